@@ -1,0 +1,98 @@
+"""Monte Carlo integration, variance reduction and sensitivities as pure JAX functions."""
+
+from jaxmc._analysis.compare import compare
+from jaxmc._analysis.planning import confidence, error_bound, sample_size
+from jaxmc._analysis.running import running
+from jaxmc._engine.estimate import Estimate
+from jaxmc._engine.status import EstimateError, Status
+from jaxmc._estimators.binned import Binned, Separable
+from jaxmc._estimators.controls import Controls
+from jaxmc._estimators.fit_proposal import fit_proposal
+from jaxmc._estimators.gaussian_mixture import GaussianMixture
+from jaxmc._estimators.hit_or_miss import hit_or_miss
+from jaxmc._estimators.integrate import expect, integrate
+from jaxmc._estimators.merge import merge
+from jaxmc._estimators.quadrature import quadrature
+from jaxmc._estimators.sample import rejection_sample, sample
+from jaxmc._estimators.self_normalized import log_normalizer, self_normalized
+from jaxmc._measures.box import Box
+from jaxmc._measures.custom import InverseCDF, Simulator
+from jaxmc._measures.discrete import Bernoulli, Categorical, Indices
+from jaxmc._measures.elementary import Cauchy, Exponential, PowerLaw, Uniform
+from jaxmc._measures.joint import Joint
+from jaxmc._measures.mixture import Mixture
+from jaxmc._measures.normal import LogNormal, MultivariateNormal, Normal
+from jaxmc._measures.rejection import Rejection
+from jaxmc._measures.tabulated import Tabulated
+from jaxmc._measures.truncated import Truncated
+from jaxmc._methods.antithetic import Antithetic
+from jaxmc._methods.latin import LatinHypercube
+from jaxmc._methods.lattice import Lattice
+from jaxmc._methods.plain import Plain
+from jaxmc._methods.sobol import Sobol
+from jaxmc._methods.stratified import Stratified
+from jaxmc._methods.vegas import Vegas
+from jaxmc._sensitivity.compare import compare_sensitivities
+from jaxmc._sensitivity.difference import difference
+from jaxmc._sensitivity.estimators import FiniteDifference, Pathwise, Score
+from jaxmc._sensitivity.rao_blackwell import rao_blackwellize
+from jaxmc._sensitivity.sensitivity import sensitivity
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Antithetic",
+    "Bernoulli",
+    "Binned",
+    "Box",
+    "Categorical",
+    "Cauchy",
+    "Controls",
+    "Estimate",
+    "EstimateError",
+    "Exponential",
+    "FiniteDifference",
+    "GaussianMixture",
+    "Indices",
+    "InverseCDF",
+    "Joint",
+    "LatinHypercube",
+    "Lattice",
+    "LogNormal",
+    "Mixture",
+    "MultivariateNormal",
+    "Normal",
+    "Pathwise",
+    "Plain",
+    "PowerLaw",
+    "Rejection",
+    "Score",
+    "Separable",
+    "Simulator",
+    "Sobol",
+    "Status",
+    "Stratified",
+    "Tabulated",
+    "Truncated",
+    "Uniform",
+    "Vegas",
+    "compare",
+    "compare_sensitivities",
+    "confidence",
+    "difference",
+    "error_bound",
+    "expect",
+    "fit_proposal",
+    "hit_or_miss",
+    "integrate",
+    "log_normalizer",
+    "merge",
+    "quadrature",
+    "rao_blackwellize",
+    "rejection_sample",
+    "running",
+    "sample",
+    "sample_size",
+    "self_normalized",
+    "sensitivity",
+]

@@ -1,0 +1,58 @@
+"""`python -m jaxmc`: a short tour that also checks an install."""
+
+from __future__ import annotations
+
+import sys
+import time
+
+import jax
+
+import jaxmc as mc
+from jaxmc import problems
+
+
+def _row(name: str, estimate: mc.Estimate, exact: float) -> bool:
+    """Print an estimate beside its exact value, and say whether they agree."""
+    print(f"  {name:<34}{estimate!s:<28}exact {exact:.7g}")
+    low, high = estimate.interval(1 - 1e-6)
+    return bool(estimate.ok and low <= exact <= high)
+
+
+def main() -> int:
+    """Run the tour; return 1 if any answer is wrong."""
+    key, device = jax.random.key(0), jax.devices()[0]
+    print(f"jaxmc {mc.__version__}, jax {jax.__version__}, on {device.device_kind}")
+
+    print("\nIntegrals")
+    square, gauss = problems.classic()["square"], problems.suite()["gauss8"]
+    n, right = 2**22, []
+    right.append(
+        _row("x^2 on [3, 7]", mc.integrate(key, square.f, square.measure, 10_000), square.exact)
+    )
+    right.append(
+        _row(
+            "a Gaussian in 8 dimensions", mc.integrate(key, gauss.f, gauss.measure, n), gauss.exact
+        )
+    )
+
+    print("\nA gradient across a jump, where jax.grad of the samples gives 0")
+    z = mc.Normal(0.0, 1.0)
+    smooth = mc.rao_blackwellize(
+        lambda x, y, t: 1.0, z, where=lambda x, y, t: x + y - t, switches=1
+    )
+    exact = -float(jax.scipy.stats.norm.pdf(1.0, scale=2**0.5))
+    right.append(
+        _row("d/dt P(X + Y > t) at t = 1", mc.sensitivity(key, smooth, z, 1.0, 2**14), exact)
+    )
+
+    start = time.perf_counter()
+    jax.block_until_ready(mc.integrate(jax.random.key(1), gauss.f, gauss.measure, n))
+    rate = n / (time.perf_counter() - start)
+    print(f"\nThroughput in 8 dimensions: {rate / 1e6:.0f} million evaluations a second")
+    if not all(right):
+        print("An estimate is flagged or far from its exact value: this install is faulty.")
+    return int(not all(right))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""Running estimates, comparisons and planning."""

@@ -1,0 +1,139 @@
+"""Estimators side by side, over many keys."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmc._engine.checks import whole_number
+from jaxmc._engine.display import Report
+from jaxmc._engine.estimate import Estimate
+from jaxmc._engine.random import check_key
+
+
+class Performance(NamedTuple):
+    """How one estimator did. Without an exact value, `bias`, `mse` and `coverage` are NaN.
+
+    Attributes:
+        values: The value of each run.
+        bias: Their mean, less the exact value.
+        variance: Their variance.
+        mse: Their mean squared error.
+        coverage: The share of 95% intervals that held the exact value.
+        flagged: The share of runs that were not `ok`.
+        seconds: The median time of a run, once compiled.
+        efficiency: 1/(mse × seconds), relative to the first estimator's; by variance if no exact
+            value was given.
+    """
+
+    values: np.ndarray
+    bias: float
+    variance: float
+    mse: float
+    coverage: float
+    flagged: float
+    seconds: float
+    efficiency: float
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison(Report):
+    """What `compare` returns; it shows itself as a table.
+
+    Attributes:
+        results: A `Performance` for each estimator's name.
+    """
+
+    results: dict[str, Performance]
+
+    def _table(self) -> tuple[list[list[str]], list[str]]:
+        formats = {
+            "bias": ".2g",
+            "variance": ".3g",
+            "mse": ".3g",
+            "coverage": ".0%",
+            "flagged": ".0%",
+        }
+        formats |= {"seconds": ".2g", "efficiency": ".3g"}
+        results = self.results.values()
+        shown = [f for f in formats if not all(np.isnan(getattr(result, f)) for result in results)]
+        rows = [
+            [str(name), *(format(getattr(result, field), formats[field]) for field in shown)]
+            for name, result in self.results.items()
+        ]
+        return [["estimator", *shown], *rows], []
+
+
+def _measure(estimator: Callable[[Array], Estimate], keys: Array, exact: float) -> Performance:
+    @jax.jit
+    def run(key: Array) -> tuple[Array, ...]:
+        estimate = estimator(key)
+        value = getattr(estimate, "value", None)
+        if not isinstance(value, jax.Array) or value.shape != () or np.iscomplexobj(value):
+            raise TypeError(
+                "compare needs estimators that map a key to an Estimate of one real number."
+            )
+        return value, *estimate.interval(), estimate.ok
+
+    jax.block_until_ready(run(keys[0]))
+    rows = []
+    for key in list(keys):
+        start = time.perf_counter()
+        result = jax.block_until_ready(run(key))
+        rows.append([time.perf_counter() - start, *map(float, result)])
+    times, values, low, high, ok = np.array(rows).T
+    coverage = np.nan if np.isnan(exact) else np.mean((low <= exact) & (exact <= high))
+    variance, mse, seconds = values.var(ddof=1), np.mean((values - exact) ** 2), np.median(times)
+    cost = (variance if np.isnan(exact) else mse) * seconds
+    numbers = values.mean() - exact, variance, mse, coverage, 1 - ok.mean(), seconds, cost
+    return Performance(values, *map(float, numbers))
+
+
+def compare(
+    key: Array,
+    estimators: Mapping[str, Callable[[Array], Estimate]],
+    *,
+    exact: float | None = None,
+    runs: int = 100,
+) -> Comparison:
+    """Run each estimator on the same keys, and tabulate its errors and its time.
+
+    It reads a clock, so call it outside `jit`.
+
+    Args:
+        key: A JAX random key.
+        estimators: For each name, a function from a key to an `Estimate` of one real number.
+        exact: The true value, for the bias, mean squared error and coverage.
+        runs: The number of keys.
+
+    Returns:
+        A table, whose `results` maps each name to its `values`, `bias`, `variance`, `mse`,
+        `coverage`, `flagged`, `seconds` and `efficiency` relative to the first.
+
+    Example:
+        >>> def by(method):
+        ...     return lambda key: mc.integrate(key, jnp.exp, mc.Box(0.0, 1.0), 4096, method=method)
+        >>> table = mc.compare(key, {"plain": by(mc.Plain()), "pairs": by(mc.Antithetic())})
+        >>> table.results["pairs"].variance < table.results["plain"].variance
+        True
+    """
+    if not isinstance(estimators, Mapping) or not estimators:
+        raise TypeError(
+            "estimators must be a dict from names to functions of a key, and not empty."
+        )
+    if isinstance(key, jax.core.Tracer):
+        raise TypeError("compare times its runs, so it cannot be traced. Call it outside jit.")
+    keys = jax.random.split(check_key(key), whole_number("runs", runs, 2, 10**6))
+    truth = np.nan if exact is None else float(exact)
+    results = {name: _measure(estimator, keys, truth) for name, estimator in estimators.items()}
+    costs = np.array([result.efficiency for result in results.values()])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = np.where(costs == costs[0], 1.0, costs[0] / costs).tolist()
+    pairs = zip(results.items(), ratios, strict=True)
+    return Comparison({name: result._replace(efficiency=ratio) for (name, result), ratio in pairs})

@@ -1,0 +1,65 @@
+"""Checks on arguments that several functions share, and the rounding of static sizes."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc._engine.module import Opaque, is_array
+
+MAX_EVALUATIONS = 2**40
+
+
+def whole_number(name: str, value: Any, minimum: int, maximum: int = MAX_EVALUATIONS) -> int:
+    """`value` as a static integer in `[minimum, maximum]`; a whole float such as 1e6 passes."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"{name} sets the shape of the computation and must be static, but it is traced. "
+            "Pass a Python integer, or list it in jax.jit's static_argnames."
+        )
+    if is_array(value) and np.ndim(value) == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number; got {value!r}.")
+    number: Any = value
+    if not minimum <= number <= maximum or number != int(number):
+        raise ValueError(
+            f"{name} must be a whole number from {minimum} to {maximum:,}; got {name}={value}."
+        )
+    return int(number)
+
+
+def function(name: str, value: Any) -> Opaque:
+    """A user's callable, ready to cross `jit`."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a function of one sample; got {type(value).__name__}.")
+    return Opaque(value)
+
+
+def extra_arguments(args: Any) -> Opaque:
+    """The tuple `args`, ready to cross `jit`."""
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"args must be a tuple; got {type(args).__name__}. For one argument write args=(a,)."
+        )
+    return Opaque(tuple(args), numbers=True)
+
+
+def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    """`value`, which must be among `choices`."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+    return value
+
+
+def floor_power_of_two(number: int) -> int:
+    """The largest power of two that is at most `number`, and at least 1."""
+    return 1 << max(number.bit_length() - 1, 0)
+
+
+def ceil_power_of_two(number: int) -> int:
+    """The smallest power of two that is at least `number`."""
+    return 1 << max(number - 1, 0).bit_length()

@@ -1,0 +1,74 @@
+"""A progress bar for long runs, and a Ctrl-C that stops them."""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxmc._engine.display import with_error
+
+_SECONDS = 0.2  # Between two visits to the host.
+
+
+class _Interrupt:
+    """A SIGINT handler that only takes note, since an exception cannot cross compiled code."""
+
+    seen = False
+
+    def __call__(self, *_: Any) -> None:
+        self.seen = True
+
+
+@contextlib.contextmanager
+def interruptible() -> Iterator[None]:
+    """Within this block, Ctrl-C makes a `Bar` end its run, and is raised afterwards."""
+    previous = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or previous is None:
+        yield
+        return
+    interrupt = _Interrupt()
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    if interrupt.seen:
+        raise KeyboardInterrupt
+
+
+class Bar:
+    """The host's side of a run of `units` units: it draws the bar and paces the visits."""
+
+    def __init__(self, units: int, evaluations: int) -> None:
+        try:
+            from tqdm.auto import tqdm
+        except ImportError as error:
+            raise ImportError(
+                "progress=True needs tqdm. Install it, or jaxmc's 'progress' extra."
+            ) from error
+        self._open = lambda: tqdm(total=evaluations, unit=" evals", unit_scale=True)
+        self._units, self._evaluations = units, evaluations
+        self._bar: Any = None
+        self._visit = (0, 0.0)
+
+    def __call__(self, done: Any, finished: Any, value: Any, stderr: Any) -> np.int32:
+        """Show the state after `done` units; return how many to run next, or 0 to stop."""
+        done, now = int(done), time.monotonic()
+        if self._bar is None or done < self._visit[0]:
+            self._bar, self._visit = self._open(), (done - 1, now - _SECONDS)
+        self._bar.set_postfix_str(with_error(float(value), float(stderr)), refresh=False)
+        self._bar.update(self._evaluations * done // self._units - self._bar.n)
+        stride, elapsed = max(done - self._visit[0], 1), max(now - self._visit[1], 1e-9)
+        self._visit = (done, now)
+        interrupted = getattr(signal.getsignal(signal.SIGINT), "seen", False)
+        if finished or interrupted:
+            self._bar.close()
+            self._bar = None
+        paced = np.clip(stride * _SECONDS / elapsed, 1, min(4 * stride, self._units))
+        return np.int32(0 if interrupted else paced)

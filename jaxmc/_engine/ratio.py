@@ -1,0 +1,96 @@
+"""Moments of values under unnormalised weights that are known by their logarithm."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._engine.loop import Batch
+from jaxmc._engine.moments import Mean, Moments
+
+
+class Weighted(NamedTuple):
+    """Moments of the columns `[w·(f − center), w]`, where `w = exp(log_weight − shift)`."""
+
+    moments: Moments
+    shift: Array
+    center: Array
+
+
+def _divide(numerator: Array, denominator: Array) -> Array:
+    return numerator / jnp.where(denominator == 0, 1, denominator)
+
+
+@dataclass(frozen=True)
+class WeightedMean(Mean):
+    """Accumulates `Weighted`; `columns` counts the weight's own, which is the one partner."""
+
+    partners: int = 1
+
+    def empty(self) -> Weighted:
+        lowest = jnp.full((), jnp.finfo(self.dtype).min, self.dtype)
+        return Weighted(self.empty_moments(), lowest, jnp.zeros(self.columns - 1, self.dtype))
+
+    def moments(self, state: Weighted) -> Moments:
+        return state.moments
+
+    def with_moments(self, state: Weighted, moments: Moments) -> Weighted:
+        return state._replace(moments=moments)
+
+    def values(self, state: Weighted, batch: Batch) -> Array:
+        assert batch.sample.log_weight is not None
+        weight = jnp.exp(batch.sample.log_weight - state.shift)[None]
+        if batch.points.jacobian is not None:
+            weight *= batch.points.jacobian[None]
+        return jnp.concatenate(
+            [weight * (batch.sample.values - state.center[:, None, None]), weight]
+        )
+
+    def update(self, state: Weighted, batch: Batch) -> Weighted:
+        assert batch.sample.log_weight is not None
+        log_weight = batch.masked(batch.sample.log_weight, -jnp.inf)
+        highest = jnp.where(jnp.isfinite(log_weight), log_weight, -jnp.inf).max()
+        own = state._replace(shift=jnp.maximum(state.shift, highest), center=self.empty().center)
+        products = batch.masked(self.values(own, batch), 0.0)
+        sums = products.sum((1, 2))
+        own = own._replace(center=_divide(sums[:-1], sums[-1]))
+        moments = self.summarize(self.values(own, batch), batch)
+        hits = (products != 0).sum((1, 2)).astype(self.dtype)
+        return self.merge(state, own._replace(moments=moments._replace(hits=hits)))
+
+    def merge(self, a: Weighted, b: Weighted) -> Weighted:
+        shift = jnp.maximum(a.shift, b.shift)
+        first, second = (self._shifted(state, shift) for state in (a, b))
+        mass, other = (m.steps * m.average()[-1] for m in (first, second))
+        share = _divide(other, mass + other)
+        gap = b.center - a.center
+        center = jnp.where(share < 0.5, a.center + gap * share, b.center - gap * (1 - share))
+        moments = super().merge(
+            self.recentered(first, center - a.center), self.recentered(second, center - b.center)
+        )
+        return Weighted(moments, shift, center)
+
+    def _shifted(self, state: Weighted, shift: Array) -> Moments:
+        tiny = float(jnp.finfo(self.dtype).tiny)
+        factor, moments = jnp.maximum(jnp.exp(state.shift - shift), tiny), state.moments
+        scale = jnp.maximum(moments.scale * factor, tiny)
+        return moments._replace(scale=scale, high=moments.high * factor, low=moments.low * factor)
+
+    def recentered(self, moments: Moments, change: Array) -> Moments:
+        """The moments after adding `change` to the center. Tail diagnostics keep the old one."""
+        change = jnp.append(change, jnp.zeros(1, self.dtype))
+        reach = change * moments.scale[-1]
+        moments = self.rescaled(moments, jnp.maximum(moments.scale, jnp.abs(reach)))
+        slope, cross, drift = reach / moments.scale, moments.cross[:, 0], moments.drift
+        return moments._replace(
+            mean=moments.mean - slope[:, None] * moments.mean[-1:],
+            mean_error=moments.mean_error - slope[:, None] * moments.mean_error[-1:],
+            spread=jnp.maximum(
+                moments.spread - slope * (2 * cross - slope * moments.spread[-1]), 0
+            ),
+            cross=(cross - slope * moments.spread[-1])[:, None],
+            drift=None if drift is None else drift - change[:, None] * drift[-1:],
+        )

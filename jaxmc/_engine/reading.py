@@ -1,0 +1,120 @@
+"""From moments to a value, an error bar that can be believed, and flags."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._engine.autodiff import safe_sqrt
+from jaxmc._engine.moments import Mean, Moments
+from jaxmc._engine.status import Status, flag_if
+from jaxmc._engine.tails import fit_tail
+
+_FEW = 5.0  # Fewer samples than this carrying the variance is a flag.
+_STEP_FLOOR = 1.5  # With t ≈ 2, this is the "rule of three" for a jump that no replicate saw.
+_SKEW_PENALTY = 3.0
+
+
+class Reading(NamedTuple):
+    """The result for each column, all shaped (columns,). See `Diagnostics` for their meaning.
+
+    `deviation` is the standard deviation of one sample, and `sampling` the standard error before
+    any floor is applied.
+    """
+
+    value: Array
+    stderr: Array
+    sampling: Array
+    rounding: Array
+    deviation: Array
+    dof: Array
+    tail_index: Array
+    effective_count: Array
+    hits: Array
+    nonfinite: Array
+    flags: Array
+
+    def part(self, start: int, stop: int | None = None) -> Reading:
+        """The reading of some of the columns."""
+        return jax.tree.map(lambda field: field[start:stop], self)
+
+    def floored(self, rounding: Array) -> Reading:
+        """The reading with a further rounding error, such as that of terms that cancelled."""
+        rounding = self.rounding + lax.stop_gradient(rounding)
+        return self._replace(rounding=rounding, stderr=jnp.maximum(self.stderr, rounding))
+
+
+def _degrees_of_freedom(moments: Moments, accumulator: Mean, effective_count: Array) -> Array:
+    design = accumulator.design
+    if design.contrast is None:
+        # Skewed replicates make a t interval miss too often, by a term in skewness² / count
+        # (Edgeworth). The misses are the runs that understate the skewness, hence the penalty.
+        means = moments.lane_means()
+        deviation = means - means.mean(1, keepdims=True)
+        deviation /= jnp.abs(deviation).max(1, keepdims=True)
+        skew_squared = jnp.nan_to_num((deviation**3).mean(1) ** 2 / (deviation**2).mean(1) ** 3)
+        excess = jnp.maximum(skew_squared - 3 / design.lanes, 0)
+        dof = 1 / (1 / (design.lanes - 1) + _SKEW_PENALTY * excess / design.lanes)
+        # One replicate far from the rest has inflated the standard error enough already.
+        return jnp.maximum(dof, min(design.lanes - 1, max(4, design.lanes // 8)))
+    # Satterthwaite: a variance that few terms carry is itself uncertain.
+    carriers = moments.spread**2 / moments.quartic if design.paired else effective_count
+    return jnp.fmax(jnp.fmin(2 * carriers, moments.steps - 1), 1)
+
+
+def read(moments: Moments, accumulator: Mean, eps: Any) -> Reading:
+    """Judge `moments`, whose columns were computed to the relative precision `eps`."""
+    value = moments.average()
+    sampling = safe_sqrt(accumulator.covariance(moments)[0]) * moments.scale
+    moments = lax.stop_gradient(moments)
+    scale, count = moments.scale, moments.steps * accumulator.design.lanes
+    mean = moments.average() / scale
+    means = moments.lane_means()
+    square = moments.square + moments.steps * ((means - means.mean(1, keepdims=True)) ** 2).sum(1)
+    deviation = jnp.sqrt(square / (count - 1))
+
+    extremes = (
+        jnp.stack([moments.high, -moments.low]).reshape(2, len(scale), -1) / scale[None, :, None]
+    )
+    excess = extremes - jnp.stack([mean, -mean])[..., None]
+    reach = excess.max(-1)
+    # Rounding the value is one error. Rounding the points, which moves a share eps of them to
+    # anywhere in the range of f, is another.
+    rounding = eps * (0.75 * jnp.abs(mean) + 0.5 * jnp.maximum(reach.sum(0), 0))
+    varies = deviation > 16 * eps * jnp.abs(mean)
+
+    # Block extremes hold nearly all of the fourth moment exactly when few samples carry it.
+    effective_count = square**2 / (jnp.maximum(excess, 0) ** 4).sum((0, 2))
+    effective_count = jnp.where(varies, jnp.fmin(effective_count, count), count)
+    tail = fit_tail(extremes)
+    heavy = (tail.heavy & (reach > 4 * deviation[None])).any(0)
+    few = effective_count < jnp.minimum(_FEW, count / 10)
+
+    # Evenly spread points can all agree on a step function and all be wrong, by up to one point.
+    unseen_step = jnp.where(tail.flat.all(0), _STEP_FLOOR * reach.sum(0) / count, 0)
+    floor = jnp.maximum(rounding, unseen_step) * scale
+    tiny = jnp.where(moments.hits > 0, np.finfo(accumulator.dtype).tiny, 0)
+    finite = (moments.nonfinite == 0) & jnp.isfinite(value)
+    flags = (
+        flag_if(~finite, Status.NONFINITE)
+        | flag_if(moments.hits == 0, Status.NO_SIGNAL)
+        | flag_if(finite & varies & (heavy | few), Status.HEAVY_TAIL)
+        | flag_if(~moments.ok, Status.INVALID)
+    )
+    return Reading(
+        value=value,
+        stderr=jnp.maximum(sampling, jnp.maximum(floor, tiny)),
+        sampling=sampling,
+        rounding=rounding * scale,
+        deviation=deviation * scale,
+        dof=_degrees_of_freedom(moments, accumulator, effective_count),
+        tail_index=jnp.where(varies, jnp.fmax(tail.shape[0], tail.shape[1]), np.nan),
+        effective_count=effective_count,
+        hits=moments.hits,
+        nonfinite=moments.nonfinite,
+        flags=flags,
+    )

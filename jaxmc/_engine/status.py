@@ -1,0 +1,86 @@
+"""The flags that an estimate can carry, each with its cause and remedy."""
+
+from __future__ import annotations
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntFlag):
+    """Reasons not to trust an estimate, as bits of `Estimate.status`.
+
+    Attributes:
+        NONFINITE: A sample was NaN or infinite.
+        NO_SIGNAL: Every sample of some output was zero.
+        HEAVY_TAIL: The variance looks infinite, or a few samples carry the sum.
+        LOW_ESS: A few samples carry nearly all the importance weight.
+        NOT_CONVERGED: The tolerance was not met.
+        INVALID: A bad parameter or a broken assumption was met at run time.
+
+    Example:
+        >>> est = mc.expect(key, lambda z: z > 9, mc.Normal(0.0, 1.0), 1000)
+        >>> mc.Status(int(est.status))
+        <Status.NO_SIGNAL: 2>
+    """
+
+    NONFINITE = 1
+    NO_SIGNAL = 2
+    HEAVY_TAIL = 4
+    LOW_ESS = 8
+    NOT_CONVERGED = 16
+    INVALID = 32
+
+
+class EstimateError(RuntimeError):
+    """Raised by `Estimate.check` on a flagged estimate."""
+
+
+_ADVICE = {
+    Status.NONFINITE: (
+        "A sample was NaN or infinite.",
+        "Find where the integrand, a density or a gradient overflows or is undefined, and mend it.",
+    ),
+    Status.NO_SIGNAL: (
+        "Every sample of an output was zero, so its size is unknown.",
+        "Unless it is meant to be zero, raise n or pass a proposal= that covers where it is not; "
+        "for the gradient of a step, use rao_blackwellize.",
+    ),
+    Status.HEAVY_TAIL: (
+        "The variance looks infinite or a few samples carry the sum, so the error bar is unsafe.",
+        "Pass a proposal= that is large where the integrand is (PowerLaw at a singularity, a "
+        "shifted or fitted one for a tail or a peak), or raise n if the integrand is bounded.",
+    ),
+    Status.LOW_ESS: (
+        "A few samples carry nearly all the importance weight.",
+        "Use a proposal that is closer to the target and has tails at least as heavy (see "
+        "fit_proposal), or raise n.",
+    ),
+    Status.NOT_CONVERGED: (
+        "The tolerance was not met within n evaluations, or is finer than the precision allows.",
+        "Raise n, loosen rtol or atol, or work in float64.",
+    ),
+    Status.INVALID: (
+        "A parameter was NaN or out of range, or an assumption failed: a proposal missed part of "
+        "the integrand, an envelope or height was too low, or a step was too small to resolve.",
+        "Check the parameters, widen the proposal, or raise the bound or the step.",
+    ),
+}
+
+
+def explain(status: int) -> list[str]:
+    """One line for each flag in `status`: its name, cause and remedy."""
+    return [f"{flag.name}: {' '.join(_ADVICE[flag])}" for flag in Status(status)]
+
+
+def flag_if(condition: Any, flag: Status) -> Array:
+    """The bit `flag` where `condition` holds, else 0."""
+    return jnp.where(condition, np.int32(flag), np.int32(0))
+
+
+def union(flags: Array) -> Array:
+    """All the bits set anywhere in `flags`."""
+    return jnp.bitwise_or.reduce(flags.ravel())

@@ -1,0 +1,146 @@
+"""Piecewise-constant proposals."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._engine.batching import Execution
+from jaxmc._engine.checks import floor_power_of_two, whole_number
+from jaxmc._engine.kernel import Kernel, Sample
+from jaxmc._engine.loop import Batch
+from jaxmc._engine.random import derive
+from jaxmc._estimators.fit_proposal import Family, Integrand
+from jaxmc._measures.base import Distribution, Measure
+from jaxmc._measures.fitted import AxisWarped, GridWarped, Warped, bin_of
+from jaxmc._methods.base import Task
+from jaxmc._methods.stratified import Stratified
+from jaxmc._methods.training import Training, tally
+from jaxmc._methods.vegas import MAX_TICKETS, train
+
+_MAX_BINS = 2**16
+_MAX_GRID = 2**16  # More cells would leave a float32 uniform too coarse to choose among them.
+_DEFENCE = 0.05
+_ROUNDS = 4
+
+
+def _task(
+    f: Integrand, measure: Measure, execution: Execution, warped: Warped | None = None
+) -> Task:
+    """Sampling `f` on `measure`, directly or through `warped`."""
+    jax.eval_shape(lambda x: (measure._locate(x), measure._log_draw_density(x)), measure._like())
+
+    def sample(u: Array, key: Any) -> Sample:
+        u, _, log_density = (u, None, jnp.zeros((), u.dtype)) if warped is None else warped._warp(u)
+        x, weight, ok = measure._draw(u, key)
+        return Sample(f(x) * (1 if weight is None else weight) * jnp.exp(-log_density), ok)
+
+    kernel = Kernel.trace(sample, measure._space).frozen()
+    return Task(kernel, execution, kernel.columns)
+
+
+def _blend(best: Array, even: Array, share: float) -> Array:
+    """`best`, normalised along its last axis, with a `share` of `even` so that no bin starves."""
+    total = best.sum(-1, keepdims=True)
+    return jnp.where(
+        total > 0, (1 - share) * best / jnp.where(total > 0, total, 1) + share * even, even
+    )
+
+
+@dataclass(frozen=True)
+class Binned(Family):
+    """Bins of equal mass under the measure, reweighted ∝ √(mean of f² in each).
+
+    It serves continuous and discrete measures. A twentieth of the mass stays as it was, so no bin
+    is starved. In several dimensions it fits the full grid if that has at most 65,536 cells and
+    `n` gives eight points to each; otherwise it fits each axis apart, over four rounds.
+
+    Args:
+        bins: Bins per axis, at most 65,536.
+    """
+
+    bins: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "bins", whole_number("bins", self.bins, 1, _MAX_BINS))
+
+    def _fit(
+        self, seed: Array, f: Integrand, measure: Measure, n: int, execution: Execution
+    ) -> Distribution:
+        dim = measure._space.dim
+        if dim > 1 and self.bins**dim <= min(n // 8, _MAX_GRID):
+            return self._fit_grid(seed, _task(f, measure, execution), measure, n)
+        rounds, cuts = _ROUNDS if dim > 1 else 1, measure._cuts(self.bins)
+        self._require(n, 4 * rounds)
+
+        def improve(fitted: Any, turn: Any) -> tuple[Any, None]:
+            task = _task(f, measure, execution, fitted)
+
+            def tabulate(values: Array, batch: Batch) -> list[Array]:
+                slot = jax.vmap(jax.vmap(lambda u: fitted._choose(u)[0], 1, 1), 2, 2)(
+                    batch.points.u
+                )
+                return [tally(slot, (values**2).sum(0), self.bins)]
+
+            design = Stratified()._design(derive(seed, turn), n // rounds, task)
+            tables = Training(slice(None), [(dim, self.bins)], tabulate, cuts.dtype).run(
+                design, task
+            )
+            masses = _blend(
+                jnp.sqrt(fitted.masses * tables.sums[0]), jnp.diff(cuts), _DEFENCE / dim
+            )
+            return fitted._replace(masses=masses, sound=fitted.sound & (tables.flags == 0)), None
+
+        start = AxisWarped(measure, cuts, jnp.diff(cuts), jnp.ones((), bool))
+        return lax.scan(improve, start, np.arange(rounds, dtype=np.int32))[0]
+
+    def _fit_grid(self, seed: Array, task: Task, measure: Measure, n: int) -> Distribution:
+        cuts, dim = measure._cuts(self.bins), task.space.dim
+        strides = (self.bins ** np.arange(dim)[::-1, None, None]).astype(np.int32)
+
+        def tabulate(values: Array, batch: Batch) -> list[Array]:
+            slot = jax.vmap(jax.vmap(lambda u: bin_of(cuts, u), 1, 1), 2, 2)(batch.points.u)
+            cell = (slot * strides).sum(0, keepdims=True, dtype=np.int32)
+            return [tally(cell, (values**2).sum(0), self.bins**dim)[0]]
+
+        training = Training(slice(None), [(self.bins**dim,)], tabulate, cuts.dtype)
+        tables = training.run(Stratified()._design(seed, n, task), task)
+        even = functools.reduce(jnp.outer, jnp.diff(cuts)).ravel()
+        masses = _blend(jnp.sqrt(even * tables.sums[0]), even, _DEFENCE)
+        return GridWarped(measure, cuts, masses.reshape((self.bins,) * dim), tables.flags == 0)
+
+
+@dataclass(frozen=True)
+class Separable(Family):
+    """The VEGAS map as a distribution: on each axis, bins that crowd where the integrand is large.
+
+    It suits one peak, or any product of one-dimensional features, on a continuous measure. It
+    needs `n` ≥ 256, and spends at most 8.4 million evaluations.
+
+    Args:
+        bins: Bins per axis, at most 65,536.
+    """
+
+    bins: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "bins", whole_number("bins", self.bins, 2, _MAX_BINS))
+
+    def _fit(
+        self, seed: Array, f: Integrand, measure: Measure, n: int, execution: Execution
+    ) -> Distribution:
+        self._require(n, 256)
+        if not measure._is_continuous():
+            raise TypeError("Separable needs a continuous measure. For a discrete one use Binned.")
+        tickets = min(floor_power_of_two(n // 16), MAX_TICKETS)
+        iterations = min(n // (2 * tickets), 32)
+        trained = train(
+            seed, _task(f, measure, execution), slice(None), tickets, iterations, self.bins
+        )
+        return AxisWarped(measure, trained.edges, None, trained.flags == 0)

@@ -1,0 +1,207 @@
+"""A mixture of normals, fitted by tempered population Monte Carlo."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._engine.batching import Execution
+from jaxmc._engine.checks import ceil_power_of_two, whole_number
+from jaxmc._engine.kernel import Kernel, Sample
+from jaxmc._engine.loop import Accumulator, Batch, Loop
+from jaxmc._engine.random import derive, to_unit, words
+from jaxmc._estimators.fit_proposal import Family, Integrand
+from jaxmc._estimators.source import Source
+from jaxmc._measures.base import Distribution, Measure
+from jaxmc._measures.discrete import choose, cumulative
+from jaxmc._measures.fitted import Gaussians, flatten_sample
+from jaxmc._measures.normal import invert_factor
+from jaxmc._methods.base import Task
+from jaxmc._methods.plain import Plain
+
+_DEFENCE = 0.05
+_GENERATIONS = 8
+_MAX_POPULATION = 2**14
+_MAX_DIM = 128
+_EM_STEPS = 4
+_WIDENING = (
+    1.05  # Of each standard deviation: a proposal that is too narrow costs more than a wide one.
+)
+
+
+class _Population(NamedTuple):
+    """Points (size, d), the logs of their importance weights, and whether all were sound."""
+
+    x: Array
+    log_weight: Array
+    sound: Array
+
+
+@dataclass(frozen=True)
+class _Collect(Accumulator):
+    """Keeps every sample of a small design of one lane."""
+
+    shape: tuple[int, int]
+    dtype: Any
+
+    def empty(self) -> Array:
+        return jnp.zeros(self.shape, self.dtype)
+
+    def update(self, state: Array, batch: Batch) -> Array:
+        values = batch.sample.values[:, 0]
+        return lax.dynamic_update_slice_in_dim(state, values, batch.number * values.shape[1], 1)
+
+    def merge(self, a: Array, b: Array) -> Array:
+        return a + b
+
+
+def _draw_population(
+    seed: Array, f: Integrand, source: Source, size: int, execution: Execution
+) -> _Population:
+    def sample(u: Array, key: Any) -> Sample:
+        drawn = source.draw(u, key)
+        values = jnp.abs(drawn.weigh(f(drawn.x), u.dtype))
+        peak = values.max()
+        norm = peak * jnp.sqrt(((values / jnp.where(peak > 0, peak, 1)) ** 2).sum())
+        return Sample(
+            jnp.append(flatten_sample(drawn.x).astype(u.dtype), jnp.where(drawn.ok, norm, np.nan))
+        )
+
+    kernel = Kernel.trace(sample, source.space).frozen()
+    design = Plain()._design(seed, size, Task(kernel, execution, kernel.columns))
+    collect = _Collect((kernel.columns, ceil_power_of_two(size)), source.space.dtype)
+    table = Loop(design, kernel, execution).fold(collect)[:, :size]
+    finite = jnp.isfinite(table[-1])
+    return _Population(table[:-1].T, jnp.log(jnp.where(finite, table[-1], 0)), finite.all())
+
+
+def _temper(log_weight: Array, wanted: float) -> Array:
+    """Normalised weights, to the largest power up to 1 that leaves `wanted` effective points."""
+    live = log_weight > -np.inf
+    relative = jnp.where(live, log_weight - log_weight.max(), 0)
+
+    def weights(power: Array) -> Array:
+        raw = jnp.where(live | ~live.any(), jnp.exp(power * relative), 0)
+        return raw / raw.sum()
+
+    powers = np.geomspace(1, 1e-4, 48).astype(log_weight.dtype)
+    enough = 1 / jax.vmap(lambda power: (weights(power) ** 2).sum())(powers) >= wanted
+    return weights(jnp.where(enough, powers, powers[-1]).max())
+
+
+def _moments(x: Array, weights: Array) -> tuple[Array, Array]:
+    mean = weights @ x
+    centred = x - mean[None]
+    return mean, (centred * weights[:, None]).T @ centred
+
+
+def _mixture(
+    base: Measure, shares: Array, means: Array, covariances: Array, sound: Array
+) -> Gaussians:
+    factors = jnp.linalg.cholesky(covariances)
+    weights = jnp.append(
+        (1 - _DEFENCE) * shares / shares.sum(), jnp.full(1, _DEFENCE, shares.dtype)
+    )
+    return Gaussians(base, weights, means, factors, jax.vmap(invert_factor)(factors), sound)
+
+
+def _seeded(seed: Array, base: Measure, x: Array, weights: Array, components: int) -> Gaussians:
+    """Components centred on weighted points that lie far apart (greedy k-means++)."""
+    # With few points of any weight, the whole population's spread stands in for theirs.
+    scarcity = jnp.minimum((weights**2).sum(), 1)
+    typical = jnp.median(jnp.abs(x - jnp.median(x, 0, keepdims=True)), 0) ** 2
+    variance = (
+        jnp.diagonal(_moments(x, weights)[1]) + scarcity * typical + jnp.finfo(x.dtype).tiny ** 0.5
+    )
+
+    def place(distance: Array, u: Array) -> tuple[Array, Array]:
+        shares = cumulative(weights * (distance + 1e-6))
+        candidates = x[jax.vmap(choose, (None, 0))(shares, u)]
+        gaps = ((x[None] - candidates[:, None]) ** 2 / variance[None, None]).sum(-1)
+        gaps = jnp.minimum(gaps, distance[None])
+        best = jnp.argmin(gaps @ weights)
+        return gaps[best], candidates[best]
+
+    u = to_unit(words(seed, (components, 8), x.dtype))
+    means = lax.scan(place, jnp.full(len(x), 1e6, x.dtype), u)[1]
+    covariances = jnp.broadcast_to(jnp.diag(variance), (components, *2 * variance.shape))
+    return _mixture(base, jnp.ones(components, x.dtype), means, covariances, jnp.ones((), bool))
+
+
+def _em_step(mixture: Gaussians, x: Array, weights: Array) -> Gaussians:
+    """One weighted expectation-maximisation step, shrunk to the old fit where points are few."""
+    dim = x.shape[1]
+    shares = jax.nn.softmax(jax.vmap(mixture._log_parts, out_axes=1)(x), axis=0) * weights[None]
+    shares = jnp.nan_to_num(shares)
+    mass = shares.sum(1)
+    shares /= jnp.where(mass > 0, mass, 1)[:, None]
+    means, covariances = jax.vmap(_moments, (None, 0))(x, shares)
+    points = jnp.where(mass > 0, 1 / (shares**2).sum(1), 0)
+    trust = (points / (points + dim + 2))[:, None]
+    old = mixture.factors @ mixture.factors.swapaxes(1, 2)
+    covariances = trust[..., None] * covariances + (1 - trust[..., None]) * old
+    covariances *= 1 + 64 * float(jnp.finfo(x.dtype).eps) * jnp.eye(dim, dtype=x.dtype)[None]
+    means = jnp.where(mass[:, None] > 0, means, mixture.means)
+    return _mixture(mixture.base, mass + 0.01 / len(mass), means, covariances, mixture.sound)
+
+
+@dataclass(frozen=True)
+class GaussianMixture(Family):
+    """Normal components with full covariances: for several peaks, ridges and correlations.
+
+    Eight generations each draw from the last fit, temper the weights until enough points count,
+    and refit by weighted EM (Cappé, Douc, Guillin, Marin and Robert, Stat. Comput. 18, 2008). A
+    twentieth of the mass stays with the measure itself, which bounds the weights. It needs a
+    continuous measure of at most 128 dimensions and `n` ≥ 32 · components · (dimensions + 1), and
+    spends at most 524,288 evaluations.
+
+    Args:
+        components: At most 64. A few more than there are peaks does no harm.
+    """
+
+    components: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "components", whole_number("components", self.components, 1, 64))
+
+    def _fit(
+        self, seed: Array, f: Integrand, measure: Measure, n: int, execution: Execution
+    ) -> Distribution:
+        dim = sum(leaf.size for leaf in jax.tree.leaves(measure._like()))
+        if not measure._is_continuous() or dim > _MAX_DIM:
+            raise ValueError(
+                f"GaussianMixture needs a continuous measure of at most {_MAX_DIM} dimensions. "
+                "Use Binned for a discrete one, and Separable for a larger one."
+            )
+        self._require(n, 32 * self.components * (dim + 1))
+        size = min(n // _GENERATIONS, _MAX_POPULATION)
+        wanted = min(max(size / 20, 4.0 * self.components * (dim + 1)), size / 2)
+
+        def refit(mixture: Gaussians, population: _Population) -> Gaussians:
+            weights = _temper(population.log_weight, wanted)
+            with jax.default_matmul_precision("highest"):
+                fit = lax.fori_loop(
+                    0, _EM_STEPS, lambda _, m: _em_step(m, population.x, weights), mixture
+                )
+            useful = (population.log_weight > -np.inf).any() & jnp.isfinite(fit.whiteners).all()
+            fit = jax.tree.map(lambda new, old: jnp.where(useful, new, old), fit, mixture)
+            widened = {"factors": fit.factors * _WIDENING, "whiteners": fit.whiteners / _WIDENING}
+            return fit._replace(sound=fit.sound & population.sound, **widened)
+
+        def generation(mixture: Gaussians, turn: Any) -> tuple[Gaussians, None]:
+            source = Source(measure, mixture)
+            return refit(
+                mixture, _draw_population(derive(seed, turn), f, source, size, execution)
+            ), None
+
+        first = _draw_population(seed, f, Source(measure), size, execution)
+        with jax.default_matmul_precision("highest"):
+            weights = _temper(first.log_weight, wanted)
+            start = _seeded(derive(seed, "centres"), measure, first.x, weights, self.components)
+        turns = np.arange(min(n // size, 32) - 1, dtype=np.int32)
+        return lax.scan(generation, refit(start, first), turns)[0]

@@ -1,0 +1,87 @@
+"""Integration by counting the points that fall under a graph."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxmc._engine.autodiff import forbid_gradient
+from jaxmc._engine.checks import extra_arguments, function
+from jaxmc._engine.estimate import Estimate
+from jaxmc._engine.module import Opaque
+from jaxmc._engine.random import seed_of
+from jaxmc._estimators.driver import estimate_mean
+from jaxmc._estimators.estimand import Estimand, Plan, Term
+from jaxmc._measures.base import parameters
+from jaxmc._measures.box import Box, check_box
+from jaxmc._methods.base import Method
+from jaxmc._methods.plain import Plain
+
+_NO_GRADIENT = "hit_or_miss counts points, so its gradient would be wrong. Differentiate integrate."
+
+
+def _hit_or_miss(
+    key: Array, plan: Plan, f: Opaque, box: Box, height: Array, args: Opaque
+) -> Estimate:
+    space = box._space._replace(dim=box._space.dim + 1)
+    height = height.astype(space.dtype)
+
+    def term(u: Array, key: Array | None) -> Term:
+        x, volume, _ = box._draw(u[:-1], key)
+        value = jnp.asarray(f(x, *args.unwrap()))
+        if jnp.iscomplexobj(value):
+            raise TypeError("hit_or_miss needs a real integrand. Use integrate for a complex one.")
+        value, top, volume = forbid_gradient(
+            (value.astype(space.dtype), height, volume), _NO_GRADIENT
+        )
+        hit = jnp.where(jnp.isfinite(value), (u[-1] * top < value).astype(space.dtype), np.nan)
+        return Term(hit * top * volume, ~((value < 0) | (value > top)).any())
+
+    valid = jnp.isfinite(box.upper - box.lower).all() & jnp.isfinite(height) & (height > 0)
+    return estimate_mean(seed_of(key), Estimand(term, space, valid, box._sign() == 0), plan)
+
+
+def hit_or_miss(
+    key: Array,
+    f: Callable[..., Any],
+    box: Box,
+    height: ArrayLike,
+    n: int | float,
+    *,
+    args: tuple[Any, ...] = (),
+    method: Method | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """Estimate ∫ f as the volume of `box` × `height` × the share of points under the graph.
+
+    It is never more accurate than `integrate`, and has no gradient. The keywords are those of
+    `integrate`, but the default method is `Plain()`, as in the textbook estimator.
+
+    Args:
+        key: A JAX random key.
+        f: `f(x, *args)`. If it is seen to leave [0, height], the estimate is `INVALID`.
+        box: A finite `Box`.
+        height: One positive number.
+        n: The most evaluations to spend.
+
+    Example:
+        >>> est = mc.hit_or_miss(key, lambda x: x**2, mc.Box(3.0, 7.0), 49.0, 10**6)
+        >>> print(f"{est.stderr:.2f}")
+        0.10
+    """
+    (top,) = parameters("hit_or_miss", height=height)
+    if top.shape != ():
+        raise ValueError(f"height must be one number; got shape {top.shape}.")
+    plan = Plan(n, method or Plain(), rtol, atol, batch_size, mesh, progress)
+    problem = function("f", f), check_box(box, "hit_or_miss"), top
+    return plan.launch(_hit_or_miss, key, *problem, extra_arguments(args))

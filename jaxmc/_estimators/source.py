@@ -1,0 +1,134 @@
+"""Where the samples of an integral come from: the measure itself, or a proposal and its weights."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._engine.columns import as_inexact
+from jaxmc._engine.kernel import Space
+from jaxmc._engine.module import Module, PyTree
+from jaxmc._measures.base import Measure
+from jaxmc._measures.foreign import as_distribution, as_measure
+from jaxmc._measures.joint import draw_from
+
+
+class Weighted(NamedTuple):
+    """A sample and its weight.
+
+    Attributes:
+        x: A point of the measure's support.
+        factors: The weight, as a product. An importance weight comes as two square roots, since it
+            may be out of range where its product with the integrand is not.
+        ok: Whether drawing it went well.
+        live: False if the sample counts for nothing; None if every sample counts.
+        weight: The importance weight, if there is a proposal.
+    """
+
+    x: PyTree
+    factors: tuple[Array, ...]
+    ok: Array | bool
+    live: Array | None = None
+    weight: Array | None = None
+
+    def weigh(self, value: PyTree, dtype: Any) -> PyTree:
+        """`value` times the weight."""
+
+        def leaf(array: Array) -> Array:
+            for factor in self.factors:
+                array = array * factor.astype(array.dtype)
+            return array if self.live is None else jnp.where(self.live, array, 0)
+
+        return jax.tree.map(leaf, as_inexact(value, dtype))
+
+
+def _kinds(like: PyTree) -> PyTree:
+    def kind(leaf: Any) -> str:
+        return (
+            f"{'real' if jnp.issubdtype(leaf.dtype, jnp.floating) else 'integer'}{list(leaf.shape)}"
+        )
+
+    return jax.tree.map(kind, like)
+
+
+class Source(Module):
+    """A measure, and the proposal to draw from in its place, if any."""
+
+    def __init__(self, measure: Any, proposal: Any = None) -> None:
+        self.measure: Measure = as_measure(measure)
+        self.proposal = None if proposal is None else as_distribution(proposal, "proposal")
+
+    @property
+    def space(self) -> Space:
+        """What one draw consumes, in the measure's precision."""
+        space = self.measure._space
+        if self.proposal is None:
+            return space
+        wanted, got = _kinds(self.measure._like()), _kinds(self.proposal._like())
+        if wanted != got:
+            raise ValueError(
+                f"The proposal must draw samples like the measure's, {wanted}; got {got}. "
+                "Give its parameters the same shape."
+            )
+        return self.proposal._space._replace(dtype=space.dtype)
+
+    @property
+    def may_miss(self) -> bool:
+        """Whether the proposal could leave out part of the measure's support."""
+        return self.proposal is not None and not self.proposal._covers_everything
+
+    def valid(self) -> Array:
+        """Whether all parameters are in range."""
+        valid = jnp.asarray(self.measure._valid())
+        if self.proposal is None:
+            return valid
+        return (
+            valid
+            & self.proposal._valid()
+            & self.proposal._normalized()
+            & self.measure._normalized()
+        )
+
+    def draw(self, u: Array, key: Array | None) -> Weighted:
+        """One sample. A proposal is held fixed: the integral does not depend on it."""
+        if self.proposal is None:
+            x, weight, ok = draw_from(self.measure, u, key)
+            return Weighted(x, () if weight is None else (weight,), ok)
+        proposal, typical = lax.stop_gradient(self.proposal), self.measure._typical()
+        x, _, ok = lax.stop_gradient(draw_from(proposal, u, key))
+        log_proposal = lax.stop_gradient(proposal._log_density(x)).astype(u.dtype)
+        x = jax.tree.map(lambda a, b: a.astype(b.dtype), x, typical)
+        live = lax.stop_gradient(self.measure._log_density(x)) != -np.inf
+        x = jax.tree.map(lambda a, b: jnp.where(live, a, b), x, typical)
+        x, log_jacobian = self.measure._carry(x)
+        log_weight = self.measure._log_density(x).astype(u.dtype) + log_jacobian - log_proposal
+        root = jnp.exp(jnp.where(live, log_weight, 0) / 2)
+        signed = root * jnp.asarray(self.measure._sign()).astype(u.dtype)
+        return Weighted(x, (root, signed), ok, live, jnp.where(live, root**2, 0))
+
+    def missed(self, function: Callable[[PyTree], PyTree], u: Array, key: Array | None) -> PyTree:
+        """One sample of the integral of |`function`| over what the proposal never draws.
+
+        The points come from the measure, stretched toward the ends of each axis: what a proposal
+        leaves out is most often a tail.
+        """
+        assert self.proposal is not None
+        share, span = (
+            min(0.5, 1 / max(len(u), 1)),
+            -np.log(2 * float(jnp.finfo(u.dtype).eps)).item(),
+        )
+        side = 2 * u / share
+        near = 0.5 * jnp.exp(-span * (side % 1))
+        u = jnp.where(u < share, jnp.where(side < 1, near, 1 - near), (u - share) / (1 - share))
+        u = jnp.clip(u, jnp.finfo(u.dtype).eps, 1 - jnp.finfo(u.dtype).eps)
+        density = (1 - share + share / (2 * span * jnp.minimum(u, 1 - u))).prod()
+        drawn = Source(self.measure).draw(u, key)
+        x = jax.tree.map(lambda a, b: a.astype(b.dtype), drawn.x, self.proposal._like())
+        unseen = self.proposal._log_density(x) == -np.inf
+        drawn = drawn._replace(factors=(*drawn.factors, 1 / density), live=unseen)
+        return drawn.weigh(function(drawn.x), u.dtype)

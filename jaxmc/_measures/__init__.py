@@ -1,0 +1,1 @@
+"""What to integrate against: boxes, distributions, samplers and other libraries' objects."""

@@ -1,0 +1,111 @@
+"""Lebesgue measure on a box."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._engine.kernel import Space
+from jaxmc._engine.random import inside
+from jaxmc._measures.base import Draw, Measure, Numbers, every, parameters, strictly_between
+
+
+class Box(Measure):
+    """Lebesgue measure on a box: `integrate` gives the ordinary integral.
+
+    An infinite axis is mapped from (0, 1) by u/(1 − u), or by 1/(1 − u) − 1/u if both ends are
+    infinite. That suits a feature of width about 1 near the finite end or the origin; for any
+    other, rescale or pass a proposal. Each reversed axis changes the sign. No sample lies on a
+    face.
+
+    Args:
+        lower: Lower bounds. A sample has the broadcast shape of the two bounds.
+        upper: Upper bounds.
+
+    Example:
+        >>> est = mc.integrate(key, lambda x: jnp.exp(-x), mc.Box(0.0, jnp.inf), 2**14)
+        >>> print(f"{est.value:.2f}")
+        1.00
+    """
+
+    _static = ("_finite",)
+
+    def __init__(self, lower: Numbers, upper: Numbers) -> None:
+        self.lower, self.upper = parameters("Box", lower=lower, upper=upper)
+        # Bounds known to be finite skip the maps for infinite ones.
+        self._finite = all(
+            not isinstance(end, jax.core.Tracer) and bool(np.isfinite(np.asarray(end)).all())
+            for end in (self.lower, self.upper)
+        )
+
+    @property
+    def _space(self) -> Space:
+        return Space(self.lower.size, self.lower.dtype)
+
+    def _map(self, u: Array) -> tuple[Array, Array]:
+        """The point of `u`, shaped like the bounds, and the signed derivative along each axis."""
+        lower, upper = jnp.asarray(self.lower), jnp.asarray(self.upper)
+        if self._finite:
+            return lower + (upper - lower) * u, upper - lower
+        has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
+        start, end = jnp.where(has_lower, lower, 0), jnp.where(has_upper, upper, 0)
+        direction = (upper > lower).astype(u.dtype) - (upper < lower).astype(u.dtype)
+        # The unused side is kept away from its pole, so that no derivative meets 0 × inf.
+        rising, falling = 1 / jnp.where(has_upper, 1, 1 - u), 1 / jnp.where(has_lower, 1, u)
+        outward = jnp.where(has_upper, 0, u * rising) - jnp.where(has_lower, 0, (1 - u) * falling)
+        slope = jnp.where(has_upper, 0, rising**2) + jnp.where(has_lower, 0, falling**2)
+        finite = has_lower & has_upper
+        x = jnp.where(finite, start + (end - start) * u, start + end + direction * outward)
+        return x, jnp.where(finite, end - start, direction * slope)
+
+    def _draw(self, u: Array, key: Array | None) -> Draw:
+        x, slope = self._map(u.reshape(self.lower.shape))
+        return Draw(strictly_between(x, self.lower, self.upper), slope.prod())
+
+    def _log_density(self, x: Array) -> Array:
+        outside = (x < jnp.minimum(self.lower, self.upper)) | (
+            x > jnp.maximum(self.lower, self.upper)
+        )
+        return jnp.where(outside.any(), -np.inf, jnp.zeros((), x.dtype))
+
+    def _locate(self, x: Array) -> Array:
+        lower, upper = jnp.asarray(self.lower), jnp.asarray(self.upper)
+        has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
+        offset = x - jnp.where(has_lower, lower, jnp.where(has_upper, upper, 0))
+        near = jnp.abs(offset) / (1 + jnp.abs(offset))
+        line = 0.5 + jnp.sign(upper) * offset / (2 * jnp.hypot(offset, 2) + 4)
+        infinite = jnp.where(has_lower, near, jnp.where(has_upper, 1 - near, line))
+        return inside(jnp.where(has_lower & has_upper, offset / (upper - lower), infinite)).ravel()
+
+    def _log_draw_density(self, x: Array) -> Array:
+        slope = self._map(self._locate(x).reshape(x.shape))[1]
+        return self._log_density(x) - jnp.log(jnp.abs(slope)).sum()
+
+    def _valid(self) -> Array:
+        ends = (self.lower, self.upper)
+        return every(jnp.isfinite(end) if self._finite else ~jnp.isnan(end) for end in ends)
+
+    def _support(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
+    def _sign(self) -> Array:
+        signs = jnp.where(
+            self.upper == self.lower, 0, jnp.sign(jnp.asarray(self.upper) - self.lower)
+        )
+        return signs.prod()
+
+
+def check_box(box: Any, user: str) -> Box:
+    """`box`, which must be a `Box` whose bounds are finite, or traced."""
+    if not isinstance(box, Box):
+        raise TypeError(f"{user} needs a Box(lower, upper); got {type(box).__name__}.")
+    ends = (box.lower, box.upper)
+    if any(
+        not isinstance(end, jax.core.Tracer) and np.isinf(np.asarray(end)).any() for end in ends
+    ):
+        raise ValueError(f"{user} needs a finite Box. For infinite bounds use integrate.")
+    return box

@@ -1,0 +1,98 @@
+"""Distributions given by a user's own sampling function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._engine.checks import function
+from jaxmc._engine.kernel import Space
+from jaxmc._engine.module import PyTree
+from jaxmc._measures.base import Distribution, Draw, NoDensity, default_float, float_type
+from jaxmc._measures.univariate import Univariate
+
+
+class InverseCDF(Univariate):
+    """The distribution of `icdf(U)`, for one uniform U.
+
+    Args:
+        icdf: The quantile function, from a scalar in (0, 1) to a scalar. For several independent
+            components, use `Joint`.
+        log_prob: The log density, −inf outside the support. Needed only to serve as a proposal,
+            with one, or with `Score`.
+
+    Example:
+        >>> rayleigh = mc.InverseCDF(lambda u: jnp.sqrt(-2 * jnp.log1p(-u)))
+        >>> print(f"{mc.expect(key, lambda r: r**2, rayleigh, 2**14).value:.1f}")
+        2.0
+    """
+
+    _static = ("_dtype",)
+
+    def __init__(
+        self, icdf: Callable[[Array], Any], log_prob: Callable[[Array], Any] | None = None
+    ) -> None:
+        self.icdf = function("icdf", icdf)
+        self._log_prob = None if log_prob is None else function("log_prob", log_prob)
+        self._dtype = default_float()
+
+    @property
+    def _template(self) -> Array:
+        return np.zeros((), self._dtype)  # type: ignore[return-value]
+
+    def _quantile(self, u: Array) -> Array:
+        x = jnp.asarray(self.icdf(u))
+        if x.shape != ():
+            raise ValueError(
+                f"icdf must map one uniform to one number; got shape {x.shape}. "
+                "For several components use Joint."
+            )
+        return x
+
+    def _log_pdf(self, x: Array) -> Array:
+        if self._log_prob is None:
+            raise NoDensity("A density is needed here. Pass one: InverseCDF(icdf, log_prob=...).")
+        return jnp.asarray(self._log_prob(x)).astype(self._dtype)
+
+    def _support(self) -> tuple[Any, Any] | None:
+        if not jnp.issubdtype(self._like().dtype, jnp.floating):
+            return None
+        ends = [jnp.full((), end, self._dtype) for end in (0, 1)]
+        finite = [jnp.isfinite(self._quantile(end)) for end in ends]
+        # An infinite end is asked for again at the median, so that its derivative is no NaN.
+        lower, upper = (
+            self._quantile(jnp.where(f, e, 0.5)) for f, e in zip(finite, ends, strict=True)
+        )
+        return jnp.where(finite[0], lower, -np.inf), jnp.where(finite[1], upper, np.inf)
+
+
+class Simulator(Distribution):
+    """Whatever `sample(key)` returns. It has no density, and works with `Plain` alone.
+
+    `jax.grad` sees only what JAX can differentiate in `sample`. If a parameter steers a random
+    choice there, use `FiniteDifference`.
+
+    Args:
+        sample: A function from one JAX key to a pytree of arrays.
+
+    Example:
+        >>> walk = mc.Simulator(lambda key: jax.random.normal(key, (9,)).cumsum())
+        >>> print(f"{mc.expect(key, lambda path: path[-1] ** 2, walk, 100_000).value:.0f}")
+        9
+    """
+
+    def __init__(self, sample: Callable[[Array], PyTree]) -> None:
+        self.sample = function("Simulator's sample", sample)
+
+    @property
+    def _space(self) -> Space:
+        like = jax.eval_shape(lambda: self.sample(jax.random.key(0)))
+        return Space(0, float_type(*jax.tree.leaves(like)), keyed=True, bounded=False)
+
+    def _draw(self, u: Array, key: Array | None) -> Draw:
+        return Draw(self.sample(key))

@@ -1,0 +1,183 @@
+"""The distributions that `fit_proposal` returns."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxmc._engine.kernel import Space
+from jaxmc._engine.module import PyTree
+from jaxmc._engine.random import inside
+from jaxmc._measures.base import Distribution, Draw, Measure, log_where
+from jaxmc._measures.discrete import choose, cumulative
+from jaxmc._measures.joint import draw_from
+from jaxmc._measures.normal import gaussian_log_density, standard_quantile
+
+
+class Fitted(Distribution):
+    """A distribution on the support of `base`; `sound` is False if the pilot met a fault."""
+
+    base: Measure
+    sound: Array
+
+    @property
+    def _covers_everything(self) -> bool:
+        return self.base._covers_everything
+
+    def _valid(self) -> Array:
+        return self.sound & self.base._valid() & self.base._normalized()
+
+    def _edges(self) -> PyTree:
+        return self.base._edges()
+
+    def _like(self) -> PyTree:
+        return self.base._like()
+
+
+def _lookup(table: Array, index: Array) -> Array:
+    return jnp.take_along_axis(table, index[:, None], 1, mode="promise_in_bounds")[:, 0]
+
+
+def bin_of(cuts: Array, u: Array) -> Array:
+    """For each axis, the bin of `cuts` (dim, bins + 1) that holds `u` (dim,)."""
+    return jax.vmap(choose)(cuts[:, 1:], inside(u))
+
+
+class Warped(Fitted):
+    """`base`, fed with uniforms whose density is constant on each bin of `cuts` (dim, bins + 1).
+
+    A subclass gives `_choose` and `_log_mass`.
+    """
+
+    def __init__(self, base: Measure, cuts: Array, masses: Array | None, sound: Array) -> None:
+        self.base, self.cuts, self.masses, self.sound = base, cuts, masses, sound
+
+    @property
+    def _space(self) -> Space:
+        return self.base._space
+
+    def _choose(self, u: Array) -> tuple[Array, Array]:
+        """The bin on each axis, and the position within it."""
+        raise NotImplementedError
+
+    def _log_mass(self, slot: Array) -> Array:
+        """The log probability of the cell with these bins."""
+        raise NotImplementedError
+
+    def _warp(self, u: Array) -> tuple[Array, Array, Array]:
+        """The uniforms to feed `base`, their bins and their log density."""
+        slot, within = self._choose(u)
+        start, end = _lookup(self.cuts, slot), _lookup(self.cuts, slot + 1)
+        return inside(start + (end - start) * within), slot, self._log_cube_density(slot)
+
+    def _log_cube_density(self, slot: Array) -> Array:
+        widths = _lookup(self.cuts, slot + 1) - _lookup(self.cuts, slot)
+        return self._log_mass(slot) - jnp.log(jnp.where(widths > 0, widths, 1)).sum()
+
+    def _draw(self, u: Array, key: Array | None) -> Draw:
+        return self.base._draw(self._warp(u)[0], key)._replace(weight=None)
+
+    def _log_density(self, x: PyTree) -> Array:
+        slot = bin_of(self.cuts, lax.stop_gradient(self.base._locate(x)))
+        return self.base._log_draw_density(x) + self._log_cube_density(slot)
+
+
+class AxisWarped(Warped):
+    """Independent axes, with `masses` shaped (dim, bins), or None for equal ones."""
+
+    def _choose(self, u: Array) -> tuple[Array, Array]:
+        bins = self.cuts.shape[1] - 1
+        if self.masses is None:
+            slot = jnp.minimum((u * bins).astype(np.int32), bins - 1)
+            return slot, u * bins - slot.astype(u.dtype)
+        ends = jnp.pad(cumulative(self.masses), [(0, 0), (1, 0)])
+        slot = bin_of(ends, u)
+        start, end = _lookup(ends, slot), _lookup(ends, slot + 1)
+        return slot, inside((u - start) / (end - start))
+
+    def _log_mass(self, slot: Array) -> Array:
+        if self.masses is None:
+            return jnp.full((), -len(slot) * math.log(self.cuts.shape[1] - 1), self.cuts.dtype)
+        mass = _lookup(self.masses, slot)
+        return log_where(mass > 0, mass).sum()
+
+
+class GridWarped(Warped):
+    """A full grid, with `masses` shaped (bins, ..., bins). One more uniform chooses the cell."""
+
+    masses: Array
+
+    @property
+    def _space(self) -> Space:
+        return self.base._space._replace(dim=self.base._space.dim + 1)
+
+    def _choose(self, u: Array) -> tuple[Array, Array]:
+        cell = choose(cumulative(self.masses.ravel()), u[0])
+        return jnp.stack(jnp.unravel_index(cell, self.masses.shape)).astype(np.int32), u[1:]
+
+    def _log_mass(self, slot: Array) -> Array:
+        mass = jnp.asarray(self.masses)[tuple(slot)]
+        return log_where(mass > 0, mass)
+
+
+def flatten_sample(x: PyTree) -> Array:
+    """A sample of real numbers as one vector."""
+    return ravel_pytree(x)[0]
+
+
+class Gaussians(Fitted):
+    """Normal components and, last among the `weights`, the measure's own sampler as a defence.
+
+    `means` is shaped (k, d); `factors` and their inverses `whiteners` are shaped (k, d, d).
+    """
+
+    def __init__(
+        self,
+        base: Measure,
+        weights: Array,
+        means: Array,
+        factors: Array,
+        whiteners: Array,
+        sound: Array,
+    ) -> None:
+        self.base, self.weights, self.means = base, weights, means
+        self.factors, self.whiteners, self.sound = factors, whiteners, sound
+
+    @property
+    def _space(self) -> Space:
+        space = self.base._space
+        return space._replace(dim=1 + max(space.dim, self.means.shape[1]), bounded=False)
+
+    @property
+    def _covers_everything(self) -> bool:
+        return True
+
+    def _draw(self, u: Array, key: Array | None) -> Draw:
+        which, z = (
+            choose(cumulative(self.weights), u[0]),
+            standard_quantile(u[1 : 1 + self.means.shape[1]]),
+        )
+        own = draw_from(self.base, u[1:], key)
+        flat, restore = ravel_pytree(own.x)
+        for k, (mean, factor) in enumerate(zip(self.means, self.factors, strict=True)):
+            flat = jnp.where(
+                which == k, mean + jnp.matmul(factor, z, precision=lax.Precision.HIGHEST), flat
+            )
+        return Draw(restore(flat), ok=own.ok)
+
+    def _log_parts(self, flat: Array) -> Array:
+        """The log density of each normal component, times its weight."""
+        parts: Any = zip(self.means, self.factors, self.whiteners, strict=True)
+        return jnp.stack([gaussian_log_density(flat, *part) for part in parts]) + jnp.log(
+            self.weights[:-1]
+        )
+
+    def _log_density(self, x: PyTree) -> Array:
+        defence = self.base._log_draw_density(x) + jnp.log(self.weights[-1])
+        return jax.nn.logsumexp(jnp.append(self._log_parts(flatten_sample(x)), defence))

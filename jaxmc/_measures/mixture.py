@@ -1,0 +1,107 @@
+"""A weighted mixture of distributions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._engine.autodiff import forbid_gradient
+from jaxmc._engine.kernel import Space
+from jaxmc._engine.module import PyTree
+from jaxmc._measures.base import (
+    SCORE_ADVICE,
+    Distribution,
+    Draw,
+    Numbers,
+    every,
+    log_where,
+    parameters,
+)
+from jaxmc._measures.discrete import choose, cumulative, valid_weights
+from jaxmc._measures.foreign import as_distribution
+from jaxmc._measures.joint import common_space, draw_from
+
+
+class Mixture(Distribution):
+    """A draw from one of several distributions, chosen at random.
+
+    `jax.grad` is right for the components' parameters. For the weights it raises: use `Score`.
+
+    Args:
+        weights: One non-negative weight per component; they are normalised.
+        components: Distributions whose samples have one shape and type.
+
+    Example:
+        >>> two = mc.Mixture([0.25, 0.75], [mc.Normal(0.0, 1.0), mc.Normal(4.0, 1.0)])
+        >>> print(f"{mc.expect(key, lambda x: x, two, 2**14).value:.1f}")
+        3.0
+    """
+
+    def __init__(self, weights: Numbers, components: Sequence[Any]) -> None:
+        if not isinstance(components, Sequence) or not components:
+            raise TypeError(
+                f"Mixture's components must be a list of distributions; got {components!r}."
+            )
+        self.components = [as_distribution(c, "each of Mixture's components") for c in components]
+        likes = [component._like() for component in self.components]
+        kinds = [jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", like) for like in likes]
+        if any(kind != kinds[0] for kind in kinds):
+            raise ValueError(
+                f"Mixture's components must draw samples of one shape and type; got {kinds}."
+            )
+        (weights,) = parameters("Mixture", weights=weights)
+        self.weights: Any = weights.astype(common_space(self.components, 0).dtype)
+        if self.weights.shape != (len(components),):
+            raise ValueError(
+                f"Mixture needs one weight for each of its {len(components)} components; got "
+                f"shape {self.weights.shape}."
+            )
+
+    @property
+    def _space(self) -> Space:
+        return common_space(self.components, 1 + max(c._space.dim for c in self.components))
+
+    @property
+    def _covers_everything(self) -> bool:
+        return all(component._covers_everything for component in self.components)
+
+    def _draw(self, u: Array, key: Array | None) -> Draw:
+        weights = forbid_gradient(
+            jnp.asarray(self.weights), SCORE_ADVICE.format("Mixture", "its weights")
+        )
+        which = choose(cumulative(weights), u[0])
+        draws = [draw_from(component, u[1:], key) for component in self.components]
+        x = jax.tree.map(lambda *options: lax.select_n(which, *options), *(d.x for d in draws))
+        return Draw(x, ok=every(d.ok for d in draws))
+
+    def _log_density(self, x: PyTree) -> Array:
+        weights = jnp.asarray(self.weights)
+        logs = jnp.stack([component._log_density(x) for component in self.components])
+        logs += log_where(weights != 0, weights / weights.sum())
+        nowhere = (logs == -np.inf).all()
+        return jnp.where(nowhere, -np.inf, jax.nn.logsumexp(jnp.where(nowhere, 0, logs)))
+
+    def _carry(self, x: PyTree) -> tuple[PyTree, Array | float]:
+        message = (
+            "With a proposal, jax.grad cannot follow the moving edge of a Mixture's component. "
+            "Drop the proposal, or integrate each component apart."
+        )
+        edges = forbid_gradient([component._edges() for component in self.components], message)
+        return x, sum(0 * edge.sum().astype(self.weights.dtype) for edge in jax.tree.leaves(edges))
+
+    def _valid(self) -> Array:
+        return every(
+            [valid_weights(jnp.asarray(self.weights)), *(c._valid() for c in self.components)]
+        )
+
+    def _normalized(self) -> Array:
+        return every(component._normalized() for component in self.components)
+
+    def _edges(self) -> PyTree:
+        never = jnp.where(self.weights == 0, self.weights, 0)
+        return [never, *(component._edges() for component in self.components)]

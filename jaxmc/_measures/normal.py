@@ -1,0 +1,177 @@
+"""The normal distribution and its relatives."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import log_ndtr, ndtr
+from jax.scipy.special import ndtri as standard_quantile
+
+from jaxmc._engine.kernel import Space
+from jaxmc._measures.base import Distribution, Draw, Numbers, every, parameters
+from jaxmc._measures.univariate import Univariate
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def log_standard_tail(z: Array) -> Array:
+    """log Φ(z). The default series is too short for float64 in the far tail."""
+    return log_ndtr(z, series_order=8)
+
+
+def _standard_tail_quantile(log_mass: Array) -> Array:
+    """The z with log Φ(z) = `log_mass`, also where the mass itself would underflow."""
+    near = jnp.maximum(log_mass, -70.0)
+    lower = near < -math.log(2)
+    z = standard_quantile(jnp.where(lower, jnp.exp(near), -jnp.expm1(near)))
+    twice = -2 * jnp.minimum(log_mass, -70.0)
+    far = -jnp.sqrt(twice - jnp.log(2 * math.pi * twice))
+    for _ in range(3):
+        far -= (log_standard_tail(far) + twice / 2) * far / -(1 + far**2)
+    return jnp.where(log_mass <= -70.0, far, jnp.where(lower, z, -z))
+
+
+class Normal(Univariate):
+    """Independent normal components.
+
+    Args:
+        loc: Means. A sample has the broadcast shape of the two parameters.
+        scale: Standard deviations. Zero is allowed, but has no density.
+
+    Example:
+        >>> print(f"{mc.expect(key, jnp.cos, mc.Normal(0.0, 1.0), 2**16).value:.2f}")
+        0.61
+    """
+
+    def __init__(self, loc: Numbers, scale: Numbers) -> None:
+        self.loc, self.scale = parameters("Normal", loc=loc, scale=scale)
+
+    @property
+    def _covers_everything(self) -> bool:
+        return True
+
+    def _valid(self) -> Array:
+        return every([jnp.isfinite(self.loc), jnp.isfinite(self.scale), self.scale >= 0])
+
+    def _quantile(self, u: Array) -> Array:
+        return self.loc + self.scale * standard_quantile(u)
+
+    def _from_normal(self, z: Array) -> Array:
+        return self.loc + self.scale * z
+
+    def _log_pdf(self, x: Array) -> Array:
+        return -0.5 * ((x - self.loc) / self.scale) ** 2 - jnp.log(self.scale) - LOG_ROOT_TWO_PI
+
+    def _log_tail(self, x: Array, upper: Array) -> Array:
+        z = (x - self.loc) / self.scale
+        return log_standard_tail(jnp.where(upper, -z, z))
+
+    def _tail_quantile(self, log_mass: Array, upper: Array) -> Array:
+        z = _standard_tail_quantile(log_mass)
+        return self.loc + self.scale * jnp.where(upper, -z, z)
+
+
+class LogNormal(Univariate):
+    """Independent components whose logarithms are `Normal(loc, scale)`.
+
+    Args:
+        loc: Means of the logarithm.
+        scale: Standard deviations of the logarithm.
+    """
+
+    def __init__(self, loc: Numbers, scale: Numbers) -> None:
+        self.loc, self.scale = parameters("LogNormal", loc=loc, scale=scale)
+
+    @property
+    def _normal(self) -> Normal:
+        return Normal(self.loc, self.scale)
+
+    def _valid(self) -> Array:
+        return self._normal._valid()
+
+    def _support(self) -> tuple[Any, Any]:
+        return 0.0, np.inf
+
+    def _quantile(self, u: Array) -> Array:
+        return jnp.exp(self._normal._quantile(u))
+
+    def _from_normal(self, z: Array) -> Array:
+        return jnp.exp(self._normal._from_normal(z))
+
+    def _log_pdf(self, x: Array) -> Array:
+        log = jnp.log(jnp.where(x <= 0, 1, x))
+        return jnp.where(x <= 0, -np.inf, self._normal._log_pdf(log) - log)
+
+    def _log_tail(self, x: Array, upper: Array) -> Array:
+        tail = self._normal._log_tail(jnp.log(jnp.where(x <= 0, 1, x)), upper)
+        return jnp.where(x <= 0, jnp.where(upper, jnp.zeros_like(tail), -np.inf), tail)
+
+    def _tail_quantile(self, log_mass: Array, upper: Array) -> Array:
+        return jnp.exp(self._normal._tail_quantile(log_mass, upper))
+
+
+def gaussian_log_density(x: Array, mean: Array, factor: Array, whitener: Array) -> Array:
+    """The log density at `x`, given a Cholesky factor of the covariance and its inverse."""
+    z = jnp.matmul(whitener, x - mean, precision=lax.Precision.HIGHEST)
+    return -0.5 * (z**2).sum() - jnp.log(jnp.diagonal(factor)).sum() - x.size * LOG_ROOT_TWO_PI
+
+
+def invert_factor(factor: Array) -> Array:
+    """The inverse of a lower triangular matrix."""
+    return solve_triangular(factor, jnp.eye(factor.shape[-1], dtype=factor.dtype), lower=True)
+
+
+class MultivariateNormal(Distribution):
+    """A normal vector, drawn through the Cholesky factor of its covariance.
+
+    Args:
+        mean: Shaped (d,).
+        cov: Shaped (d, d), symmetric and positive definite; otherwise the estimate is `INVALID`.
+
+    Example:
+        >>> pair = mc.MultivariateNormal(jnp.zeros(2), jnp.array([[1.0, 0.6], [0.6, 1.0]]))
+        >>> print(f"{mc.expect(key, jnp.prod, pair, 2**14).value:.1f}")
+        0.6
+    """
+
+    def __init__(self, mean: Numbers, cov: Numbers) -> None:
+        self.mean, self.cov = parameters("MultivariateNormal", broadcast=False, mean=mean, cov=cov)
+        if self.mean.ndim != 1 or self.cov.shape != 2 * self.mean.shape:
+            raise ValueError(
+                f"MultivariateNormal needs mean shaped (d,) and cov (d, d); got {self.mean.shape} "
+                f"and {self.cov.shape}. For independent components use Normal."
+            )
+
+    @property
+    def _space(self) -> Space:
+        return Space(self.mean.size, self.mean.dtype, bounded=False)
+
+    @property
+    def _covers_everything(self) -> bool:
+        return True
+
+    def _valid(self) -> Array:
+        cov = jnp.asarray(self.cov)
+        deviations = jnp.sqrt(jnp.diagonal(cov))
+        slack = float(jnp.finfo(cov.dtype).eps) ** 0.5 * deviations[:, None] * deviations[None]
+        factor = jnp.linalg.cholesky(cov)
+        return every([jnp.isfinite(self.mean), jnp.isfinite(factor), jnp.abs(cov - cov.T) <= slack])
+
+    def _draw(self, u: Array, key: Array | None) -> Draw:
+        factor = jnp.linalg.cholesky(self.cov)
+        return Draw(
+            self.mean + jnp.matmul(factor, standard_quantile(u), precision=lax.Precision.HIGHEST)
+        )
+
+    def _log_density(self, x: Array) -> Array:
+        factor = jnp.linalg.cholesky(self.cov)
+        return gaussian_log_density(x, self.mean, factor, invert_factor(factor))
+
+    def _locate(self, x: Array) -> Array:
+        whitener = invert_factor(jnp.linalg.cholesky(self.cov))
+        return ndtr(jnp.matmul(whitener, x - self.mean, precision=lax.Precision.HIGHEST))

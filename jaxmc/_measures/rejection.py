@@ -1,0 +1,185 @@
+"""Acceptance-rejection as a distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._engine.autodiff import forbid_gradient
+from jaxmc._engine.checks import function
+from jaxmc._engine.kernel import Space
+from jaxmc._engine.module import Opaque, PyTree
+from jaxmc._engine.random import as_key, derive, threefry, uniforms
+from jaxmc._engine.staging import staged
+from jaxmc._measures.base import (
+    SCORE_ADVICE,
+    Distribution,
+    Draw,
+    Measure,
+    Numbers,
+    every,
+    parameters,
+)
+from jaxmc._measures.foreign import as_distribution
+
+MIN_RATE = 1e-4
+_SURVEY = 2**14
+
+
+def log_target_at(log_target: Opaque, x: PyTree, dtype: Any, *args: Any) -> Array:
+    """A user's log density at `x`, which must be one real number."""
+    value = jnp.asarray(log_target(x, *args))
+    if value.shape != () or jnp.iscomplexobj(value):
+        raise ValueError(
+            "log_target must return one real number per sample; "
+            f"got {value.dtype}{list(value.shape)}. "
+            "Sum the log densities of independent components."
+        )
+    return value.astype(dtype)
+
+
+class Trial(NamedTuple):
+    """A proposed sample, the log of its chance of acceptance, the verdict, and any fault."""
+
+    x: PyTree
+    log_chance: Array
+    accepted: Array
+    ok: Array
+
+
+class Envelope(Distribution):
+    """A target under `exp(log_bound)` times a proposal's density; the part that tries once."""
+
+    def __init__(self, log_target: Callable[[Any], Any], proposal: Any, log_bound: Numbers) -> None:
+        self.log_target = function("log_target", log_target)
+        self.proposal: Measure = as_distribution(proposal, "proposal")
+        (bound,) = parameters("Rejection", log_bound=log_bound)
+        self.log_bound = bound.astype(self.proposal._space.dtype)
+        if bound.shape != ():
+            raise ValueError(f"log_bound must be one number; got shape {bound.shape}.")
+
+    @property
+    def _trial_space(self) -> Space:
+        return self.proposal._space._replace(dim=self.proposal._space.dim + 1)
+
+    def _try(self, u: Array, key: Array | None) -> Trial:
+        x, _, drawn = lax.stop_gradient(lax.stop_gradient(self.proposal)._draw(u[1:], key))
+        target = log_target_at(self.log_target, x, u.dtype)
+        ceiling = self.log_bound + self.proposal._log_density(x)
+        log_chance = lax.stop_gradient(target - ceiling)
+        slack = 16 * float(jnp.finfo(u.dtype).eps) * (1 + jnp.abs(ceiling))  # For a tight envelope.
+        return Trial(x, log_chance, jnp.log(u[0]) < log_chance, (log_chance <= slack) & drawn)
+
+    def _try_with(self, seed: Array, turn: Any) -> Trial:
+        space = self._trial_space
+        u = uniforms(seed, space.dim, turn, 1, space.dtype)[:, 0]
+        counter = turn.astype(np.uint32)
+        key = (
+            as_key(jnp.stack(threefry(derive(seed, "keys"), counter, counter)))
+            if space.keyed
+            else None
+        )
+        return self._try(u, key)
+
+
+def _survey(envelope: Envelope) -> tuple[Array, Array, Array]:
+    """The acceptance rate, its standard error, and whether the envelope held, on fixed points."""
+    seeds = jnp.stack([jnp.arange(_SURVEY, dtype=np.uint32), jnp.ones(_SURVEY, np.uint32)], 1)
+    trials = lax.map(lambda seed: envelope._try_with(seed, np.int32(0))[1:], seeds, batch_size=1024)
+    chance = jnp.exp(trials[0])
+    return chance.mean(), chance.std() / _SURVEY**0.5, trials[2].all()
+
+
+class Rejection(Envelope):
+    """The distribution with density ∝ `exp(log_target)`, drawn by acceptance-rejection.
+
+    Each sample retries by itself until it is accepted, so a batch costs what its unluckiest member
+    does; `rejection_sample` is faster if the samples are all you need. An envelope seen to be too
+    low, a NaN density or an acceptance rate under 1e-4 makes the estimate `INVALID`. It works with
+    `Plain` alone. For the target's parameters `jax.grad` raises: use `Score`.
+
+    Args:
+        log_target: The log density of one sample. It must be normalised only to serve as a
+            proposal or with one; if it plainly is not, the estimate is `INVALID`.
+        proposal: A distribution with a density.
+        log_bound: A number with `log_target(x) <= log_bound + proposal.log_prob(x)` for all `x`.
+
+    Example:
+        >>> dome = mc.Rejection(lambda x: jnp.log(1 - x**2), mc.Uniform(-1.0, 1.0), jnp.log(2.0))
+        >>> print(f"{mc.expect(key, lambda x: x**2, dome, 10_000).value:.1f}")
+        0.2
+    """
+
+    def __init__(self, log_target: Callable[[Any], Any], proposal: Any, log_bound: Numbers) -> None:
+        super().__init__(log_target, proposal, log_bound)
+        survey = staged(_survey, Envelope(log_target, proposal, log_bound))
+        self._rate, self._rate_error, self._held = survey
+
+    @property
+    def _space(self) -> Space:
+        return self.proposal._space._replace(dim=0, keyed=True)
+
+    def _valid(self) -> Array:
+        return every(
+            [
+                self.proposal._valid(),
+                self.proposal._normalized(),
+                self._held,
+                self._rate >= MIN_RATE,
+            ]
+        )
+
+    def _normalized(self) -> Array:
+        return (
+            jnp.abs(self._rate - jnp.exp(-self.log_bound))
+            <= 6 * self._rate_error + 1e-4 * self._rate
+        )
+
+    def _first_accepted(self, key: Any) -> Draw:
+        seed = jax.random.key_data(key)
+        # At this many tries, the chance that any of 2**40 samples fails by bad luck is negligible.
+        patience = jnp.where(self._valid(), 60 / self._rate, 0).astype(np.int32)
+
+        def retry(carry: tuple[Array, PyTree, Array, Array]) -> tuple[Array, PyTree, Array, Array]:
+            trial = self._try_with(seed, carry[0])
+            return carry[0] + 1, trial.x, trial.accepted, trial.ok
+
+        start: Any = np.int32(0), self.proposal._typical(), np.False_, np.True_
+        _, x, accepted, ok = lax.while_loop(
+            lambda c: (c[0] < patience) & ~c[2] & c[3], retry, start
+        )
+        return Draw(x, ok=accepted & ok)
+
+    def _draw(self, u: Array, key: Array | None) -> Draw:
+        x, _, ok = self._first_accepted(key)
+        target = log_target_at(self.log_target, x, self._space.dtype)
+        target = forbid_gradient(
+            target, SCORE_ADVICE.format("Rejection", "its target's parameters")
+        )
+        return Draw(x, ok=ok & ~jnp.isnan(target))
+
+    def _typical(self) -> PyTree:
+        return self._first_accepted(as_key(np.zeros(2, np.uint32))).x
+
+    def _like(self) -> PyTree:
+        return self.proposal._like()
+
+    def _support(self) -> tuple[Any, Any] | None:
+        return self.proposal._support()
+
+    def _log_density(self, x: PyTree) -> Array:
+        # Nothing is drawn where the proposal has no mass, whatever the formula says there.
+        outside = lax.stop_gradient(self.proposal._log_density(x)) == -np.inf
+        x = jax.tree.map(lambda a, b: jnp.where(outside, a, b), self.proposal._typical(), x)
+        return jnp.where(outside, -np.inf, log_target_at(self.log_target, x, self._space.dtype))
+
+    def _score_density(self, x: PyTree, key: Array | None) -> Array:
+        # The gradient of the unknown normaliser is the mean score, so a second draw cancels it.
+        assert key is not None
+        other = self._first_accepted(jax.random.fold_in(key, 1)).x
+        return self._log_density(x) - self._log_density(other)

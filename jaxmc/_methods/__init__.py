@@ -1,0 +1,1 @@
+"""Ways to lay out points in the unit cube."""

@@ -1,0 +1,67 @@
+"""The VEGAS map: on each axis, bins that get equal shares of the points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._engine.design import Layout, Points
+from jaxmc._engine.random import inside
+
+
+def even_edges(dim: int, bins: int, dtype: np.dtype) -> Array:
+    """The edges of the identity map, shaped (dim, bins + 1)."""
+    return jnp.broadcast_to(jnp.arange(bins + 1, dtype=dtype) / bins, (dim, bins + 1))
+
+
+class Mapped(Layout):
+    """Another layout's points, sent through the map with these `edges`.
+
+    Labels are each coordinate's bin, then the other layout's jacobian and labels.
+    """
+
+    def __init__(self, layout: Layout, edges: Array) -> None:
+        self.layout, self.edges = layout, edges
+
+    def batches(self, width: int) -> Callable[[Array], Points]:
+        inner, (dim, bins) = self.layout.batches(width), self.edges[:, 1:].shape
+        starts, widths = self.edges[:, :-1].ravel(), jnp.diff(self.edges).ravel()
+        rows = bins * np.arange(dim, dtype=np.int32)[:, None, None]
+
+        def points(index: Array) -> Points:
+            batch = inner(index)
+            position = batch.u * bins
+            slot = jnp.minimum(position.astype(np.int32), bins - 1)
+            start, size = (
+                t.at[slot + rows].get(mode="promise_in_bounds") for t in (starts, widths)
+            )
+            jacobian = (size * bins).prod(0)
+            return batch._replace(
+                u=inside(start + size * (position - slot.astype(size.dtype))),
+                jacobian=jacobian if batch.jacobian is None else jacobian * batch.jacobian,
+                labels=(slot, batch.jacobian, batch.labels),
+            )
+
+        return points
+
+
+def refine(edges: Array, squares: Array, damping: Array | float) -> Array:
+    """The edges after one step toward equal sums of squares, which are given by bin (Lepage)."""
+    dim, bins = squares.shape
+    padded = jnp.pad(squares, [(0, 0), (1, 1)], mode="edge")
+    smooth = padded[:, :-2] + 6 * squares + padded[:, 2:]
+    total = smooth.sum(1, keepdims=True)
+    share = jnp.clip(smooth / jnp.where(total > 0, total, 1), 1e-30, 1 - 1e-6)
+    mass = ((1 - share) / -jnp.log(share)) ** damping
+    # A little mass by width keeps the weights bounded where nothing has been seen yet.
+    mass = mass / mass.sum(1, keepdims=True) + min(0.002, 0.02 / dim) * jnp.diff(edges)
+    running = jnp.pad(jnp.cumsum(mass, 1), [(0, 0), (1, 0)])
+    moved = jax.vmap(jnp.interp)(
+        even_edges(dim, bins, edges.dtype), running / running[:, -1:], edges
+    )
+    moved = jax.lax.cummax(moved.at[:, 0].set(0), 1)
+    return jnp.where(total > 0, jnp.minimum(moved, 1).at[:, -1].set(1), edges)

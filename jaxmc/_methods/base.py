@@ -1,0 +1,105 @@
+"""What every method provides."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._engine.batching import Execution
+from jaxmc._engine.checks import ceil_power_of_two
+from jaxmc._engine.design import Design, Layout, Points
+from jaxmc._engine.kernel import Kernel, Space
+
+
+class Task(NamedTuple):
+    """What a method may know of the problem.
+
+    Attributes:
+        kernel: The per-sample function, for methods that adapt to it.
+        execution: How to run it.
+        outputs: The number of its leading columns that are the user's outputs.
+        first_stage: If the run may be cut short, about how many samples come before the first cut.
+        replicates: The fewest replicates that the caller can use.
+    """
+
+    kernel: Kernel
+    execution: Execution
+    outputs: int
+    first_stage: int | None = None
+    replicates: int = 2
+
+    @property
+    def space(self) -> Space:
+        """What one sample consumes."""
+        return self.kernel.space
+
+
+class Method:
+    """A way to lay out points. A subclass is a frozen dataclass, and is static under `jit`."""
+
+    _max_dim: ClassVar[int] = 2**20
+    _supplies_keys: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_static(cls)
+
+    def _design(self, seed: Array, n: int, task: Task) -> Design:
+        """A design that spends at most `n` samples, its own making included."""
+        raise NotImplementedError
+
+    def _points(self, seed: Array, n: int, space: Space) -> Points:
+        """Exactly `n` unweighted points, in one lane."""
+        raise TypeError(
+            f"{self} adapts to an integrand, so it cannot draw samples without one. "
+            "Use fit_proposal, and sample from the result."
+        )
+
+    def _minimum(self, space: Space) -> int:
+        """The smallest `n` that gives an error bar."""
+        return 2
+
+    def _for_pilot(self) -> Method:
+        """The method that lays out points most like this one without adapting."""
+        return self
+
+    def _check(self, space: Space, n: int | None = None) -> None:
+        """Refuse a problem that this method cannot serve."""
+        name = type(self).__name__
+        if space.keyed and not self._supplies_keys:
+            raise ValueError(
+                f"{name} needs a measure that is a map from the unit cube, but this one draws from "
+                "a key (as Simulator, Rejection and distributions with no inverse CDF do). "
+                "Use method=Plain()."
+            )
+        if space.dim > self._max_dim:
+            raise ValueError(
+                f"{name} supports up to {self._max_dim:,} dimensions; got {space.dim:,}. "
+                "Plain() supports 1,048,576, and with a Simulator any number."
+            )
+        if n is not None and n < self._minimum(space):
+            raise ValueError(
+                f"{self} needs n >= {self._minimum(space):,} samples here, after any pilot; "
+                f"got {n:,}. Raise n, or use Plain()."
+            )
+
+
+def check_method(method: Any) -> Method | None:
+    """`method`, which must be a method or None."""
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as Sobol() or Plain(); got {method!r}.")
+    return method
+
+
+def first_points(layout: Layout, n: int, lanes: int = 1) -> Points:
+    """The first `n` points of `layout`, step by step, in one lane."""
+    points = layout.batches(ceil_power_of_two(-(-n // lanes)))(jnp.zeros((), np.int32))
+
+    def in_one_lane(array: Array) -> Array:
+        rows, _, width = array.shape
+        return array.swapaxes(1, 2).reshape(rows, 1, lanes * width)[..., :n]
+
+    return jax.tree.map(in_one_lane, Points(points.u, keys=points.keys))

@@ -1,0 +1,97 @@
+"""Methods whose error bar comes from independent randomisations of one evenly spread set."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._engine.checks import ceil_power_of_two, floor_power_of_two, whole_number
+from jaxmc._engine.design import Design, Layout, Points
+from jaxmc._engine.kernel import Space
+from jaxmc._engine.random import derive, inside, to_unit, words
+from jaxmc._methods.base import Method, Task, first_points
+
+_MAX_STEPS = 2**30
+
+
+def tilted(points: Points, tilt: Array) -> Points:
+    """`points` with the middle of their one axis moved by `tilt`/2, and weights that undo it.
+
+    On a line, evenly spread sets all miss a jump by the same amount if it lies near the edge of
+    their common cells, and agree on a wrong answer. A random tilt gives each set its own cells.
+    """
+    u, left = points.u[0], points.u[0] < 0.5
+    u = jnp.where(left, u * (1 + tilt), 1 - (1 - u) * (1 - tilt))
+    balance = jnp.where(left, 1 + tilt, 1 - tilt)
+    balance = balance if points.balance is None else balance * points.balance
+    return points._replace(u=inside(u)[None], balance=balance)
+
+
+class _Tilted(Layout):
+    def __init__(self, layout: Layout, tilt: Array) -> None:
+        self.layout, self.tilt = layout, tilt
+
+    def batches(self, width: int) -> Callable[[Array], Points]:
+        points = self.layout.batches(width)
+        return lambda index: tilted(points(index), self.tilt)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Replicated(Method):
+    """A subclass gives `_layout`: `lanes` independent randomisations of `2**bits` points."""
+
+    replicates: int | None = None
+    _extensible: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.replicates is not None:
+            count = whole_number("replicates", self.replicates, 2, 2**12)
+            object.__setattr__(self, "replicates", count)
+
+    def __repr__(self) -> str:
+        given = "" if self.replicates is None else f"replicates={self.replicates}"
+        return f"{type(self).__name__}({given})"
+
+    def _layout(self, seed: Array, space: Space, lanes: int, bits: int) -> Layout:
+        raise NotImplementedError
+
+    def _minimum(self, space: Space) -> int:
+        return self.replicates or 2
+
+    def _fewest_lanes(self, n: int, task: Task) -> int:
+        """Fewer replicates are more accurate, but a t interval needs them to be nearly normal."""
+        if self.replicates is not None:
+            return self.replicates
+        if task.space.dim <= 2 or not task.space.bounded or task.first_stage or n < 2**13:
+            return 32
+        return 8 if n >= 2**18 else 16
+
+    def _design(self, seed: Array, n: int, task: Task) -> Design:
+        if task.first_stage and not self._extensible:
+            raise ValueError(
+                f"{self} cannot be cut short or extended, as a tolerance or a running estimate "
+                "needs. Use Sobol(), which is stratified on each axis at every stage."
+            )
+        fewest = max(self._fewest_lanes(n, task), task.replicates)
+        # Whole powers of two are far more accurate than parts of them, so spare budget buys lanes.
+        steps = min(floor_power_of_two(n // fewest), _MAX_STEPS)
+        lanes, space = n // steps, task.space
+        layout = self._layout(seed, space, lanes, steps.bit_length() - 1)
+        if space.dim == 1 and steps >= 4:
+            tilt = to_unit(words(derive(seed, "tilt"), (lanes, 1), space.dtype))
+            layout = _Tilted(layout, (tilt - 0.5) / 4)
+        return Design(lanes, steps, layout, contrast=None, doubling=True, period=min(steps, 4))
+
+    def _points(self, seed: Array, n: int, space: Space) -> Points:
+        return first_points(self._layout(seed, space, 1, ceil_power_of_two(n).bit_length() - 1), n)
+
+
+def set_bits(number: Array, count: int) -> Array:
+    """Whether each of the `count` lowest bits of `number` is set, along a new last axis."""
+    shifts = np.arange(count, dtype=number.dtype).reshape(*(1,) * number.ndim, count)
+    return (number[..., None] >> shifts) & 1 == 1

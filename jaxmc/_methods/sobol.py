@@ -1,0 +1,100 @@
+"""Scrambled Sobol points."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import resources
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._engine.design import Layout, Points
+from jaxmc._engine.kernel import Space
+from jaxmc._engine.random import derive, to_unit, unfused, word_type, words
+from jaxmc._methods.replicated import Replicated, set_bits
+
+_BITS = 32
+
+
+@functools.lru_cache(maxsize=8)
+def direction_numbers(dim: int) -> np.ndarray:
+    """Joe and Kuo's numbers (SIAM J. Sci. Comput. 30, 2008), as 32-bit fractions: (dim, 32)."""
+    with (resources.files("jaxmc._methods") / "data" / "joe_kuo.npz").open("rb") as file:
+        data = np.load(file)
+        polynomials, initial = (
+            data[name][:dim].astype(np.int64) for name in ("polynomials", "initial")
+        )
+    degree = np.frexp(polynomials)[1] - 1
+    m = np.pad(initial, [(0, 0), (0, _BITS - initial.shape[1])])
+    for k in range(_BITS):
+        rows = np.flatnonzero(degree <= k)
+        new = m[rows, k - degree[rows]]
+        for lag in range(1, min(k, initial.shape[1]) + 1):
+            present = polynomials[rows] >> np.maximum(degree[rows] - lag, 0) & (lag <= degree[rows])
+            new ^= present * m[rows, k - lag] << lag
+        m[rows, k] = np.where(degree[rows] == 0, 1, new)
+    return (m << np.arange(_BITS - 1, -1, -1)).astype(np.uint32)
+
+
+def _combine(columns: Array, chosen: Array) -> Array:
+    """The XOR, along the last axis, of the `columns` that are `chosen`."""
+    terms = jnp.where(chosen, columns, 0)
+    return lax.reduce(terms, terms.dtype.type(0), lax.bitwise_xor, (terms.ndim - 1,))
+
+
+class DigitalNet(Layout):
+    """Point i of a lane is its `shift` (dim, lane) XOR the `columns` (dim, lane, bit) set in i."""
+
+    def __init__(self, columns: Array, shift: Array) -> None:
+        self.columns, self.shift = columns, shift
+
+    def batches(self, width: int) -> Callable[[Array], Points]:
+        low = min(width.bit_length() - 1, self.columns.shape[-1])
+        chosen = set_bits(jnp.arange(width, dtype=np.uint32), low)
+        table = _combine(self.columns[:, :, None, :low], chosen[None, None]) ^ self.shift[..., None]
+        high = self.columns[..., low:]
+
+        def points(index: Array) -> Points:
+            offset = unfused(
+                index, lambda: _combine(high, set_bits(index, high.shape[-1])[None, None])
+            )
+            return Points(to_unit(table ^ offset[..., None]))
+
+        return points
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Sobol(Replicated):
+    """Sobol points under a random linear scramble and shift (Matoušek, J. Complexity 14, 1998).
+
+    The default, and the safe choice: up to 21,201 dimensions, and hardly ever worse than `Plain`.
+    Each replicate holds a power of two of points, and there are as many as fit in `n` ≥ 2.
+
+    Args:
+        replicates: The fewest replicates to use. By default 8 to 32: more where their errors may
+            be far from normal, as in one or two dimensions, at small `n` and on unbounded measures.
+
+    Example:
+        >>> est = mc.integrate(key, jnp.exp, mc.Box(0.0, 1.0), 2**14, method=mc.Sobol())
+        >>> print(f"{est.value:.3f}")
+        1.718
+    """
+
+    _max_dim = 21201
+
+    def _layout(self, seed: Array, space: Space, lanes: int, bits: int) -> Layout:
+        word, size = word_type(space.dtype), 8 * np.dtype(space.dtype).itemsize
+        order = np.arange(bits, dtype=np.uint32)
+        # Adding earlier columns to later ones reorders each leading 2**k points. Without it the
+        # blocks of the tail diagnostic would be slabs of the first axis.
+        mixer = words(derive(seed, "order"), (bits,), np.float32) & (2**order - 1) | 2**order
+        plain = direction_numbers(space.dim)[:, None, :bits]
+        digits = set_bits(_combine(jnp.asarray(plain), set_bits(mixer, bits)[None]), _BITS)
+        random = words(derive(seed, "scramble"), (space.dim, lanes, bits + 1), space.dtype)
+        diagonal = (word(1) << (size - 1 - order).astype(word))[None, None]
+        triangle = random[..., 1:] & (diagonal - word(1)) | diagonal
+        columns = _combine(triangle[:, :, None], digits[:, None, :, ::-1][..., :bits])
+        return DigitalNet(columns, random[..., 0])

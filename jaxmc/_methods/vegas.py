@@ -1,0 +1,144 @@
+"""VEGAS+: an adaptive map, and adaptive stratification behind it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._engine.checks import floor_power_of_two, whole_number
+from jaxmc._engine.design import Design
+from jaxmc._engine.kernel import Space
+from jaxmc._engine.loop import Batch
+from jaxmc._engine.random import derive
+from jaxmc._methods.axis_map import Mapped, even_edges, refine
+from jaxmc._methods.base import Method, Task
+from jaxmc._methods.cells import Cells, allocate, even_grid
+from jaxmc._methods.replicated import Replicated
+from jaxmc._methods.stratified import Stratified
+from jaxmc._methods.training import Training, cell_variances, tally
+
+_BETA = 0.75  # Cells get samples in proportion to their standard deviation to this power.
+_EVEN_SHARE = 0.02
+MAX_TICKETS = 2**17  # Pairs in an iteration. It caps the memory, and the cost of training.
+
+
+class Trained(NamedTuple):
+    """The map's edges, the grid and each of its cells' variance, and the flags of the samples."""
+
+    edges: Array
+    counts: tuple[int, ...]
+    variance: Array
+    flags: Array
+
+
+def train(
+    seed: Array, task: Task, columns: slice, tickets: int, iterations: int, bins: int
+) -> Trained:
+    """Adapt to `columns` over `iterations` rounds of `tickets` pairs of points."""
+    space = task.space
+    counts = even_grid(space.dim, max(tickets // 4, 1))
+    cells = math.prod(counts)
+
+    def tabulate(values: Array, batch: Batch) -> list[Array]:
+        slot, weight, cell = batch.points.labels
+        values = values * lax.rsqrt(weight)[None]  # A square is to carry the cell's weight once.
+        return [tally(slot, (values**2).sum(0), bins), cell_variances(values, batch, cell, cells)]
+
+    training = Training(columns, [(space.dim, bins), (cells,)], tabulate, space.dtype)
+
+    def iterate(state: Any, step: Any) -> tuple[Any, None]:
+        (edges, variance, flags), (turn, damping) = state, step
+        table = allocate(variance ** (_BETA / 2), tickets, _EVEN_SHARE)
+        design = Cells(derive(seed, turn), space, counts, tickets, table).design(1)
+        tables = training.run(replace(design, layout=Mapped(design.layout, edges)), task)
+        squares, seen = tables.sums
+        # A cell's variance rests on a pair or two, so earlier iterations keep a say.
+        variance = 0.6 * variance + seen / jnp.where(seen.sum() > 0, seen.sum(), 1)
+        return (refine(edges, squares, damping), variance, flags | tables.flags), None
+
+    # Bold steps find a narrow peak soon, and gentle ones then average out the noise.
+    steps = (
+        np.arange(iterations, dtype=np.int32),
+        np.geomspace(1.5, 0.4, iterations).astype(space.dtype),
+    )
+    start: Any = (
+        even_edges(space.dim, bins, space.dtype),
+        jnp.zeros(cells, space.dtype),
+        np.int32(0),
+    )
+    edges, variance, flags = lax.scan(iterate, start, steps)[0]
+    return Trained(edges, counts, variance, flags)
+
+
+@dataclass(frozen=True)
+class Vegas(Method):
+    """VEGAS+ (Lepage, J. Comput. Phys. 439, 2021), for peaks; `n` ≥ 256, up to 1,024 dimensions.
+
+    It trains on up to a third of `n` (and at most 2.7 million evaluations), freezes what it has
+    learnt, and estimates from fresh points, so it is unbiased. Gradients hold the map fixed.
+
+    Args:
+        points: `Sobol()` or `Lattice()`, to feed the trained map in place of adaptive strata. That
+            is usually far more accurate.
+        adapt_to: Which number of the flattened output to adapt to. By default, the Euclidean norm
+            of all.
+
+    Example:
+        >>> peak = lambda x: jnp.exp(-100 * ((x - 0.5) ** 2).sum()) * (100 / jnp.pi) ** 2
+        >>> method = mc.Vegas(points=mc.Sobol())
+        >>> est = mc.integrate(key, peak, mc.Box(jnp.zeros(4), 1.0), 2**18, method=method)
+        >>> print(f"{est.value:.2f}")
+        1.00
+    """
+
+    points: Method | None = None
+    _: KW_ONLY
+    adapt_to: int | None = None
+
+    _max_dim = 1024
+
+    def __post_init__(self) -> None:
+        if self.points is not None and not isinstance(self.points, Replicated):
+            raise TypeError(
+                f"Vegas's points must be Sobol(), Lattice() or None; got {self.points!r}."
+            )
+        if self.adapt_to is not None:
+            object.__setattr__(self, "adapt_to", whole_number("adapt_to", self.adapt_to, 0))
+
+    def _minimum(self, space: Space) -> int:
+        return max(256, 0 if self.points is None else 2 * self.points._minimum(space))
+
+    def _for_pilot(self) -> Method:
+        return self.points or Stratified()
+
+    def _design(self, seed: Array, n: int, task: Task) -> Design:
+        if self.adapt_to is not None and self.adapt_to >= task.outputs:
+            raise ValueError(
+                f"adapt_to={self.adapt_to}, but the output has {task.outputs} real numbers."
+            )
+        columns = (
+            slice(task.outputs)
+            if self.adapt_to is None
+            else slice(self.adapt_to, self.adapt_to + 1)
+        )
+        budget = min(n, 64 * (task.first_stage or n))
+        iterations = 10 if self.points is None else 8
+        tickets = min(floor_power_of_two(budget // 64), MAX_TICKETS)
+        bins = min(max(tickets // 32, 4), 1024)
+        trained = train(derive(seed, "training"), task, columns, tickets, iterations, bins)
+        spent = 2 * tickets * iterations
+        if self.points is None:
+            table = allocate(trained.variance ** (_BETA / 2), tickets, _EVEN_SHARE)
+            design = Cells(seed, task.space, trained.counts, tickets, table).design(
+                (n - spent) // (2 * tickets)
+            )
+        else:
+            design = self.points._design(seed, n - spent, task)
+        return replace(
+            design, layout=Mapped(design.layout, trained.edges), spent=spent, flags=trained.flags
+        )

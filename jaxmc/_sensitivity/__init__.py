@@ -1,0 +1,1 @@
+"""Differences, gradient estimators and Rao-Blackwellization."""

@@ -1,0 +1,216 @@
+"""Gradient estimators side by side."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxmc._engine.autodiff import NotDifferentiable
+from jaxmc._engine.display import MAX_ROWS, Report, entries, with_error
+from jaxmc._engine.estimate import Estimate
+from jaxmc._engine.module import PyTree
+from jaxmc._engine.status import Status
+from jaxmc._engine.student import half_width
+from jaxmc._estimators.estimand import Plan
+from jaxmc._measures.base import NoDensity
+from jaxmc._methods.base import Method
+from jaxmc._methods.plain import Plain
+from jaxmc._sensitivity.estimators import FiniteDifference, GradientEstimator, Pathwise, Score
+from jaxmc._sensitivity.model import Model
+from jaxmc._sensitivity.sensitivity import Unsuitable, launch_sensitivity
+
+_FALSE_ALARM = 0.01
+_ORDER = ("pathwise", "independent", "common", "score", "conditioned")
+_CAUSES = {
+    "pathwise": "it misses a jump in the integrand, or a random choice that the parameters steer",
+    "independent": "its step is too large, or its error bar too small",
+    "common": "its step is too large",
+    "score": "the parameters move a jump inside the integrand itself",
+    "conditioned": "it is not the same integral, or it still jumps",
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class SensitivityReport(Report):
+    """What `compare_sensitivities` returns; it shows itself as a table.
+
+    Attributes:
+        estimates: An `Estimate` for each estimator's name.
+        disagrees: For each name, whether it disagrees with those that stay valid at a jump.
+    """
+
+    estimates: dict[str, Estimate]
+    disagrees: dict[str, Any]
+
+    def _table(self) -> tuple[list[list[str]], list[str]]:
+        if not all(e._is_concrete() and np.ndim(e.status) == 0 for e in self.estimates.values()):
+            return [["estimator"], *([name] for name in self.estimates)], ["Traced or batched."]
+        rows, cost = (
+            [["estimator", "entry", "estimate", "evaluations", "variance × evaluations", ""]],
+            {},
+        )
+        names = [name for name in _ORDER if name in self.estimates]
+        for name in names:
+            estimate = self.estimates[name]
+            marks = ["DISAGREES"] * bool(self.disagrees[name])
+            cost[name] = (
+                sum(np.sum(np.square(s, dtype=float)) for s in jax.tree.leaves(estimate.stderr))
+                * estimate.n
+            )
+            listed = entries(estimate.value, estimate.stderr, estimate.diagnostics.flags)
+            for label, value, stderr, flags in itertools.islice(listed, MAX_ROWS):
+                remarks = ", ".join(marks + [str(flag.name) for flag in Status(flags)])
+                numbers = (
+                    with_error(value, stderr),
+                    f"{estimate.n:,}",
+                    f"{stderr**2 * estimate.n:.3g}",
+                )
+                rows.append([name, label, *numbers, remarks])
+        rows = rows if any(row[1] for row in rows[1:]) else [row[:1] + row[2:] for row in rows]
+        notes = [f"{name} disagrees: {_CAUSES[name]}." for name in names if self.disagrees[name]]
+        if next(listed, None) is not None:
+            notes.insert(0, f"Only the first {MAX_ROWS} entries of each are shown.")
+        faults = np.int32(Status.NONFINITE | Status.INVALID | Status.HEAVY_TAIL | Status.LOW_ESS)
+        sound = [
+            n
+            for n in names
+            if not self.disagrees[n] and cost[n] > 0 and not self.estimates[n].status & faults
+        ]
+        if sound:
+            notes.append(
+                f"Use {min(sound, key=cost.__getitem__)}: it agrees, with the least variance."
+            )
+        if self.disagrees["pathwise"] and "conditioned" not in names:
+            notes.append(
+                "For less variance and no bias, integrate the jump out with rao_blackwellize."
+            )
+        return rows, notes
+
+
+def _flat(tree: PyTree) -> Array:
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
+
+
+@jax.jit
+def _judge(estimates: dict[str, Estimate], coarse: Estimate) -> dict[str, Array]:
+    """Who disagrees. `coarse` is the common difference at twice the step."""
+    values = {name: _flat(estimate.value) for name, estimate in estimates.items()}
+    level = 1 - _FALSE_ALARM / (len(estimates) * values["common"].size)
+    # The quotient's bias is a third of this if the integral is smooth, and all of it at a kink.
+    bias = jnp.nan_to_num(jnp.abs(_flat(coarse.value) - values["common"]))
+
+    def margin(name: str) -> Array:
+        estimate = estimates[name]
+        half = half_width(_flat(estimate.stderr), _flat(estimate.diagnostics.dof), level)
+        return half + bias if name in ("common", "independent") else half
+
+    def conflict(name: str, witness: str) -> Array:
+        if name not in estimates or witness not in estimates:
+            return jnp.zeros((), bool)
+        # Margins add, since estimates on one key may be correlated either way.
+        apart = jnp.abs(values[name] - values[witness]) > margin(name) + margin(witness)
+        return (apart & (_flat(estimates[witness].diagnostics.flags) == 0)).any()
+
+    marks = {"conditioned": conflict("conditioned", "common")}
+    if "score" in estimates:
+        marks["conditioned"] &= conflict("conditioned", "score")
+    marks["common"] = conflict("common", "conditioned") & ~marks["conditioned"]
+    for name in ("score", "independent", "pathwise"):
+        marks[name] = jnp.stack(
+            [conflict(name, w) & ~marks[w] for w in ("common", "conditioned")]
+        ).any()
+    # Whatever jump the score misses, the pathwise estimator misses too.
+    marks["pathwise"] |= conflict("pathwise", "score") | (
+        estimates["pathwise"].status & Status.INVALID.value != 0
+    )
+    return {name: marks[name] for name in estimates}
+
+
+def _unavailable(like: Estimate) -> Estimate:
+    """An estimate that could not be made: NaN, and flagged."""
+    value, stderr = jax.tree.map(lambda a: jnp.full_like(a, np.nan), (like.value, like.stderr))
+    flags = jax.tree.map(lambda a: jnp.full_like(a, Status.INVALID.value), like.diagnostics.flags)
+    status, diagnostics = (
+        jnp.full_like(like.status, Status.INVALID.value),
+        dataclasses.replace(like.diagnostics, flags=flags),
+    )
+    return Estimate(value, stderr, status, diagnostics, jax.tree.map(jnp.zeros_like, like._count))
+
+
+def compare_sensitivities(
+    key: Array,
+    f: Callable[[Any, Any], PyTree],
+    measure: Any,
+    params: PyTree,
+    n: int | float,
+    *,
+    step: ArrayLike,
+    conditioned: tuple[Callable[[Any, Any], PyTree], Any] | None = None,
+    method: Method | None = None,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> SensitivityReport:
+    """Run every gradient estimator on one key, and mark those that disagree.
+
+    They are `"pathwise"`, central differences on `"common"` and on `"independent"` variates,
+    `"score"` if the measure is a function of `params` and allows it, and `"conditioned"` if given.
+    The test allows for sampling error, for the number of parameters and for the difference's bias,
+    which one more run at twice the step measures. Its false alarms are under 1%.
+
+    Args:
+        key: A JAX random key.
+        f: `f(x, params)`.
+        measure: A measure, or a function from `params` to one.
+        params: As for `sensitivity`.
+        n: Evaluations for each estimator.
+        step: The step of the differences.
+        conditioned: `(g, outer_measure)`: a Rao-Blackwellized form, to be differentiated pathwise.
+        method: By default `Plain()`, so that the variances are those of single samples.
+        batch_size: As for `integrate`.
+        mesh: As for `integrate`.
+
+    Returns:
+        A report with the dicts `estimates` and `disagrees`, which shows itself as a table.
+
+    Example:
+        >>> z = mc.Normal(0.0, 1.0)
+        >>> report = mc.compare_sensitivities(key, lambda x, t: x > t, z, 1.0, 2**16, step=0.05)
+        >>> print(report.disagrees["pathwise"], report.disagrees["common"])
+        True False
+    """
+    plan = Plan(n, method or Plain(), batch_size=batch_size, mesh=mesh)
+    model = Model(f, measure, params, None, None)
+
+    def run(estimator: GradientEstimator, model: Model = model) -> Estimate:
+        return launch_sensitivity(key, plan, model, estimator)
+
+    common = FiniteDifference(step)
+    estimates = {"common": run(common), "independent": run(FiniteDifference(step, common=False))}
+    try:
+        estimates["pathwise"] = run(Pathwise())
+    except NotDifferentiable:
+        estimates["pathwise"] = _unavailable(estimates["common"])
+    if model.moves_measure:
+        with contextlib.suppress(Unsuitable, NoDensity):
+            estimates["score"] = run(Score())
+    if conditioned is not None:
+        if not isinstance(conditioned, tuple | list) or len(conditioned) != 2:
+            raise TypeError("conditioned must be a pair (g, outer_measure).")
+        estimates["conditioned"] = run(Pathwise(), Model(*conditioned, params, None, None))
+    marks = _judge(estimates, run(FiniteDifference(2 * common.step)))
+    names = [name for name in _ORDER if name in estimates]
+    disagrees = {
+        n: marks[n] if isinstance(marks[n], jax.core.Tracer) else bool(marks[n]) for n in names
+    }
+    return SensitivityReport({name: estimates[name] for name in names}, disagrees)

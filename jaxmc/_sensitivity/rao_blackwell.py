@@ -1,0 +1,215 @@
+"""Integrating one variable out of an integrand."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import roots_legendre
+
+from jaxmc._engine.checks import function, whole_number
+from jaxmc._engine.columns import as_inexact
+from jaxmc._engine.module import Module, Opaque, PyTree
+from jaxmc._estimators.estimand import checked_output
+from jaxmc._measures.base import Measure
+from jaxmc._measures.foreign import as_measure, is_measure
+from jaxmc._measures.mixture import Mixture
+from jaxmc._measures.normal import LOG_ROOT_TWO_PI
+from jaxmc._measures.univariate import Univariate
+from jaxmc._sensitivity.switches import true_intervals
+
+_MAX_TERMS = 2**16
+Function = Callable[[PyTree], PyTree]
+
+
+def _reach(dtype: Any) -> float:
+    """How many standard deviations of the underlying normal to integrate over."""
+    return 12.0 if dtype == np.float64 else 9.0
+
+
+def _weighted_sum(weights: Array, values: PyTree) -> PyTree:
+    def total(leaf: Array) -> Array:
+        return (weights.astype(leaf.dtype).reshape(-1, *(1,) * (leaf.ndim - 1)) * leaf).sum(0)
+
+    return jax.tree.map(total, values)
+
+
+def _unless(ok: Array, tree: PyTree) -> PyTree:
+    """`tree`, with NaN for its values and derivatives unless `ok`."""
+    return jax.tree.map(lambda a: a * jnp.where(ok, jnp.ones((), a.dtype), np.nan), tree)
+
+
+def _only_if(wanted: Array, compute: Callable[[], PyTree]) -> PyTree:
+    """`compute()` or zeros. Unlike `where`, a branch keeps an unwanted NaN out of derivatives."""
+    zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(compute))
+    return lax.cond(wanted, compute, lambda: zeros)
+
+
+def _density(z: Array) -> Array:
+    return jnp.exp(-(z**2) / 2 - LOG_ROOT_TWO_PI)
+
+
+def _tails_vanish(values: PyTree, z: Array, weights: Array) -> Array:
+    """Whether what lies beyond the rule's range is negligible, to judge by its outermost nodes."""
+    edge = jnp.where(jnp.abs(z) > 0.98 * _reach(z.dtype), _density(z), 0)[:, None]
+    # Against its size in the bulk too, or a true side far out in the tail would always fail.
+    scale = (weights + jnp.where(jnp.abs(z) == jnp.abs(z).min(), 1e-4, 0).astype(z.dtype))[:, None]
+
+    def vanishes(leaf: Array) -> Array:
+        size = jnp.abs(leaf).reshape(len(z), -1)
+        return (
+            (edge * size).max(0)
+            <= (1e-7 if z.dtype == np.float64 else 1e-4) * (scale * size).sum(0)
+        ).all()
+
+    return jnp.stack([vanishes(leaf) for leaf in jax.tree.leaves(lax.stop_gradient(values))]).all()
+
+
+class _Conditioned(Module):
+    """The function that `rao_blackwellize` returns."""
+
+    _static = ("points", "switches")
+
+    def __init__(
+        self, f: Opaque, inner: Any, where: Opaque | None, points: int | None, switches: int
+    ) -> None:
+        self.f, self.inner, self.where, self.points, self.switches = (
+            f,
+            inner,
+            where,
+            points,
+            switches,
+        )
+
+    def __call__(self, x: PyTree, *args: Any) -> PyTree:
+        inner = (
+            as_measure(self.inner(x, *args), "inner")
+            if isinstance(self.inner, Opaque)
+            else self.inner
+        )
+        dtype = inner._space.dtype
+
+        def value(y: PyTree) -> PyTree:
+            return as_inexact(checked_output(self.f(x, y, *args)), dtype)
+
+        def condition(y: PyTree) -> Array:
+            assert self.where is not None
+            level = jnp.asarray(self.where(x, y, *args))
+            if level.shape != () or jnp.iscomplexobj(level):
+                raise ValueError(
+                    f"where must return one real number; got {level.dtype}{list(level.shape)}."
+                )
+            return level
+
+        return _unless(
+            jnp.asarray(inner._valid()), self._mean(value, self.where and condition, inner)
+        )
+
+    def _mean(self, f: Function, where: Any, inner: Measure) -> PyTree:
+        if isinstance(inner, Mixture):
+            means = [self._mean(f, where, component) for component in inner.components]
+            stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *means)
+            return _weighted_sum(jnp.asarray(inner.weights) / inner.weights.sum(), stacked)
+        if (atoms := inner._atoms(_MAX_TERMS)) is not None:
+            return self._sum(f, where, *atoms)
+        if not isinstance(inner, Univariate) or inner._like().shape != ():
+            raise TypeError(
+                "inner must be discrete, or one continuous number with a quantile function, or a "
+                f"Mixture of those; got {type(inner).__name__} with samples {inner._like()}. Leave "
+                "the other variables in x, or apply rao_blackwellize once for each."
+            )
+        return self._whole_line(f, inner) if where is None else self._true_side(f, where, inner)
+
+    def _sum(self, f: Function, where: Any, atoms: PyTree, masses: Array) -> PyTree:
+        if where is None:
+            return _weighted_sum(masses, jax.vmap(f)(atoms))
+
+        def term(y: PyTree) -> PyTree:
+            level = where(y).astype(masses.dtype)
+            return _unless(~jnp.isnan(level), _only_if(level > 0, lambda: f(y)))
+
+        return _weighted_sum(masses, jax.vmap(term)(atoms))
+
+    def _whole_line(self, f: Function, inner: Univariate) -> PyTree:
+        # Against a normal weight the trapezoid rule converges exponentially, and degrades gently.
+        dtype = inner._space.dtype
+        z, spacing = np.linspace(-_reach(dtype), _reach(dtype), self.points or 193, retstep=True)
+        return self._rule(f, inner, jnp.asarray(z, dtype), jnp.full(len(z), spacing, dtype))
+
+    def _true_side(self, f: Function, where: Any, inner: Univariate) -> PyTree:
+        dtype = inner._space.dtype
+        if not jnp.issubdtype(jax.eval_shape(where, inner._like()).dtype, jnp.floating):
+            raise TypeError(
+                "where must return a number that passes through zero at the switch, so that the "
+                "switch can be differentiated. Write y - k in place of y > k."
+            )
+        lower, upper, ok = true_intervals(
+            lambda z: where(inner._from_normal(z)).astype(dtype),
+            _reach(dtype),
+            self.switches,
+            dtype,
+        )
+        nodes, weights = (a.astype(dtype)[None] for a in roots_legendre(self.points or 64))
+        middle, half = (upper + lower)[:, None] / 2, (upper - lower)[:, None] / 2
+        # An empty interval borrows a point of the first, since f may be NaN on the false side.
+        z = jnp.where(half > 0, middle + half * nodes, lax.stop_gradient(middle[0, 0]))
+        weights = jnp.where(half > 0, half * weights, 0)
+        return _unless(
+            ok, _only_if(half[0, 0] > 0, lambda: self._rule(f, inner, z.ravel(), weights.ravel()))
+        )
+
+    def _rule(self, f: Function, inner: Univariate, z: Array, weights: Array) -> PyTree:
+        values = jax.vmap(lambda z: f(inner._from_normal(z)))(z)
+        weights = weights * _density(z)
+        ok = _tails_vanish(values, lax.stop_gradient(z), lax.stop_gradient(weights))
+        return _unless(ok, _weighted_sum(weights, values))
+
+
+def rao_blackwellize(
+    f: Callable[..., PyTree],
+    inner: Any,
+    *,
+    where: Callable[..., Any] | None = None,
+    points: int | None = None,
+    switches: int = 2,
+) -> Callable[..., PyTree]:
+    """Integrate `y` out: `g(x, *args) = E[f(x, Y, *args) · 1{where(x, Y, *args) > 0}]`.
+
+    `g` has the same mean as `f` and less variance. With `where`, the points at which the condition
+    switches are found and differentiated implicitly, so `g` is smooth and `jax.grad` and
+    `jax.hessian` of its integral are right. Put every jump and kink in `where`, not in `f`.
+
+    A discrete `Y` is summed exactly. A continuous one is written as a function of a standard
+    normal, and integrated over ±12 standard deviations (±9 in float32). `g` is NaN if the
+    condition is seen to switch too often or to jump, or if `f` grows too fast for that range.
+
+    Args:
+        f: `f(x, y, *args)`. It may be NaN where the condition is false.
+        inner: The distribution of `Y`, or a function `inner(x, *args)` that gives it: discrete with
+            at most 65,536 values, or one continuous number, or a `Mixture` of those.
+        where: `where(x, y, *args)`, one number, continuous in a continuous `y`.
+        points: Nodes of the rule: by default 64 Gauss-Legendre nodes on each true interval, or
+            193 even ones without `where`. Raise it for an `f` that oscillates.
+        switches: The most switches to handle, from 1 to 16. Each costs time.
+
+    Returns:
+        The function `g`, to be used as any other integrand.
+
+    Example:
+        >>> z = mc.Normal(0.0, 1.0)
+        >>> g = mc.rao_blackwellize(lambda x, y, t: 1.0, z, where=lambda x, y, t: x + y - t)
+        >>> print(f"{jax.grad(lambda t: mc.expect(key, g, z, 2**12, args=(t,)).value)(1.0):.2f}")
+        -0.22
+    """
+    inner = (
+        Opaque(inner) if callable(inner) and not is_measure(inner) else as_measure(inner, "inner")
+    )
+    condition = None if where is None else function("where", where)
+    points = None if points is None else whole_number("points", points, 8, 2**13)
+    return _Conditioned(
+        function("f", f), inner, condition, points, whole_number("switches", switches, 1, 16)
+    )

@@ -1,0 +1,107 @@
+"""Derivatives of an integral, with error bars."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxmc._engine.estimate import Estimate
+from jaxmc._engine.module import PyTree
+from jaxmc._engine.random import seed_of
+from jaxmc._estimators.controls import Controls
+from jaxmc._estimators.driver import estimate_mean
+from jaxmc._estimators.estimand import Plan, Term
+from jaxmc._methods.base import Method
+from jaxmc._sensitivity.estimators import GradientEstimator, Pathwise
+from jaxmc._sensitivity.model import Model
+
+_PATHWISE = Pathwise()
+
+
+class Unsuitable(ValueError):
+    """The estimator's assumptions do not hold at these parameters."""
+
+
+def _sensitivity(
+    key: Array, plan: Plan, model: Model, estimator: GradientEstimator
+) -> tuple[Estimate, Array]:
+    seed, refused = seed_of(key), jnp.asarray(estimator._refusal(model))
+    flat = estimator._estimand(seed, model, plan)
+
+    def shaped(term: Callable[[Array, Any], Term]) -> Callable[[Array, Any], Term]:
+        def like_params(u: Array, key: Any) -> Term:
+            result = term(u, key)
+            return result._replace(
+                value=model.like_params(result.value), noise=model.like_params(result.noise)
+            )
+
+        return like_params
+
+    missed = flat.missed and shaped(flat.missed)
+    estimand = replace(flat, term=shaped(flat.term), missed=missed, valid=flat.valid & ~refused)
+    return estimate_mean(seed, estimand, plan), refused
+
+
+def launch_sensitivity(
+    key: Array, plan: Plan, model: Model, estimator: GradientEstimator
+) -> Estimate:
+    """Run `estimator`; outside `jit`, raise if it does not apply."""
+    estimate, refused = plan.launch(_sensitivity, key, model, estimator)
+    if estimator._advice and not isinstance(refused, jax.core.Tracer) and refused:
+        raise Unsuitable(estimator._advice)
+    return estimate
+
+
+def sensitivity(
+    key: Array,
+    f: Callable[[Any, Any], PyTree],
+    measure: Any,
+    params: PyTree,
+    n: int | float,
+    *,
+    estimator: GradientEstimator = _PATHWISE,
+    method: Method | None = None,
+    proposal: Any = None,
+    controls: Controls | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """Estimate the derivative of ∫ f(x, params) with respect to `params`, with an error bar.
+
+    The keywords not listed here are those of `integrate`.
+
+    Args:
+        key: A JAX random key.
+        f: `f(x, params)`.
+        measure: A measure, or a function from `params` to one.
+        params: Any pytree. Its float arrays and Python numbers are differentiated; other leaves
+            are passed through, and are None in the result.
+        n: The most evaluations of `f`, or of `f` with its derivative, to spend.
+        estimator: `Pathwise()`, `Score()` or `FiniteDifference(step)`.
+        proposal: A distribution, or a function from `params` to one. It is held fixed.
+        controls: `Controls(g, means)` with `g(x, params)`, and `means` that hold at `params`.
+
+    Returns:
+        An `Estimate` shaped like `params`; for an array or pytree output, like `jax.jacobian`'s.
+
+    Example:
+        >>> est = mc.sensitivity(key, lambda x, p: x > 1, lambda p: mc.Normal(p, 1.0), 0.0, 2**16,
+        ...                      estimator=mc.Score())
+        >>> print(f"{est.value:.2f}")
+        0.24
+    """
+    if not isinstance(estimator, GradientEstimator):
+        raise TypeError(
+            f"estimator must be Pathwise(), Score() or FiniteDifference(step); got {estimator!r}."
+        )
+    plan = Plan(n, method, rtol, atol, batch_size, mesh, progress)
+    return launch_sensitivity(key, plan, Model(f, measure, params, proposal, controls), estimator)
