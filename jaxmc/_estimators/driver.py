@@ -195,6 +195,8 @@ class _Driver:
         if "noise" in part:
             reading = reading.floored(jnp.abs(part["noise"].value))
         if "weight" in part:
+            error = self.estimand.log_rounding * float(jnp.finfo(self.dtype).eps)
+            reading = reading.floored(error * jnp.abs(reading.value))
             ess = effective_size(part["weight"], samples)
             # Uneven weights are the very aim of a rare-event proposal, and harm only if the
             # weighted values are uneven too.

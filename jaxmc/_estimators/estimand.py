@@ -58,6 +58,7 @@ class Estimand:
         measure_space: What that consumes.
         controls: The user's `Controls`, if the term has any.
         eps: The relative precision of the integrand, if coarser than that of the space.
+        log_rounding: A further relative error of the weights, in units of the space's eps.
     """
 
     term: Callable[[Array, Any], Term]
@@ -71,6 +72,7 @@ class Estimand:
     measure_space: Space | None = None
     controls: Any = None
     eps: float = 0.0
+    log_rounding: Array | float = 0.0
 
 
 class Plan(Module):

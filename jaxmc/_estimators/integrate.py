@@ -48,6 +48,7 @@ def integral_of(
         missed=missed if source.may_miss else None,
         measure_space=source.measure._space,
         controls=controls,
+        log_rounding=source.log_rounding(),
         eps=precision_of(jax.eval_shape(lambda x: both(x)[0], source.measure._like()), space.dtype),
     )
 

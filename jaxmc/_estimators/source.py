@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._engine.columns import as_inexact
+from jaxmc._engine.columns import as_inexact, to_columns
 from jaxmc._engine.kernel import Space
 from jaxmc._engine.module import Module, PyTree
 from jaxmc._measures.base import Measure
@@ -93,6 +93,16 @@ class Source(Module):
             & self.proposal._normalized()
             & self.measure._normalized()
         )
+
+    def log_rounding(self) -> Array | float:
+        """The error, in units of eps, that a weight typically owes to its rounded logarithms."""
+        if self.proposal is None:
+            return 0.0
+        measure, proposal = lax.stop_gradient((self.measure, self.proposal))
+        x = proposal._typical()
+        own = jax.tree.map(lambda a, b: a.astype(b.dtype), x, measure._like())
+        logs = to_columns([measure._log_density(own), proposal._log_density(x)], self.space.dtype)
+        return lax.stop_gradient(1 + jnp.where(jnp.isfinite(logs), jnp.abs(logs), 0).sum() / 2)
 
     def draw(self, u: Array, key: Array | None) -> Weighted:
         """One sample. A proposal is held fixed: the integral does not depend on it."""

@@ -17,7 +17,8 @@ from jaxmc._engine.random import inside
 from jaxmc._measures.base import Distribution, Draw, Measure, log_where
 from jaxmc._measures.discrete import choose, cumulative
 from jaxmc._measures.joint import draw_from
-from jaxmc._measures.normal import gaussian_log_density, standard_quantile
+from jaxmc._measures.normal import gaussian_log_density
+from jaxmc._measures.probit import standard_quantile
 
 
 class Fitted(Distribution):

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import log_ndtr, ndtr
-from jax.scipy.special import ndtri as standard_quantile
 
 from jaxmc._engine.kernel import Space
 from jaxmc._measures.base import Distribution, Draw, Numbers, every, parameters
+from jaxmc._measures.probit import standard_quantile
 from jaxmc._measures.univariate import Univariate
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)

@@ -13,7 +13,16 @@ from jax import Array, lax
 
 from jaxmc._engine.design import Layout, Points
 from jaxmc._engine.kernel import Space
-from jaxmc._engine.random import derive, to_unit, unfused, word_type, words
+from jaxmc._engine.random import (
+    U64,
+    derive,
+    shuffle_bits,
+    splitmix,
+    to_unit,
+    unfused,
+    word_type,
+    words,
+)
 from jaxmc._methods.replicated import Replicated, set_bits
 
 _BITS = 32
@@ -46,10 +55,21 @@ def _combine(columns: Array, chosen: Array) -> Array:
 
 
 class DigitalNet(Layout):
-    """Point i of a lane is its `shift` (dim, lane) XOR the `columns` (dim, lane, bit) set in i."""
+    """Point i of a lane is its `shift` (dim, lane) XOR the `columns` (dim, lane, bit) set in i.
 
-    def __init__(self, columns: Array, shift: Array) -> None:
-        self.columns, self.shift = columns, shift
+    With a `salt` like `shift`, the digits past those that the columns stratify are scrambled too.
+    """
+
+    def __init__(self, columns: Array, shift: Array, salt: Array | None = None) -> None:
+        self.columns, self.shift, self.salt = columns, shift, salt
+
+    def _jittered(self, x: Array) -> Array:
+        if self.salt is None:
+            return x
+        word, bits = x.dtype.type, self.columns.shape[-1]
+        cell, salt = x >> word(1) >> word(8 * x.dtype.itemsize - 1 - bits), self.salt[..., None]
+        noise = splitmix(salt, cell) if x.dtype == U64 else shuffle_bits(shuffle_bits(cell) + salt)
+        return x ^ noise >> word(bits)
 
     def batches(self, width: int) -> Callable[[Array], Points]:
         low = min(width.bit_length() - 1, self.columns.shape[-1])
@@ -61,7 +81,7 @@ class DigitalNet(Layout):
             offset = unfused(
                 index, lambda: _combine(high, set_bits(index, high.shape[-1])[None, None])
             )
-            return Points(to_unit(table ^ offset[..., None]))
+            return Points(to_unit(self._jittered(table ^ offset[..., None])))
 
         return points
 
@@ -97,4 +117,7 @@ class Sobol(Replicated):
         diagonal = (word(1) << (size - 1 - order).astype(word))[None, None]
         triangle = random[..., 1:] & (diagonal - word(1)) | diagonal
         columns = _combine(triangle[:, :, None], digits[:, None, :, ::-1][..., :bits])
-        return DigitalNet(columns, random[..., 0])
+        # In few dimensions a linear scramble's error is nearly always tiny and now and then large,
+        # which no t interval describes. Jitter makes it normal, at the same variance.
+        salt = words(derive(seed, "jitter"), (space.dim, lanes), space.dtype)
+        return DigitalNet(columns, random[..., 0], salt if space.dim <= 2 else None)

@@ -1,0 +1,1 @@
+"""Measurements of jaxmc beside its baselines and peers. Run `python -m benchmarks --help`."""

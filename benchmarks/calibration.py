@@ -1,0 +1,164 @@
+"""Whether the error bar can be believed: coverage, flags and silent misses, over many keys."""
+
+import itertools
+import multiprocessing
+import os
+import re
+from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import stats
+
+import jaxmc as mc
+from benchmarks import peers
+from benchmarks.timing import table
+from jaxmc import problems
+
+KEYS = 400
+METHODS = {
+    "Plain": mc.Plain(),
+    "Antithetic": mc.Antithetic(),
+    "Stratified": mc.Stratified(),
+    "LatinHypercube": mc.LatinHypercube(),
+    "Sobol": mc.Sobol(),
+    "Lattice": mc.Lattice(),
+    "Vegas": mc.Vegas(),
+    "Vegas+Sobol": mc.Vegas(mc.Sobol()),
+}
+PEERS = {"vegas": peers.vegas_cold, "qmc_quad": peers.qmc_quad}
+SIZES = {"easy": (2**13, 2**16), "cured": (10**4,), "hard": (10**4, 4 * 10**4)}
+
+
+class Cell(NamedTuple):
+    kind: str
+    problem: str
+    method: str
+    n: int
+    precision: str
+
+
+def cured():
+    """Hard problems, with the proposal that their flag advises."""
+    hard = problems.hard()
+    cures = {f"pole{power}": mc.PowerLaw(-power) for power in (0.5, 0.7, 0.9)}
+    cures |= {"tail4": mc.Exponential(4.0, loc=4.0), "exp3z": mc.Normal(3.0, 1.2)}
+    return {name: hard[name]._replace(proposal=proposal) for name, proposal in cures.items()}
+
+
+GROUPS = {
+    "easy": lambda: problems.classic() | problems.genz(),
+    "cured": cured,
+    "hard": problems.hard,
+}
+
+
+def cells():
+    for kind, group in GROUPS.items():
+        for name, n in itertools.product(group(), SIZES[kind]):
+            if (name, n) == (
+                "tail3",
+                2**13,
+            ):  # Eleven hits are too few for the central limit theorem.
+                yield from (Cell("hard", name, method, n, "float32") for method in METHODS)
+                continue
+            # Each size runs in one precision, which halves the study.
+            precision = "float32" if n == SIZES[kind][-1] else "float64"
+            yield from (Cell(kind, name, method, n, precision) for method in METHODS)
+            if n == SIZES[kind][0] and kind != "cured":
+                yield from (Cell(kind, name, peer, n, "float64") for peer in PEERS)
+
+
+def runs(cell, problem):
+    """The value, standard error, 95% half-width, verdict and rounding floor of each run."""
+    if cell.method in PEERS:
+        f, dim = peers.on_cube(problem)
+        integrand = peers.batched(f)
+        return np.array(
+            [(*PEERS[cell.method](integrand, dim, cell.n, seed), 0) for seed in range(KEYS)]
+        ).T
+
+    def one(key):
+        options = {"method": METHODS[cell.method], "proposal": problem.proposal}
+        est = mc.integrate(key, problem.f, problem.measure, cell.n, **options)
+        return (
+            est.value,
+            est.stderr,
+            est.interval()[1] - est.value,
+            est.ok,
+            est.diagnostics.rounding,
+        )
+
+    return np.array(jax.lax.map(one, jax.random.split(jax.random.key(0), KEYS)), float)
+
+
+def study(cell):
+    with jax.enable_x64(cell.precision == "float64"):
+        problem = (GROUPS["easy"]() | GROUPS[cell.kind]())[cell.problem]
+        value, stderr, half, ok, rounding = runs(cell, problem)
+    jax.clear_caches()
+    covered, spread = np.abs(value - problem.exact) <= half, value.std(ddof=1)
+    ratio = np.sqrt(np.mean(stderr**2)) / spread if spread > 2 * rounding.mean() else np.nan
+    return covered.mean(), 1 - ok.mean(), np.mean(~covered & (ok == 1)), ratio
+
+
+def beyond(rate, target):
+    """Whether a share of the keys exceeds `target` by more than 1 study in 100 would by chance."""
+    return round(rate * KEYS) > stats.binom.ppf(0.99, KEYS, target)
+
+
+def faults(kind, coverage, flagged, silent, ratio):
+    if kind == "hard":
+        return ["silent"] if beyond(silent, 0.08) else []
+    checks = {
+        "coverage": beyond(1 - coverage, 0.07),
+        "flags": beyond(flagged, 0.02),
+        "stderr": abs(ratio - 1) > 0.25,
+    }
+    return [name for name, failed in checks.items() if failed]
+
+
+def run(options):
+    chosen = [cell for cell in cells() if re.search(options.only, " ".join(map(str, cell)))]
+    groups = defaultdict(list)
+
+    def rows(results):
+        for cell, result in zip(chosen, results, strict=True):
+            failed = faults(cell.kind, *result)
+            groups[cell.kind, cell.method].append((*result, bool(failed)))
+            yield (
+                *cell,
+                *(f"{rate:.1%}" for rate in result[:3]),
+                f"{result[3]:.2f}",
+                " ".join(failed),
+            )
+
+    workers = min(os.cpu_count(), 8) if jax.default_backend() == "cpu" else 1
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        header = *Cell._fields, "coverage", "flagged", "silent misses", "stderr / spread", "fails"
+        table(
+            f"Calibration, {KEYS} keys a cell",
+            header,
+            rows(pool.map(study, chosen) if workers > 1 else map(study, chosen)),
+        )
+
+    def summary():
+        for group, results in groups.items():
+            coverage, flagged, silent, _, failed = np.array(results).T
+            rates = coverage.mean(), coverage.min(), flagged.mean(), silent.mean(), silent.max()
+            yield *group, len(results), *(f"{rate:.1%}" for rate in rates), int(failed.sum())
+
+    header = (
+        "kind",
+        "method",
+        "cells",
+        "coverage",
+        "worst",
+        "flagged",
+        "silent misses",
+        "worst",
+        "cells that fail",
+    )
+    table("Calibration by method", header, summary())

@@ -1,0 +1,28 @@
+"""Compile time and XLA's temporary memory, as n grows."""
+
+import jax
+import jax.numpy as jnp
+
+import jaxmc as mc
+from benchmarks.throughput import METHODS, gauss
+from benchmarks.timing import clock, table
+
+
+def cost(method, n, transform):
+    def value(upper):
+        return mc.integrate(jax.random.key(0), gauss, mc.Box(0.0, upper), n, method=method).value
+
+    compiled, seconds = clock(lambda: jax.jit(transform(value)).lower(jnp.ones(8)).compile())
+    return f"{seconds:.1f} s, {compiled.memory_analysis().temp_size_in_bytes / 2**20:.2f} MiB"
+
+
+def run(options):
+    rows = (
+        (
+            type(method).__name__,
+            *(cost(method, n, t) for t in (lambda f: f, jax.grad) for n in (2**20, 2**30)),
+        )
+        for method in (*METHODS, mc.Vegas())
+    )
+    header = "method", "value, 2²⁰", "value, 2³⁰", "gradient, 2²⁰", "gradient, 2³⁰"
+    table("Compile time and temporary memory on gauss8, float32", header, rows)

@@ -1,0 +1,192 @@
+"""Plots of estimates. Each function draws on `ax`, or on a new figure, and returns the axes.
+
+This module needs Matplotlib, which the `plot` extra installs. Labels are shown as plain text.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc._analysis.compare import Comparison
+from jaxmc._engine.display import entries
+from jaxmc._engine.estimate import Estimate
+from jaxmc._sensitivity.compare import SensitivityReport
+
+try:
+    from matplotlib import pyplot, ticker
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError(
+        "jaxmc.plot needs Matplotlib. Install it, or jaxmc's extra: pip install '.[plot]' in a clone."
+    ) from error
+
+__all__ = ["comparison", "convergence", "histogram", "points", "running", "sensitivities"]
+
+_INK, _ALARM = "0.25", "#d55e00"
+
+
+def _axes(ax: Axes | None) -> Axes:
+    ax = pyplot.subplots(figsize=(6, 3.6), layout="constrained")[1] if ax is None else ax
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _text(label: object) -> str:
+    """`label`, safe from Matplotlib's mathematics and from its rule that hides `_names`."""
+    text = str(label).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def _vector(tree: Any, what: str) -> np.ndarray:
+    leaves = jax.tree.leaves(tree)
+    if len(leaves) != 1 or np.ndim(leaves[0]) != 1 or np.iscomplexobj(leaves[0]):
+        raise ValueError(
+            f"Expected {what} of one real number; got shapes {jax.tree.map(np.shape, tree)}."
+        )
+    return np.asarray(leaves[0], float)
+
+
+def _legend(ax: Axes) -> Axes:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False)
+    return ax
+
+
+def _exact_label(ax: Axes) -> str | None:
+    return None if "exact" in ax.get_legend_handles_labels()[1] else "exact"
+
+
+def running(
+    estimate: Estimate,
+    *,
+    exact: float | None = None,
+    level: float = 0.95,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The result of `jaxmc.running`, with its confidence band. Crosses mark flagged stages.
+
+    Example:
+        >>> from jaxmc import plot
+        >>> ax = plot.running(mc.running(key, jnp.exp, mc.Box(0.0, 1.0), 4096), exact=jnp.e - 1)
+    """
+    value, low, high = (
+        _vector(t, "a running estimate") for t in (estimate.value, *estimate.interval(level))
+    )
+    ax, flagged = _axes(ax), ~np.asarray(estimate.ok)
+    (line,) = ax.plot(estimate.n, value, label=None if label is None else _text(label))
+    ax.fill_between(estimate.n, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.plot(estimate.n[flagged], value[flagged], "x", color=line.get_color())
+    if exact is not None:
+        ax.axhline(exact, color=_INK, linestyle="--", linewidth=1, label=_exact_label(ax))
+    ax.set(xscale="log", xlabel="evaluations", ylabel=f"estimate, with {100 * level:g}% band")
+    return _legend(ax)
+
+
+def convergence(
+    curves: Mapping[str, tuple[Any, Any]],
+    *,
+    slopes: Sequence[float] = (-0.5, -1.0),
+    xlabel: str = "evaluations",
+    ax: Axes | None = None,
+) -> Axes:
+    """Error against cost on log axes.
+
+    Args:
+        curves: For each name, the costs (evaluations or seconds) and the errors.
+        slopes: Reference lines, drawn from the start of the first curve.
+        xlabel: What the cost is.
+        ax: Where to draw.
+    """
+    if not curves:
+        raise ValueError("convergence needs at least one curve.")
+    ax = _axes(ax)
+    for (name, (cost, error)), marker in zip(curves.items(), itertools.cycle("os^Dv<>p")):
+        ax.loglog(cost, np.abs(np.asarray(error)), marker=marker, markersize=4, label=_text(name))
+    cost, error = (np.abs(np.asarray(values, float)) for values in next(iter(curves.values())))
+    for slope in slopes:
+        end = error[0] * (cost[-1] / cost[0]) ** slope
+        ax.plot(cost[[0, -1]], [error[0], end], ":", color="0.6", linewidth=1, zorder=1)
+        place: Any = {"xytext": (5, 0), "textcoords": "offset points", "va": "center"}
+        ax.annotate(f"slope {slope:g}", (cost[-1], end), color="0.4", fontsize="small", **place)
+    ax.set(xlabel=_text(xlabel), ylabel="error")
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+    return _legend(ax)
+
+
+def histogram(estimates: Estimate, *, exact: float | None = None, ax: Axes | None = None) -> Axes:
+    """Replicates from `vmap` over keys, against the normal curve that their error bars claim.
+
+    The curve has the median standard error, and is centred on `exact` or else on their mean.
+    """
+    values, errors = (
+        _vector(t, "a batch of estimates") for t in (estimates.value, estimates.stderr)
+    )
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"{np.sum(~np.isfinite(values))} of the estimates are not finite. See their flags."
+        )
+    ax, width = _axes(ax), np.median(errors)
+    centre = values.mean() if exact is None else exact
+    ax.hist(
+        values, bins=min(max(len(values) // 20, 10), 60), density=True, alpha=0.6, label="estimates"
+    )
+    if width > 0:
+        z = np.linspace(-4, 4, 200)
+        curve = np.exp(-(z**2) / 2) / (width * np.sqrt(2 * np.pi))
+        ax.plot(centre + width * z, curve, color=_INK, label="claimed")
+    ax.set(xlabel="estimate", ylabel="density")
+    ax.locator_params(axis="x", nbins=5)
+    return _legend(ax)
+
+
+def comparison(table: Comparison, *, ax: Axes | None = None) -> Axes:
+    """The efficiencies in the result of `jaxmc.compare`, on a log scale."""
+    ax, ratios = _axes(ax), np.array([result.efficiency for result in table.results.values()])
+    shown = np.where(np.isfinite(ratios) & (ratios > 0), ratios, 1)
+    bars = ax.barh(range(len(ratios)), shown - 1, left=1, height=0.6)
+    ax.bar_label(bars, [f"{ratio:.3g}×" for ratio in ratios], padding=4)
+    ax.axvline(1, color=_INK, linewidth=1)
+    ax.set_yticks(range(len(ratios)), [_text(name) for name in table.results])
+    room = max(shown.max() / shown.min(), 4) ** 0.2
+    ax.set(
+        xscale="log", xlim=(shown.min() / room, shown.max() * room), ylim=(len(ratios) - 0.5, -0.5)
+    )
+    ax.set_xlabel("efficiency, 1/(squared error × time), relative to the first")
+    return ax
+
+
+def sensitivities(
+    report: SensitivityReport, *, entry: int = 0, exact: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """The 95% intervals in the result of `compare_sensitivities`, for one `entry` of the gradient."""
+    ax, names = _axes(ax), []
+    for row, (name, estimate) in enumerate(report.estimates.items()):
+        listed = list(entries(estimate.value, *estimate.interval()))
+        if not 0 <= entry < len(listed):
+            raise ValueError(f"entry must be from 0 to {len(listed) - 1}; got {entry}.")
+        (label, value, _, high), marked = listed[entry], bool(report.disagrees[name])
+        style: Any = {"fmt": "X", "color": _ALARM} if marked else {"fmt": "o", "color": "C0"}
+        ax.errorbar(value, row, xerr=high - value, capsize=3, **style)
+        names.append(f"{name} (disagrees)" if marked else name)
+    if exact is not None:
+        ax.axvline(exact, color=_INK, linestyle="--", linewidth=1, label=_exact_label(ax))
+    ax.set_yticks(range(len(names)), names)
+    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=_text(f"derivative{label}, with 95% interval"))
+    return _legend(ax)
+
+
+def points(samples: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+    """Samples shaped (n, 2), such as `jaxmc.sample` draws by a method or from a fitted proposal."""
+    samples = np.asarray(samples)
+    if samples.ndim != 2 or samples.shape[1] != 2:
+        raise ValueError(f"samples must be shaped (n, 2); got {samples.shape}. Choose two columns.")
+    ax, size = _axes(ax), float(np.clip(2000 / max(len(samples), 1), 1, 12))
+    ax.scatter(*samples.T, s=size, linewidths=0, label=None if label is None else _text(label))
+    ax.set(xlabel="x[0]", ylabel="x[1]", box_aspect=1)
+    return _legend(ax)

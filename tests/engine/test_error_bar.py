@@ -1,0 +1,97 @@
+"""The error bar is right, or flagged."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc as mc
+from jaxmc import problems
+from tests.support import (
+    KEY,
+    UNIT,
+    Z,
+    assert_covers,
+    assert_nominal,
+    assert_rate_at_most,
+    cube,
+    flags,
+    misses,
+    over_keys,
+)
+
+
+@pytest.mark.parametrize("method", [mc.Plain(), mc.Sobol()], ids=str)
+@pytest.mark.parametrize("name", ["exp", "gauss8"])
+def test_intervals_cover_at_their_nominal_rate(method, name, x64):
+    p = (problems.classic() | problems.suite())[name]
+    estimates = over_keys(lambda k: mc.integrate(k, p.f, p.measure, 2048, method=method), 1000)
+    assert_nominal(estimates, p.exact)
+    assert_rate_at_most(~estimates.ok, 0.02)
+
+
+@pytest.mark.parametrize(
+    "name", ["pole0.5", "pole0.8", "cauchy_mean", "exp3z", "tail4", "light_proposal", "collapse50"]
+)
+def test_hard_problems_seldom_miss_silently(name):
+    p = problems.hard()[name]
+    estimates = over_keys(
+        lambda k: mc.integrate(k, p.f, p.measure, 10_000, proposal=p.proposal), 200
+    )
+    assert_rate_at_most(misses(estimates, p.exact) & estimates.ok, 0.08)
+
+
+def test_the_tail_index_is_the_pareto_shape():
+    powers = np.array([0.2, 0.5, 0.8], np.float32)
+    estimates = over_keys(
+        lambda k: mc.integrate(k, lambda x: x**-powers, UNIT(), 20_000, method=mc.Plain()), 100
+    )
+    np.testing.assert_allclose(estimates.diagnostics.tail_index.mean(0), powers, atol=0.07)
+    heavy = np.asarray(estimates.diagnostics.flags) == mc.Status.HEAVY_TAIL
+    assert_rate_at_most(~heavy[:, 2], 0.01)
+    assert_rate_at_most(heavy[:, 0], 0.1)
+
+
+def test_offsets_and_bounded_skew_raise_no_flag():
+    def f(x):
+        return jnp.stack([1e6 + x, x**30, jnp.exp(-40 * x), jnp.where(x < 0.01, 1.0, 0.0)])
+
+    assert_rate_at_most(
+        ~over_keys(lambda k: mc.integrate(k, f, UNIT(), 20_000, method=mc.Plain()), 200).ok, 0.02
+    )
+
+
+@pytest.mark.parametrize(
+    "method", [mc.Sobol(), mc.Lattice(), mc.Stratified(), mc.LatinHypercube()], ids=str
+)
+def test_a_step_near_the_edge_of_a_cell_is_covered(method):
+    def f(x):
+        step = (x < 0.25 + 1e-5).astype(x.dtype)
+        return jnp.stack([step, step + x])
+
+    estimates = over_keys(lambda k: mc.integrate(k, f, UNIT(), 4096, method=method), 400)
+    assert (estimates.stderr > 0).all()
+    for column in misses(estimates, np.array([0.25001, 0.75001])).T:
+        assert_rate_at_most(column, 0.06)
+
+
+def test_the_error_bar_covers_rounding_in_float32():
+    def f(x):
+        return jnp.stack([jnp.exp(x), 1e3 * (x - 0.5)])
+
+    estimates = over_keys(lambda k: mc.integrate(k, f, UNIT(), 2**21, method=mc.Lattice()), 32)
+    assert_rate_at_most(misses(estimates, np.array([np.e - 1, 0])), 0.05)
+
+
+def test_a_rare_event_that_never_happens_has_no_signal():
+    est = mc.expect(KEY, lambda z: z > 7, Z(), 1000)
+    assert flags(est) == mc.Status.NO_SIGNAL and est.diagnostics.hits == 0
+
+
+def test_collapsed_weights_have_a_low_effective_size():
+    target, proposal = mc.Normal(jnp.zeros(50), 1.0), mc.Normal(jnp.ones(50), 1.0)
+    est = mc.expect(KEY, jnp.mean, target, 4096, proposal=proposal)
+    assert mc.Status.LOW_ESS in flags(est) and est.diagnostics.ess < 100
+
+
+def test_sobol_in_a_thousand_dimensions():
+    assert_covers(mc.integrate(KEY, jnp.mean, cube(1200), 3000), 0.5, within=1e-5)

@@ -1,0 +1,143 @@
+"""jit, vmap, grad and their nestings; what is compiled, and when."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc as mc
+from tests.support import KEY, METHODS, UNIT, Z, assert_covers, cube
+
+pytestmark = pytest.mark.fast
+
+
+def wave(theta):
+    """exp(−scale²/2) cos(loc)."""
+    return mc.expect(KEY, jnp.cos, mc.Normal(theta[0], theta[1]), 2**15).value
+
+
+def exact_wave(theta):
+    return jnp.exp(-(theta[1] ** 2) / 2) * jnp.cos(theta[0])
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        jax.jacfwd,
+        jax.hessian,
+        lambda f: jax.jacrev(jax.jacrev(f)),
+        lambda f: jax.grad(lambda t: jax.vmap(f)(t[None]).sum()),
+    ],
+)
+def test_derivatives_in_any_nesting(transform):
+    theta = jnp.array([0.3, 0.8])
+    np.testing.assert_allclose(transform(wave)(theta), transform(exact_wave)(theta), atol=0.01)
+
+
+def test_an_integral_inside_an_integrand_can_be_differentiated():
+    def triangle(c):
+        def inner(x):
+            return mc.integrate(KEY, lambda y: c * x * y, mc.Box(0.0, x), 256).value
+
+        return mc.integrate(jax.random.key(1), inner, UNIT(), 256).value
+
+    np.testing.assert_allclose(jax.value_and_grad(triangle)(2.0), [1 / 4, 1 / 8], atol=3e-3)
+
+
+def test_a_repeated_call_traces_nothing_and_sees_its_new_arguments():
+    def f(x, c):
+        return c * x
+
+    mc.integrate(KEY, f, UNIT(), 1024, args=(1.0,))
+    compiles = []
+
+    def listen(name, *_, **__):
+        compiles.append(name)
+
+    other = jax.random.key(5)
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    est = mc.integrate(other, f, mc.Box(0.0, 2.0), 1024, args=(3.0,))
+    jax.monitoring.unregister_event_duration_listener(listen)
+    assert not compiles
+    assert_covers(est, 6.0)
+
+
+def test_rebinding_a_closed_over_name_is_never_answered_from_the_cache():
+    def f(x):
+        return strike + 0 * x
+
+    values = []
+    for strike in (1.0, 2.0):  # noqa: B007
+        values.append(mc.integrate(KEY, f, UNIT(), 16, method=mc.Plain()).value)
+    assert values == [1.0, 2.0]
+
+
+def test_typed_and_legacy_keys_agree():
+    typed, legacy = (mc.integrate(k, jnp.exp, UNIT(), 64) for k in (KEY, jax.random.PRNGKey(0)))
+    assert typed.value == legacy.value
+
+
+def test_precision_follows_the_measure(x64):
+    est = mc.integrate(KEY, jnp.exp, mc.Box(np.float32(0), 1.0), 64)
+    assert est.value.dtype == np.float32
+
+
+def test_the_gradient_is_finite_where_the_variance_is_zero():
+    def both(c):
+        est = mc.expect(KEY, lambda x: c + 0 * x, Z(), 64, method=mc.Plain())
+        return jnp.stack([est.value, est.stderr])
+
+    for c in (0.0, 2.0):
+        np.testing.assert_allclose(jax.jacrev(both)(c), [1, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("method", [mc.Plain(), mc.Sobol()], ids=str)
+def test_memory_of_the_gradient_is_flat_in_n(method):
+    def temporary(n):
+        run = jax.value_and_grad(
+            lambda b: mc.integrate(KEY, jnp.prod, mc.Box(0.0, b), n, method=method).value
+        )
+        return jax.jit(run).lower(jnp.ones(8)).compile().memory_analysis().temp_size_in_bytes
+
+    assert temporary(2**30) < 2 * temporary(2**20) < 2**24
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_value_and_gradient_lower_for_accelerators(name):
+    measure, controls = (
+        mc.MultivariateNormal(jnp.zeros(3), jnp.eye(3)),
+        mc.Controls(lambda x, c: x, jnp.zeros(3)),
+    )
+
+    def value(c):
+        options = {
+            "args": (c,),
+            "method": METHODS[name],
+            "controls": controls if name == "plain" else None,
+        }
+        return mc.integrate(KEY, lambda x, c: jnp.cos(c * x.sum()), measure, 2**24, **options).value
+
+    exported = jax.export.export(jax.jit(jax.value_and_grad(value)), platforms=["cuda", "tpu"])(1.0)
+    text = exported.mlir_module()
+    assert "callback" not in text
+    assert not re.search(r"tensor<(\d+x)*(f64|ui64|complex<f64>)>", text)
+    # Attributes are 64-bit whatever the mode; no operation's result may be.
+    assert not re.search(r"(: |-> )tensor<(\d+x)*i64>( loc|$)", text, re.MULTILINE)
+    assert all(
+        "HIGHEST" in line
+        for line in text.splitlines()
+        if "dot_general" in line and "stablehlo" in line
+    )
+    batches = [int(a) * int(b) for a, b in re.findall(r"tensor<3x(\d+)x(\d+)xf32>", text)]
+    assert max(batches) >= 2**18
+
+
+def test_an_estimate_passes_through_scan():
+    def step(_, key):
+        return None, mc.integrate(key, jnp.sum, cube(2), 128)
+
+    est = jax.lax.scan(step, None, jax.random.split(KEY, 3))[1]
+    assert_covers(est, 1.0)
+    np.testing.assert_array_equal(est.n, 128)

@@ -1,0 +1,52 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc as mc
+from tests.support import KEY, UNIT, Z, assert_honest, flags, over_keys
+
+
+def pieces(run, key, sizes):
+    return [run(jax.random.fold_in(key, i), n) for i, n in enumerate(sizes)]
+
+
+def test_unequal_pieces_pool_without_bias():
+    def run(key, n):
+        return mc.integrate(key, lambda x: x**8, UNIT(), n, method=mc.Plain())
+
+    merged = over_keys(lambda key: mc.merge(*pieces(run, key, (50, 50, 900))), 2000)
+    assert_honest(merged, 1 / 9)
+    assert merged.n[0] == 1000
+    assert (merged.stderr**2).mean() * 1000 == pytest.approx(1 / 17 - 1 / 81, rel=0.02)
+
+
+@pytest.mark.fast
+def test_ratios_pool_their_numerators_and_denominators():
+    def log_target(x):
+        return 500 - (x - 1) ** 2
+
+    x = np.concatenate(pieces(lambda key, n: mc.sample(key, Z(), n), KEY, (300, 300))).astype(float)
+    w = np.exp(x**2 / 2 - (x - 1) ** 2) * (2 * np.pi) ** 0.5
+    means = pieces(
+        lambda k, n: mc.self_normalized(k, jnp.sin, log_target, Z(), n, method=mc.Plain()),
+        KEY,
+        (300, 300),
+    )
+    logs = pieces(
+        lambda k, n: mc.log_normalizer(k, log_target, Z(), n, method=mc.Plain()), KEY, (300, 300)
+    )
+    assert mc.merge(*means).value == pytest.approx(w @ np.sin(x) / w.sum(), rel=1e-4)
+    assert mc.merge(*logs).value == pytest.approx(500 + np.log(w.mean()), abs=2e-4)
+    with pytest.raises(ValueError, match="one kind"):
+        mc.merge(means[0], logs[0])
+
+
+def test_flags_survive_except_for_silence():
+    zero, some, broken = (
+        mc.integrate(KEY, jnp.multiply, UNIT(), 64, args=(c,)) for c in (0.0, 1.0, np.nan)
+    )
+    assert mc.merge(zero, some).ok
+    assert flags(mc.merge(zero, zero)) == mc.Status.NO_SIGNAL
+    assert flags(mc.merge(some, broken)) == mc.Status.NONFINITE
+    assert np.isnan(mc.merge(broken, some).value)

@@ -1,0 +1,50 @@
+"""Every method, with and without a proposal and controls, under jit, vmap and grad."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc as mc
+from tests.support import (
+    METHODS,
+    assert_honest,
+    assert_rate_at_most,
+    assert_unbiased,
+    cube,
+    over_keys,
+)
+
+N = 3001
+
+
+@pytest.mark.parametrize("controlled", [False, True], ids=["bare", "controls"])
+@pytest.mark.parametrize("proposed", [False, True], ids=["direct", "proposal"])
+@pytest.mark.parametrize("name", METHODS)
+def test_the_error_bar_matches_the_spread_over_keys(name, proposed, controlled):
+    proposal = mc.Truncated(mc.Exponential(jnp.full(3, 0.5)), 0.0, 1.0) if proposed else None
+    controls = mc.Controls(lambda x, c: x, [0.5] * 3) if controlled else None
+
+    def run(c, key):
+        def f(x, c):
+            return jnp.exp(-c * x.prod())
+
+        est = mc.integrate(
+            key,
+            f,
+            cube(3),
+            N,
+            args=(c,),
+            method=METHODS[name],
+            proposal=proposal,
+            controls=controls,
+        )
+        return est.value, est
+
+    slopes, estimates = over_keys(lambda key: jax.grad(run, has_aux=True)(2.0, key), 256)
+    k = np.arange(30)
+    terms = (-2.0) ** k / np.cumprod(np.maximum(k, 1.0)) / (k + 1) ** 3
+    assert_honest(estimates, terms.sum())
+    assert_unbiased(slopes, (terms * k / 2).sum())
+    assert_rate_at_most(~estimates.ok, 0.02)
+    assert 0.8 * N < estimates.n[0] <= N

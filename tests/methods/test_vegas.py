@@ -1,0 +1,66 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc as mc
+from jaxmc import problems
+from tests.support import KEY, assert_covers, cube
+
+
+def test_adapting_to_zero_a_constant_or_nan():
+    def run(level, hole):
+        def f(x):
+            return jnp.where(x[0] < hole, np.nan, level)
+
+        return mc.integrate(KEY, f, cube(2), 2**14, method=mc.Vegas())
+
+    est = jax.vmap(run)(jnp.array([0.0, 3.0, 1e30, 1.0]), jnp.array([0, 0, 0, 0.5]))
+    np.testing.assert_array_equal(est.status, [mc.Status.NO_SIGNAL, 0, 0, mc.Status.NONFINITE])
+    assert_covers(jax.tree.map(lambda a: a[:3], est), np.array([0, 3, 1e30]), ok=False)
+
+
+@pytest.mark.fast
+def test_the_gradient_holds_the_map_fixed():
+    def value(theta):
+        return mc.integrate(KEY, lambda x: theta * x.sum(), cube(4), 2**16, method=mc.Vegas()).value
+
+    assert jax.jit(jax.grad(value))(1.5) == pytest.approx(2, rel=3e-3)
+
+
+def test_a_narrow_peak_is_found_in_capped_memory():
+    def run(n):
+        def f(x):
+            return jnp.exp(-((x - 0.5) ** 2).sum() / 2e-4) / (2e-4 * np.pi) ** 2
+
+        return (
+            jax.jit(lambda key: mc.integrate(key, f, cube(4), n, method=mc.Vegas()))
+            .lower(KEY)
+            .compile()
+        )
+
+    small, large = run(10**7), run(10**11)
+    assert_covers(small(KEY), 1.0, within=1e-3)
+    assert (
+        large.memory_analysis().temp_size_in_bytes
+        <= 1.1 * small.memory_analysis().temp_size_in_bytes
+    )
+
+
+@pytest.mark.parametrize("points", [mc.Sobol(), mc.Lattice()], ids=str)
+def test_even_points_behind_the_map_cut_the_error(points):
+    p = problems.suite()["peak4"]
+    fed = mc.integrate(KEY, p.f, p.measure, 2**18, method=mc.Vegas(points))
+    assert_covers(fed, p.exact, within=3e-4)
+
+
+def test_it_adapts_to_the_component_named():
+    def f(x):
+        return jnp.exp(-100 * (x - jnp.array([0.2, 0.8])) ** 2)
+
+    first, second = (
+        mc.expect(KEY, f, mc.Normal(0.5, 1.0), 2**14, method=mc.Vegas(adapt_to=i)) for i in (0, 1)
+    )
+    assert first.stderr[0] < second.stderr[0] and second.stderr[1] < first.stderr[1]
+    with pytest.raises(ValueError, match="has 2"):
+        mc.expect(KEY, f, mc.Normal(0.5, 1.0), 2**14, method=mc.Vegas(adapt_to=2))

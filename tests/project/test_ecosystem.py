@@ -1,0 +1,136 @@
+"""jaxmc inside the libraries that its users already have."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc as mc
+from tests.support import KEY, UNIT, assert_covers, flags
+
+with warnings.catch_warnings(action="ignore"):
+    names = "numpyro.distributions", "distrax", "equinox", "optax", "diffrax"
+    numpyro, distrax, eqx, optax, diffrax = map(pytest.importorskip, names)
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+COV = np.array([[2.0, 0.5], [0.5, 1.0]], np.float32)
+
+
+@pytest.fixture(autouse=True)
+def _their_promotion_rules():
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+# For a parameter t, a distribution and the sum of its means.
+CONTINUOUS = {
+    "numpyro normal": (lambda t: numpyro.Normal(t * jnp.ones(3), 1.0).to_event(1), lambda t: 3 * t),
+    "numpyro expanded": (lambda t: numpyro.Exponential(t).expand([2, 2]), lambda t: 4 / t),
+    "numpyro gamma": (lambda t: numpyro.Gamma(t, 2.0), lambda t: t / 2),
+    "numpyro mvn": (lambda t: numpyro.MultivariateNormal(t * jnp.ones(2), COV), lambda t: 2 * t),
+    "distrax normal": (lambda t: distrax.Normal(t * jnp.ones(3), 1.0), lambda t: 3 * t),
+    "distrax uniform": (lambda t: distrax.Uniform(0.0, t), lambda t: t / 2),
+    "distrax mvn": (
+        lambda t: distrax.MultivariateNormalFullCovariance(t * jnp.ones(2), COV),
+        lambda t: 2 * t,
+    ),
+}
+DISCRETE = {
+    "numpyro poisson": (lambda t: numpyro.Poisson(t), lambda t: t),
+    "numpyro bernoulli": (lambda t: numpyro.Bernoulli(t * jnp.ones(2) / 4), lambda t: t / 2),
+    "distrax categorical": (
+        lambda t: distrax.Categorical(probs=jnp.stack([1 - t / 2, t / 2])),
+        lambda t: t / 2,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CONTINUOUS)
+def test_continuous_distributions_as_measure_and_proposal(name):
+    make, mean = CONTINUOUS[name]
+    assert_covers(
+        mc.expect(
+            KEY, jnp.sum, make(1.5), 2**13, proposal=make(1.6 if "expanded" not in name else 1.4)
+        ),
+        mean(1.5),
+        within=0.03,
+    )
+    assert_covers(
+        mc.sensitivity(KEY, lambda x, t: x.sum(), make, 1.5, 2**13),
+        jax.grad(mean)(1.5),
+        within=0.02,
+    )
+
+
+@pytest.mark.parametrize("name", DISCRETE)
+def test_discrete_distributions_need_the_score(name):
+    make, mean = DISCRETE[name]
+    assert_covers(
+        mc.expect(KEY, jnp.sum, make(1.5), 2**13, proposal=make(1.3)), mean(1.5), within=0.03
+    )
+    est = mc.sensitivity(KEY, lambda x, t: x.sum(), make, 1.5, 2**13, estimator=mc.Score())
+    assert_covers(est, jax.grad(mean)(1.5), within=0.03)
+    with pytest.raises(TypeError, match="Score"):
+        jax.grad(lambda t: mc.expect(KEY, jnp.sum, make(t), 16).value)(1.5)
+
+
+def test_an_inverse_cdf_brings_every_method_and_a_bad_scale_is_invalid():
+    assert_covers(
+        mc.expect(KEY, jnp.cos, numpyro.Normal(), 2**14, method=mc.Lattice()),
+        np.exp(-0.5),
+        within=1e-3,
+    )
+    for library in (numpyro, distrax):
+        est = jax.jit(
+            lambda s, library=library: mc.expect(KEY, jnp.cos, library.Normal(0.0, s), 64)
+        )(-1.0)
+        assert flags(est) == mc.Status.INVALID
+
+
+def test_an_equinox_module_as_integrand_and_as_params():
+    net, inputs = (
+        eqx.nn.MLP(2, "scalar", 4, 1, activation=jnp.tanh, key=KEY),
+        mc.Normal(jnp.zeros(2), 1.0),
+    )
+    slopes = eqx.filter_jit(eqx.filter_grad(lambda net: mc.expect(KEY, net, inputs, 4096).value))(
+        net
+    )
+    est = eqx.filter_jit(mc.sensitivity)(KEY, lambda x, net: net(x), inputs, net, 4096)
+    for a, b in zip(jax.tree.leaves(slopes), jax.tree.leaves(est.value), strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-6)
+    assert slopes.layers[1].bias == pytest.approx(1)
+
+
+def test_an_optax_loop_compiles_once():
+    import chex
+
+    optimizer = optax.sgd(0.3)
+
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def step(loc, state, key):
+        slope = jax.grad(
+            lambda m: mc.expect(key, lambda x: (x - 3) ** 2, mc.Normal(m, 1.0), 1024).value
+        )(loc)
+        updates, state = optimizer.update(slope, state)
+        return optax.apply_updates(loc, updates), state
+
+    loc = jnp.zeros(())
+    state = optimizer.init(loc)
+    for key in jax.random.split(KEY, 20):
+        loc, state = step(loc, state, key)
+    assert loc == pytest.approx(3, abs=0.03)
+
+
+def test_a_diffrax_solve_inside_the_integrand():
+    def f(rate, start):
+        term = diffrax.ODETerm(lambda t, y, _: -rate * y)
+        control = diffrax.PIDController(rtol=1e-5, atol=1e-7)
+        return diffrax.diffeqsolve(
+            term, diffrax.Tsit5(), 0.0, 1.0, 0.1, start, stepsize_controller=control
+        ).ys[0]
+
+    result = jax.value_and_grad(lambda y: mc.integrate(KEY, f, UNIT(), 512, args=(y,)).value)(2.0)
+    np.testing.assert_allclose(result, np.array([2, 1]) * (1 - 1 / np.e), rtol=3e-3)

@@ -1,0 +1,72 @@
+"""The example programs, run for real."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT), "JAX_PLATFORMS": "cpu"}
+WORKER = """
+import sys, jax, numpy as np
+from examples.many_hosts import connect, integral
+mesh = connect(*sys.argv[1:])
+from tests.support import METHODS
+assert jax.process_count() == mesh.size == 2
+for name in ("plain", "sobol", "vegas"):
+    def run(mesh):
+        return jax.jit(jax.value_and_grad(lambda w: integral(w, METHODS[name], mesh).value))(0.1)
+    np.testing.assert_allclose(run(mesh), run(None), rtol=1e-9)
+print("agreed", integral(0.1, METHODS["plain"], mesh))
+"""
+
+
+def start(*arguments, **variables):
+    return subprocess.Popen(
+        [sys.executable, *arguments], env=ENVIRONMENT | variables, stdout=subprocess.PIPE, text=True
+    )
+
+
+def output(process):
+    with process:
+        try:
+            text = process.communicate(timeout=300)[0]
+        finally:
+            process.kill()
+    assert process.returncode == 0, text
+    return text.splitlines()
+
+
+def test_two_processes_give_the_one_device_answer():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    workers = [
+        start("-c", WORKER, address, "2", str(rank), JAX_ENABLE_X64="1") for rank in range(2)
+    ]
+    try:
+        first, second = (output(worker)[-1] for worker in workers)
+    finally:
+        workers[1].kill()
+    assert first == second and first.startswith("agreed")
+
+
+def test_a_killed_run_resumes_to_the_same_answer(tmp_path):
+    pytest.importorskip("equinox")
+    script = str(ROOT / "examples" / "resume.py")
+    with start(script, tmp_path / "cut") as doomed:
+        assert any("1.eqx" in line for line in doomed.stdout)
+        doomed.kill()
+    resumed, whole = (output(start(script, tmp_path / name)) for name in ("cut", "whole"))
+    assert resumed[-1] == whole[-1] and len(resumed) < len(whole)
+
+
+@pytest.mark.fast
+def test_the_tour(capsys):
+    from jaxmc.__main__ import main
+
+    assert main() == 0
+    assert "million evaluations a second" in capsys.readouterr().out

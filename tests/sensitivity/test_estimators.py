@@ -1,0 +1,178 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc as mc
+from tests.sensitivity.options import DISCOUNT, MARKET, STRIKE, call, digital, terminal
+from tests.support import (
+    KEY,
+    UNIT,
+    Z,
+    assert_covers,
+    assert_nominal,
+    assert_variance,
+    flags,
+    over_keys,
+)
+
+PLAIN = mc.Plain()
+GREEKS = {"spot": 0.636830651, "sigma": 37.52403469}
+ESTIMATORS = [mc.Pathwise(), mc.Score(), mc.FiniteDifference(0.01)]
+each_estimator = pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda e: type(e).__name__)
+
+
+def test_a_difference_on_shared_variates_is_far_more_accurate():
+    def g(x):
+        return 1 + x
+
+    common, apart = (
+        mc.difference(KEY, jnp.exp, g, UNIT(), 2**16, method=PLAIN, common=c) for c in (True, False)
+    )
+    for est, variance in (
+        (common, 0.242036 - 2 * 1.69031 / 12 + 1 / 12),
+        (apart, 0.242036 + 1 / 12),
+    ):
+        assert_covers(est, np.e - 2.5)
+        assert_variance(est, variance)
+
+
+def test_a_difference_that_cancels_keeps_its_rounding_error():
+    assert_covers(mc.difference(KEY, lambda x: 1e4 + 1e-3 * x, lambda x: 1e4, UNIT(), 2**16), 5e-4)
+
+
+@pytest.mark.fast
+def test_price_delta_and_vega_of_a_call():
+    assert_covers(mc.expect(KEY, call, Z(), 2**16, args=(MARKET,)), 10.45058357, within=3e-3)
+    assert_covers(mc.expect(KEY, digital, Z(), 2**16, args=(MARKET,)), 0.532324815, within=1e-4)
+    assert_covers(mc.sensitivity(KEY, call, Z(), MARKET, 2**16), GREEKS, within=0.02)
+
+
+@each_estimator
+def test_intervals_on_gradients_cover_at_their_nominal_rate(estimator):
+    def run(key):
+        def payoff(s, spot):
+            return DISCOUNT * jnp.maximum(s - STRIKE, 0)
+
+        return mc.sensitivity(
+            key,
+            payoff,
+            lambda s: terminal(MARKET | {"spot": s}),
+            100,
+            4096,
+            estimator=estimator,
+            method=PLAIN,
+        )
+
+    assert_nominal(over_keys(run, 1000), GREEKS["spot"])
+
+
+@each_estimator
+@pytest.mark.parametrize("extra", ["vegas", "proposal", "controls", "tolerance"])
+def test_parameters_in_both_places_with_every_keyword(estimator, extra, x64):
+    options = {
+        "vegas": {"method": mc.Vegas()},
+        "proposal": {"proposal": mc.Uniform(-9.0, 11.0), "method": mc.Lattice()},
+        "controls": {"controls": mc.Controls(lambda x, p: x, 1.0), "method": PLAIN},
+        "tolerance": {"atol": 0.2, "method": mc.Antithetic()},
+    }[extra]
+
+    def f(x, p):
+        return p[1] * x**2
+
+    est = mc.sensitivity(
+        KEY, f, lambda p: mc.Normal(p[0], 1.0), (1.0, 3.0), 2**16, estimator=estimator, **options
+    )
+    assert_covers(est, (6.0, 2.0), within=0.15)
+    assert est.n <= 2**16
+
+
+@each_estimator
+def test_an_array_output_gives_the_jacobian(estimator):
+    params = {"w": jnp.array([1.0, 2.0, 3.0]), "power": np.array(2), "name": "w"}
+
+    def f(x, p):
+        return {"y": jnp.stack([p["w"].sum() * x, (p["w"] ** 2).sum() * x])}
+
+    est = mc.sensitivity(KEY, f, mc.Uniform(0.0, 1.0), params, 4096, estimator=estimator)
+    assert_covers(est, np.array([[0.5] * 3, [1, 2, 3]]), within=1e-3)
+    assert est.value["y"]["name"] is None and est.value["y"]["w"].shape == (2, 3)
+
+
+@pytest.mark.parametrize(("common", "variance"), [(True, 10.94), (False, 911.3)])
+def test_variances_of_the_central_difference_of_a_probability(common, variance):
+    estimator, pair = mc.FiniteDifference(0.01, common=common), mc.Normal(jnp.zeros(2), 1.0)
+    est = mc.sensitivity(
+        KEY, lambda x, t: x.sum() > t, pair, 1.0, 2**23, estimator=estimator, method=PLAIN
+    )
+    assert_covers(est, -0.219695645)
+    assert est.stderr**2 * (est.n // 2) == pytest.approx(variance, rel=0.04)
+
+
+def test_a_random_choice_by_score_common_variates_and_conditioning():
+    def coin(t):
+        return mc.Bernoulli(jnp.cos(t))
+
+    def simulator(t):
+        return mc.Simulator(lambda key: jax.random.uniform(key) < jnp.cos(t))
+
+    def f(heads, t):
+        return jnp.where(heads, 2.0, 3.0)
+
+    summed = mc.rao_blackwellize(lambda x, y, t: f(y, t), lambda x, t: coin(t))
+    for est in (
+        mc.sensitivity(KEY, f, coin, 0.5, 2**16, estimator=mc.Score()),
+        mc.sensitivity(KEY, f, simulator, 0.5, 2**20, estimator=mc.FiniteDifference(0.02)),
+        mc.sensitivity(KEY, summed, UNIT(), 0.5, 16),
+    ):
+        assert_covers(est, np.sin(0.5), within=0.01)
+
+
+def test_the_score_of_a_rejection_sampler_needs_no_normalizer():
+    def tilted(t):
+        return mc.Rejection(lambda x: -t * x, mc.Uniform(0.0, 1.0), 0.0)
+
+    est = mc.sensitivity(KEY, lambda x, t: x, tilted, 1.0, 2**15, estimator=mc.Score())
+    assert_covers(est, np.e / (np.e - 1) ** 2 - 1, within=2e-3)
+
+
+def test_the_gradient_to_a_bound():
+    def half_line(p):
+        return mc.Box(-np.inf, p["b"])
+
+    est = mc.sensitivity(
+        KEY, lambda x, p: jnp.exp(p["p"] * x), half_line, {"b": 1.5, "p": 2.0}, 2**16
+    )
+    assert_covers(est, {"b": 20.08553692, "p": 10.04276846}, within=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "advice"),
+    [(mc.Score(), "move the support"), (mc.FiniteDifference(1e-8), "too small")],
+)
+def test_an_estimator_that_does_not_apply_raises_or_is_flagged(estimator, advice):
+    def run(b):
+        return mc.sensitivity(
+            KEY, lambda x, b: x, lambda b: mc.Uniform(0.0, b), b, 256, estimator=estimator
+        )
+
+    with pytest.raises(ValueError, match=advice):
+        run(2.0)
+    traced = jax.jit(run)(2.0)
+    assert mc.Status.INVALID in flags(traced) and np.isnan(traced.value)
+
+
+def test_a_forward_difference_of_code_that_jax_cannot_differentiate():
+    def f(x, t):
+        return jax.pure_callback(np.multiply, x, x, t, vmap_method="broadcast_all")
+
+    est = mc.sensitivity(
+        KEY, f, UNIT(), 2.0, 1000, estimator=mc.FiniteDifference(0.1, scheme="forward")
+    )
+    assert_covers(est, 0.5, within=1e-3)
+
+
+@each_estimator
+def test_a_nan_value_has_no_plausible_gradient(estimator):
+    est = mc.sensitivity(KEY, lambda x, t: jnp.log(x) + t, Z(), 1.0, 256, estimator=estimator)
+    assert mc.Status.NONFINITE in flags(est)

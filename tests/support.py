@@ -1,0 +1,88 @@
+"""Thresholds from theory. Each check fails by chance about once in a million keys."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import jaxmc as mc
+
+KEY = jax.random.key(0)
+RISK = 1e-6
+SIGMAS = stats.norm.isf(RISK / 2)
+UNIT, Z = (lambda: mc.Box(0.0, 1.0)), (lambda: mc.Normal(0.0, 1.0))
+METHODS = {
+    "plain": mc.Plain(),
+    "antithetic": mc.Antithetic(),
+    "stratified": mc.Stratified(),
+    "optimal": mc.Stratified(allocation="optimal"),
+    "latin": mc.LatinHypercube(),
+    "sobol": mc.Sobol(),
+    "lattice": mc.Lattice(),
+    "vegas": mc.Vegas(),
+    "vegas_sobol": mc.Vegas(mc.Sobol()),
+}
+
+
+def cube(dim):
+    return mc.Box(jnp.zeros(dim), 1.0)
+
+
+def over_keys(function, count):
+    return jax.jit(jax.vmap(function))(jax.random.split(KEY, count))
+
+
+def flags(estimate):
+    return mc.Status(int(estimate.status))
+
+
+def assert_covers(estimate, exact, *, within=None, slack=0.0, ok=True):
+    """The exact value lies in a very wide interval, whose standard error is at most `within`."""
+    assert not ok or np.all(estimate.ok), estimate
+    low, high = estimate.interval(1 - RISK)
+    for a, b, truth in zip(*map(jax.tree.leaves, (low, high, exact)), strict=True):
+        assert np.all((np.asarray(a) - slack <= truth) & (truth <= np.asarray(b) + slack)), (
+            estimate,
+            exact,
+        )
+    if within is not None:
+        assert all(np.all(error <= within) for error in jax.tree.leaves(estimate.stderr)), estimate
+
+
+def assert_rate_at_most(events, rate):
+    assert np.sum(events) <= stats.binom.isf(RISK, np.size(events), rate), np.mean(events)
+
+
+def misses(estimates, exact):
+    low, high = estimates.interval()
+    return ~((np.asarray(low) <= exact) & (exact <= np.asarray(high)))
+
+
+def assert_nominal(estimates, exact):
+    """The 95% intervals miss neither too often nor too seldom."""
+    assert_rate_at_most(misses(estimates, exact), 0.05)
+    assert_rate_at_most(~misses(estimates, exact), 0.95)
+
+
+def assert_unbiased(values, exact, slack=0.0):
+    values = np.asarray(values, float)
+    margin = stats.t.isf(RISK / 2, len(values) - 1) * values.std(0, ddof=1) / len(values) ** 0.5
+    assert np.all(np.abs(values.mean(0) - exact) <= margin + slack), (values.mean(0), exact)
+
+
+def assert_honest(estimates, exact):
+    """Unbiased, and with squared errors whose mean is that of the claimed variances."""
+    values, claimed = np.asarray(estimates.value, float), np.asarray(estimates.stderr, float) ** 2
+    assert_unbiased(values, exact)
+    assert_unbiased(((values - exact) ** 2 - claimed) / claimed.mean(0), 0.0)
+    assert_rate_at_most(misses(estimates, exact), 0.07)
+
+
+def assert_variance(estimate, variance, samples=None):
+    """The variance per sample, to within the noise that the samples' own kurtosis implies."""
+    samples = samples or estimate.n
+    # The diagnostic count is too large when large, so kurtosis 10 is the least assumed.
+    noise = max(1 / float(estimate.diagnostics.effective_count), 10 / samples) ** 0.5
+    np.testing.assert_allclose(
+        float(estimate.stderr) ** 2 * samples, variance, rtol=SIGMAS * noise + 1e-3
+    )
