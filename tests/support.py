@@ -50,6 +50,7 @@ def assert_covers(estimate, exact, *, within=None, slack=0.0, ok=True):
 
 
 def assert_rate_at_most(events, rate):
+    events = np.asarray(events)
     assert np.sum(events) <= stats.binom.isf(RISK, np.size(events), rate), np.mean(events)
 
 

@@ -75,7 +75,8 @@ def _evaluate(kernel: Kernel, points: Points, limit: int | None) -> Sample:
 def _plain_sums(loop: Loop, accumulator: Mean, state: PyTree, span: Span | None) -> PyTree:
     """`drift`, `spread` and `cross` as differentiable functions of the kernel's constants."""
     moments, design, devices = accumulator.moments(state), loop.design, loop.execution.devices
-    weights = design.contrast
+    # A static count lets a bare gradient skip the loop that gives the value.
+    weights, count = design.contrast, float(design.steps) if span is None else moments.steps
 
     def run(width: int, limit: int | None) -> PyTree:
         last = loop.batch_range(span, width)[1]
@@ -97,7 +98,7 @@ def _plain_sums(loop: Loop, accumulator: Mean, state: PyTree, span: Span | None)
                 )
                 if batch.points.balance is not None:
                     values *= batch.points.balance[None]
-                sums = [batch.masked(values / moments.steps, 0.0).sum(-1)]
+                sums = [batch.masked(values / count, 0.0).sum(-1)]
                 if weights is not None:
                     scaled = values / moments.scale[:, None, None] - moments.mean[..., None]
                     deviation = batch.masked(contrast_of(weights, scaled), 0.0)

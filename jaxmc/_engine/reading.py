@@ -91,7 +91,9 @@ def read(moments: Moments, accumulator: Mean, eps: Any) -> Reading:
     effective_count = square**2 / (jnp.maximum(excess, 0) ** 4).sum((0, 2))
     effective_count = jnp.where(varies, jnp.fmin(effective_count, count), count)
     tail = fit_tail(extremes)
-    heavy = (tail.heavy & (reach > 4 * deviation[None])).any(0)
+    # A tail matters only if its largest sample alone moves the estimate by some of its error.
+    matters = reach > jnp.maximum(4 * deviation, 0.08 * count * lax.stop_gradient(sampling) / scale)[None]
+    heavy = (tail.heavy & matters).any(0)
     few = effective_count < jnp.minimum(_FEW, count / 10)
 
     # Evenly spread points can all agree on a step function and all be wrong, by up to one point.

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from jaxmc._engine.devices import on_first_device
 from typing import Any, NamedTuple
 
 import jax
@@ -135,7 +137,8 @@ class Run:
                     jax.tree.leaves(t)[0].ravel()[0].real for t in (estimate.value, estimate.stderr)
                 )
                 reply = jax.ShapeDtypeStruct((), np.int32)
-                stride = io_callback(bar, reply, end, running == 0, *map(largest_in_batch, shown))
+                visit = partial(io_callback, bar, reply, end, running == 0, *map(largest_in_batch, shown))
+                stride = on_first_device(visit, self.loop.execution.mesh)
             check = jnp.where(due, jnp.minimum(_next_check(check, design, unit), total), check)
             return end, check, stride * running, kept
 

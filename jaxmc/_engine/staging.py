@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+from jax.sharding import Mesh
+from jaxmc._engine.devices import replicated
 
 from jaxmc._engine.module import Opaque, Pinned
 
@@ -63,24 +65,24 @@ def _bindings(item: Any, depth: int = _DEPTH) -> Iterator[Any]:
             yield from _bindings(referent, depth - 1)
 
 
-def _compile(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
+def _compile(function: Callable[..., Any], structure: Any, mesh: Mesh | None) -> Callable[..., Any]:
     def estimator(*leaves: Any) -> Any:
         return function(*jax.tree.unflatten(structure, leaves))
 
-    return jax.jit(estimator)
+    return jax.jit(replicated(estimator, mesh))
 
 
 @functools.lru_cache(maxsize=128)
-def _compile_once(function: Callable[..., Any], structure: Any, _bound: Any) -> Callable[..., Any]:
-    return _compile(function, structure)
+def _compile_once(function: Callable[..., Any], structure: Any, mesh: Mesh | None, _bound: Any) -> Callable[..., Any]:
+    return _compile(function, structure, mesh)
 
 
-def staged(function: Callable[..., Result], *args: Any) -> Result:
+def staged(function: Callable[..., Result], *args: Any, mesh: Mesh | None = None) -> Result:
     """Call `function(*args)` under `jit`; users' objects in `args` must be `Opaque`."""
     leaves, structure = jax.tree.flatten(args)
     nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Opaque))
     pinned = [p for node in nodes if isinstance(node, Opaque) for p in node.others if p is not None]
     bound = [item for p in pinned for item in _bindings(p.item)]
     if any(isinstance(item, jax.core.Tracer) for item in bound):
-        return _compile(function, structure)(*leaves)  # A cache would keep the tracers alive.
-    return _compile_once(function, structure, tuple(map(Pinned, bound)))(*leaves)
+        return _compile(function, structure, mesh)(*leaves)  # A cache would keep the tracers alive.
+    return _compile_once(function, structure, mesh, tuple(map(Pinned, bound)))(*leaves)

@@ -53,11 +53,7 @@ def assemble(
     """The estimate; `plain_stderr` is what independent draws would give at the same cost."""
     # A product, so that the gradient is NaN too and never a plausible zero.
     poison = jnp.where(valid, jnp.ones((), reading.value.dtype), np.nan)
-    flags = jnp.where(
-        valid,
-        reading.flags,
-        reading.flags & np.int32(Status.NO_SIGNAL) | flag_if(True, Status.INVALID),
-    )
+    flags = jnp.where(valid, reading.flags, np.int32(Status.INVALID))
     flags = columns.restore(flags, _join_flags)
     stderr = columns.restore(reading.stderr * poison, _hypot)
 

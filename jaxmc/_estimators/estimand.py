@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -120,10 +121,11 @@ class Plan(Module):
 
     def launch(self, estimator: Callable[..., Any], key: Any, *args: Any) -> Any:
         """Compile and call `estimator(key, self, *args)`."""
+        call = partial(staged, estimator, check_key(key), self, *args, mesh=self.execution.mesh)
         if not self.execution.progress:
-            return staged(estimator, check_key(key), self, *args)
+            return call()
         with interruptible():
-            return jax.block_until_ready(staged(estimator, check_key(key), self, *args))
+            return jax.block_until_ready(call())
 
 
 def checked_output(value: Any, name: str = "f") -> PyTree:

@@ -22,7 +22,7 @@ from jaxmc._estimators.driver import faults_of, pilot_run
 from jaxmc._estimators.estimand import Estimand, Plan, Term, checked_output
 from jaxmc._measures.base import parameters
 from jaxmc._sensitivity.difference import pair_space, pair_variates, subtract
-from jaxmc._sensitivity.model import Model, jacobian
+from jaxmc._sensitivity.model import Model, differentiated
 
 _RESOLVED = 16  # A step must span this many floats.
 
@@ -40,22 +40,6 @@ class GradientEstimator(Module):
         return False
 
 
-def _differentiated(model: Model, part: Callable[[Estimand], Any]) -> Callable[[Array, Any], Term]:
-    """The pathwise derivative of the term `part(integral)`."""
-
-    def term(u: Array, key: Any) -> Term:
-        base = part(model.integral_at(model.theta, with_controls=True))(u, key)
-        slope = jacobian(lambda t: part(model.integral_at(t))(u, key).value, model.theta, u.dtype)
-
-        # The derivative of a NaN is often a finite number, and must not pass for one.
-        def poisoned(value: Array, slope: Array) -> Array:
-            return jnp.where(jnp.isfinite(value)[..., None], slope, np.nan)
-
-        return base._replace(value=jax.tree.map(poisoned, base.value, slope))
-
-    return term
-
-
 class Pathwise(GradientEstimator):
     """Differentiate each sample, as `jax.grad` does: by reverse mode if that is cheaper.
 
@@ -64,8 +48,12 @@ class Pathwise(GradientEstimator):
 
     def _estimand(self, seed: Array, model: Model, plan: Plan) -> Estimand:
         base = model.integral_at(model.theta, with_controls=True)
-        term, missed = (_differentiated(model, attrgetter(name)) for name in ("term", "missed"))
-        return replace(base, term=term, missed=base.missed and missed)
+
+        def slope(part: Callable[[Estimand], Any]) -> Callable[[Array, Any], Term]:
+            return lambda u, key: differentiated(lambda t: part(model.integral_at(t, with_controls=True))(u, key), model.theta, u.dtype)
+
+        missed = base.missed and slope(attrgetter("missed"))
+        return replace(base, term=slope(attrgetter("term")), missed=missed)
 
 
 class Score(GradientEstimator):
@@ -115,7 +103,7 @@ class Score(GradientEstimator):
         def term(u: Array, key: Any) -> Term:
             drawn = lax.stop_gradient(lax.stop_gradient(source).draw(u, key))
 
-            def surrogate(theta: Array) -> PyTree:
+            def surrogate(theta: Array) -> Term:
                 value = to_columns(checked_output(model.f(drawn.x, model.params_at(theta))), dtype)
                 if model.moves_measure:
                     log_density = (
@@ -124,14 +112,12 @@ class Score(GradientEstimator):
                     value = (value - baseline) * jnp.exp(
                         log_density - lax.stop_gradient(log_density)
                     )
-                return Columns(like).restore(
-                    value * jnp.where(jnp.isfinite(value), 1, np.nan).astype(dtype)
-                )
+                return Term(Columns(like).restore(value), drawn.ok)
 
             g: Any = model.controls and model.controls._values(
                 drawn.x, (model.params_at(model.theta),), dtype
             )
-            return Term(jacobian(surrogate, model.theta, dtype), drawn.ok, controls=g)
+            return differentiated(surrogate, model.theta, dtype)._replace(controls=g)
 
         return replace(base, term=term, spent=spent, flags=flags)
 

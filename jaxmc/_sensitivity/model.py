@@ -15,7 +15,7 @@ from jaxmc._engine.checks import function
 from jaxmc._engine.columns import Columns, to_columns
 from jaxmc._engine.module import Module, Opaque, PyTree, is_array
 from jaxmc._estimators.controls import Controls, check_controls
-from jaxmc._estimators.estimand import Estimand
+from jaxmc._estimators.estimand import Estimand, Term
 from jaxmc._estimators.integrate import integral_of
 from jaxmc._estimators.source import Source
 from jaxmc._measures.base import float_type
@@ -115,11 +115,15 @@ class Model(Module):
         return integral_of(self.f, self.source_at(theta), (self.params_at(theta),), controls)
 
 
-def jacobian(function: Callable[[Array], PyTree], theta: Array, dtype: Any) -> PyTree:
-    """The derivatives of `function` along a new last axis, by the cheaper mode."""
-    like = jax.eval_shape(function, theta)
-    outputs = jax.eval_shape(lambda tree: to_columns(tree, dtype), like).size
-    mode = jax.jacrev if theta.size > outputs else jax.jacfwd
-    return Columns(like).restore(
-        mode(lambda t: to_columns(function(t), dtype))(theta).astype(dtype)
-    )
+def differentiated(function: Callable[[Array], Term], theta: Array, dtype: Any) -> Term:
+    """The term at `theta`, with its value's derivatives along a new last axis."""
+
+    def columns(theta: Array) -> tuple[Array, Term]:
+        term = function(theta)
+        return to_columns(term.value, dtype), term
+
+    outputs = jax.eval_shape(columns, theta)[0].size
+    slopes, term = (jax.jacrev if theta.size > outputs else jax.jacfwd)(columns, has_aux=True)(theta)
+    # The derivative of a NaN is often a finite number, and must not pass for one.
+    slopes = jnp.where(jnp.isfinite(to_columns(term.value, dtype))[:, None], slopes.astype(dtype), np.nan)
+    return term._replace(value=Columns(term.value).restore(slopes))

@@ -14,6 +14,7 @@ from scipy.special import roots_legendre
 from jaxmc._engine.checks import function, whole_number
 from jaxmc._engine.columns import as_inexact
 from jaxmc._engine.module import Module, Opaque, PyTree
+from jaxmc._engine.staging import staged
 from jaxmc._estimators.estimand import checked_output
 from jaxmc._measures.base import Measure
 from jaxmc._measures.foreign import as_measure, is_measure
@@ -86,6 +87,10 @@ class _Conditioned(Module):
         )
 
     def __call__(self, x: PyTree, *args: Any) -> PyTree:
+        return staged(_Conditioned._at, self, Opaque((x, *args), numbers=True))
+
+    def _at(self, arguments: Opaque) -> PyTree:
+        x, *args = arguments.unwrap()
         inner = (
             as_measure(self.inner(x, *args), "inner")
             if isinstance(self.inner, Opaque)

@@ -65,7 +65,7 @@ def test_known_sample_sizes():
 
 
 def test_the_lipschitz_bound_is_twice_the_error_on_a_ramp():
-    error = 1.5 - mc.quadrature(jnp.sum, cube(3), 10, rule="riemann")
+    error = 1.5 - float(mc.quadrature(jnp.sum, cube(3), 10, rule="riemann"))
     assert mc.error_bound(1000, bound="lipschitz", lipschitz=3**0.5, dim=3) == pytest.approx(
         2 * error, rel=1e-5
     )

@@ -50,7 +50,8 @@ def test_two_processes_give_the_one_device_answer():
     try:
         first, second = (output(worker)[-1] for worker in workers)
     finally:
-        workers[1].kill()
+        with workers[1]:
+            workers[1].kill()
     assert first == second and first.startswith("agreed")
 
 

@@ -113,7 +113,7 @@ def test_f_may_be_nan_on_the_false_side():
         (lambda x, y: y**4, lambda: mc.Exponential(1.0), 24),
         (lambda x, y: y**2, lambda: mc.Mixture([1.0, 1.0], [Z(), mc.Uniform(0.0, 3.0)]), 2),
         (
-            lambda x, y: y[0].sum() * y[1],
+            lambda x, y: (y[0] * y[1]).sum(),
             lambda: mc.Joint([mc.Bernoulli([0.2, 0.5]), mc.Categorical([1.0, 1, 2])]),
             0.875,
         ),

@@ -94,7 +94,7 @@ def test_an_array_output_gives_the_jacobian(estimator):
     def f(x, p):
         return {"y": jnp.stack([p["w"].sum() * x, (p["w"] ** 2).sum() * x])}
 
-    est = mc.sensitivity(KEY, f, mc.Uniform(0.0, 1.0), params, 4096, estimator=estimator)
+    est = mc.sensitivity(KEY, f, mc.Uniform(0.0, 1.0), params, 2**15, estimator=estimator)
     assert_covers(est, np.array([[0.5] * 3, [1, 2, 3]]), within=1e-3)
     assert est.value["y"]["name"] is None and est.value["y"]["w"].shape == (2, 3)
 
@@ -167,7 +167,7 @@ def test_a_forward_difference_of_code_that_jax_cannot_differentiate():
         return jax.pure_callback(np.multiply, x, x, t, vmap_method="broadcast_all")
 
     est = mc.sensitivity(
-        KEY, f, UNIT(), 2.0, 1000, estimator=mc.FiniteDifference(0.1, scheme="forward")
+        KEY, f, UNIT(), 2.0, 4096, estimator=mc.FiniteDifference(0.1, scheme="forward")
     )
     assert_covers(est, 0.5, within=1e-3)
 

@@ -1,0 +1,31 @@
+site_name: jaxmc
+theme:
+  name: material
+  font: false
+nav:
+  - index.md
+  - methods.md
+  - gradients.md
+  - error-bars.md
+  - speed.md
+  - devices.md
+  - migrating.md
+  - reference.md
+  - contributing.md
+validation:
+  anchors: warn
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
