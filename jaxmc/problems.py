@@ -173,6 +173,9 @@ def hard() -> dict[str, Problem]:
         "tail4": Problem(lambda z: z > 4, normal, _tail(4)),
         "lost_peak": Problem(_peak, wide, ((1 + math.erf(5)) / 2) ** 3),
         "diag6": suite()["diag6"],
+        "step_on_slope": Problem(
+            lambda x: x[1] + jnp.where(x[0] > 0.5001, 1.0, 0), _cube(2), 0.9999
+        ),
         "light_proposal": Problem(lambda z: z**2, normal, 1.0, Normal(0.0, 0.5)),
         "collapse50": Problem(
             lambda x: (x**2).mean(), Normal([0.0] * 50, 1.0), 1.0, Normal([0.5] * 50, 1.0)

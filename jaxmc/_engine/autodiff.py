@@ -12,10 +12,6 @@ from jax import Array, lax
 from jaxmc._engine.module import PyTree
 
 
-class NotDifferentiable(TypeError):
-    """A derivative was asked for that the estimator at hand would get wrong."""
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def forbid_gradient(tree: PyTree, message: str) -> PyTree:
     """`tree`, unchanged; differentiating with respect to anything it depends on raises."""
@@ -26,7 +22,7 @@ def forbid_gradient(tree: PyTree, message: str) -> PyTree:
 def _refuse(message: str, primals: Any, tangents: Any) -> Any:
     if all(isinstance(t, jax.custom_derivatives.SymbolicZero) for t in jax.tree.leaves(tangents)):
         return primals[0], tangents[0]
-    raise NotDifferentiable(message)
+    raise TypeError(message)
 
 
 @jax.custom_jvp

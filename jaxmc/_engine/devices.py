@@ -36,7 +36,9 @@ def replicated(function: Callable[..., PyTree], mesh: Mesh | None) -> Callable[.
 
     # With check_vma, any loop in a user's integrand would need annotating.
     everywhere = PartitionSpec()
-    return jax.shard_map(advised, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False)
+    return jax.shard_map(
+        advised, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+    )
 
 
 def on_each_device(
@@ -52,4 +54,6 @@ def on_first_device(work: Callable[[], Array], mesh: Mesh | None) -> Array:
     """Within `replicated`: the int32 that `work()` gives on one device, told to all."""
     if mesh is None:
         return work()
-    return on_each_device(lambda device: lax.cond(device == 0, work, lambda: np.int32(0)), lax.psum, mesh)
+    return on_each_device(
+        lambda device: lax.cond(device == 0, work, lambda: np.int32(0)), lax.psum, mesh
+    )

@@ -92,7 +92,9 @@ def read(moments: Moments, accumulator: Mean, eps: Any) -> Reading:
     effective_count = jnp.where(varies, jnp.fmin(effective_count, count), count)
     tail = fit_tail(extremes)
     # A tail matters only if its largest sample alone moves the estimate by some of its error.
-    matters = reach > jnp.maximum(4 * deviation, 0.08 * count * lax.stop_gradient(sampling) / scale)[None]
+    matters = (
+        reach > jnp.maximum(4 * deviation, 0.08 * count * lax.stop_gradient(sampling) / scale)[None]
+    )
     heavy = (tail.heavy & matters).any(0)
     few = effective_count < jnp.minimum(_FEW, count / 10)
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from jaxmc._engine.devices import on_first_device
 from typing import Any, NamedTuple
 
 import jax
@@ -14,10 +13,11 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import io_callback
 
-from jaxmc._engine.autodiff import largest_in_batch
+from jaxmc._engine.autodiff import forbid_gradient, largest_in_batch
 from jaxmc._engine.checks import floor_power_of_two
 from jaxmc._engine.derivative import differentiable
 from jaxmc._engine.design import Design
+from jaxmc._engine.devices import on_first_device
 from jaxmc._engine.estimate import Count, Estimate
 from jaxmc._engine.loop import Loop, Span
 from jaxmc._engine.module import PyTree
@@ -137,7 +137,9 @@ class Run:
                     jax.tree.leaves(t)[0].ravel()[0].real for t in (estimate.value, estimate.stderr)
                 )
                 reply = jax.ShapeDtypeStruct((), np.int32)
-                visit = partial(io_callback, bar, reply, end, running == 0, *map(largest_in_batch, shown))
+                visit = partial(
+                    io_callback, bar, reply, end, running == 0, *map(largest_in_batch, shown)
+                )
                 stride = on_first_device(visit, self.loop.execution.mesh)
             check = jnp.where(due, jnp.minimum(_next_check(check, design, unit), total), check)
             return end, check, stride * running, kept
@@ -166,4 +168,6 @@ class Run:
             return state, self.finish(state, self._count(bounds[1], unit))
 
         bounds = np.stack([[0, *ends[:-1]], ends], axis=1).astype(np.int32)
+        message = "running has no gradient. Differentiate integrate, or use sensitivity."
+        forbid_gradient(list(self.loop.kernel.constants), message)
         return lax.scan(stage, self.accumulator.empty(), bounds)[1]

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import jax
 from jax.sharding import Mesh
-from jaxmc._engine.devices import replicated
 
+from jaxmc._engine.devices import replicated
 from jaxmc._engine.module import Opaque, Pinned
 
 Result = TypeVar("Result")
@@ -73,7 +73,9 @@ def _compile(function: Callable[..., Any], structure: Any, mesh: Mesh | None) ->
 
 
 @functools.lru_cache(maxsize=128)
-def _compile_once(function: Callable[..., Any], structure: Any, mesh: Mesh | None, _bound: Any) -> Callable[..., Any]:
+def _compile_once(
+    function: Callable[..., Any], structure: Any, mesh: Mesh | None, _bound: Any
+) -> Callable[..., Any]:
     return _compile(function, structure, mesh)
 
 

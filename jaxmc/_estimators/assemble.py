@@ -13,7 +13,7 @@ from jaxmc._engine.autodiff import safe_sqrt
 from jaxmc._engine.columns import Columns
 from jaxmc._engine.estimate import Count, Diagnostics, Estimate
 from jaxmc._engine.reading import Reading
-from jaxmc._engine.status import Status, flag_if, union
+from jaxmc._engine.status import Status, union
 
 _ENOUGH_WEIGHTS = 100.0
 

@@ -154,8 +154,8 @@ def _em_step(mixture: Gaussians, x: Array, weights: Array) -> Gaussians:
 class GaussianMixture(Family):
     """Normal components with full covariances: for several peaks, ridges and correlations.
 
-    Eight generations each draw from the last fit, temper the weights until enough points count,
-    and refit by weighted EM (Cappé, Douc, Guillin, Marin and Robert, Stat. Comput. 18, 2008). A
+    Each of 8 to 32 generations draws from the last fit, tempers the weights until enough points
+    count, and refits by weighted EM (Cappé et al., Stat. Comput. 18, 2008). A
     twentieth of the mass stays with the measure itself, which bounds the weights. It needs a
     continuous measure of at most 128 dimensions and `n` ≥ 32 · components · (dimensions + 1), and
     spends at most 524,288 evaluations.

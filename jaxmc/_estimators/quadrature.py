@@ -144,4 +144,12 @@ def quadrature(
         count: tuple(a.astype(dtype) for a in _rule(rule, order, count)) for count in set(counts)
     }
     grid, execution = _Grid([rules[count] for count in counts]), Execution.checked(batch_size, mesh)
-    return staged(_quadrature, function("f", f), box, grid, extra_arguments(args), execution, mesh=execution.mesh)
+    return staged(
+        _quadrature,
+        function("f", f),
+        box,
+        grid,
+        extra_arguments(args),
+        execution,
+        mesh=execution.mesh,
+    )

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc._engine.autodiff import forbid_gradient
 from jaxmc._engine.checks import ceil_power_of_two, whole_number
 from jaxmc._engine.design import Points
 from jaxmc._engine.kernel import Space
@@ -19,9 +18,9 @@ from jaxmc._engine.module import PyTree
 from jaxmc._engine.random import as_key, check_key, seed_of
 from jaxmc._engine.staging import staged
 from jaxmc._engine.status import Status, flag_if
-from jaxmc._measures.base import SCORE_ADVICE, Measure
+from jaxmc._measures.base import Measure
 from jaxmc._measures.foreign import as_distribution
-from jaxmc._measures.rejection import MIN_RATE, Envelope, log_target_at
+from jaxmc._measures.rejection import MIN_RATE, Envelope
 from jaxmc._methods.base import Method, check_method
 from jaxmc._methods.plain import Independent, Plain
 
@@ -64,7 +63,7 @@ def _sample(key: Array, dist: Measure, n: int, method: Method) -> tuple[PyTree, 
 def sample(key: Array, dist: Any, n: int | float, *, method: Method | None = None) -> PyTree:
     """Draw exactly `n` samples of `dist`, stacked along a first axis.
 
-    A bad parameter raises; under `jit` it makes every sample NaN, or the lowest integer.
+    A bad parameter raises; under `jit` it makes every float NaN, and every integer the lowest.
 
     Args:
         key: A JAX random key.
@@ -135,11 +134,8 @@ def _rejection_sample(key: Array, envelope: Envelope, n: int) -> RejectionSample
     valid = proposal._valid() & proposal._normalized() & jnp.isfinite(envelope.log_bound)
     start = np.int32(0), np.int32(0), empty, flag_if(~valid, Status.INVALID)
     turns, found, samples, status = lax.while_loop(unfinished, propose, start)
-    target = log_target_at(envelope.log_target, jax.tree.map(lambda a: a[0], samples), space.dtype)
-    target = forbid_gradient(
-        target, SCORE_ADVICE.format("rejection_sample", "its target's parameters")
-    )
-    status |= flag_if((found < n) | jnp.isnan(target), Status.INVALID)
+    envelope._forbid_gradient("rejection_sample")
+    status |= flag_if(found < n, Status.INVALID)
     rate = found.astype(space.dtype) / (turns.astype(space.dtype) * width)
     return RejectionSamples(_spoiled(samples, jnp.arange(n, dtype=np.int32) < found), rate, status)
 

@@ -25,10 +25,6 @@ SCORE_ADVICE = (
 )
 
 
-class NoDensity(TypeError):
-    """A density was needed of a measure that has none."""
-
-
 class Draw(NamedTuple):
     """One sample, the mass it stands for (None means 1), and whether drawing it went well."""
 
@@ -51,7 +47,7 @@ class Measure(Module):
 
     def _log_density(self, x: PyTree) -> Array:
         """The log density of one whole sample, or −inf outside the support."""
-        raise NoDensity(f"{type(self).__name__} has no density, and one is needed here.")
+        raise TypeError(f"{type(self).__name__} has no density, and one is needed here.")
 
     def _valid(self) -> Array | bool:
         """Whether the parameters are in range."""

@@ -13,7 +13,7 @@ from jax import Array
 from jaxmc._engine.checks import function
 from jaxmc._engine.kernel import Space
 from jaxmc._engine.module import PyTree
-from jaxmc._measures.base import Distribution, Draw, NoDensity, default_float, float_type
+from jaxmc._measures.base import Distribution, Draw, default_float, float_type
 from jaxmc._measures.univariate import Univariate
 
 
@@ -56,7 +56,7 @@ class InverseCDF(Univariate):
 
     def _log_pdf(self, x: Array) -> Array:
         if self._log_prob is None:
-            raise NoDensity("A density is needed here. Pass one: InverseCDF(icdf, log_prob=...).")
+            raise TypeError("A density is needed here. Pass one: InverseCDF(icdf, log_prob=...).")
         return jnp.asarray(self._log_prob(x)).astype(self._dtype)
 
     def _support(self) -> tuple[Any, Any] | None:

@@ -75,6 +75,14 @@ class Envelope(Distribution):
         slack = 16 * float(jnp.finfo(u.dtype).eps) * (1 + jnp.abs(ceiling))  # For a tight envelope.
         return Trial(x, log_chance, jnp.log(u[0]) < log_chance, (log_chance <= slack) & drawn)
 
+    def _forbid_gradient(self, owner: str) -> None:
+        """Raise under a derivative in anything that the target reads, if only to compare with."""
+        dtype = self.proposal._space.dtype
+        traced = jax.make_jaxpr(lambda x: log_target_at(self.log_target, x, dtype))(
+            self.proposal._like()
+        )
+        forbid_gradient(list(traced.consts), SCORE_ADVICE.format(owner, "its target's parameters"))
+
     def _try_with(self, seed: Array, turn: Any) -> Trial:
         space = self._trial_space
         u = uniforms(seed, space.dim, turn, 1, space.dtype)[:, 0]
@@ -87,12 +95,17 @@ class Envelope(Distribution):
         return self._try(u, key)
 
 
-def _survey(envelope: Envelope) -> tuple[Array, Array, Array]:
-    """The acceptance rate, its standard error, and whether the envelope held, on fixed points."""
+def _survey(envelope: Envelope) -> tuple[Array, ...]:
+    """On fixed points: the rate, its error, whether the envelope held, and the share of zeros."""
     seeds = jnp.stack([jnp.arange(_SURVEY, dtype=np.uint32), jnp.ones(_SURVEY, np.uint32)], 1)
     trials = lax.map(lambda seed: envelope._try_with(seed, np.int32(0))[1:], seeds, batch_size=1024)
     chance = jnp.exp(trials[0])
-    return chance.mean(), chance.std() / _SURVEY**0.5, trials[2].all()
+    return (
+        chance.mean(),
+        chance.std() / _SURVEY**0.5,
+        trials[2].all(),
+        (trials[0] == -np.inf).mean(dtype=chance.dtype),
+    )
 
 
 class Rejection(Envelope):
@@ -118,7 +131,7 @@ class Rejection(Envelope):
     def __init__(self, log_target: Callable[[Any], Any], proposal: Any, log_bound: Numbers) -> None:
         super().__init__(log_target, proposal, log_bound)
         survey = staged(_survey, Envelope(log_target, proposal, log_bound))
-        self._rate, self._rate_error, self._held = survey
+        self._rate, self._rate_error, self._held, self._zeros = survey
 
     @property
     def _space(self) -> Space:
@@ -157,11 +170,11 @@ class Rejection(Envelope):
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         x, _, ok = self._first_accepted(key)
-        target = log_target_at(self.log_target, x, self._space.dtype)
-        target = forbid_gradient(
-            target, SCORE_ADVICE.format("Rejection", "its target's parameters")
-        )
-        return Draw(x, ok=ok & ~jnp.isnan(target))
+        self._forbid_gradient("Rejection")
+        return Draw(x, ok=ok)
+
+    def _edges(self) -> PyTree:
+        return [super()._edges(), self._zeros]
 
     def _typical(self) -> PyTree:
         return self._first_accepted(as_key(np.zeros(2, np.uint32))).x

@@ -52,6 +52,7 @@ def allocate(spread: Array, tickets: int, even_share: float) -> tuple[Array, Arr
     Every cell gets one ticket, and `even_share` of the rest are spread evenly.
     """
     cells, dtype = len(spread), spread.dtype
+    assert tickets >= cells
     mean = spread.mean()
     share = jnp.where(
         mean > 0, (1 - even_share) * spread / jnp.where(mean > 0, mean, 1) + even_share, 1
@@ -126,6 +127,6 @@ class Cells(Layout):
             tilt = to_unit(shuffle_bits(shuffle_bits(turn + self.seed[0]) ^ self.seed[1])).astype(
                 dtype
             )
-            return tilted(batch, (tilt[None] - 0.5) / 4)
+            return tilted(batch, (tilt[None, None] - 0.5) / 4)
 
         return points

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -20,16 +22,16 @@ _MAX_STEPS = 2**30
 
 
 def tilted(points: Points, tilt: Array) -> Points:
-    """`points` with the middle of their one axis moved by `tilt`/2, and weights that undo it.
+    """`points` with the middle of each axis moved by `tilt`/2, and weights that undo it.
 
-    On a line, evenly spread sets all miss a jump by the same amount if it lies near the edge of
-    their common cells, and agree on a wrong answer. A random tilt gives each set its own cells.
+    Evenly spread sets all miss a jump across one axis by the same amount if it lies near the edge
+    of their common cells, and agree on a wrong answer. A random tilt gives each set its own cells.
     """
-    u, left = points.u[0], points.u[0] < 0.5
+    u, left = points.u, points.u < 0.5
     u = jnp.where(left, u * (1 + tilt), 1 - (1 - u) * (1 - tilt))
-    balance = jnp.where(left, 1 + tilt, 1 - tilt)
+    balance = functools.reduce(operator.mul, list(jnp.where(left, 1 + tilt, 1 - tilt)))
     balance = balance if points.balance is None else balance * points.balance
-    return points._replace(u=inside(u)[None], balance=balance)
+    return points._replace(u=inside(u), balance=balance)
 
 
 class _Tilted(Layout):
@@ -47,6 +49,7 @@ class Replicated(Method):
 
     replicates: int | None = None
     _extensible: ClassVar[bool] = True
+    _max_tilted: ClassVar[int] = 1  # A tilt needs equally many points in each orthant.
 
     def __post_init__(self) -> None:
         if self.replicates is not None:
@@ -54,8 +57,8 @@ class Replicated(Method):
             object.__setattr__(self, "replicates", count)
 
     def __repr__(self) -> str:
-        given = "" if self.replicates is None else f"replicates={self.replicates}"
-        return f"{type(self).__name__}({given})"
+        changed = (f.name for f in fields(self) if getattr(self, f.name) != f.default)
+        return f"{type(self).__name__}({', '.join(f'{k}={getattr(self, k)}' for k in changed)})"
 
     def _layout(self, seed: Array, space: Space, lanes: int, bits: int) -> Layout:
         raise NotImplementedError
@@ -82,10 +85,13 @@ class Replicated(Method):
         steps = min(floor_power_of_two(n // fewest), _MAX_STEPS)
         lanes, space = n // steps, task.space
         layout = self._layout(seed, space, lanes, steps.bit_length() - 1)
-        if space.dim == 1 and steps >= 4:
-            tilt = to_unit(words(derive(seed, "tilt"), (lanes, 1), space.dtype))
-            layout = _Tilted(layout, (tilt - 0.5) / 4)
-        return Design(lanes, steps, layout, contrast=None, doubling=True, period=min(steps, 4))
+        period = 1
+        if 0 < space.dim <= self._max_tilted and steps >= 2 << space.dim:
+            # A few dozen cells' worth is enough, and less tilt costs a smooth integrand less.
+            reach = min(1 / 8, 64 * lanes / (task.first_stage or n))
+            tilt = to_unit(words(derive(seed, "tilt"), (space.dim, lanes, 1), space.dtype))
+            layout, period = _Tilted(layout, (2 * tilt - 1) * reach), 2 << space.dim
+        return Design(lanes, steps, layout, contrast=None, doubling=True, period=period)
 
     def _points(self, seed: Array, n: int, space: Space) -> Points:
         return first_points(self._layout(seed, space, 1, ceil_power_of_two(n).bit_length() - 1), n)

@@ -104,6 +104,7 @@ class Sobol(Replicated):
     """
 
     _max_dim = 21201
+    _max_tilted = 4
 
     def _layout(self, seed: Array, space: Space, lanes: int, bits: int) -> Layout:
         word, size = word_type(space.dtype), 8 * np.dtype(space.dtype).itemsize

@@ -140,7 +140,8 @@ class Stratified(Method):
         tables = Training(slice(task.outputs), [(cells,)], tabulate, space.dtype).run(pilot, task)
         tickets = min(max(floor_power_of_two(budget // 16), 16 * ceil_power_of_two(cells)), 2**22)
         if 8 * tickets > pairs:
-            tickets = floor_power_of_two(min(pairs, budget)) if task.first_stage else pairs
+            staged = max(floor_power_of_two(min(pairs, budget)), ceil_power_of_two(cells))
+            tickets = staged if task.first_stage else pairs
         # A cell whose few pilot pairs happened to agree may still vary, and must not be starved.
         table = allocate(jnp.sqrt(tables.sums[0]), tickets, even_share=0.15)
         design = Cells(seed, space, counts, tickets, table).design(pairs // tickets, 2 * trials)

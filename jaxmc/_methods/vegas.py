@@ -86,7 +86,7 @@ class Vegas(Method):
         points: `Sobol()` or `Lattice()`, to feed the trained map in place of adaptive strata. That
             is usually far more accurate.
         adapt_to: Which number of the flattened output to adapt to. By default, the Euclidean norm
-            of all.
+            of all. Under `self_normalized` it always adapts to the weights.
 
     Example:
         >>> peak = lambda x: jnp.exp(-100 * ((x - 0.5) ** 2).sum()) * (100 / jnp.pi) ** 2
@@ -105,7 +105,7 @@ class Vegas(Method):
     def __post_init__(self) -> None:
         if self.points is not None and not isinstance(self.points, Replicated):
             raise TypeError(
-                f"Vegas's points must be Sobol(), Lattice() or None; got {self.points!r}."
+                f"points must be a replicated method such as Sobol(); got {self.points!r}."
             )
         if self.adapt_to is not None:
             object.__setattr__(self, "adapt_to", whole_number("adapt_to", self.adapt_to, 0))
@@ -126,6 +126,8 @@ class Vegas(Method):
             if self.adapt_to is None
             else slice(self.adapt_to, self.adapt_to + 1)
         )
+        if not task.space.dim:
+            return self._for_pilot()._design(seed, n, task)
         budget = min(n, 64 * (task.first_stage or n))
         iterations = 10 if self.points is None else 8
         tickets = min(floor_power_of_two(budget // 64), MAX_TICKETS)

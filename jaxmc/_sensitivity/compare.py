@@ -15,21 +15,21 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._engine.autodiff import NotDifferentiable
 from jaxmc._engine.display import MAX_ROWS, Report, entries, with_error
 from jaxmc._engine.estimate import Estimate
 from jaxmc._engine.module import PyTree
 from jaxmc._engine.status import Status
 from jaxmc._engine.student import half_width
 from jaxmc._estimators.estimand import Plan
-from jaxmc._measures.base import NoDensity
 from jaxmc._methods.base import Method
 from jaxmc._methods.plain import Plain
 from jaxmc._sensitivity.estimators import FiniteDifference, GradientEstimator, Pathwise, Score
 from jaxmc._sensitivity.model import Model
-from jaxmc._sensitivity.sensitivity import Unsuitable, launch_sensitivity
+from jaxmc._sensitivity.sensitivity import launch_sensitivity
 
 _FALSE_ALARM = 0.01
+# The differences have traced by then, so these can only mean that there is no derivative to take.
+_INAPPLICABLE = (TypeError, ValueError, NotImplementedError)
 _ORDER = ("pathwise", "independent", "common", "score", "conditioned")
 _CAUSES = {
     "pathwise": "it misses a jump in the integrand, or a random choice that the parameters steer",
@@ -95,6 +95,11 @@ class SensitivityReport(Report):
             notes.append(
                 "For less variance and no bias, integrate the jump out with rao_blackwellize."
             )
+        if not self.disagrees["pathwise"]:
+            notes.append(
+                "A jump that no sample crosses within one step goes unseen. "
+                "If one may be there, raise step or n."
+            )
         return rows, notes
 
 
@@ -108,7 +113,7 @@ def _judge(estimates: dict[str, Estimate], coarse: Estimate) -> dict[str, Array]
     values = {name: _flat(estimate.value) for name, estimate in estimates.items()}
     level = 1 - _FALSE_ALARM / (len(estimates) * values["common"].size)
     # The quotient's bias is a third of this if the integral is smooth, and all of it at a kink.
-    bias = jnp.nan_to_num(jnp.abs(_flat(coarse.value) - values["common"]))
+    bias = jnp.nan_to_num(jnp.abs(_flat(coarse.value) - values["common"]), nan=np.inf)
 
     def margin(name: str) -> Array:
         estimate = estimates[name]
@@ -199,10 +204,10 @@ def compare_sensitivities(
     estimates = {"common": run(common), "independent": run(FiniteDifference(step, common=False))}
     try:
         estimates["pathwise"] = run(Pathwise())
-    except NotDifferentiable:
+    except _INAPPLICABLE:
         estimates["pathwise"] = _unavailable(estimates["common"])
     if model.moves_measure:
-        with contextlib.suppress(Unsuitable, NoDensity):
+        with contextlib.suppress(*_INAPPLICABLE):
             estimates["score"] = run(Score())
     if conditioned is not None:
         if not isinstance(conditioned, tuple | list) or len(conditioned) != 2:

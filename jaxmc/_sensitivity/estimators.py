@@ -50,7 +50,11 @@ class Pathwise(GradientEstimator):
         base = model.integral_at(model.theta, with_controls=True)
 
         def slope(part: Callable[[Estimand], Any]) -> Callable[[Array, Any], Term]:
-            return lambda u, key: differentiated(lambda t: part(model.integral_at(t, with_controls=True))(u, key), model.theta, u.dtype)
+            return lambda u, key: differentiated(
+                lambda t: part(model.integral_at(t, with_controls=True))(u, key),
+                model.theta,
+                u.dtype,
+            )
 
         missed = base.missed and slope(attrgetter("missed"))
         return replace(base, term=slope(attrgetter("term")), missed=missed)
@@ -73,18 +77,23 @@ class Score(GradientEstimator):
         def edges(theta: Array) -> Array:
             return to_columns(model.source_at(theta).measure._edges(), theta.dtype)
 
-        return (jax.jacfwd(edges)(model.theta) != 0).any()
+        # An edge that a comparison sets has no derivative, so a finite move is tried as well.
+        theta = model.theta
+        move = np.linspace(0.01, 0.02, theta.size).astype(theta.dtype) * (jnp.abs(theta) + 0.1)
+        moved = jnp.abs(edges(theta + move) - edges(theta)) > 0
+        return (jax.jacfwd(edges)(theta) != 0).any() | moved.any()
 
     def _estimand(self, seed: Array, model: Model, plan: Plan) -> Estimand:
         base, source = (
             model.integral_at(model.theta, with_controls=True),
             model.source_at(model.theta),
         )
-        if source.proposal is not None or not source.measure._is_probability:
+        if source.proposal is not None:
             # Importance weights are likelihood ratios already, and a proposal may not cover enough
             # for a baseline to be unbiased.
             return Pathwise()._estimand(seed, model, plan)
-        dtype, spent = base.space.dtype, plan.pilot(32, 16, 4096) if model.moves_measure else 0
+        centred = model.moves_measure and source.measure._is_probability
+        dtype, spent = base.space.dtype, plan.pilot(32, 16, 4096) if centred else 0
         like = base.space.shapes_of(base.term).value
         baseline, flags = (
             jnp.zeros(jax.eval_shape(lambda a: to_columns(a, dtype), like).size, dtype),
@@ -112,12 +121,11 @@ class Score(GradientEstimator):
                     value = (value - baseline) * jnp.exp(
                         log_density - lax.stop_gradient(log_density)
                     )
-                return Term(Columns(like).restore(value), drawn.ok)
+                return Term(Columns(like).restore(drawn.weigh(value, dtype)), drawn.ok)
 
-            g: Any = model.controls and model.controls._values(
-                drawn.x, (model.params_at(model.theta),), dtype
+            return differentiated(surrogate, model.theta, dtype)._replace(
+                controls=model.controls_at(attrgetter("term"), u, key)
             )
-            return differentiated(surrogate, model.theta, dtype)._replace(controls=g)
 
         return replace(base, term=term, spent=spent, flags=flags)
 
@@ -182,7 +190,7 @@ class FiniteDifference(GradientEstimator):
                 result = each(high, low, above - below)
                 weight = None if result.weight is None else result.weight[0]
                 return result._replace(
-                    ok=jnp.all(result.ok), weight=weight, controls=part(base)(*one).controls
+                    ok=jnp.all(result.ok), weight=weight, controls=model.controls_at(part, *one)
                 )
 
             return term

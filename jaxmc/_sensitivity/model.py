@@ -114,6 +114,13 @@ class Model(Module):
         controls = self.controls if with_controls else None
         return integral_of(self.f, self.source_at(theta), (self.params_at(theta),), controls)
 
+    def controls_at(self, part: Callable[[Estimand], Any], u: Array, key: Any) -> Array | None:
+        """The controls of the term `part(integral)`, with no evaluation of `f`."""
+        if self.controls is None:
+            return None
+        source, args = self.source_at(self.theta), (self.params_at(self.theta),)
+        return part(integral_of(lambda *_: 0.0, source, args, self.controls))(u, key).controls
+
 
 def differentiated(function: Callable[[Array], Term], theta: Array, dtype: Any) -> Term:
     """The term at `theta`, with its value's derivatives along a new last axis."""
@@ -123,7 +130,11 @@ def differentiated(function: Callable[[Array], Term], theta: Array, dtype: Any) 
         return to_columns(term.value, dtype), term
 
     outputs = jax.eval_shape(columns, theta)[0].size
-    slopes, term = (jax.jacrev if theta.size > outputs else jax.jacfwd)(columns, has_aux=True)(theta)
+    slopes, term = (jax.jacrev if theta.size > outputs else jax.jacfwd)(columns, has_aux=True)(
+        theta
+    )
     # The derivative of a NaN is often a finite number, and must not pass for one.
-    slopes = jnp.where(jnp.isfinite(to_columns(term.value, dtype))[:, None], slopes.astype(dtype), np.nan)
+    slopes = jnp.where(
+        jnp.isfinite(to_columns(term.value, dtype))[:, None], slopes.astype(dtype), np.nan
+    )
     return term._replace(value=Columns(term.value).restore(slopes))

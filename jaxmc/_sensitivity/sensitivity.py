@@ -24,10 +24,6 @@ from jaxmc._sensitivity.model import Model
 _PATHWISE = Pathwise()
 
 
-class Unsuitable(ValueError):
-    """The estimator's assumptions do not hold at these parameters."""
-
-
 def _sensitivity(
     key: Array, plan: Plan, model: Model, estimator: GradientEstimator
 ) -> tuple[Estimate, Array]:
@@ -54,7 +50,7 @@ def launch_sensitivity(
     """Run `estimator`; outside `jit`, raise if it does not apply."""
     estimate, refused = plan.launch(_sensitivity, key, model, estimator)
     if estimator._advice and not isinstance(refused, jax.core.Tracer) and refused:
-        raise Unsuitable(estimator._advice)
+        raise ValueError(estimator._advice)
     return estimate
 
 

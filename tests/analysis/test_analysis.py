@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -69,3 +70,8 @@ def test_the_lipschitz_bound_is_twice_the_error_on_a_ramp():
     assert mc.error_bound(1000, bound="lipschitz", lipschitz=3**0.5, dim=3) == pytest.approx(
         2 * error, rel=1e-5
     )
+
+
+def test_running_refuses_a_gradient():
+    with pytest.raises(TypeError, match="no gradient"):
+        jax.grad(lambda a: mc.running(KEY, lambda x: a * x, UNIT(), 256).value[-1])(1.0)

@@ -95,3 +95,12 @@ def test_collapsed_weights_have_a_low_effective_size():
 
 def test_sobol_in_a_thousand_dimensions():
     assert_covers(mc.integrate(KEY, jnp.mean, cube(1200), 3000), 0.5, within=1e-5)
+
+
+def test_sobol_covers_a_step_across_one_of_several_axes_and_ignores_an_offset(x64):
+    def f(x):
+        return jnp.stack([x[2] + jnp.where(x[0] > 0.5001, 1.0, 0), x[1], 1e6 + x[1]])
+
+    estimates = over_keys(lambda k: mc.integrate(k, f, cube(3), 4096), 400)
+    assert_rate_at_most(misses(estimates, 0.9999)[:, 0], 0.06)
+    np.testing.assert_allclose(estimates.stderr[:, 2], estimates.stderr[:, 1], rtol=1e-3)

@@ -124,3 +124,12 @@ def test_the_smallest_n_works(name, n):
     estimates = over_keys(lambda k: mc.integrate(k, jnp.sum, cube(2), n, method=METHODS[name]), 200)
     assert_honest(estimates, 1.0)
     assert estimates.n[0] <= n
+
+
+def test_optimal_allocation_visits_every_cell_when_it_may_be_cut_short():
+    method = mc.Stratified(10_000, allocation="optimal")
+    assert_covers(mc.integrate(KEY, jnp.positive, UNIT(), 10**6, method=method, rtol=1e-3), 0.5)
+
+
+def test_a_sample_with_no_axes_needs_no_training():
+    assert_covers(mc.integrate(KEY, lambda x: 2.0, cube(0), 256, method=mc.Vegas()), 2.0)

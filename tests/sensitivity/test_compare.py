@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -64,3 +65,10 @@ def test_a_wrong_conditioned_form_is_marked():
         mc.compare_sensitivities(
             KEY, lambda x, t: x > t, Z(), 0.0, 2**16, step=0.1, conditioned=wrong[0]
         )
+
+
+def test_code_that_jax_cannot_differentiate_still_gets_its_differences():
+    def f(x, t):
+        return jax.pure_callback(np.multiply, x, x, t, vmap_method="broadcast_all")
+
+    assert marked(mc.compare_sensitivities(KEY, f, Z(), 1.0, 256, step=0.1)) == {"pathwise"}

@@ -176,3 +176,36 @@ def test_a_forward_difference_of_code_that_jax_cannot_differentiate():
 def test_a_nan_value_has_no_plausible_gradient(estimator):
     est = mc.sensitivity(KEY, lambda x, t: jnp.log(x) + t, Z(), 1.0, 256, estimator=estimator)
     assert mc.Status.NONFINITE in flags(est)
+
+
+def test_the_score_of_a_measure_that_is_part_lebesgue():
+    def measure(p):
+        return mc.Joint((mc.Box(0.0, 2.0), mc.Normal(p, 1.0)))
+
+    est = mc.sensitivity(KEY, lambda x, p: x[1] > 1, measure, 0.0, 2**14, estimator=mc.Score())
+    assert_covers(est, 2 * 0.241970725, within=0.01)
+
+
+def test_a_rejection_target_whose_support_moves_is_refused_by_both_routes():
+    def cut(p):
+        return mc.Rejection(lambda x: jnp.where(x < p, 0.0, -np.inf), mc.Uniform(0.0, 1.0), 0.0)
+
+    with pytest.raises(TypeError, match="wrong"):
+        jax.grad(lambda p: mc.expect(KEY, jnp.sin, cut(p), 64).value)(0.5)
+    with pytest.raises(ValueError, match="move the support"):
+        mc.sensitivity(KEY, jnp.add, cut, 0.5, 64, estimator=mc.Score())
+
+
+def test_a_difference_evaluates_f_no_more_than_n_times():
+    calls = []
+
+    def f(x, t):
+        jax.debug.callback(lambda *_: calls.append(1), x, t)
+        return x * t
+
+    controls = mc.Controls(lambda x, t: x, 0.5, coefficients=1.0)
+    est = mc.sensitivity(
+        KEY, f, UNIT(), 1.0, 8, estimator=mc.FiniteDifference(0.1), method=PLAIN, controls=controls
+    )
+    jax.effects_barrier()
+    assert len(calls) == est.n == 8
