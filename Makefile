@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks benchmarks
+.PHONY: demo test test-slow test-fast lint docs notebooks benchmarks
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxmc
 
 test: $(VENV)/.test,ecosystem
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m "not slow"
+
+test-slow: $(VENV)/.test,ecosystem
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m slow
+
+test-fast: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m fast
 
 lint: $(VENV)/.test,lint
 	$(BIN)/ruff check .

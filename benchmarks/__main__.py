@@ -21,9 +21,8 @@ def main():
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(unknown)}")
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES)
-    print(
-        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, Python {platform.python_version()}"
-    )
+    device = jax.devices()[0].device_kind
+    print(f"{device}, {os.cpu_count()} cores, Python {platform.python_version()}")
     print(versions)
     for section in options.sections or SECTIONS:
         importlib.import_module(f"benchmarks.{section}").run(options)

@@ -1,4 +1,4 @@
-"""Ten billion evaluations in float32: the error, and the peak resident memory of a fresh process."""
+"""Ten billion evaluations in float32: the error, and a fresh process's peak memory (Linux)."""
 
 import multiprocessing
 import re

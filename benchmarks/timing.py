@@ -14,7 +14,7 @@ def clock(call):
 
 
 def race(calls, rounds=5):
-    """For each name, the median warm time and the first call's. Rounds interleave to share noise."""
+    """The median warm times and the first calls', by name. Rounds interleave to share noise."""
     first = {name: clock(call)[1] for name, call in calls.items()}
     times = np.median([[clock(call)[1] for call in calls.values()] for _ in range(rounds)], 0)
     return dict(zip(calls, times, strict=True)), first

@@ -22,7 +22,7 @@ try:
     from matplotlib.axes import Axes
 except ImportError as error:
     raise ImportError(
-        "jaxmc.plot needs Matplotlib. Install it, or jaxmc's extra: pip install '.[plot]' in a clone."
+        "jaxmc.plot needs Matplotlib. Install the extra: pip install '.[plot]' in a clone."
     ) from error
 
 __all__ = ["comparison", "convergence", "histogram", "points", "running", "sensitivities"]
@@ -164,7 +164,7 @@ def comparison(table: Comparison, *, ax: Axes | None = None) -> Axes:
 def sensitivities(
     report: SensitivityReport, *, entry: int = 0, exact: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The 95% intervals in the result of `compare_sensitivities`, for one `entry` of the gradient."""
+    """The 95% intervals from `compare_sensitivities`, for one `entry` of the gradient."""
     ax, names = _axes(ax), []
     for row, (name, estimate) in enumerate(report.estimates.items()):
         listed = list(entries(estimate.value, *estimate.interval()))
@@ -187,6 +187,12 @@ def points(samples: Any, *, label: str | None = None, ax: Axes | None = None) ->
     if samples.ndim != 2 or samples.shape[1] != 2:
         raise ValueError(f"samples must be shaped (n, 2); got {samples.shape}. Choose two columns.")
     ax, size = _axes(ax), float(np.clip(2000 / max(len(samples), 1), 1, 12))
-    ax.scatter(*samples.T, s=size, linewidths=0, label=None if label is None else _text(label))
+    ax.scatter(
+        samples[:, 0],
+        samples[:, 1],
+        s=size,
+        linewidths=0,
+        label=None if label is None else _text(label),
+    )
     ax.set(xlabel="x[0]", ylabel="x[1]", box_aspect=1)
     return _legend(ax)

@@ -36,7 +36,7 @@ class Execution:
                 "Make one with jax.make_mesh((jax.device_count(),), ('samples',))."
             )
         size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
-        # Results are replicated, and Explicit axes would make every use of them need a mesh context.
+        # Results are replicated, and Explicit axes would make each use of them need a mesh context.
         if mesh is not None and jax.sharding.get_abstract_mesh().empty:
             mesh = Mesh(mesh.devices, mesh.axis_names)
         return cls(size, mesh, bool(progress))

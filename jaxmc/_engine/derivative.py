@@ -134,7 +134,9 @@ def differentiable(
     @jax.custom_jvp
     def attach(constants: list[Any], layout: PyTree, state: PyTree, last: Any) -> PyTree:
         moments = accumulator.moments(state)
-        return jnp.zeros_like(moments.mean), moments.spread, moments.cross
+        # The zeros are made from the means, so that vmap batches them as it does their derivative.
+        zeros = jnp.zeros_like(moments.mean)
+        return jnp.where(moments.mean > 0, zeros, zeros), moments.spread, moments.cross
 
     @partial(attach.defjvp, symbolic_zeros=True)
     def _derivative(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:

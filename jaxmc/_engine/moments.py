@@ -110,7 +110,9 @@ class Mean(Accumulator):
         """Interleaved blocks per lane."""
         lanes = self.design.lanes
         # The two lanes of a pair are dependent, and count as one.
-        wanted = _SLOTS if lanes <= 2 else ceil_power_of_two(-(-_SLOTS // lanes))
+        # Evenly spread extremes share a block less often than random ones, which would skew the
+        # tail index unless the blocks are so many that sharing is rare anyway.
+        wanted = _SLOTS if lanes <= 2 else ceil_power_of_two(-(-4 * _SLOTS // lanes))
         affordable = _SLOT_BUDGET // (self.columns * lanes)
         return floor_power_of_two(min(wanted, affordable, self.design.steps))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import signal
+import socket
 import threading
 import time
 from collections.abc import Iterator
@@ -17,12 +18,23 @@ _SECONDS = 0.2  # Between two visits to the host.
 
 
 class _Interrupt:
-    """A SIGINT handler that only takes note, since an exception cannot cross compiled code."""
+    """A SIGINT handler that only takes note, since an exception cannot cross compiled code.
 
-    seen = False
+    Python runs handlers only between the main thread's instructions, and that thread is waiting
+    for the device. The signal's number reaches the wakeup socket at once, so `seen` looks there.
+    """
+
+    def __init__(self, wakeup: socket.socket) -> None:
+        self._wakeup, self._seen = wakeup, False
 
     def __call__(self, *_: Any) -> None:
-        self.seen = True
+        self._seen = True
+
+    @property
+    def seen(self) -> bool:
+        with contextlib.suppress(BlockingIOError):
+            self._seen |= signal.SIGINT in self._wakeup.recv(256)
+        return self._seen
 
 
 @contextlib.contextmanager
@@ -32,14 +44,19 @@ def interruptible() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread() or previous is None:
         yield
         return
-    interrupt = _Interrupt()
-    signal.signal(signal.SIGINT, interrupt)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
-    if interrupt.seen:
-        raise KeyboardInterrupt
+    reader, writer = socket.socketpair()
+    with reader, writer:
+        reader.setblocking(False)
+        writer.setblocking(False)
+        interrupt, wakeup = _Interrupt(reader), signal.set_wakeup_fd(writer.fileno())
+        signal.signal(signal.SIGINT, interrupt)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, previous)
+            signal.set_wakeup_fd(wakeup)
+        if interrupt.seen:
+            raise KeyboardInterrupt
 
 
 class Bar:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import digamma
 
-_RANKS = np.array([1, 3, 6, 12, 24, 48, 96, 144, 192, 288, 384])
+_RANKS = np.array([1, 3, 6, 12, 24, 48, 96, 144, 192])
 _HEAVY = 0.4  # Short of 1/2, so that the borderline case is caught despite the estimator's noise.
 _SIGMAS = 4.0  # A light tail has k ≤ 0; a flag needs k this many standard errors above that.
 

@@ -45,7 +45,7 @@ def standard_quantile(u: Array) -> Array:
     coefficients, fourth = _coefficients(44 if u.dtype == np.float64 else 20), (s * s) * (s * s)
     # Four short Horner chains run side by side, where one long one would wait on itself.
     a, b, c, d = (
-        functools.reduce(lambda total, term: total * fourth + term, coefficients[k::4][::-1])  # type: ignore[arg-type,return-value]
+        functools.reduce(lambda total, term: total * fourth + term, coefficients[k::4][::-1])
         for k in range(4)
     )
     size = jnp.abs(2 * u - 1) * (shifted * t) * (a + s * (b + s * (c + s * d)))

@@ -14,6 +14,7 @@ def decay(x):
 
 
 @pytest.mark.parametrize("name", ["plain", "sobol", "stratified", "vegas"])
+@pytest.mark.slow
 def test_running_estimates_narrow_around_the_value(name):
     path = mc.running(KEY, decay, UNIT(), 2**15, method=METHODS[name])
     assert_covers(path, 0.632120559, ok=False)

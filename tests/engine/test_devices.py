@@ -30,6 +30,7 @@ def f(x, c):
 @pytest.mark.parametrize(
     ("name", "devices"), list(zip(METHODS, [1, 2, 3, 8, 2, 3, 8, 3, 2], strict=True))
 )
+@pytest.mark.slow
 def test_values_errors_and_gradients_agree(name, devices, x64):
     def run(mesh):
         def value(c):
@@ -75,10 +76,12 @@ ESTIMATORS = {
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.slow
 def test_other_estimators_agree(name, x64):
     assert_same(ESTIMATORS[name], mesh_of(3))
 
 
+@pytest.mark.slow
 def test_traffic_is_flat_in_n():
     def collectives(n):
         run = jax.value_and_grad(

@@ -32,6 +32,7 @@ def test_intervals_cover_at_their_nominal_rate(method, name, x64):
 @pytest.mark.parametrize(
     "name", ["pole0.5", "pole0.8", "cauchy_mean", "exp3z", "tail4", "light_proposal", "collapse50"]
 )
+@pytest.mark.slow
 def test_hard_problems_seldom_miss_silently(name):
     p = problems.hard()[name]
     estimates = over_keys(
@@ -63,6 +64,7 @@ def test_offsets_and_bounded_skew_raise_no_flag():
 @pytest.mark.parametrize(
     "method", [mc.Sobol(), mc.Lattice(), mc.Stratified(), mc.LatinHypercube()], ids=str
 )
+@pytest.mark.slow
 def test_a_step_near_the_edge_of_a_cell_is_covered(method):
     def f(x):
         step = (x < 0.25 + 1e-5).astype(x.dtype)

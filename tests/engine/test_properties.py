@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -25,6 +26,7 @@ def close(a, b, scale):
 
 
 @given(shapes, ends, st.integers(4, 3000), methods, st.booleans(), st.integers(1, 700))
+@pytest.mark.slow
 def test_linear_in_f_and_invariant_to_the_batch_size(shape, end, n, method, wide, batch):
     def f(x):
         a, b = jnp.sin(x).sum(), jnp.cos(x).prod()
@@ -58,6 +60,7 @@ def test_reversed_bounds_change_the_sign(end, pairs):
 @given(
     shapes, st.integers(2, 20_000), st.sampled_from([0.0, 1e3]), st.sampled_from([1e-20, 1.0, 1e20])
 )
+@pytest.mark.slow
 def test_moments_match_a_two_pass_reference_in_float64(shape, n, offset, scale):
     def f(x):
         return (offset + x) * scale

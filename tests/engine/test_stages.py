@@ -25,6 +25,7 @@ from tests.support import (
 
 
 @pytest.mark.parametrize("name", [name for name in METHODS if name != "latin"])
+@pytest.mark.slow
 def test_it_stops_early_and_keeps_its_coverage(name):
     def run(key):
         return mc.integrate(
@@ -78,6 +79,7 @@ def test_progress_shows_the_estimate_and_changes_nothing(capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.slow
 def test_ctrl_c_ends_a_run_that_would_take_hours():
     code = (
         "import jax, signal, jaxmc as mc; signal.signal(signal.SIGINT, signal.default_int_handler);"

@@ -20,6 +20,7 @@ VARIANCES = {
 
 
 @pytest.mark.parametrize("name", problems.classic())
+@pytest.mark.slow
 def test_the_sample_mean(name):
     p = problems.classic()[name]
     est = mc.integrate(KEY, p.f, p.measure, 2**20, method=PLAIN)
@@ -29,6 +30,7 @@ def test_the_sample_mean(name):
 
 
 @pytest.mark.parametrize("name", [*problems.suite(), *problems.genz()])
+@pytest.mark.slow
 def test_the_benchmark_problems_have_the_values_they_state(name):
     p = (problems.suite() | problems.genz())[name]
     assert_covers(mc.integrate(KEY, p.f, p.measure, 2**21), p.exact, within=0.04 * abs(p.exact))

@@ -29,11 +29,13 @@ PLAIN = mc.Plain()
         (lambda z: z > 3, lambda: mc.Uniform(3.0, 3.7)),
     ],
 )
+@pytest.mark.slow
 def test_a_proposal_that_misses_part_of_the_integrand_is_invalid(f, proposal):
     est = mc.expect(KEY, f, Z(), 2**15, proposal=proposal())
     assert mc.Status.INVALID in flags(est) and est.n <= 2**15
 
 
+@pytest.mark.slow
 def test_no_finite_weight_is_flagged_and_not_zero():
     def log_target(x):
         return mc.Uniform(10.0, 11.0).log_prob(x)
@@ -47,6 +49,7 @@ def test_no_finite_weight_is_flagged_and_not_zero():
         assert not est.ok and not np.isfinite(est.value)
 
 
+@pytest.mark.slow
 def test_f_may_be_nan_where_the_target_is_zero_even_for_gradients():
     def weighted(c):
         return mc.expect(
@@ -94,6 +97,7 @@ def test_a_shifted_log_target_moves_only_the_normalizer():
 
 
 @pytest.mark.parametrize("method", [PLAIN, mc.Stratified(8), mc.Sobol(), mc.Vegas()], ids=str)
+@pytest.mark.slow
 def test_ratio_error_bars_match_their_spread(method):
     estimates = over_keys(
         lambda k: mc.self_normalized(k, lambda x: x, log_joint, Z(), 4096, method=method), 200
@@ -118,6 +122,7 @@ def test_the_gradient_of_the_log_evidence():
     assert jax.hessian(evidence)(1.0) == pytest.approx(-0.5, abs=5e-3)
 
 
+@pytest.mark.slow
 def test_a_filtered_pixel_is_biased_as_one_over_n_and_exact_on_a_constant():
     def pixel(key, n):
         def image(x):
@@ -155,6 +160,7 @@ def bump(x):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_fitted_proposal_cuts_the_error_and_keeps_the_value(measure, family):
     measure = measure()
     proposal = mc.fit_proposal(KEY, bump, measure, 2**15, family=family)
@@ -173,6 +179,7 @@ def test_binned_masses_follow_the_root_mean_square_and_none_is_empty():
     np.testing.assert_allclose(density, 0.95 * np.arange(4) / 1.5 + 0.05, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_binned_fits_a_huge_sum_axis_by_axis():
     def term(i):
         return (1 + i.astype(float) / 10).prod()
@@ -184,6 +191,7 @@ def test_binned_fits_a_huge_sum_axis_by_axis():
     )
 
 
+@pytest.mark.slow
 def test_a_mixture_finds_peaks_that_no_axis_map_can_follow():
     p = problems.suite()["diag6"]
     proposal = mc.fit_proposal(KEY, p.f, p.measure, 2**17, family=mc.GaussianMixture(4))
@@ -191,6 +199,7 @@ def test_a_mixture_finds_peaks_that_no_axis_map_can_follow():
 
 
 @pytest.mark.parametrize("family", [mc.Binned(8), mc.Separable(8), mc.GaussianMixture(2)], ids=str)
+@pytest.mark.slow
 def test_fitting_to_zero_is_harmless_and_to_nan_is_flagged(family):
     def run(level):
         proposal = mc.fit_proposal(KEY, lambda x: level + 0 * x[0], cube(2), 1024, family=family)

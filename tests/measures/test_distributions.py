@@ -118,6 +118,7 @@ def test_a_large_index_is_uniform_down_to_its_last_digit():
         (lambda t: mc.PowerLaw(t), 1 / 9),
     ],
 )
+@pytest.mark.slow
 def test_gradients_flow_to_parameters(make, slope):
     assert jax.grad(lambda t: mc.expect(KEY, lambda x: x, make(t), 2**16).value)(
         1.0

@@ -47,6 +47,7 @@ def test_multivariate_and_discrete_targets():
     ("log_target", "bound"),
     [(log_sech, 4.0), (lambda x: jnp.log(x) - x**2, 6.0), (lambda x: -np.inf + x, 6.0)],
 )
+@pytest.mark.slow
 def test_a_low_envelope_a_nan_or_no_acceptance_ends_with_a_flag(log_target, bound):
     assert mc.Status.INVALID in flags(
         mc.rejection_sample(KEY, log_target, Z(), np.log(bound), 1000)
@@ -63,6 +64,7 @@ def test_as_a_measure_and_its_normalizer():
     assert_covers(mc.log_normalizer(KEY, log_sech, Z(), 2**14), np.log(2.737401649), within=1e-3)
 
 
+@pytest.mark.slow
 def test_as_a_proposal_it_cuts_the_variance_about_four_times():
     wedge = mc.Rejection(lambda x: jnp.log((10 - 2 * x) / 25), mc.Uniform(0.0, 5.0), np.log(2))
     estimates = over_keys(

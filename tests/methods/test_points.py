@@ -90,6 +90,7 @@ def test_antithetic_pairs_are_seen_to_hurt_a_symmetric_integrand():
     [(mc.Plain(), -0.5), (mc.Stratified(), -1.5), (mc.Sobol(), -1.5), (mc.Lattice(), -2.0)],
     ids=str,
 )
+@pytest.mark.slow
 def test_errors_fall_at_the_rate_of_theory(method, rate, x64):
     sizes = [2**9, 2**15]
     runs = [
@@ -101,6 +102,7 @@ def test_errors_fall_at_the_rate_of_theory(method, rate, x64):
     assert np.polyfit(np.log(sizes), np.log(errors), 1)[0] == pytest.approx(rate, abs=0.09)
 
 
+@pytest.mark.slow
 def test_optimal_allocation_beats_proportional_where_the_spread_is_uneven():
     def run(allocation):
         method = mc.Stratified(16, dims=0, allocation=allocation)
@@ -120,12 +122,14 @@ def test_optimal_allocation_beats_proportional_where_the_spread_is_uneven():
 @pytest.mark.parametrize(
     ("name", "n"), [("plain", 2), ("sobol", 3), ("stratified", 5), ("optimal", 16), ("vegas", 256)]
 )
+@pytest.mark.slow
 def test_the_smallest_n_works(name, n):
     estimates = over_keys(lambda k: mc.integrate(k, jnp.sum, cube(2), n, method=METHODS[name]), 200)
     assert_honest(estimates, 1.0)
     assert estimates.n[0] <= n
 
 
+@pytest.mark.slow
 def test_optimal_allocation_visits_every_cell_when_it_may_be_cut_short():
     method = mc.Stratified(10_000, allocation="optimal")
     assert_covers(mc.integrate(KEY, jnp.positive, UNIT(), 10**6, method=method, rtol=1e-3), 0.5)

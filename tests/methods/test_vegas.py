@@ -8,6 +8,7 @@ from jaxmc import problems
 from tests.support import KEY, assert_covers, cube
 
 
+@pytest.mark.slow
 def test_adapting_to_zero_a_constant_or_nan():
     def run(level, hole):
         def f(x):
@@ -28,6 +29,7 @@ def test_the_gradient_holds_the_map_fixed():
     assert jax.jit(jax.grad(value))(1.5) == pytest.approx(2, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_a_narrow_peak_is_found_in_capped_memory():
     def run(n):
         def f(x):
@@ -48,12 +50,14 @@ def test_a_narrow_peak_is_found_in_capped_memory():
 
 
 @pytest.mark.parametrize("points", [mc.Sobol(), mc.Lattice()], ids=str)
+@pytest.mark.slow
 def test_even_points_behind_the_map_cut_the_error(points):
     p = problems.suite()["peak4"]
     fed = mc.integrate(KEY, p.f, p.measure, 2**18, method=mc.Vegas(points))
     assert_covers(fed, p.exact, within=3e-4)
 
 
+@pytest.mark.slow
 def test_it_adapts_to_the_component_named():
     def f(x):
         return jnp.exp(-100 * (x - jnp.array([0.2, 0.8])) ** 2)

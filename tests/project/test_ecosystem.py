@@ -48,6 +48,7 @@ DISCRETE = {
 
 
 @pytest.mark.parametrize("name", CONTINUOUS)
+@pytest.mark.slow
 def test_continuous_distributions_as_measure_and_proposal(name):
     make, mean = CONTINUOUS[name]
     assert_covers(
@@ -65,6 +66,7 @@ def test_continuous_distributions_as_measure_and_proposal(name):
 
 
 @pytest.mark.parametrize("name", DISCRETE)
+@pytest.mark.slow
 def test_discrete_distributions_need_the_score(name):
     make, mean = DISCRETE[name]
     assert_covers(
@@ -76,6 +78,7 @@ def test_discrete_distributions_need_the_score(name):
         jax.grad(lambda t: mc.expect(KEY, jnp.sum, make(t), 16).value)(1.5)
 
 
+@pytest.mark.slow
 def test_an_inverse_cdf_brings_every_method_and_a_bad_scale_is_invalid():
     assert_covers(
         mc.expect(KEY, jnp.cos, numpyro.Normal(), 2**14, method=mc.Lattice()),
@@ -124,6 +127,7 @@ def test_an_optax_loop_compiles_once():
     assert loc == pytest.approx(3, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_diffrax_solve_inside_the_integrand():
     def f(rate, start):
         term = diffrax.ODETerm(lambda t, y, _: -rate * y)

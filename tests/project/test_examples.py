@@ -40,6 +40,7 @@ def output(process):
     return text.splitlines()
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_one_device_answer():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -55,6 +56,7 @@ def test_two_processes_give_the_one_device_answer():
     assert first == second and first.startswith("agreed")
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_answer(tmp_path):
     pytest.importorskip("equinox")
     script = str(ROOT / "examples" / "resume.py")

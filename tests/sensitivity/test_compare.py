@@ -23,6 +23,7 @@ def test_pathwise_is_marked_at_a_jump_and_the_table_says_what_to_use():
     assert "Use conditioned" in str(report) and "DISAGREES" in report._repr_html_()
 
 
+@pytest.mark.slow
 def test_marks_over_many_keys():
     def marks(payoff):
         return over_keys(
@@ -43,6 +44,7 @@ def test_marks_over_many_keys():
     assert_rate_at_most(np.any(list(marks(call).values()), 0), 0.01)
 
 
+@pytest.mark.slow
 def test_score_joins_when_the_measure_moves():
     report = mc.compare_sensitivities(
         KEY, lambda s, p: s > STRIKE, terminal, MARKET, 2**16, step=0.05
@@ -50,11 +52,13 @@ def test_score_joins_when_the_measure_moves():
     assert "score" in report.estimates and marked(report) == {"pathwise"}
 
 
+@pytest.mark.slow
 def test_a_discrete_measure_has_no_pathwise_estimate():
     report = mc.compare_sensitivities(KEY, lambda x, p: x, mc.Bernoulli, 0.3, 2**14, step=0.05)
     assert marked(report) == {"pathwise"} and np.isnan(report.estimates["pathwise"].value)
 
 
+@pytest.mark.slow
 def test_a_wrong_conditioned_form_is_marked():
     wrong = (lambda x, t: t * jnp.ones_like(x), Z())
     report = mc.compare_sensitivities(
@@ -67,6 +71,7 @@ def test_a_wrong_conditioned_form_is_marked():
         )
 
 
+@pytest.mark.slow
 def test_code_that_jax_cannot_differentiate_still_gets_its_differences():
     def f(x, t):
         return jax.pure_callback(np.multiply, x, x, t, vmap_method="broadcast_all")

@@ -34,6 +34,7 @@ def test_a_bare_condition_gives_the_closed_form():
     assert_covers(mc.sensitivity(KEY, g, Z(), 1.0, 2**16), -0.219695645, within=2e-6)
 
 
+@pytest.mark.slow
 def test_a_call_and_a_digital_with_their_greeks():
     def excess(x, z, spot):
         return price(z, MARKET | {"spot": spot}) - STRIKE
@@ -52,6 +53,7 @@ def test_a_call_and_a_digital_with_their_greeks():
     )
 
 
+@pytest.mark.slow
 def test_the_asian_digital():
     times = np.arange(1, 17) / 16
     variances, axes = np.linalg.eigh(np.minimum.outer(times, times))
@@ -91,6 +93,7 @@ def test_the_disc_conditioned_is_the_quarter_circle():
     ],
     ids=["falling", "always", "never", "twice", "narrow", "often", "jump"],
 )
+@pytest.mark.slow
 def test_conditions_of_every_shape(where, value, slope):
     g = mc.rao_blackwellize(lambda x, y, t: t / t, Z(), where=where)
     np.testing.assert_allclose(
@@ -98,6 +101,7 @@ def test_conditions_of_every_shape(where, value, slope):
     )
 
 
+@pytest.mark.slow
 def test_f_may_be_nan_on_the_false_side():
     g = mc.rao_blackwellize(
         lambda x, y, t: jnp.sqrt(y - t) ** 2, mc.Uniform(0.0, 1.0), where=lambda x, y, t: y - t

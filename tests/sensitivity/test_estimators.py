@@ -49,6 +49,7 @@ def test_price_delta_and_vega_of_a_call():
 
 
 @each_estimator
+@pytest.mark.slow
 def test_intervals_on_gradients_cover_at_their_nominal_rate(estimator):
     def run(key):
         def payoff(s, spot):
@@ -69,6 +70,7 @@ def test_intervals_on_gradients_cover_at_their_nominal_rate(estimator):
 
 @each_estimator
 @pytest.mark.parametrize("extra", ["vegas", "proposal", "controls", "tolerance"])
+@pytest.mark.slow
 def test_parameters_in_both_places_with_every_keyword(estimator, extra, x64):
     options = {
         "vegas": {"method": mc.Vegas()},
@@ -88,6 +90,7 @@ def test_parameters_in_both_places_with_every_keyword(estimator, extra, x64):
 
 
 @each_estimator
+@pytest.mark.slow
 def test_an_array_output_gives_the_jacobian(estimator):
     params = {"w": jnp.array([1.0, 2.0, 3.0]), "power": np.array(2), "name": "w"}
 
@@ -100,6 +103,7 @@ def test_an_array_output_gives_the_jacobian(estimator):
 
 
 @pytest.mark.parametrize(("common", "variance"), [(True, 10.94), (False, 911.3)])
+@pytest.mark.slow
 def test_variances_of_the_central_difference_of_a_probability(common, variance):
     estimator, pair = mc.FiniteDifference(0.01, common=common), mc.Normal(jnp.zeros(2), 1.0)
     est = mc.sensitivity(
@@ -109,6 +113,7 @@ def test_variances_of_the_central_difference_of_a_probability(common, variance):
     assert est.stderr**2 * (est.n // 2) == pytest.approx(variance, rel=0.04)
 
 
+@pytest.mark.slow
 def test_a_random_choice_by_score_common_variates_and_conditioning():
     def coin(t):
         return mc.Bernoulli(jnp.cos(t))
@@ -173,6 +178,7 @@ def test_a_forward_difference_of_code_that_jax_cannot_differentiate():
 
 
 @each_estimator
+@pytest.mark.slow
 def test_a_nan_value_has_no_plausible_gradient(estimator):
     est = mc.sensitivity(KEY, lambda x, t: jnp.log(x) + t, Z(), 1.0, 256, estimator=estimator)
     assert mc.Status.NONFINITE in flags(est)
