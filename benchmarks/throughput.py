@@ -66,7 +66,7 @@ def shapes(dtype):
 
 
 def errors():
-    problem, keys = problems.suite()["gauss8"], range(24)
+    problem, keys = problems.suite()["gauss8"], range(64)
     values = {
         "Sobol": [mc.integrate(jax.random.key(i), gauss, problem.measure, N).value for i in keys],
         "qmc_quad": [peers.qmc_quad(peers.IN_NUMPY["gauss8"], 8, N, i)[0] for i in keys],
@@ -98,7 +98,7 @@ def run(options):
     table("Throughput on other shapes", header, in_both_precisions(shapes))
     with jax.enable_x64():
         table(
-            "Error on gauss8, n = 2²³, float64, 24 keys",
+            "Error on gauss8, n = 2²³, float64, 64 keys",
             ("way", "root mean square", "median"),
             errors(),
         )

@@ -49,8 +49,8 @@ class Execution:
 
 def _cpu_samples(sample_bytes: int) -> int:
     """A batch should stay in the level-2 cache, yet be long enough to pay for the loop."""
-    in_cache = min(2**17 // sample_bytes, 8192)
-    return max(in_cache, min(2**23 // sample_bytes, 512))
+    in_cache = min(2**19 // sample_bytes, 8192)
+    return max(in_cache, min(2**23 // sample_bytes, 256))
 
 
 def _accelerator_samples(sample_bytes: int) -> int:
