@@ -149,14 +149,16 @@ def comparison(table: Comparison, *, ax: Axes | None = None) -> Axes:
     """The efficiencies in the result of `jaxmc.compare`, on a log scale."""
     ax, ratios = _axes(ax), np.array([result.efficiency for result in table.results.values()])
     shown = np.where(np.isfinite(ratios) & (ratios > 0), ratios, 1)
-    bars = ax.barh(range(len(ratios)), shown - 1, left=1, height=0.6)
-    ax.bar_label(bars, [f"{ratio:.3g}×" for ratio in ratios], padding=4)
+    ax.barh(range(len(ratios)), shown - 1, left=1, height=0.6)
+    for row, ratio in enumerate(ratios):
+        text = f"{float(f'{ratio:.3g}'):,.0f}×" if 100 <= ratio < 1e7 else f"{ratio:.2g}×"
+        ax.annotate(
+            text, (max(shown[row], 1), row), (4, 0), textcoords="offset points", va="center"
+        )
     ax.axvline(1, color=_INK, linewidth=1)
     ax.set_yticks(range(len(ratios)), [_text(name) for name in table.results])
     room = max(shown.max() / shown.min(), 4) ** 0.2
-    ax.set(
-        xscale="log", xlim=(shown.min() / room, shown.max() * room), ylim=(len(ratios) - 0.5, -0.5)
-    )
+    ax.set(xscale="log", xlim=(shown.min() / 2, shown.max() * room), ylim=(len(ratios) - 0.5, -0.5))
     ax.set_xlabel("efficiency, 1/(squared error × time), relative to the first")
     return ax
 
@@ -177,6 +179,7 @@ def sensitivities(
     if exact is not None:
         ax.axvline(exact, color=_INK, linestyle="--", linewidth=1, label=_exact_label(ax))
     ax.set_yticks(range(len(names)), names)
+    ax.locator_params(axis="x", nbins=5)
     ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=_text(f"derivative{label}, with 95% interval"))
     return _legend(ax)
 

@@ -16,6 +16,7 @@ from jaxmc._engine.design import Design, Points
 from jaxmc._engine.devices import on_each_device
 from jaxmc._engine.kernel import Kernel, Sample
 from jaxmc._engine.module import PyTree
+from jaxmc._engine.random import unfused
 
 
 class Batch(NamedTuple):
@@ -116,6 +117,8 @@ class Loop:
                 )
             else:
                 sample = partly(points) if rest else kernel(points, limit)
+                # Or an integrand that ends in a cosine is computed again for each statistic.
+                sample = sample._replace(values=unfused(index, lambda: sample.values))
             return Batch(index, points, sample, *self.steps_in(index, width))
 
         return evaluate

@@ -113,8 +113,9 @@ def inside(u: Array) -> Array:
 def unfused(index: Array, compute: Callable[[], Array]) -> Array:
     """`compute()`, written to memory once; `index` is any non-negative integer of the loop.
 
-    XLA's CPU backend takes integer arithmetic to be free, and copies it into every consumer. It
-    drops optimisation barriers before it fuses, but it cannot fuse through a conditional.
+    XLA's CPU backend takes integer arithmetic and sines to be free, and copies them into every
+    consumer. It drops optimisation barriers before it fuses, but it cannot fuse
+    through a conditional.
     """
     like = jax.eval_shape(compute)
     return lax.platform_dependent(

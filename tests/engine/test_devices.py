@@ -26,12 +26,9 @@ def f(x, c):
     return jnp.exp(-c * (x**2).sum())
 
 
-# Every count for every method is in benchmarks/, where compiling them all can take its time.
-@pytest.mark.parametrize(
-    ("name", "devices"), list(zip(METHODS, [1, 2, 3, 8, 2, 3, 8, 3, 2], strict=True))
-)
 @pytest.mark.slow
-def test_values_errors_and_gradients_agree(name, devices, x64):
+@pytest.mark.parametrize("name", METHODS)
+def test_values_errors_and_gradients_agree(name, x64):
     def run(mesh):
         def value(c):
             est = mc.integrate(KEY, f, cube(3), 20_011, args=(c,), method=METHODS[name], mesh=mesh)
@@ -39,7 +36,7 @@ def test_values_errors_and_gradients_agree(name, devices, x64):
 
         return jax.jit(jax.value_and_grad(value, has_aux=True))(2.0)
 
-    assert_same(run, mesh_of(devices), rtol=1e-8)
+    assert_same(run, *map(mesh_of, (1, 2, 3, 8)), rtol=1e-8)
 
 
 @pytest.mark.fast

@@ -16,7 +16,7 @@ from examples.many_hosts import connect, integral
 mesh = connect(*sys.argv[1:])
 from tests.support import METHODS
 assert jax.process_count() == mesh.size == 2
-for name in ("plain", "sobol", "vegas"):
+for name in METHODS:
     def run(mesh):
         return jax.jit(jax.value_and_grad(lambda w: integral(w, METHODS[name], mesh).value))(0.1)
     np.testing.assert_allclose(run(mesh), run(None), rtol=1e-9)
@@ -33,7 +33,7 @@ def start(*arguments, **variables):
 def output(process):
     with process:
         try:
-            text = process.communicate(timeout=300)[0]
+            text = process.communicate(timeout=900)[0]
         finally:
             process.kill()
     assert process.returncode == 0, text
