@@ -67,7 +67,14 @@ def _bindings(item: Any, depth: int = _DEPTH) -> Iterator[Any]:
 
 def _compile(function: Callable[..., Any], structure: Any, mesh: Mesh | None) -> Callable[..., Any]:
     def estimator(*leaves: Any) -> Any:
-        return function(*jax.tree.unflatten(structure, leaves))
+        try:
+            return function(*jax.tree.unflatten(structure, leaves))
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+            error.add_note(
+                "jaxmc compiles your functions, and traces their samples and args. Write them with "
+                "jax.numpy, use jnp.where in place of if, and close over anything that is static."
+            )
+            raise
 
     return jax.jit(replicated(estimator, mesh))
 

@@ -20,7 +20,8 @@ class Box(Measure):
     An infinite axis is mapped from (0, 1) by u/(1 − u), or by 1/(1 − u) − 1/u if both ends are
     infinite. That suits a feature of width about 1 near the finite end or the origin; for any
     other, rescale or pass a proposal. Each reversed axis changes the sign. No sample lies on a
-    face.
+    face. Some lie very far out, so write x·exp(−x) in place of x/exp(x), whose
+    gradient is NaN there.
 
     Args:
         lower: Lower bounds. A sample has the broadcast shape of the two bounds.

@@ -117,6 +117,7 @@ walk = mc.Simulator(jax.random.normal)
 @pytest.mark.parametrize(
     ("call", "error", "advice"),
     [
+        (lambda: mc.integrate(KEY, lambda x: 1 if x > 0 else 0, UNIT(), 9), TypeError, "jnp.where"),
         (lambda: mc.Box(jnp.zeros(2), jnp.ones(3)), ValueError, "one shape"),
         (lambda: mc.integrate(KEY, jnp.sin, UNIT(), 1), ValueError, "from 2"),
         (lambda: mc.integrate(KEY, jnp.sin, UNIT(), 10.5), ValueError, "whole number"),

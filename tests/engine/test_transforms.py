@@ -120,7 +120,8 @@ def test_value_and_gradient_lower_for_accelerators(name):
         return mc.integrate(KEY, lambda x, c: jnp.cos(c * x.sum()), measure, 2**24, **options).value
 
     exported = jax.export.export(jax.jit(jax.value_and_grad(value)), platforms=["cuda", "tpu"])(1.0)
-    text = exported.mlir_module()
+    # Newer JAX attaches to cumsum a portable fallback of its own, with a 64-bit loop counter.
+    text = re.sub(r"(?ms)^  func.func private @chlo\.scan.*?^  }", "", exported.mlir_module())
     assert "callback" not in text
     assert not re.search(r"tensor<(\d+x)*(f64|ui64|complex<f64>)>", text)
     # Attributes are 64-bit whatever the mode; no operation's result may be.
