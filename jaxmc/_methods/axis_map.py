@@ -64,4 +64,15 @@ def refine(edges: Array, squares: Array, damping: Array | float) -> Array:
         even_edges(dim, bins, edges.dtype), running / running[:, -1:], edges
     )
     moved = jax.lax.cummax(moved.at[:, 0].set(0), 1)
-    return jnp.where(total > 0, jnp.minimum(moved, 1).at[:, -1].set(1), edges)
+    return jnp.where(total > 0, _with_margins(jnp.minimum(moved, 1).at[:, -1].set(1)), edges)
+
+
+def _with_margins(edges: Array) -> Array:
+    """`edges`, with each narrow bin grown a little way into a much wider neighbour.
+
+    Where the integrand jumps from zero, the wide bin on the empty side would otherwise keep a
+    sliver of it that no point ever hits: a bias with no trace in the error bar.
+    """
+    left, right = jnp.diff(edges)[:, :-1], jnp.diff(edges)[:, 1:]
+    shift = jnp.where(right > 32 * left, left, 0) - jnp.where(left > 32 * right, right, 0)
+    return edges.at[:, 1:-1].add(4 * shift)

@@ -5,7 +5,7 @@ import pytest
 
 import jaxmc as mc
 from jaxmc import problems
-from tests.support import KEY, assert_covers, cube
+from tests.support import KEY, assert_covers, assert_rate_at_most, cube, misses, over_keys
 
 
 @pytest.mark.slow
@@ -68,3 +68,10 @@ def test_it_adapts_to_the_component_named():
     assert first.stderr[0] < second.stderr[0] and second.stderr[1] < first.stderr[1]
     with pytest.raises(ValueError, match="has 2"):
         mc.expect(KEY, f, mc.Normal(0.5, 1.0), 2**14, method=mc.Vegas(adapt_to=2))
+
+
+@pytest.mark.slow
+def test_the_map_leaves_no_sliver_of_a_step_in_its_widest_bin():
+    p = problems.classic()["tail3"]
+    estimates = over_keys(lambda k: mc.expect(k, p.f, p.measure, 2**16, method=mc.Vegas()), 200)
+    assert_rate_at_most(misses(estimates, p.exact), 0.06)
