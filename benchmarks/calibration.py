@@ -6,6 +6,7 @@ import os
 import re
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -45,7 +46,7 @@ def cured():
     hard = problems.hard()
     cures = {f"pole{power}": mc.PowerLaw(-power) for power in (0.5, 0.7, 0.9)}
     cures |= {"tail4": mc.Exponential(4.0, loc=4.0), "exp3z": mc.Normal(3.0, 1.2)}
-    return {name: hard[name]._replace(proposal=proposal) for name, proposal in cures.items()}
+    return {name: replace(hard[name], proposal=proposal) for name, proposal in cures.items()}
 
 
 GROUPS = {
@@ -58,10 +59,8 @@ GROUPS = {
 def cells():
     for kind, group in GROUPS.items():
         for name, n in itertools.product(group(), SIZES[kind]):
-            if (name, n) == (
-                "tail3",
-                2**13,
-            ):  # Eleven hits are too few for the central limit theorem.
+            # Eleven hits are too few for the central limit theorem.
+            if (name, n) == ("tail3", 2**13):
                 yield from (Cell("hard", name, method, n, "float32") for method in METHODS)
                 continue
             # Each size runs in one precision, which halves the study.

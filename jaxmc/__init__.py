@@ -13,12 +13,14 @@ from jaxmc._estimators.hit_or_miss import hit_or_miss
 from jaxmc._estimators.integrate import expect, integrate
 from jaxmc._estimators.merge import merge
 from jaxmc._estimators.quadrature import quadrature
-from jaxmc._estimators.sample import rejection_sample, sample
+from jaxmc._estimators.rejection_sample import rejection_sample
+from jaxmc._estimators.sample import sample
 from jaxmc._estimators.self_normalized import log_normalizer, self_normalized
 from jaxmc._measures.box import Box
 from jaxmc._measures.custom import InverseCDF, Simulator
-from jaxmc._measures.discrete import Bernoulli, Categorical, Indices
+from jaxmc._measures.discrete import Bernoulli, Categorical
 from jaxmc._measures.elementary import Cauchy, Exponential, PowerLaw, Uniform
+from jaxmc._measures.indices import Indices
 from jaxmc._measures.joint import Joint
 from jaxmc._measures.mixture import Mixture
 from jaxmc._measures.normal import LogNormal, MultivariateNormal, Normal
@@ -34,8 +36,10 @@ from jaxmc._methods.stratified import Stratified
 from jaxmc._methods.vegas import Vegas
 from jaxmc._sensitivity.compare import compare_sensitivities
 from jaxmc._sensitivity.difference import difference
-from jaxmc._sensitivity.estimators import FiniteDifference, Pathwise, Score
+from jaxmc._sensitivity.finite_difference import FiniteDifference
+from jaxmc._sensitivity.pathwise import Pathwise
 from jaxmc._sensitivity.rao_blackwell import rao_blackwellize
+from jaxmc._sensitivity.score import Score
 from jaxmc._sensitivity.sensitivity import sensitivity
 
 __version__ = "0.1.0"

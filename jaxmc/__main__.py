@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import time
 
@@ -25,33 +26,27 @@ def main() -> int:
 
     print("\nIntegrals")
     square, gauss = problems.classic()["square"], problems.suite()["gauss8"]
-    n, right = 2**22, []
-    right.append(
-        _row("x^2 on [3, 7]", mc.integrate(key, square.f, square.measure, 10_000), square.exact)
-    )
-    right.append(
-        _row(
-            "a Gaussian in 8 dimensions", mc.integrate(key, gauss.f, gauss.measure, n), gauss.exact
-        )
-    )
+    n = 2**22
+    parabola = mc.integrate(key, square.f, square.measure, 10_000)
+    right = _row("x^2 on [3, 7]", parabola, square.exact)
+    bell = mc.integrate(key, gauss.f, gauss.measure, n)
+    right &= _row("a Gaussian in 8 dimensions", bell, gauss.exact)
 
     print("\nA gradient across a jump, where jax.grad of the samples gives 0")
     z = mc.Normal(0.0, 1.0)
     smooth = mc.rao_blackwellize(
         lambda x, y, t: 1.0, z, where=lambda x, y, t: x + y - t, switches=1
     )
-    exact = -float(jax.scipy.stats.norm.pdf(1.0, scale=2**0.5))
-    right.append(
-        _row("d/dt P(X + Y > t) at t = 1", mc.sensitivity(key, smooth, z, 1.0, 2**14), exact)
-    )
+    slope = mc.sensitivity(key, smooth, z, 1.0, 2**14)
+    right &= _row("d/dt P(X + Y > t) at t = 1", slope, -math.exp(-1 / 4) / math.sqrt(4 * math.pi))
 
     start = time.perf_counter()
     jax.block_until_ready(mc.integrate(jax.random.key(1), gauss.f, gauss.measure, n))
     rate = n / (time.perf_counter() - start)
     print(f"\nThroughput in 8 dimensions: {rate / 1e6:.0f} million evaluations a second")
-    if not all(right):
+    if not right:
         print("An estimate is flagged or far from its exact value: this install is faulty.")
-    return int(not all(right))
+    return int(not right)
 
 
 if __name__ == "__main__":

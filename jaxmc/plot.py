@@ -15,7 +15,7 @@ import numpy as np
 from jaxmc._analysis.compare import Comparison
 from jaxmc._engine.display import entries
 from jaxmc._engine.estimate import Estimate
-from jaxmc._sensitivity.compare import SensitivityReport
+from jaxmc._sensitivity.report import SensitivityReport
 
 try:
     from matplotlib import pyplot, ticker
@@ -57,8 +57,9 @@ def _legend(ax: Axes) -> Axes:
     return ax
 
 
-def _exact_label(ax: Axes) -> str | None:
-    return None if "exact" in ax.get_legend_handles_labels()[1] else "exact"
+def _exact_style(ax: Axes) -> dict[str, Any]:
+    label = None if "exact" in ax.get_legend_handles_labels()[1] else "exact"
+    return {"color": _INK, "linestyle": "--", "linewidth": 1, "label": label}
 
 
 def running(
@@ -83,7 +84,7 @@ def running(
     ax.fill_between(estimate.n, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     ax.plot(estimate.n[flagged], value[flagged], "x", color=line.get_color())
     if exact is not None:
-        ax.axhline(exact, color=_INK, linestyle="--", linewidth=1, label=_exact_label(ax))
+        ax.axhline(exact, **_exact_style(ax))
     ax.set(xscale="log", xlabel="evaluations", ylabel=f"estimate, with {100 * level:g}% band")
     return _legend(ax)
 
@@ -133,9 +134,8 @@ def histogram(estimates: Estimate, *, exact: float | None = None, ax: Axes | Non
         )
     ax, width = _axes(ax), np.median(errors)
     centre = values.mean() if exact is None else exact
-    ax.hist(
-        values, bins=min(max(len(values) // 20, 10), 60), density=True, alpha=0.6, label="estimates"
-    )
+    bins = min(max(len(values) // 20, 10), 60)
+    ax.hist(values, bins=bins, density=True, alpha=0.6, label="estimates")
     if width > 0:
         z = np.linspace(-4, 4, 200)
         curve = np.exp(-(z**2) / 2) / (width * np.sqrt(2 * np.pi))
@@ -177,7 +177,7 @@ def sensitivities(
         ax.errorbar(value, row, xerr=high - value, capsize=3, **style)
         names.append(f"{name} (disagrees)" if marked else name)
     if exact is not None:
-        ax.axvline(exact, color=_INK, linestyle="--", linewidth=1, label=_exact_label(ax))
+        ax.axvline(exact, **_exact_style(ax))
     ax.set_yticks(range(len(names)), names)
     ax.locator_params(axis="x", nbins=5)
     ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=_text(f"derivative{label}, with 95% interval"))
@@ -190,12 +190,6 @@ def points(samples: Any, *, label: str | None = None, ax: Axes | None = None) ->
     if samples.ndim != 2 or samples.shape[1] != 2:
         raise ValueError(f"samples must be shaped (n, 2); got {samples.shape}. Choose two columns.")
     ax, size = _axes(ax), float(np.clip(2000 / max(len(samples), 1), 1, 12))
-    ax.scatter(
-        samples[:, 0],
-        samples[:, 1],
-        s=size,
-        linewidths=0,
-        label=None if label is None else _text(label),
-    )
+    ax.scatter(*samples.T, s=size, linewidths=0, label=None if label is None else _text(label))
     ax.set(xlabel="x[0]", ylabel="x[1]", box_aspect=1)
     return _legend(ax)

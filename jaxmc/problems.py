@@ -14,7 +14,8 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +29,8 @@ from jaxmc._measures.normal import Normal
 __all__ = ["Problem", "classic", "genz", "hard", "suite"]
 
 
-class Problem(NamedTuple):
+@dataclass(frozen=True)
+class Problem:
     """An integral and its value.
 
     Attributes:

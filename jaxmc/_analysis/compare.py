@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -16,8 +15,19 @@ from jaxmc._engine.display import Report
 from jaxmc._engine.estimate import Estimate
 from jaxmc._engine.random import check_key
 
+_FORMATS = {
+    "bias": ".2g",
+    "variance": ".3g",
+    "mse": ".3g",
+    "coverage": ".0%",
+    "flagged": ".0%",
+    "seconds": ".2g",
+    "efficiency": ".3g",
+}
 
-class Performance(NamedTuple):
+
+@dataclass(frozen=True)
+class Performance:
     """How one estimator did. Without an exact value, `bias`, `mse` and `coverage` are NaN.
 
     Attributes:
@@ -53,24 +63,18 @@ class Comparison(Report):
     results: dict[str, Performance]
 
     def _table(self) -> tuple[list[list[str]], list[str]]:
-        formats = {
-            "bias": ".2g",
-            "variance": ".3g",
-            "mse": ".3g",
-            "coverage": ".0%",
-            "flagged": ".0%",
-        }
-        formats |= {"seconds": ".2g", "efficiency": ".3g"}
         results = self.results.values()
-        shown = [f for f in formats if not all(np.isnan(getattr(result, f)) for result in results)]
+        shown = [f for f in _FORMATS if not all(np.isnan(getattr(result, f)) for result in results)]
         rows = [
-            [str(name), *(format(getattr(result, field), formats[field]) for field in shown)]
+            [str(name), *(format(getattr(result, field), _FORMATS[field]) for field in shown)]
             for name, result in self.results.items()
         ]
         return [["estimator", *shown], *rows], []
 
 
 def _measure(estimator: Callable[[Array], Estimate], keys: Array, exact: float) -> Performance:
+    """How `estimator` does on `keys`, with its efficiency relative to itself."""
+
     @jax.jit
     def run(key: Array) -> tuple[Array, ...]:
         estimate = estimator(key)
@@ -90,8 +94,7 @@ def _measure(estimator: Callable[[Array], Estimate], keys: Array, exact: float) 
     times, values, low, high, ok = np.array(rows).T
     coverage = np.nan if np.isnan(exact) else np.mean((low <= exact) & (exact <= high))
     variance, mse, seconds = values.var(ddof=1), np.mean((values - exact) ** 2), np.median(times)
-    cost = (variance if np.isnan(exact) else mse) * seconds
-    numbers = values.mean() - exact, variance, mse, coverage, 1 - ok.mean(), seconds, cost
+    numbers = values.mean() - exact, variance, mse, coverage, 1 - ok.mean(), seconds, 1
     return Performance(values, *map(float, numbers))
 
 
@@ -132,8 +135,10 @@ def compare(
     keys = jax.random.split(check_key(key), whole_number("runs", runs, 2, 10**6))
     truth = np.nan if exact is None else float(exact)
     results = {name: _measure(estimator, keys, truth) for name, estimator in estimators.items()}
-    costs = np.array([result.efficiency for result in results.values()])
+    costs = np.array(
+        [(r.variance if exact is None else r.mse) * r.seconds for r in results.values()]
+    )
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = np.where(costs == costs[0], 1.0, costs[0] / costs).tolist()
     pairs = zip(results.items(), ratios, strict=True)
-    return Comparison({name: result._replace(efficiency=ratio) for (name, result), ratio in pairs})
+    return Comparison({name: replace(result, efficiency=ratio) for (name, result), ratio in pairs})

@@ -11,8 +11,8 @@ from jax.sharding import Mesh
 from jaxmc._engine.estimate import Estimate
 from jaxmc._engine.module import PyTree
 from jaxmc._estimators.controls import Controls
-from jaxmc._estimators.estimand import Plan
 from jaxmc._estimators.integrate import launch_integral
+from jaxmc._estimators.plan import Plan
 from jaxmc._methods.base import Method
 
 

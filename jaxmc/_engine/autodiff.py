@@ -1,4 +1,4 @@
-"""Small rules that steer `grad` and `vmap`."""
+"""Small functions that steer `grad` and `vmap`."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc._engine.module import PyTree
@@ -46,6 +47,16 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
+def safe_divide(numerator: Array, denominator: Array) -> Array:
+    """The quotient, with a zero denominator read as one."""
+    return numerator / jnp.where(denominator == 0, 1, denominator)
+
+
+def nan_unless(ok: Array | bool, tree: PyTree) -> PyTree:
+    """`tree`, or NaN unless `ok`: by a product, so that no derivative is a plausible zero."""
+    return jax.tree.map(lambda a: a * jnp.where(ok, jnp.ones((), a.dtype), np.nan), tree)
+
+
 @jax.custom_batching.custom_vmap
 def largest_in_batch(number: Array) -> Array:
     """`number`; under `vmap`, its maximum over the batch.
@@ -58,3 +69,8 @@ def largest_in_batch(number: Array) -> Array:
 @largest_in_batch.def_vmap
 def _over_batch(_size: int, _batched: Any, number: Array) -> tuple[Array, bool]:
     return largest_in_batch(number.max(0)), False
+
+
+def log_where(condition: Array, x: Array) -> Array:
+    """`log(x)` where `condition` holds and −inf elsewhere, with a finite derivative."""
+    return jnp.where(condition, jnp.log(jnp.where(condition, x, 1)), -np.inf)

@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxmc._engine.checks import ceil_power_of_two, floor_power_of_two, whole_number
+from jaxmc._engine.bits import ceil_power_of_two, floor_power_of_two
+from jaxmc._engine.checks import whole_number
 from jaxmc._engine.design import Design
 from jaxmc._engine.kernel import Kernel
 

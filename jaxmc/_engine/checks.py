@@ -1,4 +1,4 @@
-"""Checks on arguments that several functions share, and the rounding of static sizes."""
+"""Checks on arguments that several functions share."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc._engine.module import Opaque, is_array
+from jaxmc._engine.module import is_array
+from jaxmc._engine.opaque import Opaque
 
 MAX_EVALUATIONS = 2**40
 
@@ -53,13 +54,3 @@ def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
     return value
-
-
-def floor_power_of_two(number: int) -> int:
-    """The largest power of two that is at most `number`, and at least 1."""
-    return 1 << max(number.bit_length() - 1, 0)
-
-
-def ceil_power_of_two(number: int) -> int:
-    """The smallest power of two that is at least `number`."""
-    return 1 << max(number - 1, 0).bit_length()

@@ -57,3 +57,24 @@ class Columns:
             piece = piece.reshape(parts, *like.shape, *columns.shape[1:])
             leaves.append(piece[0] if parts == 1 else join(piece[0], piece[1]))
         return jax.tree.unflatten(self._structure, leaves)
+
+
+def checked_output(value: Any, name: str = "f") -> PyTree:
+    """A user's function's output, which must be a pytree of numbers, as arrays."""
+    try:
+        value = jax.tree.map(jnp.asarray, value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must return numbers, or a pytree of them; got {value!r}."
+        ) from error
+    if not sum(leaf.size for leaf in jax.tree.leaves(value)):
+        raise ValueError(f"{name} must return at least one number; got {value!r}.")
+    return value
+
+
+def precision_of(like: PyTree, dtype: Any) -> float:
+    """The relative rounding error of `dtype`, or of a coarser float in `like`."""
+    floats = [
+        leaf.dtype for leaf in jax.tree.leaves(like) if jnp.issubdtype(leaf.dtype, jnp.inexact)
+    ]
+    return max(float(jnp.finfo(each).eps) for each in [dtype, *floats])

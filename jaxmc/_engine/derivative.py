@@ -21,6 +21,7 @@ from jax import Array, lax
 
 from jaxmc._engine.autodiff import largest_in_batch
 from jaxmc._engine.batching import by_backend
+from jaxmc._engine.bits import floor_power_of_two
 from jaxmc._engine.design import Points
 from jaxmc._engine.devices import on_each_device
 from jaxmc._engine.kernel import Kernel, Sample
@@ -42,17 +43,18 @@ def _sum_over(term: Callable[[Array], PyTree], count: int, needed: Array | None)
         def guarded(i: Array) -> PyTree:
             return inner(i) if needed is None else lax.cond(i < needed, inner, lambda _: zeros, i)
 
+        def add(sums: PyTree, i: Array) -> tuple[PyTree, None]:
+            return jax.tree.map(jnp.add, sums, guarded(i)), None
+
         def total(start: Array) -> PyTree:
             starts = start + stride * jnp.arange(length, dtype=np.int32)
-            return lax.scan(
-                lambda s, i: (jax.tree.map(jnp.add, s, guarded(i)), None), zeros, starts
-            )[0]
+            return lax.scan(add, zeros, starts)[0]
 
         return total
 
     if count <= _ONE_LEVEL:
         return level(term, count, 1)(jnp.zeros((), np.int32))
-    length = 1 << math.isqrt(count).bit_length() - 1
+    length = floor_power_of_two(math.isqrt(count))
     return level(level(term, length, 1), -(-count // length), length)(jnp.zeros((), np.int32))
 
 
@@ -93,9 +95,8 @@ def _plain_sums(loop: Loop, accumulator: Mean, state: PyTree, span: Span | None)
                 # Past the end, f sees a point it has seen: zero times a new NaN would be NaN.
                 seen = Points(batch.points.u, keys=batch.points.keys)
                 seen = jax.tree.map(lambda a: batch.masked(a, a[..., :1]), seen)
-                values = accumulator.values(
-                    state, batch._replace(sample=_evaluate(loop.kernel, seen, limit))
-                )
+                batch = batch._replace(sample=_evaluate(loop.kernel, seen, limit))
+                values = accumulator.values(state, batch)
                 if batch.points.balance is not None:
                     values *= batch.points.balance[None]
                 sums = [batch.masked(values / count, 0.0).sum(-1)]
@@ -145,18 +146,15 @@ def differentiable(
         moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, zero)}
 
         def sums(changed: dict[int, Array]) -> PyTree:
-            kernel = replace(
-                loop.kernel, constants=[changed.get(i, c) for i, c in enumerate(constants)]
-            )
+            current = [changed.get(i, constant) for i, constant in enumerate(constants)]
+            kernel = replace(loop.kernel, constants=current)
             again = Loop(replace(loop.design, layout=layout), kernel, loop.execution)
-            return _plain_sums(
-                again, accumulator, state, None if unit is None else Span(0 * last, last, unit)
-            )
+            covered = None if unit is None else Span(0 * last, last, unit)
+            return _plain_sums(again, accumulator, state, covered)
 
         return attach(*primals), jax.jvp(sums, ({i: constants[i] for i in moving},), (moving,))[1]
 
     last = None if span is None else span.last
     drift, spread, cross = attach(list(loop.kernel.constants), loop.design.layout, state, last)
-    return accumulator.with_moments(
-        state, moments._replace(drift=drift, spread=spread, cross=cross)
-    )
+    moments = moments._replace(drift=drift, spread=spread, cross=cross)
+    return accumulator.with_moments(state, moments)

@@ -4,53 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._engine.count import Count
 from jaxmc._engine.display import MAX_ROWS, entries, html_table, text_table, with_error
 from jaxmc._engine.module import Module, PyTree, is_array
 from jaxmc._engine.status import EstimateError, explain
 from jaxmc._engine.student import half_width
-
-_BASE = 2**20
-
-
-class Count(NamedTuple):
-    """The integer `high · 2²⁰ + low`: a count can pass int32 where there is no int64."""
-
-    high: Array
-    low: Array
-
-    @classmethod
-    def of(cls, number: int, times: Array | int = 1) -> Count:
-        """The count `number · times`, where `times` may be traced."""
-        high, low = divmod(number, _BASE)
-        many, few = divmod(jnp.asarray(times, np.int32), 2**10)
-        middle = many * low
-        total = cls((many * 2**10 + few) * high + middle // 2**10, middle % 2**10 * 2**10)
-        return total.plus(cls(0 * few, few * low))
-
-    def plus(self, other: Count) -> Count:
-        """The sum of two counts."""
-        carry, low = divmod(self.low + other.low, _BASE)
-        return Count(self.high + other.high + carry, low)
-
-    def as_float(self, dtype: Any) -> Array:
-        """The count, rounded to `dtype`."""
-        return self.high.astype(dtype) * _BASE + self.low.astype(dtype)
-
-    def as_integer(self) -> Any:
-        """The count as a Python or NumPy integer; if traced, as the widest that JAX allows."""
-        if not any(isinstance(part, jax.core.Tracer) for part in self):
-            exact = np.asarray(self.high, np.int64) * _BASE + np.asarray(self.low)
-            return exact if exact.ndim else int(exact)
-        high, low = (jnp.asarray(part).astype(int) for part in self)
-        largest = jnp.iinfo(high.dtype).max
-        return jnp.where(high > largest // _BASE, largest, high * _BASE + low)
 
 
 @jax.tree_util.register_dataclass

@@ -14,9 +14,9 @@ from jax import Array, lax
 from jaxmc._engine.batching import Execution, by_backend
 from jaxmc._engine.design import Design, Points
 from jaxmc._engine.devices import on_each_device
+from jaxmc._engine.fusion import unfused
 from jaxmc._engine.kernel import Kernel, Sample
 from jaxmc._engine.module import PyTree
-from jaxmc._engine.random import unfused
 
 
 class Batch(NamedTuple):
@@ -85,9 +85,8 @@ class Loop:
         total = -(-self.design.steps // width)
         if span is None:
             return 0, total
-        return span.first * (span.unit // width), jnp.minimum(
-            span.last * (span.unit // width), total
-        )
+        per_unit = span.unit // width
+        return span.first * per_unit, jnp.minimum(span.last * per_unit, total)
 
     def steps_in(self, index: Array, width: int) -> tuple[Array, Array | None]:
         """The `steps` and `valid` of batch number `index`."""

@@ -1,4 +1,4 @@
-"""Immutable pytree objects, and a wrapper that lets any user object cross `jit`."""
+"""Immutable pytree objects."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import copy
 from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 PyTree = Any
@@ -14,6 +15,12 @@ PyTree = Any
 def is_array(leaf: object) -> bool:
     """Whether `leaf` is a JAX or NumPy array (a tracer or a NumPy scalar too)."""
     return isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_)
+
+
+def is_real(leaf: Any) -> bool:
+    """Whether `leaf` is an array of floats, or the shape of one."""
+    shaped = is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+    return shaped and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
 class Module:
@@ -50,55 +57,3 @@ class Module:
         other = copy.copy(self)
         vars(other).update(changes)
         return other
-
-
-class Pinned:
-    """A hashable stand-in for any object: equal by value if it can be hashed, else by identity."""
-
-    def __init__(self, item: Any) -> None:
-        self.item = item
-        try:
-            hash(item)
-            self._key = (type(item), id(item) if is_array(item) else item)
-        except TypeError:
-            self._key = (type(item), id(item))
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Pinned) and self._key == other._key
-
-
-class Opaque(Module):
-    """A user's callable or pytree, split into arrays, which are traced, and all the rest.
-
-    With `numbers`, Python numbers are traced too, so that a new value compiles nothing. Those
-    inside a callable (an Equinox module's sizes and switches) stay static either way.
-    """
-
-    _static = ("structure", "others")
-
-    def __init__(self, tree: PyTree, *, numbers: bool = False) -> None:
-        leaves, self.structure = jax.tree.flatten(tree)
-        traced = [
-            is_array(leaf)
-            or (numbers and not callable(node) and type(leaf) in (int, float, complex))
-            for node in jax.tree.leaves(tree, is_leaf=callable)
-            for leaf in jax.tree.leaves(node)
-        ]
-        pairs = list(zip(leaves, traced, strict=True))
-        self.arrays = [leaf for leaf, is_traced in pairs if is_traced]
-        self.others = tuple(None if is_traced else Pinned(leaf) for leaf, is_traced in pairs)
-
-    def unwrap(self) -> PyTree:
-        """The object that was wrapped."""
-        arrays = iter(self.arrays)
-        leaves = [next(arrays) if other is None else other.item for other in self.others]
-        return jax.tree.unflatten(self.structure, leaves)
-
-    def __call__(self, *args: Any) -> Any:
-        return self.unwrap()(*args)
-
-    def __repr__(self) -> str:
-        return repr(self.unwrap())

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._engine.checks import ceil_power_of_two, floor_power_of_two
+from jaxmc._engine.bits import ceil_power_of_two, floor_power_of_two
 from jaxmc._engine.design import Design
 from jaxmc._engine.loop import Accumulator, Batch
 from jaxmc._engine.random import word_type
@@ -60,9 +60,14 @@ class Moments(NamedTuple):
         means = (self.mean - self.mean[:, :1]) + self.mean_error
         return means if self.drift is None else means + self.drift / self.scale[:, None]
 
+    def lane_deviations(self) -> Array:
+        """(C, L) lane means in units of `scale`, less their own mean."""
+        means = self.lane_means()
+        return means - means.mean(1, keepdims=True)
+
     def average(self) -> Array:
         """(C,) the estimate of each column."""
-        offset = ((self.mean - self.mean[:, :1]) + self.mean_error).mean(1)
+        offset = self._replace(drift=None).lane_means().mean(1)
         value = (self.mean[:, 0] + offset) * self.scale
         return value if self.drift is None else value + self.drift.mean(1)
 
@@ -84,9 +89,8 @@ def power_of_two_below(magnitude: Array) -> Array:
 
 def contrast_of(weights: tuple[float, ...], values: Array) -> Array:
     """The combination `weights` of the lanes, which are axis 1 of `values`."""
-    return sum(
-        (w * values[:, lane] for lane, w in enumerate(weights[1:], 1)), weights[0] * values[:, 0]
-    )
+    first, *others = (weight * values[:, lane] for lane, weight in enumerate(weights))
+    return sum(others, first)
 
 
 @dataclass(frozen=True)
@@ -196,12 +200,11 @@ class Mean(Accumulator):
         if (weights := self.design.contrast) is None:
             return moments
         deviation = contrast_of(weights, scaled - mean[..., None] - mean_error[..., None])
+        if self.design.paired:
+            moments = moments._replace(quartic=total(contrast_of(weights, scaled) ** 4))
         return moments._replace(
             spread=square if len(weights) == 1 and balance is None else total(deviation**2),
             cross=total(deviation[:, None] * self.last(deviation)[None]),
-            quartic=total(contrast_of(weights, scaled) ** 4)
-            if self.design.paired
-            else moments.quartic,
         )
 
     def empty_moments(self) -> Moments:
@@ -266,8 +269,7 @@ class Mean(Accumulator):
         if self.design.contrast is not None:
             pairs = moments.steps * (moments.steps - 1)
             return moments.spread / pairs, moments.cross / pairs
-        means = moments.lane_means()
-        deviation = means - means.mean(1, keepdims=True)
+        deviation = moments.lane_deviations()
         pairs_of_lanes = self.design.lanes * (self.design.lanes - 1)
         cross = (deviation[:, None] * self.last(deviation)[None]).sum(-1)
         return (deviation**2).sum(1) / pairs_of_lanes, cross / pairs_of_lanes

@@ -9,13 +9,14 @@ operations because `jax.random` does not vectorise on a CPU.
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxmc._engine.fusion import unfused
 
 U32, U64 = np.uint32, np.uint64
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -108,20 +109,6 @@ def inside(u: Array) -> Array:
     """`u` moved off the ends of (0, 1), where rounding may have put it."""
     info = jnp.finfo(u.dtype)
     return jnp.clip(u, float(info.eps) ** 2, 1 - float(info.epsneg))
-
-
-def unfused(index: Array, compute: Callable[[], Array]) -> Array:
-    """`compute()`, written to memory once; `index` is any non-negative integer of the loop.
-
-    XLA's CPU backend takes integer arithmetic and sines to be free, and copies them into every
-    consumer. It drops optimisation barriers before it fuses, but it cannot fuse
-    through a conditional.
-    """
-    like = jax.eval_shape(compute)
-    return lax.platform_dependent(
-        cpu=lambda: lax.cond(index >= 0, compute, lambda: jnp.zeros(like.shape, like.dtype)),
-        default=compute,
-    )
 
 
 def steps_of(index: Array, width: int) -> tuple[Array, Array]:

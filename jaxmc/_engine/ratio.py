@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmc._engine.autodiff import safe_divide
 from jaxmc._engine.loop import Batch
 from jaxmc._engine.moments import Mean, Moments
 
@@ -18,10 +19,6 @@ class Weighted(NamedTuple):
     moments: Moments
     shift: Array
     center: Array
-
-
-def _divide(numerator: Array, denominator: Array) -> Array:
-    return numerator / jnp.where(denominator == 0, 1, denominator)
 
 
 @dataclass(frozen=True)
@@ -45,9 +42,8 @@ class WeightedMean(Mean):
         weight = jnp.exp(batch.sample.log_weight - state.shift)[None]
         if batch.points.jacobian is not None:
             weight *= batch.points.jacobian[None]
-        return jnp.concatenate(
-            [weight * (batch.sample.values - state.center[:, None, None]), weight]
-        )
+        centred = batch.sample.values - state.center[:, None, None]
+        return jnp.concatenate([weight * centred, weight])
 
     def update(self, state: Weighted, batch: Batch) -> Weighted:
         assert batch.sample.log_weight is not None
@@ -56,7 +52,7 @@ class WeightedMean(Mean):
         own = state._replace(shift=jnp.maximum(state.shift, highest), center=self.empty().center)
         products = batch.masked(self.values(own, batch), 0.0)
         sums = products.sum((1, 2))
-        own = own._replace(center=_divide(sums[:-1], sums[-1]))
+        own = own._replace(center=safe_divide(sums[:-1], sums[-1]))
         moments = self.summarize(self.values(own, batch), batch)
         hits = (products != 0).sum((1, 2)).astype(self.dtype)
         return self.merge(state, own._replace(moments=moments._replace(hits=hits)))
@@ -65,7 +61,7 @@ class WeightedMean(Mean):
         shift = jnp.maximum(a.shift, b.shift)
         first, second = (self._shifted(state, shift) for state in (a, b))
         mass, other = (m.steps * m.average()[-1] for m in (first, second))
-        share = _divide(other, mass + other)
+        share = safe_divide(other, mass + other)
         gap = b.center - a.center
         center = jnp.where(share < 0.5, a.center + gap * share, b.center - gap * (1 - share))
         moments = super().merge(
@@ -85,12 +81,11 @@ class WeightedMean(Mean):
         reach = change * moments.scale[-1]
         moments = self.rescaled(moments, jnp.maximum(moments.scale, jnp.abs(reach)))
         slope, cross, drift = reach / moments.scale, moments.cross[:, 0], moments.drift
+        spread = moments.spread - slope * (2 * cross - slope * moments.spread[-1])
         return moments._replace(
             mean=moments.mean - slope[:, None] * moments.mean[-1:],
             mean_error=moments.mean_error - slope[:, None] * moments.mean_error[-1:],
-            spread=jnp.maximum(
-                moments.spread - slope * (2 * cross - slope * moments.spread[-1]), 0
-            ),
+            spread=jnp.maximum(spread, 0),
             cross=(cross - slope * moments.spread[-1])[:, None],
             drift=None if drift is None else drift - change[:, None] * drift[-1:],
         )

@@ -42,6 +42,11 @@ class Reading(NamedTuple):
         """The reading of some of the columns."""
         return jax.tree.map(lambda field: field[start:stop], self)
 
+    def relative_to(self, mass: Array, value: Array, eps: float) -> Reading:
+        """The reading of `value`, whose errors are these over `mass` (the delta method)."""
+        errors = {name: getattr(self, name) / mass for name in ("stderr", "rounding", "deviation")}
+        return self._replace(value=value, **errors).floored(eps * jnp.abs(value))
+
     def floored(self, rounding: Array) -> Reading:
         """The reading with a further rounding error, such as that of terms that cancelled."""
         rounding = self.rounding + lax.stop_gradient(rounding)
@@ -53,8 +58,7 @@ def _degrees_of_freedom(moments: Moments, accumulator: Mean, effective_count: Ar
     if design.contrast is None:
         # Skewed replicates make a t interval miss too often, by a term in skewness² / count
         # (Edgeworth). The misses are the runs that understate the skewness, hence the penalty.
-        means = moments.lane_means()
-        deviation = means - means.mean(1, keepdims=True)
+        deviation = moments.lane_deviations()
         deviation /= jnp.abs(deviation).max(1, keepdims=True)
         skew_squared = jnp.nan_to_num((deviation**3).mean(1) ** 2 / (deviation**2).mean(1) ** 3)
         excess = jnp.maximum(skew_squared - 3 / design.lanes, 0)
@@ -73,13 +77,11 @@ def read(moments: Moments, accumulator: Mean, eps: Any) -> Reading:
     moments = lax.stop_gradient(moments)
     scale, count = moments.scale, moments.steps * accumulator.design.lanes
     mean = moments.average() / scale
-    means = moments.lane_means()
-    square = moments.square + moments.steps * ((means - means.mean(1, keepdims=True)) ** 2).sum(1)
+    square = moments.square + moments.steps * (moments.lane_deviations() ** 2).sum(1)
     deviation = jnp.sqrt(square / (count - 1))
 
-    extremes = (
-        jnp.stack([moments.high, -moments.low]).reshape(2, len(scale), -1) / scale[None, :, None]
-    )
+    extremes = jnp.stack([moments.high, -moments.low]).reshape(2, len(scale), -1)
+    extremes /= scale[None, :, None]
     excess = extremes - jnp.stack([mean, -mean])[..., None]
     reach = excess.max(-1)
     # Rounding the value is one error. Rounding the points, which moves a share eps of them to
@@ -92,10 +94,8 @@ def read(moments: Moments, accumulator: Mean, eps: Any) -> Reading:
     effective_count = jnp.where(varies, jnp.fmin(effective_count, count), count)
     tail = fit_tail(extremes)
     # A tail matters only if its largest sample alone moves the estimate by some of its error.
-    matters = (
-        reach > jnp.maximum(4 * deviation, 0.08 * count * lax.stop_gradient(sampling) / scale)[None]
-    )
-    heavy = (tail.heavy & matters).any(0)
+    notable = jnp.maximum(4 * deviation, 0.08 * count * lax.stop_gradient(sampling) / scale)
+    heavy = (tail.heavy & (reach > notable[None])).any(0)
     few = effective_count < jnp.minimum(_FEW, count / 10)
 
     # Evenly spread points can all agree on a step function and all be wrong, by up to one point.

@@ -12,7 +12,7 @@ import jax
 from jax.sharding import Mesh
 
 from jaxmc._engine.devices import replicated
-from jaxmc._engine.module import Opaque, Pinned
+from jaxmc._engine.opaque import Opaque, Pinned
 
 Result = TypeVar("Result")
 _DEPTH = 4  # How many calls deep to follow the names that a function reads.

@@ -35,6 +35,9 @@ class Status(enum.IntFlag):
     INVALID = 32
 
 
+FAULTS = np.int32(Status.NONFINITE | Status.INVALID)  # No number of samples clears these.
+
+
 class EstimateError(RuntimeError):
     """Raised by `Estimate.check` on a flagged estimate."""
 

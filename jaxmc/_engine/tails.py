@@ -62,6 +62,5 @@ def fit_tail(maxima: Array) -> Tail:
     index = jnp.where(usable[..., 1], -(weight * x * y).sum(-1) / information, np.nan)
     # A bounded peak or a far cluster can look steep lower down, but its top values bunch up.
     unbounded = gaps[..., :3].sum(-1) > 0.3 * jnp.where(usable, gaps, 0).sum(-1)
-    return Tail(
-        index, (index > jnp.maximum(_HEAVY, _SIGMAS * lax.rsqrt(information))) & unbounded, flat
-    )
+    steep = index > jnp.maximum(_HEAVY, _SIGMAS * lax.rsqrt(information))
+    return Tail(index, steep & unbounded, flat)

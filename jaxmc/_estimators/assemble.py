@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._engine.autodiff import safe_sqrt
+from jaxmc._engine.autodiff import nan_unless, safe_sqrt
 from jaxmc._engine.columns import Columns
-from jaxmc._engine.estimate import Count, Diagnostics, Estimate
+from jaxmc._engine.count import Count
+from jaxmc._engine.estimate import Diagnostics, Estimate
 from jaxmc._engine.reading import Reading
 from jaxmc._engine.status import Status, union
 
@@ -51,11 +53,9 @@ def assemble(
     **extras: Any,
 ) -> Estimate:
     """The estimate; `plain_stderr` is what independent draws would give at the same cost."""
-    # A product, so that the gradient is NaN too and never a plausible zero.
-    poison = jnp.where(valid, jnp.ones((), reading.value.dtype), np.nan)
     flags = jnp.where(valid, reading.flags, np.int32(Status.INVALID))
     flags = columns.restore(flags, _join_flags)
-    stderr = columns.restore(reading.stderr * poison, _hypot)
+    stderr = columns.restore(nan_unless(valid, reading.stderr), _hypot)
 
     def reduction(plain: Array, achieved: Array) -> Array:
         return jnp.where(achieved > 0, (plain / achieved) ** 2, 1)
@@ -73,11 +73,10 @@ def assemble(
         **extras,
     )
     status = union(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(flags)]))
-    value = columns.restore(reading.value * poison)
+    value = columns.restore(nan_unless(valid, reading.value))
     return Estimate(value, stderr, status, _frozen(diagnostics), count, logarithmic)
 
 
 def _frozen(diagnostics: Diagnostics) -> Diagnostics:
     """Diagnostics have no derivative, but for the log normaliser, which is an estimate itself."""
-    frozen = vars(lax.stop_gradient(diagnostics))
-    return Diagnostics(**{**frozen, "log_normalizer": diagnostics.log_normalizer})
+    return replace(lax.stop_gradient(diagnostics), log_normalizer=diagnostics.log_normalizer)

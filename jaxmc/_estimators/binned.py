@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._engine.autodiff import safe_divide
 from jaxmc._engine.batching import Execution
-from jaxmc._engine.checks import floor_power_of_two, whole_number
+from jaxmc._engine.bits import floor_power_of_two
+from jaxmc._engine.checks import whole_number
 from jaxmc._engine.kernel import Kernel, Sample
 from jaxmc._engine.loop import Batch
 from jaxmc._engine.random import derive
@@ -34,10 +37,11 @@ def _task(
     f: Integrand, measure: Measure, execution: Execution, warped: Warped | None = None
 ) -> Task:
     """Sampling `f` on `measure`, directly or through `warped`."""
+    # The fitted density will need both of these, so a measure without them is refused now.
     jax.eval_shape(lambda x: (measure._locate(x), measure._log_draw_density(x)), measure._like())
 
     def sample(u: Array, key: Any) -> Sample:
-        u, _, log_density = (u, None, jnp.zeros((), u.dtype)) if warped is None else warped._warp(u)
+        u, log_density = (u, jnp.zeros((), u.dtype)) if warped is None else warped._warp(u)
         x, weight, ok = measure._draw(u, key)
         return Sample(f(x) * (1 if weight is None else weight) * jnp.exp(-log_density), ok)
 
@@ -45,12 +49,24 @@ def _task(
     return Task(kernel, execution, kernel.columns)
 
 
+def _survey(
+    seed: Array, task: Task, n: int, slots: Callable[[Array], Array], shape: tuple[int, int]
+) -> tuple[Array, Array]:
+    """Sums of f² over `n` samples, in the `slots(u)` of each table, and whether all was sound."""
+
+    def tabulate(values: Array, batch: Batch) -> list[Array]:
+        slot = jax.vmap(jax.vmap(slots, 1, 1), 2, 2)(batch.points.u)
+        return [tally(slot, (values**2).sum(0), shape[1])]
+
+    training = Training(slice(None), [shape], tabulate, task.space.dtype)
+    tables = training.run(Stratified()._design(seed, n, task), task)
+    return tables.sums[0], tables.flags == 0
+
+
 def _blend(best: Array, even: Array, share: float) -> Array:
     """`best`, normalised along its last axis, with a `share` of `even` so that no bin starves."""
     total = best.sum(-1, keepdims=True)
-    return jnp.where(
-        total > 0, (1 - share) * best / jnp.where(total > 0, total, 1) + share * even, even
-    )
+    return jnp.where(total > 0, safe_divide((1 - share) * best, total) + share * even, even)
 
 
 @dataclass(frozen=True)
@@ -80,40 +96,28 @@ class Binned(Family):
         self._require(n, 4 * rounds)
 
         def improve(fitted: Any, turn: Any) -> tuple[Any, None]:
-            task = _task(f, measure, execution, fitted)
+            def slots(u: Array) -> Array:
+                return fitted._choose(u)[0]
 
-            def tabulate(values: Array, batch: Batch) -> list[Array]:
-                slot = jax.vmap(jax.vmap(lambda u: fitted._choose(u)[0], 1, 1), 2, 2)(
-                    batch.points.u
-                )
-                return [tally(slot, (values**2).sum(0), self.bins)]
-
-            design = Stratified()._design(derive(seed, turn), n // rounds, task)
-            tables = Training(slice(None), [(dim, self.bins)], tabulate, cuts.dtype).run(
-                design, task
-            )
-            masses = _blend(
-                jnp.sqrt(fitted.masses * tables.sums[0]), jnp.diff(cuts), _DEFENCE / dim
-            )
-            return fitted._replace(masses=masses, sound=fitted.sound & (tables.flags == 0)), None
+            task, shape = _task(f, measure, execution, fitted), (dim, self.bins)
+            squares, sound = _survey(derive(seed, turn), task, n // rounds, slots, shape)
+            masses = _blend(jnp.sqrt(fitted.masses * squares), jnp.diff(cuts), _DEFENCE / dim)
+            return fitted._replace(masses=masses, sound=fitted.sound & sound), None
 
         start = AxisWarped(measure, cuts, jnp.diff(cuts), jnp.ones((), bool))
         return lax.scan(improve, start, np.arange(rounds, dtype=np.int32))[0]
 
     def _fit_grid(self, seed: Array, task: Task, measure: Measure, n: int) -> Distribution:
         cuts, dim = measure._cuts(self.bins), task.space.dim
-        strides = (self.bins ** np.arange(dim)[::-1, None, None]).astype(np.int32)
+        strides = (self.bins ** np.arange(dim)[::-1]).astype(np.int32)
 
-        def tabulate(values: Array, batch: Batch) -> list[Array]:
-            slot = jax.vmap(jax.vmap(lambda u: bin_of(cuts, u), 1, 1), 2, 2)(batch.points.u)
-            cell = (slot * strides).sum(0, keepdims=True, dtype=np.int32)
-            return [tally(cell, (values**2).sum(0), self.bins**dim)[0]]
+        def cell(u: Array) -> Array:
+            return (bin_of(cuts, u) * strides).sum(keepdims=True, dtype=np.int32)
 
-        training = Training(slice(None), [(self.bins**dim,)], tabulate, cuts.dtype)
-        tables = training.run(Stratified()._design(seed, n, task), task)
+        squares, sound = _survey(seed, task, n, cell, (1, self.bins**dim))
         even = functools.reduce(jnp.outer, jnp.diff(cuts)).ravel()
-        masses = _blend(jnp.sqrt(even * tables.sums[0]), even, _DEFENCE)
-        return GridWarped(measure, cuts, masses.reshape((self.bins,) * dim), tables.flags == 0)
+        masses = _blend(jnp.sqrt(even * squares[0]), even, _DEFENCE)
+        return GridWarped(measure, cuts, masses.reshape((self.bins,) * dim), sound)
 
 
 @dataclass(frozen=True)
@@ -140,7 +144,6 @@ class Separable(Family):
             raise TypeError("Separable needs a continuous measure. For a discrete one use Binned.")
         tickets = min(floor_power_of_two(n // 16), MAX_TICKETS)
         iterations = min(n // (2 * tickets), 32)
-        trained = train(
-            seed, _task(f, measure, execution), slice(None), tickets, iterations, self.bins
-        )
+        task = _task(f, measure, execution)
+        trained = train(seed, task, slice(None), tickets, iterations, self.bins)
         return AxisWarped(measure, trained.edges, None, trained.flags == 0)

@@ -70,12 +70,8 @@ class Controls(Module):
     def _given(self, like: PyTree, count: int, dtype: Any) -> Array:
         """The user's coefficients for outputs shaped as `like`, as (columns, count)."""
         structure: Any = jax.tree.structure(like)
-        own = structure == jax.tree.structure(self.coefficients)
-        given = (
-            jax.tree.leaves(self.coefficients)
-            if own
-            else [self.coefficients] * structure.num_leaves
-        )
+        given, own = jax.tree.flatten(self.coefficients)
+        given = given if own == structure else [self.coefficients] * structure.num_leaves
         rows = []
         for leaf, c in zip(jax.tree.leaves(like), map(jnp.asarray, given), strict=True):
             c = c[..., None] if count == 1 and c.shape == leaf.shape else c
@@ -96,10 +92,8 @@ def check_controls(controls: Any) -> Controls | None:
 
 def regress(moments: Moments, accumulator: Mean) -> Array:
     """The least-squares coefficients (outputs, controls); the controls are the partner columns."""
-    outputs, eps = (
-        accumulator.columns - accumulator.partners,
-        float(jnp.finfo(accumulator.dtype).eps),
-    )
+    outputs = accumulator.columns - accumulator.partners
+    eps = float(jnp.finfo(accumulator.dtype).eps)
     variance, cross = accumulator.covariance(moments)
     reading = read(moments, accumulator, eps).part(outputs)
     # A control that varies by no more than its rounding would get a huge, meaningless coefficient.
@@ -107,10 +101,8 @@ def regress(moments: Moments, accumulator: Mean) -> Array:
     inverse = jnp.where(useful, lax.rsqrt(variance[outputs:]), 0)
     correlation = jnp.nan_to_num(cross[outputs:] * inverse[:, None] * inverse[None])
     with jax.default_matmul_precision("highest"):
-        scaled = (cross[:outputs] * inverse[None]) @ jnp.linalg.pinv(
-            correlation, eps**0.7, hermitian=True
-        )
-    coefficients = (
-        scaled * inverse[None] * (moments.scale[:outputs, None] / moments.scale[None, outputs:])
-    )
+        precision = jnp.linalg.pinv(correlation, eps**0.7, hermitian=True)
+        scaled = (cross[:outputs] * inverse[None]) @ precision
+    units = moments.scale[:outputs, None] / moments.scale[None, outputs:]
+    coefficients = scaled * inverse[None] * units
     return jnp.where(jnp.isfinite(coefficients), coefficients, 0)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,46 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._engine.batching import Execution
 from jaxmc._engine.columns import Columns, to_columns
-from jaxmc._engine.estimate import Count, Estimate
-from jaxmc._engine.kernel import Kernel, Sample, Space
+from jaxmc._engine.count import Count
+from jaxmc._engine.estimate import Estimate
+from jaxmc._engine.kernel import Kernel, Sample
 from jaxmc._engine.loop import Loop
 from jaxmc._engine.moments import Mean, Moments
 from jaxmc._engine.random import derive
 from jaxmc._engine.reading import Reading, read
-from jaxmc._engine.stages import Run
-from jaxmc._engine.status import Status, flag_if, union
+from jaxmc._engine.run import Run
+from jaxmc._engine.status import FAULTS, Status, flag_if, union
 from jaxmc._engine.student import half_width
 from jaxmc._estimators.assemble import assemble, effective_size, too_few
 from jaxmc._estimators.controls import regress
-from jaxmc._estimators.estimand import Estimand, Plan
-from jaxmc._methods.base import Method, Task
+from jaxmc._estimators.estimand import Estimand
+from jaxmc._estimators.pilot import faults_of, pilot_run
+from jaxmc._estimators.plan import Plan
+from jaxmc._methods.base import Task
 from jaxmc._methods.plain import Plain
-
-_FAULTS = np.int32(Status.NONFINITE | Status.INVALID)
-
-
-def pilot_run(
-    seed: Array,
-    sample: Callable[[Array, Any], Sample],
-    space: Space,
-    n: int,
-    execution: Execution,
-    method: Method | None = None,
-    partners: int = 0,
-) -> tuple[Moments, Mean]:
-    """The moments of at most `n` samples, with no derivative."""
-    kernel = Kernel.trace(sample, space).frozen()
-    task = Task(kernel, execution, kernel.columns - partners, replicates=32 + 4 * partners)
-    design = (method or Plain())._design(seed, n, task)
-    accumulator = Mean(design, kernel.columns, space.dtype, partners)
-    return Loop(design, kernel, execution).fold(accumulator), accumulator
-
-
-def faults_of(moments: Moments) -> Array:
-    """The flags that a pilot's samples pass on, so that none is dropped unseen."""
-    return flag_if(moments.nonfinite.any(), Status.NONFINITE) | flag_if(~moments.ok, Status.INVALID)
 
 
 class _Driver:
@@ -92,10 +69,8 @@ class _Driver:
             return Sample(to_columns((term.value, term.controls), self.dtype), term.ok)
 
         method = method if n >= method._minimum(self.space) else Plain()
-        seed = derive(self.seed, "controls")
-        moments, accumulator = pilot_run(
-            seed, sample, self.space, n, self.plan.execution, method, count
-        )
+        seed, execution = derive(self.seed, "controls"), self.plan.execution
+        moments, accumulator = pilot_run(seed, sample, self.space, n, execution, method, count)
         self.coefficients = regress(moments, accumulator)
         self.budget -= accumulator.design.lanes * accumulator.design.steps
         self.flags |= faults_of(moments)
@@ -128,11 +103,8 @@ class _Driver:
         if self.coefficients is not None and term.controls is not None:
             controls = lax.stop_gradient(term.controls)
             correction = (self.coefficients * (controls - self._known())[None]).sum(1)
-            groups |= {
-                "value": groups["value"] - correction,
-                "raw": groups["value"],
-                "controls": controls,
-            }
+            raw = groups["value"]
+            groups = {"value": raw - correction, "raw": raw, "controls": controls}
         for name, extra in (("noise", term.noise), ("weight", term.weight)):
             if extra is not None:
                 groups[name] = lax.stop_gradient(to_columns(extra, self.dtype))
@@ -164,11 +136,7 @@ class _Driver:
         assert self.coefficients is not None
         error = jnp.abs(controls.value - self._known())
         allowed = half_width(controls.stderr, controls.dof, 1 - 1e-7) + 8 * controls.rounding
-        refuted = (
-            (controls.flags & ~np.int32(Status.NO_SIGNAL) == 0)
-            & (controls.hits > 0)
-            & (error > allowed)
-        )
+        refuted = (controls.flags == 0) & (error > allowed)
         harmful = (refuted[None] & (self.coefficients != 0)).any(1)
         signal = np.int32(Status.NO_SIGNAL)
         flags = reading.flags & ~signal | raw.flags & signal | flag_if(harmful, Status.INVALID)
@@ -177,9 +145,8 @@ class _Driver:
 
     def _finish(self, moments: Moments, count: Count) -> Estimate:
         columns = Columns(self.like)
-        whole = read(
-            moments, self.accumulator, max(self.estimand.eps, float(jnp.finfo(self.dtype).eps))
-        )
+        eps = float(jnp.finfo(self.dtype).eps)
+        whole = read(moments, self.accumulator, max(self.estimand.eps, eps))
         ends = np.cumsum(list(self.sizes.values())).tolist()
         part = {
             name: whole.part(end - size, end)
@@ -190,23 +157,21 @@ class _Driver:
         if self.coefficients is not None:
             reading = self._with_controls(reading, part["raw"], part["controls"])
             extras["coefficients"] = columns.restore(self.coefficients)
-        flags = reading.flags | union(jnp.asarray(self.flags, np.int32)) & _FAULTS
+        flags = reading.flags | union(jnp.asarray(self.flags, np.int32)) & FAULTS
         valid = self.estimand.valid
         if "noise" in part:
             reading = reading.floored(jnp.abs(part["noise"].value))
         if "weight" in part:
-            error = self.estimand.log_rounding * float(jnp.finfo(self.dtype).eps)
-            reading = reading.floored(error * jnp.abs(reading.value))
+            reading = reading.floored(self.estimand.log_rounding * eps * jnp.abs(reading.value))
             ess = effective_size(part["weight"], samples)
             # Uneven weights are the very aim of a rare-event proposal, and harm only if the
             # weighted values are uneven too.
-            flags |= flag_if(
-                too_few(ess, samples) & too_few(reading.effective_count, samples), Status.LOW_ESS
-            )
+            uneven = too_few(ess, samples) & too_few(reading.effective_count, samples)
+            flags |= flag_if(uneven, Status.LOW_ESS)
             valid &= (part["weight"].hits[0] > 0) | self.estimand.empty
         if self.missed is not None:
             flags |= flag_if(~(self.missed <= 0.25 * reading.stderr), Status.INVALID)
-        flags = jnp.where(self.estimand.empty, flags & _FAULTS, flags)
+        flags = jnp.where(self.estimand.empty, flags & FAULTS, flags)
         plain = part.get("raw", reading).deviation * lax.rsqrt(samples)
         return assemble(reading._replace(flags=flags), columns, count, valid, ess, plain, **extras)
 

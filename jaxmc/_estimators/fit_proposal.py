@@ -11,10 +11,11 @@ from jax.sharding import Mesh
 
 from jaxmc._engine.batching import Execution
 from jaxmc._engine.checks import extra_arguments, function
-from jaxmc._engine.columns import to_columns
-from jaxmc._engine.module import Opaque, PyTree
+from jaxmc._engine.columns import checked_output, to_columns
+from jaxmc._engine.module import PyTree
+from jaxmc._engine.opaque import Opaque
 from jaxmc._engine.random import derive, seed_of
-from jaxmc._estimators.estimand import Plan, checked_output
+from jaxmc._estimators.plan import Plan
 from jaxmc._measures.base import Distribution, Measure
 from jaxmc._measures.foreign import as_measure
 

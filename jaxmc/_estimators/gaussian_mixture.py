@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._engine.autodiff import safe_divide
 from jaxmc._engine.batching import Execution
-from jaxmc._engine.checks import ceil_power_of_two, whole_number
+from jaxmc._engine.bits import ceil_power_of_two
+from jaxmc._engine.checks import whole_number
 from jaxmc._engine.kernel import Kernel, Sample
 from jaxmc._engine.loop import Accumulator, Batch, Loop
 from jaxmc._engine.random import derive, to_unit, words
 from jaxmc._estimators.fit_proposal import Family, Integrand
 from jaxmc._estimators.source import Source
 from jaxmc._measures.base import Distribution, Measure
-from jaxmc._measures.discrete import choose, cumulative
+from jaxmc._measures.choice import choose, cumulative
 from jaxmc._measures.fitted import Gaussians, flatten_sample
 from jaxmc._measures.normal import invert_factor
 from jaxmc._methods.base import Task
@@ -29,9 +31,7 @@ _GENERATIONS = 8
 _MAX_POPULATION = 2**14
 _MAX_DIM = 128
 _EM_STEPS = 4
-_WIDENING = (
-    1.05  # Of each standard deviation: a proposal that is too narrow costs more than a wide one.
-)
+_WIDENING = 1.05  # A proposal that is too narrow costs more than one that is too wide.
 
 
 class _Population(NamedTuple):
@@ -67,10 +67,9 @@ def _draw_population(
         drawn = source.draw(u, key)
         values = jnp.abs(drawn.weigh(f(drawn.x), u.dtype))
         peak = values.max()
-        norm = peak * jnp.sqrt(((values / jnp.where(peak > 0, peak, 1)) ** 2).sum())
-        return Sample(
-            jnp.append(flatten_sample(drawn.x).astype(u.dtype), jnp.where(drawn.ok, norm, np.nan))
-        )
+        norm = peak * jnp.sqrt((safe_divide(values, peak) ** 2).sum())
+        x = flatten_sample(drawn.x).astype(u.dtype)
+        return Sample(jnp.append(x, jnp.where(drawn.ok, norm, np.nan)))
 
     kernel = Kernel.trace(sample, source.space).frozen()
     design = Plain()._design(seed, size, Task(kernel, execution, kernel.columns))
@@ -104,9 +103,7 @@ def _mixture(
     base: Measure, shares: Array, means: Array, covariances: Array, sound: Array
 ) -> Gaussians:
     factors = jnp.linalg.cholesky(covariances)
-    weights = jnp.append(
-        (1 - _DEFENCE) * shares / shares.sum(), jnp.full(1, _DEFENCE, shares.dtype)
-    )
+    weights = jnp.pad((1 - _DEFENCE) * shares / shares.sum(), (0, 1), constant_values=_DEFENCE)
     return Gaussians(base, weights, means, factors, jax.vmap(invert_factor)(factors), sound)
 
 
@@ -115,9 +112,8 @@ def _seeded(seed: Array, base: Measure, x: Array, weights: Array, components: in
     # With few points of any weight, the whole population's spread stands in for theirs.
     scarcity = jnp.minimum((weights**2).sum(), 1)
     typical = jnp.median(jnp.abs(x - jnp.median(x, 0, keepdims=True)), 0) ** 2
-    variance = (
-        jnp.diagonal(_moments(x, weights)[1]) + scarcity * typical + jnp.finfo(x.dtype).tiny ** 0.5
-    )
+    least = jnp.finfo(x.dtype).tiny ** 0.5
+    variance = jnp.diagonal(_moments(x, weights)[1]) + scarcity * typical + least
 
     def place(distance: Array, u: Array) -> tuple[Array, Array]:
         shares = cumulative(weights * (distance + 1e-6))
@@ -139,7 +135,7 @@ def _em_step(mixture: Gaussians, x: Array, weights: Array) -> Gaussians:
     shares = jax.nn.softmax(jax.vmap(mixture._log_parts, out_axes=1)(x), axis=0) * weights[None]
     shares = jnp.nan_to_num(shares)
     mass = shares.sum(1)
-    shares /= jnp.where(mass > 0, mass, 1)[:, None]
+    shares = safe_divide(shares, mass[:, None])
     means, covariances = jax.vmap(_moments, (None, 0))(x, shares)
     points = jnp.where(mass > 0, 1 / (shares**2).sum(1), 0)
     trust = (points / (points + dim + 2))[:, None]
@@ -155,10 +151,10 @@ class GaussianMixture(Family):
     """Normal components with full covariances: for several peaks, ridges and correlations.
 
     Each of 8 to 32 generations draws from the last fit, tempers the weights until enough points
-    count, and refits by weighted EM (Cappé et al., Stat. Comput. 18, 2008). A
-    twentieth of the mass stays with the measure itself, which bounds the weights. It needs a
-    continuous measure of at most 128 dimensions and `n` ≥ 32 · components · (dimensions + 1), and
-    spends at most 524,288 evaluations.
+    count, and refits by weighted EM (Cappé et al., Stat. Comput. 18, 2008). A twentieth of the mass
+    stays with the measure itself, which bounds the weights. It needs a continuous measure of at
+    most 128 dimensions and `n` ≥ 32 · components · (dimensions + 1), and spends at most 524,288
+    evaluations.
 
     Args:
         components: At most 64. A few more than there are peaks does no harm.
@@ -195,9 +191,8 @@ class GaussianMixture(Family):
 
         def generation(mixture: Gaussians, turn: Any) -> tuple[Gaussians, None]:
             source = Source(measure, mixture)
-            return refit(
-                mixture, _draw_population(derive(seed, turn), f, source, size, execution)
-            ), None
+            population = _draw_population(derive(seed, turn), f, source, size, execution)
+            return refit(mixture, population), None
 
         first = _draw_population(seed, f, Source(measure), size, execution)
         with jax.default_matmul_precision("highest"):

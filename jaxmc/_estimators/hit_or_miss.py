@@ -13,13 +13,15 @@ from jax.typing import ArrayLike
 
 from jaxmc._engine.autodiff import forbid_gradient
 from jaxmc._engine.checks import extra_arguments, function
+from jaxmc._engine.columns import checked_output
 from jaxmc._engine.estimate import Estimate
-from jaxmc._engine.module import Opaque
+from jaxmc._engine.opaque import Opaque
 from jaxmc._engine.random import seed_of
 from jaxmc._estimators.driver import estimate_mean
-from jaxmc._estimators.estimand import Estimand, Plan, Term
-from jaxmc._measures.base import parameters
+from jaxmc._estimators.estimand import Estimand, Term
+from jaxmc._estimators.plan import Plan
 from jaxmc._measures.box import Box, check_box
+from jaxmc._measures.parameters import parameters
 from jaxmc._methods.base import Method
 from jaxmc._methods.plain import Plain
 
@@ -34,12 +36,11 @@ def _hit_or_miss(
 
     def term(u: Array, key: Array | None) -> Term:
         x, volume, _ = box._draw(u[:-1], key)
-        value = jnp.asarray(f(x, *args.unwrap()))
+        value = jnp.asarray(checked_output(f(x, *args.unwrap())))
         if jnp.iscomplexobj(value):
             raise TypeError("hit_or_miss needs a real integrand. Use integrate for a complex one.")
-        value, top, volume = forbid_gradient(
-            (value.astype(space.dtype), height, volume), _NO_GRADIENT
-        )
+        value = value.astype(space.dtype)
+        value, top, volume = forbid_gradient((value, height, volume), _NO_GRADIENT)
         hit = jnp.where(jnp.isfinite(value), (u[-1] * top < value).astype(space.dtype), np.nan)
         return Term(hit * top * volume, ~((value < 0) | (value > top)).any())
 

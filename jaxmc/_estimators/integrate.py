@@ -10,12 +10,15 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._engine.checks import extra_arguments, function
+from jaxmc._engine.columns import checked_output, precision_of
 from jaxmc._engine.estimate import Estimate
-from jaxmc._engine.module import Opaque, PyTree
+from jaxmc._engine.module import PyTree
+from jaxmc._engine.opaque import Opaque
 from jaxmc._engine.random import seed_of
 from jaxmc._estimators.controls import Controls, check_controls
 from jaxmc._estimators.driver import estimate_mean
-from jaxmc._estimators.estimand import Estimand, Plan, Term, checked_output, precision_of
+from jaxmc._estimators.estimand import Estimand, Term
+from jaxmc._estimators.plan import Plan
 from jaxmc._estimators.source import Source
 from jaxmc._measures.foreign import as_distribution
 from jaxmc._methods.base import Method

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._engine.autodiff import safe_sqrt
-from jaxmc._engine.estimate import Count, Diagnostics, Estimate
+from jaxmc._engine.autodiff import safe_divide, safe_sqrt
+from jaxmc._engine.count import Count
+from jaxmc._engine.estimate import Diagnostics, Estimate
 from jaxmc._engine.module import PyTree
 from jaxmc._engine.status import Status
 
@@ -51,13 +52,12 @@ def _merge(estimates: tuple[Estimate, ...]) -> Estimate:
     def variances(stderr: Array) -> tuple[Array, Array]:
         terms = weighted(stderr)
         scale = lax.stop_gradient(terms.max(0, keepdims=True))
-        return (terms / jnp.where(scale > 0, scale, 1)) ** 2, scale[0]
+        return safe_divide(terms, scale) ** 2, scale[0]
 
     def error(stderr: Array, rounding: Array) -> Array:
         terms, scale = variances(stderr)
-        return jnp.maximum(
-            scale * safe_sqrt(terms.sum(0)), rounding
-        )  # Rounding does not average out.
+        # Rounding does not average out.
+        return jnp.maximum(scale * safe_sqrt(terms.sum(0)), rounding)
 
     def satterthwaite(stderr: Array, dof: Array) -> Array:
         terms = lax.stop_gradient(variances(stderr)[0])

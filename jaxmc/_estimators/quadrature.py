@@ -13,18 +13,19 @@ from jax.sharding import Mesh
 from scipy.integrate import newton_cotes
 from scipy.special import roots_legendre
 
+from jaxmc._engine.autodiff import nan_unless
 from jaxmc._engine.batching import Execution
 from jaxmc._engine.checks import extra_arguments, function, one_of, whole_number
-from jaxmc._engine.columns import Columns, as_inexact, to_columns
+from jaxmc._engine.columns import Columns, as_inexact, checked_output, to_columns
 from jaxmc._engine.derivative import differentiable
 from jaxmc._engine.design import Design, Layout, Points
 from jaxmc._engine.kernel import Kernel, Sample
 from jaxmc._engine.loop import Loop
-from jaxmc._engine.module import Opaque, PyTree
+from jaxmc._engine.module import PyTree
 from jaxmc._engine.moments import Mean
+from jaxmc._engine.opaque import Opaque
 from jaxmc._engine.random import steps_of
 from jaxmc._engine.staging import staged
-from jaxmc._estimators.estimand import checked_output
 from jaxmc._measures.box import Box, check_box
 from jaxmc._methods.cells import corners
 
@@ -84,7 +85,7 @@ def _quadrature(f: Opaque, box: Box, grid: _Grid, args: Opaque, execution: Execu
     design = Design(1, math.prod(len(nodes) for nodes, _ in grid.rules), grid, contrast=None)
     loop, accumulator = Loop(design, kernel, execution), Mean(design, kernel.columns, space.dtype)
     mean = differentiable(loop, accumulator, loop.fold(accumulator)).average()
-    volume = width.prod() * jnp.where(jnp.isfinite(width).all(), jnp.ones((), space.dtype), np.nan)
+    volume = nan_unless(jnp.isfinite(width).all(), width.prod())
     return Columns(space.shapes_of(value)).restore(mean * volume)
 
 
@@ -140,16 +141,7 @@ def quadrature(
             "2**31 (2**24 on one axis). Use integrate, whose cost does not explode with the "
             "dimension."
         )
-    rules = {
-        count: tuple(a.astype(dtype) for a in _rule(rule, order, count)) for count in set(counts)
-    }
+    rules = {size: tuple(a.astype(dtype) for a in _rule(rule, order, size)) for size in set(counts)}
     grid, execution = _Grid([rules[count] for count in counts]), Execution.checked(batch_size, mesh)
-    return staged(
-        _quadrature,
-        function("f", f),
-        box,
-        grid,
-        extra_arguments(args),
-        execution,
-        mesh=execution.mesh,
-    )
+    problem = function("f", f), box, grid, extra_arguments(args)
+    return staged(_quadrature, *problem, execution, mesh=execution.mesh)

@@ -12,18 +12,20 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxmc._engine.checks import extra_arguments, function
-from jaxmc._engine.columns import Columns, as_inexact, to_columns
-from jaxmc._engine.estimate import Count, Estimate
+from jaxmc._engine.columns import Columns, as_inexact, checked_output, precision_of, to_columns
+from jaxmc._engine.count import Count
+from jaxmc._engine.estimate import Estimate
 from jaxmc._engine.kernel import Kernel, Sample
 from jaxmc._engine.loop import Loop
-from jaxmc._engine.module import Opaque, PyTree
+from jaxmc._engine.module import PyTree
+from jaxmc._engine.opaque import Opaque
 from jaxmc._engine.random import seed_of
 from jaxmc._engine.ratio import Weighted, WeightedMean
 from jaxmc._engine.reading import Reading, read
-from jaxmc._engine.stages import Run
+from jaxmc._engine.run import Run
 from jaxmc._engine.status import Status, flag_if
 from jaxmc._estimators.assemble import assemble, effective_size, too_few
-from jaxmc._estimators.estimand import Plan, checked_output, precision_of
+from jaxmc._estimators.plan import Plan
 from jaxmc._measures.base import Measure
 from jaxmc._measures.foreign import as_distribution
 from jaxmc._measures.rejection import log_target_at
@@ -31,11 +33,22 @@ from jaxmc._methods.base import Method, Task
 
 
 def _as_logarithm(weights: Reading, shift: Array) -> Reading:
-    """The reading of the log of the mean weight, by the delta method."""
+    """The reading of the log of the mean weight."""
     mean, eps = weights.value, float(jnp.finfo(shift.dtype).eps)
-    value = jnp.log(mean) + shift
-    scaled = {name: getattr(weights, name) / mean for name in ("stderr", "rounding", "deviation")}
-    return weights._replace(value=value, **scaled).floored(eps * jnp.abs(value))
+    return weights.relative_to(mean, jnp.log(mean) + shift, eps)
+
+
+def _as_ratio(state: Weighted, accumulator: WeightedMean, eps: float) -> Reading:
+    """The reading of each output's weighted mean, with the flags that are its own."""
+    averages = state.moments.average()
+    mass = jnp.where(averages[-1] == 0, np.nan, averages[-1])
+    change = averages[:-1] / mass
+    whole = read(accumulator.recentered(state.moments, change), accumulator, eps)
+    reading = whole.part(0, -1).relative_to(mass, state.center + change, eps)
+    # An output that is constant to rounding has a tail of rounding errors, and no other.
+    varies = reading.deviation > 16 * eps * jnp.abs(reading.value)
+    flags = jnp.where(varies, reading.flags, reading.flags & ~np.int32(Status.HEAVY_TAIL))
+    return reading._replace(flags=jnp.where(whole.hits[-1] > 0, flags, 0))
 
 
 def _ratio(
@@ -51,9 +64,8 @@ def _ratio(
         x, _, ok = lax.stop_gradient(proposal._draw(u, key))
         log_proposal = lax.stop_gradient(proposal._log_density(x)).astype(dtype)
         log_weight = log_target_at(log_target, x, dtype, *extra) - log_proposal
-        return Sample(
-            jnp.where(log_weight == -np.inf, 0, to_columns(output(x), dtype)), ok, log_weight
-        )
+        values = jnp.where(log_weight == -np.inf, 0, to_columns(output(x), dtype))
+        return Sample(values, ok, log_weight)
 
     method, kernel = plan.method_for(space), Kernel.trace(sample, space)
     method._check(space, plan.n)
@@ -65,31 +77,18 @@ def _ratio(
     valid = proposal._valid() & proposal._normalized()
 
     def finish(state: Weighted, count: Count) -> Estimate:
-        averages = state.moments.average()
-        mass = jnp.where(averages[-1] == 0, np.nan, averages[-1])
-        moments = accumulator.recentered(state.moments, averages[:-1] / mass)
-        whole = read(moments, accumulator, eps)
-        weights = read(state.moments, accumulator, eps).part(kernel.columns)
-        samples = moments.steps * design.lanes
+        weights = read(state.moments, accumulator, eps).part(-1)
+        samples = state.moments.steps * design.lanes
         ess, normalizer = effective_size(weights, samples), _as_logarithm(weights, state.shift)
-        shared = weights.flags | design.flags | flag_if(too_few(ess, samples), Status.LOW_ESS)
+        flags = weights.flags | design.flags | flag_if(too_few(ess, samples), Status.LOW_ESS)
         if f is None:
-            reading, columns = normalizer._replace(flags=shared), Columns(averages[-1])
+            reading, columns, extras = normalizer, Columns(state.shift), {}
         else:
-            reading, value = whole.part(0, kernel.columns), state.center + averages[:-1] / mass
-            scaled = {
-                name: getattr(reading, name) / mass for name in ("stderr", "rounding", "deviation")
-            }
-            # An output that is constant to rounding has a tail of rounding errors, and no other.
-            constant = ~(scaled["deviation"] > 16 * eps * jnp.abs(value))
-            own = jnp.where(constant, reading.flags & ~np.int32(Status.HEAVY_TAIL), reading.flags)
-            own = jnp.where(weights.hits > 0, own, 0)
-            reading = reading._replace(value=value, flags=own | shared, **scaled).floored(
-                eps * jnp.abs(value)
-            )
+            reading = _as_ratio(state, accumulator, eps)
             columns = Columns(jax.eval_shape(lambda a: as_inexact(a, dtype), like))
+            extras = {"log_normalizer": normalizer.value[0]}
+        reading = reading._replace(flags=reading.flags | flags)
         plain = reading.deviation * lax.rsqrt(samples)
-        extras = {} if f is None else {"log_normalizer": normalizer.value[0]}
         return assemble(reading, columns, count, valid, ess, plain, f is None, **extras)
 
     return plan.complete(Run(Loop(design, kernel, plan.execution), accumulator, finish))

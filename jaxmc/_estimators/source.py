@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,13 +13,13 @@ from jax import Array, lax
 
 from jaxmc._engine.columns import as_inexact, to_columns
 from jaxmc._engine.kernel import Space
-from jaxmc._engine.module import Module, PyTree
+from jaxmc._engine.module import Module, PyTree, is_real
 from jaxmc._measures.base import Measure
 from jaxmc._measures.foreign import as_distribution, as_measure
 from jaxmc._measures.joint import draw_from
 
 
-class Weighted(NamedTuple):
+class WeightedDraw(NamedTuple):
     """A sample and its weight.
 
     Attributes:
@@ -48,12 +49,11 @@ class Weighted(NamedTuple):
 
 
 def _kinds(like: PyTree) -> PyTree:
-    def kind(leaf: Any) -> str:
-        return (
-            f"{'real' if jnp.issubdtype(leaf.dtype, jnp.floating) else 'integer'}{list(leaf.shape)}"
-        )
+    return jax.tree.map(lambda a: f"{'real' if is_real(a) else 'integer'}{list(a.shape)}", like)
 
-    return jax.tree.map(kind, like)
+
+def _cast_as(x: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: a.astype(b.dtype), x, like)
 
 
 class Source(Module):
@@ -87,12 +87,8 @@ class Source(Module):
         valid = jnp.asarray(self.measure._valid())
         if self.proposal is None:
             return valid
-        return (
-            valid
-            & self.proposal._valid()
-            & self.proposal._normalized()
-            & self.measure._normalized()
-        )
+        normalized = self.measure._normalized() & self.proposal._normalized()
+        return valid & self.proposal._valid() & normalized
 
     def log_rounding(self) -> Array | float:
         """The error, in units of eps, that a weight typically owes to its rounded logarithms."""
@@ -100,26 +96,26 @@ class Source(Module):
             return 0.0
         measure, proposal = lax.stop_gradient((self.measure, self.proposal))
         x = proposal._typical()
-        own = jax.tree.map(lambda a, b: a.astype(b.dtype), x, measure._like())
+        own = _cast_as(x, measure._like())
         logs = to_columns([measure._log_density(own), proposal._log_density(x)], self.space.dtype)
         return lax.stop_gradient(1 + jnp.where(jnp.isfinite(logs), jnp.abs(logs), 0).sum() / 2)
 
-    def draw(self, u: Array, key: Array | None) -> Weighted:
+    def draw(self, u: Array, key: Array | None) -> WeightedDraw:
         """One sample. A proposal is held fixed: the integral does not depend on it."""
         if self.proposal is None:
             x, weight, ok = draw_from(self.measure, u, key)
-            return Weighted(x, () if weight is None else (weight,), ok)
+            return WeightedDraw(x, () if weight is None else (weight,), ok)
         proposal, typical = lax.stop_gradient(self.proposal), self.measure._typical()
         x, _, ok = lax.stop_gradient(draw_from(proposal, u, key))
         log_proposal = lax.stop_gradient(proposal._log_density(x)).astype(u.dtype)
-        x = jax.tree.map(lambda a, b: a.astype(b.dtype), x, typical)
+        x = _cast_as(x, typical)
         live = lax.stop_gradient(self.measure._log_density(x)) != -np.inf
         x = jax.tree.map(lambda a, b: jnp.where(live, a, b), x, typical)
         x, log_jacobian = self.measure._carry(x)
         log_weight = self.measure._log_density(x).astype(u.dtype) + log_jacobian - log_proposal
         root = jnp.exp(jnp.where(live, log_weight, 0) / 2)
         signed = root * jnp.asarray(self.measure._sign()).astype(u.dtype)
-        return Weighted(x, (root, signed), ok, live, jnp.where(live, root**2, 0))
+        return WeightedDraw(x, (root, signed), ok, live, jnp.where(live, root**2, 0))
 
     def missed(self, function: Callable[[PyTree], PyTree], u: Array, key: Array | None) -> PyTree:
         """One sample of the integral of |`function`| over what the proposal never draws.
@@ -128,17 +124,14 @@ class Source(Module):
         leaves out is most often a tail.
         """
         assert self.proposal is not None
-        share, span = (
-            min(0.5, 1 / max(len(u), 1)),
-            -np.log(2 * float(jnp.finfo(u.dtype).eps)).item(),
-        )
+        eps = float(jnp.finfo(u.dtype).eps)
+        share, span = min(0.5, 1 / max(len(u), 1)), -math.log(2 * eps)
         side = 2 * u / share
         near = 0.5 * jnp.exp(-span * (side % 1))
         u = jnp.where(u < share, jnp.where(side < 1, near, 1 - near), (u - share) / (1 - share))
-        u = jnp.clip(u, jnp.finfo(u.dtype).eps, 1 - jnp.finfo(u.dtype).eps)
+        u = jnp.clip(u, eps, 1 - eps)
         density = (1 - share + share / (2 * span * jnp.minimum(u, 1 - u))).prod()
         drawn = Source(self.measure).draw(u, key)
-        x = jax.tree.map(lambda a, b: a.astype(b.dtype), drawn.x, self.proposal._like())
-        unseen = self.proposal._log_density(x) == -np.inf
+        unseen = self.proposal._log_density(_cast_as(drawn.x, self.proposal._like())) == -np.inf
         drawn = drawn._replace(factors=(*drawn.factors, 1 / density), live=unseen)
         return drawn.weigh(function(drawn.x), u.dtype)

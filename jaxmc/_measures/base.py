@@ -4,21 +4,19 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxmc._engine.autodiff import motion, nudge
 from jaxmc._engine.kernel import Space
-from jaxmc._engine.module import Module, PyTree
+from jaxmc._engine.module import Module, PyTree, is_real
 from jaxmc._engine.random import as_key
 
-Numbers = ArrayLike | Sequence[Any]
 SCORE_ADVICE = (
     "jax.grad cannot differentiate a draw from {0} with respect to {1}, and would give a wrong "
     "number. Use sensitivity(..., estimator=Score()), or rao_blackwellize."
@@ -108,10 +106,7 @@ class Measure(Module):
 
     def _cuts(self, bins: int) -> Array:
         """Edges of `bins` bins, possibly empty, for each uniform, such that no atom is split."""
-        space = self._space
-        return jnp.broadcast_to(
-            jnp.arange(bins + 1, dtype=space.dtype) / bins, (space.dim, bins + 1)
-        )
+        return even_edges(self._space, bins)
 
     def _atoms(self, limit: int) -> tuple[PyTree, Array] | None:
         """Every sample of a discrete measure, stacked, and their masses; None for any other."""
@@ -121,9 +116,8 @@ class Measure(Module):
         """A fixed sample from well inside the support."""
         space = self._space
         middle = jnp.full(space.dim, 0.5, space.dtype)
-        return lax.stop_gradient(
-            lax.stop_gradient(self)._draw(middle, as_key(np.zeros(2, np.uint32))).x
-        )
+        draw = lax.stop_gradient(self)._draw(middle, as_key(np.zeros(2, np.uint32)))
+        return lax.stop_gradient(draw.x)
 
     def _like(self) -> PyTree:
         """The shapes and types of a sample."""
@@ -131,9 +125,7 @@ class Measure(Module):
 
     def _is_continuous(self) -> bool:
         """Whether a sample holds real numbers only."""
-        return all(
-            jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(self._like())
-        )
+        return all(map(is_real, jax.tree.leaves(self._like())))
 
 
 class Distribution(Measure):
@@ -156,56 +148,19 @@ class Distribution(Measure):
             )
 
         def cast(leaf: Any, like: Any) -> Array:
-            continuous = jnp.issubdtype(like.dtype, jnp.floating)
-            return jnp.asarray(leaf).astype(like.dtype) if continuous else jnp.asarray(leaf)
+            return jnp.asarray(leaf).astype(like.dtype) if is_real(like) else jnp.asarray(leaf)
 
         return jnp.where(self._valid(), self._log_density(jax.tree.map(cast, x, like)), np.nan)
 
 
-def default_float() -> Any:
-    """JAX's default float type, as configured now."""
-    return jax.dtypes.canonicalize_dtype(np.float64)
+def even_edges(space: Space, bins: int) -> Array:
+    """The edges of equal bins on each axis of the unit cube, shaped (dim, bins + 1)."""
+    return jnp.broadcast_to(jnp.arange(bins + 1, dtype=space.dtype) / bins, (space.dim, bins + 1))
 
 
-def float_type(*values: Any) -> Any:
-    """The widest float type among `values`, or the default if none has one; float32 at least."""
-    typed = [
-        jax.dtypes.canonicalize_dtype(v.dtype)
-        for v in values
-        if hasattr(v, "dtype") and jnp.issubdtype(v.dtype, jnp.floating)
-        if not getattr(v, "weak_type", False)
-    ]
-    if not typed:
-        return default_float()
-    return np.dtype(np.float64 if any(t == np.float64 for t in typed) else np.float32)
-
-
-def _module_of(value: Any) -> Any:
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)) else np
-
-
-def parameters(owner: str, *, broadcast: bool = True, **values: Any) -> list[Any]:
-    """The values as real arrays of one type and, if `broadcast`, one shape.
-
-    Host values stay NumPy arrays, so that building a measure launches nothing on a device.
-    """
-    dtype = float_type(*jax.tree.leaves(values))
-    arrays = []
-    for name, value in values.items():
-        array = _module_of(value).asarray(value)
-        if array.dtype.kind not in "biufV":
-            raise TypeError(f"{owner}'s {name} must be real numbers; got {value!r}.")
-        arrays.append(array.astype(dtype))
-    if not broadcast:
-        return arrays
-    try:
-        shape = np.broadcast_shapes(*(a.shape for a in arrays))
-    except ValueError:
-        shapes = " and ".join(f"{name} {a.shape}" for name, a in zip(values, arrays, strict=True))
-        raise ValueError(
-            f"{owner} got shapes that do not match: {shapes}. Give them one shape, or use scalars."
-        ) from None
-    return [a if a.shape == shape else _module_of(a).broadcast_to(a, shape) for a in arrays]
+def precise_matmul(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def every(conditions: Iterable[Any]) -> Any:
@@ -221,8 +176,3 @@ def strictly_between(x: Array, lower: Any, upper: Any) -> Array:
     above = jnp.maximum(jnp.nextafter(lower, upper), lower + tiny)
     below = jnp.minimum(jnp.nextafter(upper, lower), upper - tiny)
     return nudge(x, jnp.minimum(above, upper), jnp.maximum(below, lower))
-
-
-def log_where(condition: Array, x: Array) -> Array:
-    """`log(x)` where `condition` holds and −inf elsewhere, with a finite derivative."""
-    return jnp.where(condition, jnp.log(jnp.where(condition, x, 1)), -np.inf)

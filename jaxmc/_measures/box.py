@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxmc._engine.kernel import Space
 from jaxmc._engine.random import inside
-from jaxmc._measures.base import Draw, Measure, Numbers, every, parameters, strictly_between
+from jaxmc._measures.base import Draw, Measure, every, strictly_between
+from jaxmc._measures.parameters import Numbers, parameters
 
 
 class Box(Measure):
@@ -20,8 +21,8 @@ class Box(Measure):
     An infinite axis is mapped from (0, 1) by u/(1 − u), or by 1/(1 − u) − 1/u if both ends are
     infinite. That suits a feature of width about 1 near the finite end or the origin; for any
     other, rescale or pass a proposal. Each reversed axis changes the sign. No sample lies on a
-    face. Some lie very far out, so write x·exp(−x) in place of x/exp(x), whose
-    gradient is NaN there.
+    face. Some lie very far out, so write x·exp(−x) in place of x/exp(x), whose gradient is NaN
+    there.
 
     Args:
         lower: Lower bounds. A sample has the broadcast shape of the two bounds.
@@ -68,10 +69,8 @@ class Box(Measure):
         return Draw(strictly_between(x, self.lower, self.upper), slope.prod())
 
     def _log_density(self, x: Array) -> Array:
-        outside = (x < jnp.minimum(self.lower, self.upper)) | (
-            x > jnp.maximum(self.lower, self.upper)
-        )
-        return jnp.where(outside.any(), -np.inf, jnp.zeros((), x.dtype))
+        low, high = jnp.minimum(self.lower, self.upper), jnp.maximum(self.lower, self.upper)
+        return jnp.where(((x < low) | (x > high)).any(), -np.inf, jnp.zeros((), x.dtype))
 
     def _locate(self, x: Array) -> Array:
         lower, upper = jnp.asarray(self.lower), jnp.asarray(self.upper)
@@ -94,19 +93,15 @@ class Box(Measure):
         return self.lower, self.upper
 
     def _sign(self) -> Array:
-        signs = jnp.where(
-            self.upper == self.lower, 0, jnp.sign(jnp.asarray(self.upper) - self.lower)
-        )
-        return signs.prod()
+        width = jnp.asarray(self.upper) - self.lower
+        return jnp.where(self.upper == self.lower, 0, jnp.sign(width)).prod()
 
 
 def check_box(box: Any, user: str) -> Box:
     """`box`, which must be a `Box` whose bounds are finite, or traced."""
     if not isinstance(box, Box):
         raise TypeError(f"{user} needs a Box(lower, upper); got {type(box).__name__}.")
-    ends = (box.lower, box.upper)
-    if any(
-        not isinstance(end, jax.core.Tracer) and np.isinf(np.asarray(end)).any() for end in ends
-    ):
+    known = [end for end in (box.lower, box.upper) if not isinstance(end, jax.core.Tracer)]
+    if any(np.isinf(np.asarray(end)).any() for end in known):
         raise ValueError(f"{user} needs a finite Box. For infinite bounds use integrate.")
     return box

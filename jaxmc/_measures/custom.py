@@ -13,7 +13,8 @@ from jax import Array
 from jaxmc._engine.checks import function
 from jaxmc._engine.kernel import Space
 from jaxmc._engine.module import PyTree
-from jaxmc._measures.base import Distribution, Draw, default_float, float_type
+from jaxmc._measures.base import Distribution, Draw
+from jaxmc._measures.parameters import default_float, float_type
 from jaxmc._measures.univariate import Univariate
 
 
@@ -60,7 +61,7 @@ class InverseCDF(Univariate):
         return jnp.asarray(self._log_prob(x)).astype(self._dtype)
 
     def _support(self) -> tuple[Any, Any] | None:
-        if not jnp.issubdtype(self._like().dtype, jnp.floating):
+        if not self._is_continuous():
             return None
         ends = [jnp.full((), end, self._dtype) for end in (0, 1)]
         finite = [jnp.isfinite(self._quantile(end)) for end in ends]

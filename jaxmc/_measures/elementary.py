@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._measures.base import Numbers, every, log_where, parameters, strictly_between
+from jaxmc._engine.autodiff import log_where
+from jaxmc._measures.base import every, strictly_between
+from jaxmc._measures.parameters import Numbers, parameters
 from jaxmc._measures.univariate import Univariate
 
 
@@ -67,9 +69,8 @@ class Exponential(Univariate):
         return self.loc, np.inf
 
     def _beyond(self, hazard: Array) -> Array:
-        return strictly_between(
-            self.loc + hazard / self.rate, self.loc, jnp.full_like(hazard, np.inf)
-        )
+        x = self.loc + hazard / self.rate
+        return strictly_between(x, self.loc, jnp.full_like(hazard, np.inf))
 
     def _quantile(self, u: Array) -> Array:
         return self._beyond(-jnp.log1p(-u))

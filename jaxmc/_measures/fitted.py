@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxmc._engine.autodiff import log_where
 from jaxmc._engine.kernel import Space
 from jaxmc._engine.module import PyTree
 from jaxmc._engine.random import inside
-from jaxmc._measures.base import Distribution, Draw, Measure, log_where
-from jaxmc._measures.discrete import choose, cumulative
+from jaxmc._measures.base import Distribution, Draw, Measure, precise_matmul
+from jaxmc._measures.choice import choose, cumulative
 from jaxmc._measures.joint import draw_from
 from jaxmc._measures.normal import gaussian_log_density
 from jaxmc._measures.probit import standard_quantile
@@ -71,11 +72,11 @@ class Warped(Fitted):
         """The log probability of the cell with these bins."""
         raise NotImplementedError
 
-    def _warp(self, u: Array) -> tuple[Array, Array, Array]:
-        """The uniforms to feed `base`, their bins and their log density."""
+    def _warp(self, u: Array) -> tuple[Array, Array]:
+        """The uniforms to feed `base`, and their log density."""
         slot, within = self._choose(u)
         start, end = _lookup(self.cuts, slot), _lookup(self.cuts, slot + 1)
-        return inside(start + (end - start) * within), slot, self._log_cube_density(slot)
+        return inside(start + (end - start) * within), self._log_cube_density(slot)
 
     def _log_cube_density(self, slot: Array) -> Array:
         widths = _lookup(self.cuts, slot + 1) - _lookup(self.cuts, slot)
@@ -160,24 +161,19 @@ class Gaussians(Fitted):
         return True
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
-        which, z = (
-            choose(cumulative(self.weights), u[0]),
-            standard_quantile(u[1 : 1 + self.means.shape[1]]),
-        )
+        which = choose(cumulative(self.weights), u[0])
+        z = standard_quantile(u[1 : 1 + self.means.shape[1]])
         own = draw_from(self.base, u[1:], key)
         flat, restore = ravel_pytree(own.x)
         for k, (mean, factor) in enumerate(zip(self.means, self.factors, strict=True)):
-            flat = jnp.where(
-                which == k, mean + jnp.matmul(factor, z, precision=lax.Precision.HIGHEST), flat
-            )
+            flat = jnp.where(which == k, mean + precise_matmul(factor, z), flat)
         return Draw(restore(flat), ok=own.ok)
 
     def _log_parts(self, flat: Array) -> Array:
         """The log density of each normal component, times its weight."""
         parts: Any = zip(self.means, self.factors, self.whiteners, strict=True)
-        return jnp.stack([gaussian_log_density(flat, *part) for part in parts]) + jnp.log(
-            self.weights[:-1]
-        )
+        logs = jnp.stack([gaussian_log_density(flat, *part) for part in parts])
+        return logs + jnp.log(self.weights[:-1])
 
     def _log_density(self, x: PyTree) -> Array:
         defence = self.base._log_draw_density(x) + jnp.log(self.weights[-1])

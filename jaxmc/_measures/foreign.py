@@ -12,9 +12,11 @@ from jax import Array, lax
 
 from jaxmc._engine.autodiff import forbid_gradient
 from jaxmc._engine.kernel import Space
-from jaxmc._engine.module import Opaque, PyTree
-from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, Measure, every, float_type
-from jaxmc._measures.discrete import all_indices
+from jaxmc._engine.module import PyTree, is_real
+from jaxmc._engine.opaque import Opaque
+from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, Measure, every
+from jaxmc._measures.indices import all_indices
+from jaxmc._measures.parameters import float_type
 from jaxmc._measures.univariate import Univariate
 
 _WRAPPERS = ("Independent", "ExpandedDistribution")
@@ -45,7 +47,7 @@ def as_measure(item: Any, name: str = "measure") -> Measure:
     invertible = Invertible(item)
     try:
         like = Foreign(item)._like()
-        inverted = jax.eval_shape(invertible._quantile, like) if _is_real(like) else None
+        inverted = jax.eval_shape(invertible._quantile, like) if is_real(like) else None
     except (NotImplementedError, AttributeError, ImportError):  # Some quantiles need TensorFlow.
         return Foreign(item)
     return invertible if inverted is not None and inverted.shape == like.shape else Foreign(item)
@@ -62,8 +64,9 @@ def as_distribution(item: Any, name: str) -> Measure:
     return measure
 
 
-def _is_real(like: Any) -> bool:
-    return hasattr(like, "dtype") and jnp.issubdtype(like.dtype, jnp.floating)
+def measure_or_function(item: Any, name: str) -> Measure | Opaque:
+    """`item` as a `Measure`, or as a function that is to give one."""
+    return Opaque(item) if callable(item) and not is_measure(item) else as_measure(item, name)
 
 
 def _as_array(leaf: Any) -> Any:
@@ -141,12 +144,11 @@ class Foreign(Distribution):
 
     def _support(self) -> tuple[Any, Any] | None:
         dist = _elementwise(self.dist.unwrap())
-        if not _is_real(self._like()) or dist.event_shape != ():
+        if not is_real(self._like()) or dist.event_shape != ():
             return None
         if _library(dist) == "numpyro":
-            return getattr(dist.support, "lower_bound", -np.inf), getattr(
-                dist.support, "upper_bound", np.inf
-            )
+            support = dist.support
+            return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
         known = {"Gamma": (0.0, np.inf), "Beta": (0.0, 1.0)}
         return (dist.low, dist.high) if hasattr(dist, "low") else known.get(type(dist).__name__)
 
@@ -155,9 +157,8 @@ class Foreign(Distribution):
         if _library(dist) == "numpyro" and dist.has_enumerate_support and like.shape == ():
             atoms = dist.enumerate_support()
         elif type(dist).__name__ in ("Bernoulli", "Categorical") and like.shape == ():
-            atoms = all_indices([getattr(dist, "num_categories", 2)], limit)[:, 0].astype(
-                like.dtype
-            )
+            count = getattr(dist, "num_categories", 2)
+            atoms = all_indices([count], limit)[:, 0].astype(like.dtype)
         else:
             return None
         return atoms, jnp.exp(jax.vmap(self._log_density)(atoms))

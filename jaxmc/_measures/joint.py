@@ -15,8 +15,8 @@ from jaxmc._engine.kernel import Space
 from jaxmc._engine.module import PyTree
 from jaxmc._engine.random import inside
 from jaxmc._measures.base import Distribution, Draw, Measure, every
-from jaxmc._measures.discrete import all_indices
 from jaxmc._measures.foreign import as_measure, is_measure
+from jaxmc._measures.indices import all_indices
 
 
 def common_space(measures: Sequence[Measure], dim: int) -> Space:
@@ -72,6 +72,9 @@ class Joint(Distribution):
     def _widened(self, numbers: Any) -> list[Array]:
         return [jnp.asarray(number).astype(self._space.dtype) for number in numbers]
 
+    def _total(self, numbers: Any) -> Array:
+        return jnp.stack(self._widened(numbers)).sum()
+
     def _keys(self, key: Array | None) -> list[Any]:
         if key is None:
             return [None] * len(self.parts)
@@ -84,21 +87,14 @@ class Joint(Distribution):
             start += part._space.dim
         weights = self._widened(d.weight for d in draws if d.weight is not None)
         x = self._structure.unflatten([d.x for d in draws])
-        return Draw(
-            x,
-            math.prod(weights[1:], start=weights[0]) if weights else None,
-            every(d.ok for d in draws),
-        )
+        weight = math.prod(weights[1:], start=weights[0]) if weights else None
+        return Draw(x, weight, every(d.ok for d in draws))
 
     def _log_density(self, x: PyTree) -> Array:
-        return jnp.stack(
-            self._widened(part._log_density(own) for part, own in self._split(x))
-        ).sum()
+        return self._total(part._log_density(own) for part, own in self._split(x))
 
     def _log_draw_density(self, x: PyTree) -> Array:
-        return jnp.stack(
-            self._widened(part._log_draw_density(own) for part, own in self._split(x))
-        ).sum()
+        return self._total(part._log_draw_density(own) for part, own in self._split(x))
 
     def _locate(self, x: PyTree) -> Array:
         return jnp.concatenate(self._widened(part._locate(own) for part, own in self._split(x)))
@@ -120,13 +116,11 @@ class Joint(Distribution):
 
     def _score_density(self, x: PyTree, key: Array | None) -> Array:
         pieces = zip(self._split(x), self._keys(key), strict=True)
-        return jnp.stack(
-            self._widened(part._score_density(own, k) for (part, own), k in pieces)
-        ).sum()
+        return self._total(part._score_density(own, k) for (part, own), k in pieces)
 
     def _carry(self, x: PyTree) -> tuple[PyTree, Array | float]:
         moved, log_jacobians = zip(*(part._carry(own) for part, own in self._split(x)), strict=True)
-        return self._structure.unflatten(moved), sum(self._widened(log_jacobians))
+        return self._structure.unflatten(moved), self._total(log_jacobians)
 
     def _valid(self) -> Array:
         return every(part._valid() for part in self.parts)

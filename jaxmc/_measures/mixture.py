@@ -10,21 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._engine.autodiff import forbid_gradient
+from jaxmc._engine.autodiff import forbid_gradient, log_where
 from jaxmc._engine.kernel import Space
 from jaxmc._engine.module import PyTree
-from jaxmc._measures.base import (
-    SCORE_ADVICE,
-    Distribution,
-    Draw,
-    Numbers,
-    every,
-    log_where,
-    parameters,
-)
-from jaxmc._measures.discrete import choose, cumulative, valid_weights
+from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, every
+from jaxmc._measures.choice import choose, cumulative, valid_weights
 from jaxmc._measures.foreign import as_distribution
 from jaxmc._measures.joint import common_space, draw_from
+from jaxmc._measures.parameters import Numbers, parameters
 
 
 class Mixture(Distribution):
@@ -71,9 +64,8 @@ class Mixture(Distribution):
         return all(component._covers_everything for component in self.components)
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
-        weights = forbid_gradient(
-            jnp.asarray(self.weights), SCORE_ADVICE.format("Mixture", "its weights")
-        )
+        advice = SCORE_ADVICE.format("Mixture", "its weights")
+        weights = forbid_gradient(jnp.asarray(self.weights), advice)
         which = choose(cumulative(weights), u[0])
         draws = [draw_from(component, u[1:], key) for component in self.components]
         x = jax.tree.map(lambda *options: lax.select_n(which, *options), *(d.x for d in draws))
@@ -95,9 +87,7 @@ class Mixture(Distribution):
         return x, sum(0 * edge.sum().astype(self.weights.dtype) for edge in jax.tree.leaves(edges))
 
     def _valid(self) -> Array:
-        return every(
-            [valid_weights(jnp.asarray(self.weights)), *(c._valid() for c in self.components)]
-        )
+        return valid_weights(jnp.asarray(self.weights)) & every(c._valid() for c in self.components)
 
     def _normalized(self) -> Array:
         return every(component._normalized() for component in self.components)

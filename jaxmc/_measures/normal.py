@@ -7,12 +7,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import log_ndtr, ndtr
 
 from jaxmc._engine.kernel import Space
-from jaxmc._measures.base import Distribution, Draw, Numbers, every, parameters
+from jaxmc._measures.base import Distribution, Draw, every, precise_matmul
+from jaxmc._measures.parameters import Numbers, parameters
 from jaxmc._measures.probit import standard_quantile
 from jaxmc._measures.univariate import Univariate
 
@@ -117,7 +118,7 @@ class LogNormal(Univariate):
 
 def gaussian_log_density(x: Array, mean: Array, factor: Array, whitener: Array) -> Array:
     """The log density at `x`, given a Cholesky factor of the covariance and its inverse."""
-    z = jnp.matmul(whitener, x - mean, precision=lax.Precision.HIGHEST)
+    z = precise_matmul(whitener, x - mean)
     return -0.5 * (z**2).sum() - jnp.log(jnp.diagonal(factor)).sum() - x.size * LOG_ROOT_TWO_PI
 
 
@@ -164,9 +165,7 @@ class MultivariateNormal(Distribution):
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         factor = jnp.linalg.cholesky(self.cov)
-        return Draw(
-            self.mean + jnp.matmul(factor, standard_quantile(u), precision=lax.Precision.HIGHEST)
-        )
+        return Draw(self.mean + precise_matmul(factor, standard_quantile(u)))
 
     def _log_density(self, x: Array) -> Array:
         factor = jnp.linalg.cholesky(self.cov)
@@ -174,4 +173,4 @@ class MultivariateNormal(Distribution):
 
     def _locate(self, x: Array) -> Array:
         whitener = invert_factor(jnp.linalg.cholesky(self.cov))
-        return ndtr(jnp.matmul(whitener, x - self.mean, precision=lax.Precision.HIGHEST))
+        return ndtr(precise_matmul(whitener, x - self.mean))

@@ -13,19 +13,13 @@ from jax import Array, lax
 from jaxmc._engine.autodiff import forbid_gradient
 from jaxmc._engine.checks import function
 from jaxmc._engine.kernel import Space
-from jaxmc._engine.module import Opaque, PyTree
-from jaxmc._engine.random import as_key, derive, threefry, uniforms
+from jaxmc._engine.module import PyTree
+from jaxmc._engine.opaque import Opaque
+from jaxmc._engine.random import as_key, key_words, uniforms
 from jaxmc._engine.staging import staged
-from jaxmc._measures.base import (
-    SCORE_ADVICE,
-    Distribution,
-    Draw,
-    Measure,
-    Numbers,
-    every,
-    parameters,
-)
+from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, Measure, every
 from jaxmc._measures.foreign import as_distribution
+from jaxmc._measures.parameters import Numbers, parameters
 
 MIN_RATE = 1e-4
 _SURVEY = 2**14
@@ -67,6 +61,9 @@ class Envelope(Distribution):
     def _trial_space(self) -> Space:
         return self.proposal._space._replace(dim=self.proposal._space.dim + 1)
 
+    def _sound_proposal(self) -> Array:
+        return every([self.proposal._valid(), self.proposal._normalized()])
+
     def _try(self, u: Array, key: Array | None) -> Trial:
         x, _, drawn = lax.stop_gradient(lax.stop_gradient(self.proposal)._draw(u[1:], key))
         target = log_target_at(self.log_target, x, u.dtype)
@@ -77,35 +74,28 @@ class Envelope(Distribution):
 
     def _forbid_gradient(self, owner: str) -> None:
         """Raise under a derivative in anything that the target reads, if only to compare with."""
-        dtype = self.proposal._space.dtype
-        traced = jax.make_jaxpr(lambda x: log_target_at(self.log_target, x, dtype))(
-            self.proposal._like()
-        )
+        dtype, like = self.proposal._space.dtype, self.proposal._like()
+        traced = jax.make_jaxpr(lambda x: log_target_at(self.log_target, x, dtype))(like)
         forbid_gradient(list(traced.consts), SCORE_ADVICE.format(owner, "its target's parameters"))
 
     def _try_with(self, seed: Array, turn: Any) -> Trial:
         space = self._trial_space
         u = uniforms(seed, space.dim, turn, 1, space.dtype)[:, 0]
-        counter = turn.astype(np.uint32)
-        key = (
-            as_key(jnp.stack(threefry(derive(seed, "keys"), counter, counter)))
-            if space.keyed
-            else None
-        )
-        return self._try(u, key)
+        return self._try(u, as_key(key_words(seed, turn, 1)[:, 0]) if space.keyed else None)
 
 
 def _survey(envelope: Envelope) -> tuple[Array, ...]:
     """On fixed points: the rate, its error, whether the envelope held, and the share of zeros."""
     seeds = jnp.stack([jnp.arange(_SURVEY, dtype=np.uint32), jnp.ones(_SURVEY, np.uint32)], 1)
-    trials = lax.map(lambda seed: envelope._try_with(seed, np.int32(0))[1:], seeds, batch_size=1024)
-    chance = jnp.exp(trials[0])
-    return (
-        chance.mean(),
-        chance.std() / _SURVEY**0.5,
-        trials[2].all(),
-        (trials[0] == -np.inf).mean(dtype=chance.dtype),
-    )
+
+    def verdict(seed: Array) -> tuple[Array, Array]:
+        trial = envelope._try_with(seed, np.int32(0))
+        return trial.log_chance, trial.ok
+
+    log_chance, ok = lax.map(verdict, seeds, batch_size=1024)
+    chance = jnp.exp(log_chance)
+    zeros = (log_chance == -np.inf).mean(dtype=chance.dtype)
+    return chance.mean(), chance.std() / _SURVEY**0.5, ok.all(), zeros
 
 
 class Rejection(Envelope):
@@ -138,20 +128,11 @@ class Rejection(Envelope):
         return self.proposal._space._replace(dim=0, keyed=True)
 
     def _valid(self) -> Array:
-        return every(
-            [
-                self.proposal._valid(),
-                self.proposal._normalized(),
-                self._held,
-                self._rate >= MIN_RATE,
-            ]
-        )
+        return every([self._sound_proposal(), self._held, self._rate >= MIN_RATE])
 
     def _normalized(self) -> Array:
-        return (
-            jnp.abs(self._rate - jnp.exp(-self.log_bound))
-            <= 6 * self._rate_error + 1e-4 * self._rate
-        )
+        gap = jnp.abs(self._rate - jnp.exp(-self.log_bound))
+        return gap <= 6 * self._rate_error + 1e-4 * self._rate
 
     def _first_accepted(self, key: Any) -> Draw:
         seed = jax.random.key_data(key)

@@ -10,28 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._engine.autodiff import log_where
 from jaxmc._engine.checks import function
-from jaxmc._engine.module import Opaque
+from jaxmc._engine.opaque import Opaque
 from jaxmc._engine.random import inside
 from jaxmc._engine.staging import staged
-from jaxmc._measures.base import Numbers, every, log_where, strictly_between
+from jaxmc._measures.base import every, precise_matmul, strictly_between
 from jaxmc._measures.box import Box
-from jaxmc._measures.discrete import choose
+from jaxmc._measures.choice import choose
+from jaxmc._measures.parameters import Numbers
 from jaxmc._measures.univariate import Univariate
 
 _CELLS, _ROUNDS, _SPLITS = 512, 64, 24  # 512 even cells; then, 64 times, the worst 24 are halved.
 _NODES = (np.polynomial.legendre.leggauss(5)[0] + 1) / 2
-# From the density at the nodes of a cell to the coefficients of s, s², ... of its integral.
-_INTEGRAL = np.linalg.inv(np.vander(_NODES, increasing=True)) / np.arange(1, 6)[:, None]
+# From the density at the nodes of a cell to the coefficients of its quartic, and of the integral.
+_QUARTIC = np.linalg.inv(np.vander(_NODES, increasing=True))
+_INTEGRAL = _QUARTIC / np.arange(1, 6)[:, None]
 
 
 def _times(matrix: np.ndarray, values: Array) -> Array:
-    return jnp.matmul(values, matrix.T.astype(values.dtype), precision=lax.Precision.HIGHEST)
+    return precise_matmul(values, matrix.T.astype(values.dtype))
 
 
 def _tabulate(pdf: Opaque, box: Box) -> tuple[Array, Array, Array, Array, Array]:
     """Cell edges in the box's unit coordinate, each cell's integral, the mass, and validity."""
     dtype = box.lower.dtype
+    eps = float(jnp.finfo(dtype).eps)
 
     def density(t: Array) -> Array:
         x, slope = box._draw(inside(t)[None], None)[:2]
@@ -48,21 +52,16 @@ def _tabulate(pdf: Opaque, box: Box) -> tuple[Array, Array, Array, Array, Array]
     def misfit(start: Array, width: Array) -> Array:
         """How far the polynomial is from the density, between the nodes and next to the edges."""
         checks = np.array([1e-3, 0.37, 0.63, 1 - 1e-3])
-        fit = np.vander(checks, 5, increasing=True) @ np.linalg.inv(
-            np.vander(_NODES, increasing=True)
-        )
+        fit = np.vander(checks, 5, increasing=True) @ _QUARTIC
         errors = _times(fit, at(start, width, _NODES)) - at(start, width, checks)
         return lax.stop_gradient(jnp.abs(errors).mean(-1))
 
     def refine(turn: Array, cells: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         start, width, error = cells
-        divisible = width > 16 * float(jnp.finfo(dtype).eps) * jnp.maximum(
-            start, jnp.finfo(dtype).eps
-        )
+        divisible = width > 16 * eps * jnp.maximum(start, eps)
         worst = lax.top_k(jnp.where(divisible, error, -1), _SPLITS)[1]
-        where = jnp.concatenate(
-            [worst, (_CELLS + _SPLITS * turn).astype(np.int32) + np.arange(_SPLITS, dtype=np.int32)]
-        )
+        fresh = (_CELLS + _SPLITS * turn).astype(np.int32) + np.arange(_SPLITS, dtype=np.int32)
+        where = jnp.concatenate([worst, fresh])
         half = jnp.tile(width[worst] / 2, 2)
         begin = jnp.concatenate([start[worst], start[worst] + width[worst] / 2])
         return (
@@ -132,10 +131,8 @@ class Tabulated(Univariate):
         def mass(s: Array) -> tuple[Array, Array]:
             value, slope = coefficients[4], 5 * coefficients[4]
             for power in (4, 3, 2, 1):
-                value, slope = (
-                    value * s + coefficients[power - 1],
-                    slope * s + power * coefficients[power - 1],
-                )
+                value = value * s + coefficients[power - 1]
+                slope = slope * s + power * coefficients[power - 1]
             return value * s, slope
 
         return mass

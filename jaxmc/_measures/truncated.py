@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._engine.autodiff import nudge
-from jaxmc._measures.base import Numbers, every, log_where, parameters, strictly_between
+from jaxmc._engine.autodiff import log_where, nudge
+from jaxmc._measures.base import every, strictly_between
 from jaxmc._measures.foreign import as_measure
+from jaxmc._measures.parameters import Numbers, parameters
 from jaxmc._measures.univariate import Univariate
 
 
@@ -64,9 +65,8 @@ class Truncated(Univariate):
     def _log_beyond(self, x: Array, upper: Array) -> Array:
         """`dist._log_tail`, for infinite `x` too."""
         tail = self.dist._log_tail(jnp.where(jnp.isinf(x), self.dist._typical(), x), upper)
-        return jnp.where(
-            jnp.isinf(x), jnp.where((x > 0) == upper, -np.inf, jnp.zeros_like(tail)), tail
-        )
+        limit = jnp.where((x > 0) == upper, -np.inf, jnp.zeros_like(tail))
+        return jnp.where(jnp.isinf(x), limit, tail)
 
     def _tails(self) -> tuple[Array, Array, Array]:
         """Which tail to measure from; the log mass up to the inner end; the outer end's share."""
@@ -108,7 +108,6 @@ class Truncated(Univariate):
 
     def _cdf(self, x: Array) -> Array:
         side, inner, gap = self._tails()
-        inward = jnp.expm1(
-            self._log_beyond(jnp.clip(x, *self._support()), side) - inner
-        ) / jnp.expm1(gap)
+        beyond = self._log_beyond(jnp.clip(x, *self._support()), side)
+        inward = jnp.expm1(beyond - inner) / jnp.expm1(gap)
         return jnp.where(side, inward, 1 - inward)

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
+from jaxmc._engine.autodiff import log_where
 from jaxmc._engine.kernel import Space
 from jaxmc._engine.random import inside
-from jaxmc._measures.base import Distribution, Draw, log_where
+from jaxmc._measures.base import Distribution, Draw
 
 
 class Univariate(Distribution):
@@ -62,16 +63,16 @@ class Univariate(Distribution):
     def _locate(self, x: Array) -> Array:
         try:
             return jnp.exp(self._log_tail(x, jnp.zeros(x.shape, bool))).ravel()
-        except (TypeError, NotImplementedError):  # It has no distribution function: bisect.
+        except (TypeError, NotImplementedError):  # It has no distribution function.
+            return self._bisect(x).ravel()
 
-            def halve(turn: Array, u: Array) -> Array:
-                step = jnp.exp2(-2 - turn.astype(u.dtype))
-                return u + jnp.where(self._quantile(u) < x, step, -step)
+    def _bisect(self, x: Array) -> Array:
+        def halve(turn: Array, u: Array) -> Array:
+            step = jnp.exp2(-2 - turn.astype(u.dtype))
+            return u + jnp.where(self._quantile(u) < x, step, -step)
 
-            start = jnp.full(x.shape, 0.5, self._space.dtype)
-            return lax.fori_loop(
-                np.int32(0), np.int32(jnp.finfo(start.dtype).nmant), halve, start
-            ).ravel()
+        start = jnp.full(x.shape, 0.5, self._space.dtype)
+        return lax.fori_loop(np.int32(0), np.int32(jnp.finfo(start.dtype).nmant), halve, start)
 
     def _log_density(self, x: Array) -> Array:
         return self._log_pdf(x).sum()

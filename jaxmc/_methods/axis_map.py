@@ -9,13 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._engine.autodiff import safe_divide
 from jaxmc._engine.design import Layout, Points
+from jaxmc._engine.kernel import Space
 from jaxmc._engine.random import inside
-
-
-def even_edges(dim: int, bins: int, dtype: np.dtype) -> Array:
-    """The edges of the identity map, shaped (dim, bins + 1)."""
-    return jnp.broadcast_to(jnp.arange(bins + 1, dtype=dtype) / bins, (dim, bins + 1))
+from jaxmc._measures.base import even_edges
 
 
 class Mapped(Layout):
@@ -55,14 +53,13 @@ def refine(edges: Array, squares: Array, damping: Array | float) -> Array:
     padded = jnp.pad(squares, [(0, 0), (1, 1)], mode="edge")
     smooth = padded[:, :-2] + 6 * squares + padded[:, 2:]
     total = smooth.sum(1, keepdims=True)
-    share = jnp.clip(smooth / jnp.where(total > 0, total, 1), 1e-30, 1 - 1e-6)
+    share = jnp.clip(safe_divide(smooth, total), 1e-30, 1 - 1e-6)
     mass = ((1 - share) / -jnp.log(share)) ** damping
     # A little mass by width keeps the weights bounded where nothing has been seen yet.
     mass = mass / mass.sum(1, keepdims=True) + min(0.002, 0.02 / dim) * jnp.diff(edges)
     running = jnp.pad(jnp.cumsum(mass, 1), [(0, 0), (1, 0)])
-    moved = jax.vmap(jnp.interp)(
-        even_edges(dim, bins, edges.dtype), running / running[:, -1:], edges
-    )
+    wanted = even_edges(Space(dim, edges.dtype), bins)
+    moved = jax.vmap(jnp.interp)(wanted, running / running[:, -1:], edges)
     moved = jax.lax.cummax(moved.at[:, 0].set(0), 1)
     return jnp.where(total > 0, _with_margins(jnp.minimum(moved, 1).at[:, -1].set(1)), edges)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._engine.batching import Execution
-from jaxmc._engine.checks import ceil_power_of_two
+from jaxmc._engine.bits import ceil_power_of_two
 from jaxmc._engine.design import Design, Layout, Points
 from jaxmc._engine.kernel import Kernel, Space
 

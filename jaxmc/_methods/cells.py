@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._engine.bits import ceil_power_of_two
 from jaxmc._engine.design import Design, Layout, Points
+from jaxmc._engine.fusion import unfused
 from jaxmc._engine.kernel import Space
-from jaxmc._engine.random import U32, inside, shuffle_bits, steps_of, to_unit, unfused, uniforms
-from jaxmc._methods.replicated import tilted
+from jaxmc._engine.random import U32, inside, shuffle_bits, steps_of, to_unit, uniforms
+from jaxmc._methods.tilt import tilted
 
 MAX_CELLS = 2**30
 _BLOCK = 256
@@ -46,28 +48,6 @@ def corners(cell: Array, counts: tuple[int, ...], dtype: Any) -> Array:
     return table[: len(counts)] if np.array_equal(slots, np.arange(len(counts))) else table[slots]
 
 
-def allocate(spread: Array, tickets: int, even_share: float) -> tuple[Array, Array]:
-    """The cell of each ticket and its weight, with tickets about in proportion to `spread`.
-
-    Every cell gets one ticket, and `even_share` of the rest are spread evenly.
-    """
-    cells, dtype = len(spread), spread.dtype
-    assert tickets >= cells
-    mean = spread.mean()
-    share = jnp.where(
-        mean > 0, (1 - even_share) * spread / jnp.where(mean > 0, mean, 1) + even_share, 1
-    )
-    # Coarse levels and integer sums keep rounding, which varies by device, from moving tickets.
-    level = jnp.exp2(jnp.round(2 * jnp.log2(share)) / 2)
-    running = jnp.cumsum((level * (2**29 // cells)).astype(np.int32), dtype=np.int32).astype(dtype)
-    spare = jnp.minimum(
-        (running / running[-1] * (tickets - cells)).astype(np.int32), tickets - cells
-    )
-    ends = spare.at[-1].set(tickets - cells) + jnp.arange(1, cells + 1, dtype=np.int32)
-    cell = jnp.cumsum(jnp.zeros(tickets, np.int32).at[ends[:-1]].set(1), dtype=np.int32)
-    return cell, (tickets / cells / jnp.diff(ends, prepend=np.int32(0)).astype(dtype))[cell]
-
-
 class Cells(Layout):
     """Each step is two independent points in one cell, whose difference gives the variance.
 
@@ -91,7 +71,9 @@ class Cells(Layout):
 
     def design(self, rounds: int, spent: int = 0) -> Design:
         """The design of so many whole rounds."""
-        return Design(2, rounds * self.tickets, self, (0.5, -0.5), period=self.tickets, spent=spent)
+        # A run is cut only at powers of two, so a round of any other length is never cut.
+        period = ceil_power_of_two(self.tickets)
+        return Design(2, rounds * self.tickets, self, (0.5, -0.5), period=period, spent=spent)
 
     def _ticket(self, index: Array, width: int) -> Array:
         """Each step's place in its round. `tickets` is a power of two unless there is one round."""
@@ -118,15 +100,12 @@ class Cells(Layout):
                 jacobian = jnp.broadcast_to(weight, (2, width))
             corner = unfused(index, lambda: corners(cell, self.counts, dtype))
             jitter = uniforms(self.seed, 2 * dim, index, width, dtype).reshape(dim, 2, width)
-            batch = Points(
-                inside((corner[:, None] + jitter) * sides), jacobian, balance, labels=cell
-            )
+            u = inside((corner[:, None] + jitter) * sides)
+            batch = Points(u, jacobian, balance, labels=cell)
             if not self.tilt:
                 return batch
             turn = lax.div(steps_of(index, width)[0], U32(cells))
-            tilt = to_unit(shuffle_bits(shuffle_bits(turn + self.seed[0]) ^ self.seed[1])).astype(
-                dtype
-            )
-            return tilted(batch, (tilt[None, None] - 0.5) / 4)
+            tilt = to_unit(shuffle_bits(shuffle_bits(turn + self.seed[0]) ^ self.seed[1]))
+            return tilted(batch, (tilt.astype(dtype)[None, None] - 0.5) / 4)
 
         return points

@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._engine.bits import set_bits
 from jaxmc._engine.design import Layout, Points
+from jaxmc._engine.fusion import unfused
 from jaxmc._engine.kernel import Space
-from jaxmc._engine.random import derive, to_unit, unfused, word_type, words
-from jaxmc._methods.replicated import Replicated, set_bits
+from jaxmc._engine.random import derive, to_unit, word_type, words
+from jaxmc._methods.replicated import Replicated
 
 _SEARCHED_BITS = 20
 
@@ -80,9 +82,8 @@ class Lattice(Replicated):
     def _layout(self, seed: Array, space: Space, lanes: int, bits: int) -> Layout:
         word = word_type(space.dtype)
         shift, extension = words(derive(seed, "shift"), (2, space.dim, lanes), space.dtype)
-        vector = generating_vector()[: space.dim, None].astype(word) + (
-            extension << word(_SEARCHED_BITS)
-        )
+        searched = generating_vector()[: space.dim, None].astype(word)
+        vector = searched + (extension << word(_SEARCHED_BITS))
         # An odd factor only reorders the points, which spreads the blocks of the tail diagnostic.
         factor = words(derive(seed, "order"), (1, lanes), space.dtype) | word(1)
         return _Shifted(vector * factor, shift, bits, self.tent)

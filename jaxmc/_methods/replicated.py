@@ -2,45 +2,20 @@
 
 from __future__ import annotations
 
-import functools
-import operator
-from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import ClassVar
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxmc._engine.checks import ceil_power_of_two, floor_power_of_two, whole_number
+from jaxmc._engine.bits import ceil_power_of_two, floor_power_of_two
+from jaxmc._engine.checks import whole_number
 from jaxmc._engine.design import Design, Layout, Points
 from jaxmc._engine.kernel import Space
-from jaxmc._engine.random import derive, inside, to_unit, words
+from jaxmc._engine.random import derive, to_unit, words
 from jaxmc._methods.base import Method, Task, first_points
+from jaxmc._methods.tilt import Tilted
 
 _MAX_STEPS = 2**30
-
-
-def tilted(points: Points, tilt: Array) -> Points:
-    """`points` with the middle of each axis moved by `tilt`/2, and weights that undo it.
-
-    Evenly spread sets all miss a jump across one axis by the same amount if it lies near the edge
-    of their common cells, and agree on a wrong answer. A random tilt gives each set its own cells.
-    """
-    u, left = points.u, points.u < 0.5
-    u = jnp.where(left, u * (1 + tilt), 1 - (1 - u) * (1 - tilt))
-    balance = functools.reduce(operator.mul, list(jnp.where(left, 1 + tilt, 1 - tilt)))
-    balance = balance if points.balance is None else balance * points.balance
-    return points._replace(u=inside(u), balance=balance)
-
-
-class _Tilted(Layout):
-    def __init__(self, layout: Layout, tilt: Array) -> None:
-        self.layout, self.tilt = layout, tilt
-
-    def batches(self, width: int) -> Callable[[Array], Points]:
-        points = self.layout.batches(width)
-        return lambda index: tilted(points(index), self.tilt)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,14 +65,8 @@ class Replicated(Method):
             # A few dozen cells' worth is enough, and less tilt costs a smooth integrand less.
             reach = min(1 / 8, 64 * lanes / (task.first_stage or n))
             tilt = to_unit(words(derive(seed, "tilt"), (space.dim, lanes, 1), space.dtype))
-            layout, period = _Tilted(layout, (2 * tilt - 1) * reach), 2 << space.dim
+            layout, period = Tilted(layout, (2 * tilt - 1) * reach), 2 << space.dim
         return Design(lanes, steps, layout, contrast=None, doubling=True, period=period)
 
     def _points(self, seed: Array, n: int, space: Space) -> Points:
         return first_points(self._layout(seed, space, 1, ceil_power_of_two(n).bit_length() - 1), n)
-
-
-def set_bits(number: Array, count: int) -> Array:
-    """Whether each of the `count` lowest bits of `number` is set, along a new last axis."""
-    shifts = np.arange(count, dtype=number.dtype).reshape(*(1,) * number.ndim, count)
-    return (number[..., None] >> shifts) & 1 == 1

@@ -11,19 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._engine.bits import set_bits
 from jaxmc._engine.design import Layout, Points
+from jaxmc._engine.fusion import unfused
 from jaxmc._engine.kernel import Space
-from jaxmc._engine.random import (
-    U64,
-    derive,
-    shuffle_bits,
-    splitmix,
-    to_unit,
-    unfused,
-    word_type,
-    words,
-)
-from jaxmc._methods.replicated import Replicated, set_bits
+from jaxmc._engine.random import U64, derive, shuffle_bits, splitmix, to_unit, word_type, words
+from jaxmc._methods.replicated import Replicated
 
 _BITS = 32
 
@@ -33,9 +26,8 @@ def direction_numbers(dim: int) -> np.ndarray:
     """Joe and Kuo's numbers (SIAM J. Sci. Comput. 30, 2008), as 32-bit fractions: (dim, 32)."""
     with (resources.files("jaxmc._methods") / "data" / "joe_kuo.npz").open("rb") as file:
         data = np.load(file)
-        polynomials, initial = (
-            data[name][:dim].astype(np.int64) for name in ("polynomials", "initial")
-        )
+        polynomials = data["polynomials"][:dim].astype(np.int64)
+        initial = data["initial"][:dim].astype(np.int64)
     degree = np.frexp(polynomials)[1] - 1
     m = np.pad(initial, [(0, 0), (0, _BITS - initial.shape[1])])
     for k in range(_BITS):
@@ -78,9 +70,8 @@ class DigitalNet(Layout):
         high = self.columns[..., low:]
 
         def points(index: Array) -> Points:
-            offset = unfused(
-                index, lambda: _combine(high, set_bits(index, high.shape[-1])[None, None])
-            )
+            bits = set_bits(index, high.shape[-1])[None, None]
+            offset = unfused(index, lambda: _combine(high, bits))
             return Points(to_unit(self._jittered(table ^ offset[..., None])))
 
         return points

@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._engine.checks import ceil_power_of_two, floor_power_of_two, one_of, whole_number
+from jaxmc._engine.bits import ceil_power_of_two, floor_power_of_two
+from jaxmc._engine.checks import one_of, whole_number
 from jaxmc._engine.design import Design, Points
 from jaxmc._engine.kernel import Space
 from jaxmc._engine.loop import Batch
 from jaxmc._engine.random import derive, inside, words
+from jaxmc._methods.allocation import allocate
 from jaxmc._methods.base import Method, Task
-from jaxmc._methods.cells import MAX_CELLS, Cells, allocate, corners, even_grid
+from jaxmc._methods.cells import MAX_CELLS, Cells, corners, even_grid
 from jaxmc._methods.plain import Plain
 from jaxmc._methods.training import Training, cell_variances
 
@@ -31,6 +33,11 @@ def _whole_numbers(name: str, value: Any, minimum: int) -> Any:
     if np.ndim(value) == 0:
         return whole_number(name, value, minimum, MAX_CELLS)
     return tuple(whole_number(f"each of {name}", item, minimum, MAX_CELLS) for item in value)
+
+
+def _repeatable_round(pairs: int, cells: int) -> int:
+    """The length of a round, a power of two: at most `pairs`, unless the `cells` need more."""
+    return max(floor_power_of_two(pairs), ceil_power_of_two(cells))
 
 
 @dataclass(frozen=True)
@@ -82,10 +89,13 @@ class Stratified(Method):
         slices = dict(zip(axes, given, strict=True))
         return tuple(slices.get(axis, 1) for axis in range(dim))
 
+    @property
+    def _per_cell(self) -> int:
+        """The fewest samples that a cell needs."""
+        return 8 if self.allocation == "optimal" else 2
+
     def _minimum(self, space: Space) -> int:
-        return max(math.prod(self._counts(space.dim, 1)), 2) * (
-            8 if self.allocation == "optimal" else 2
-        )
+        return max(math.prod(self._counts(space.dim, 1)), 2) * self._per_cell
 
     def _for_pilot(self) -> Method:
         return replace(self, allocation="proportional")
@@ -93,13 +103,12 @@ class Stratified(Method):
     def _check(self, space: Space, n: int | None = None) -> None:
         super()._check(space)
         counts = [count for count in self._counts(space.dim, 1) if count > 1]
-        cells, optimal = math.prod(counts), self.allocation == "optimal"
-        limit = _MAX_TABLE if optimal else MAX_CELLS
+        cells, limit = math.prod(counts), _MAX_TABLE if self.allocation == "optimal" else MAX_CELLS
         if counts and (cells > limit or (n is not None and n < self._minimum(space))):
             made = f"{counts[0]}**{len(counts)}" if len(set(counts)) == 1 else f"{cells:,}"
             raise ValueError(
                 f"Stratified(strata={self.strata}) in {space.dim} dimensions makes {made} cells, "
-                f"and needs n >= {8 if optimal else 2} * {made} and at most {limit:,} cells"
+                f"and needs n >= {self._per_cell} * {made} and at most {limit:,} cells"
                 f"{'' if n is None else f'; got n={n}'}. "
                 "Stratify fewer axes with dims=, or use LatinHypercube()."
             )
@@ -116,15 +125,10 @@ class Stratified(Method):
         # Tilted cells must meet at 1/2, and fill each turn.
         counts = (floor_power_of_two(wanted),) if tilt else self._counts(space.dim, wanted)
         cells = math.prod(counts)
-        tickets = max(floor_power_of_two(budget), ceil_power_of_two(cells))
+        tickets = _repeatable_round(budget, cells)
         if pairs <= MAX_CELLS and (not task.first_stage or tickets > pairs):
             tickets = pairs // cells * cells if tilt else pairs
-        return self._cut(Cells(seed, space, counts, tickets, tilt=tilt).design(pairs // tickets))
-
-    @staticmethod
-    def _cut(design: Design) -> Design:
-        """A run is cut only at powers of two, so a round of any other length is never cut."""
-        return replace(design, period=ceil_power_of_two(design.period))
+        return Cells(seed, space, counts, tickets, tilt=tilt).design(pairs // tickets)
 
     def _optimal(self, seed: Array, n: int, task: Task) -> Design:
         space, budget = task.space, min(n, 4 * (task.first_stage or n)) // 2
@@ -138,14 +142,13 @@ class Stratified(Method):
 
         pilot = Cells(derive(seed, "pilot"), space, counts, trials).design(1)
         tables = Training(slice(task.outputs), [(cells,)], tabulate, space.dtype).run(pilot, task)
-        tickets = min(max(floor_power_of_two(budget // 16), 16 * ceil_power_of_two(cells)), 2**22)
+        tickets = min(_repeatable_round(budget // 16, 16 * cells), 2**22)
         if 8 * tickets > pairs:
-            staged = max(floor_power_of_two(min(pairs, budget)), ceil_power_of_two(cells))
-            tickets = staged if task.first_stage else pairs
+            tickets = _repeatable_round(min(pairs, budget), cells) if task.first_stage else pairs
         # A cell whose few pilot pairs happened to agree may still vary, and must not be starved.
         table = allocate(jnp.sqrt(tables.sums[0]), tickets, even_share=0.15)
         design = Cells(seed, space, counts, tickets, table).design(pairs // tickets, 2 * trials)
-        return replace(self._cut(design), flags=tables.flags)
+        return replace(design, flags=tables.flags)
 
     def _points(self, seed: Array, n: int, space: Space) -> Points:
         if self.allocation == "optimal":

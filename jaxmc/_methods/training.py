@@ -16,7 +16,8 @@ from jaxmc._engine.moments import power_of_two_below
 from jaxmc._engine.status import Status, flag_if
 from jaxmc._methods.base import Task
 
-_STEPS_PER_COPY = 2**12
+_ONE_COPY = 2**12  # Steps in the longest batch that adds into a single table.
+_STEPS_PER_COPY = 2**8
 
 
 class Tables(NamedTuple):
@@ -33,19 +34,13 @@ def tally(slots: Array, terms: Array, size: int) -> Array:
     A large batch adds into several copies, or an accelerator's threads would queue for each slot.
     """
     tables, _, steps = slots.shape
-    copies = (
-        max(min(steps * 16 // _STEPS_PER_COPY, 2**22 // (tables * size)), 1)
-        if steps > _STEPS_PER_COPY
-        else 1
-    )
+    wanted = steps // _STEPS_PER_COPY if steps > _ONE_COPY else 1
+    copies = max(min(wanted, 2**22 // (tables * size)), 1)
     copy = (jnp.arange(steps, dtype=np.int32) % copies)[None, None]
-    where = (
-        copy * tables + jnp.arange(tables, dtype=np.int32)[:, None, None]
-    ) * size + slots.astype(np.int32)
+    table = copy * tables + jnp.arange(tables, dtype=np.int32)[:, None, None]
+    where, terms = table * size + slots.astype(np.int32), jnp.broadcast_to(terms, slots.shape)
     sums = jnp.zeros(copies * tables * size, terms.dtype)
-    sums = sums.at[where.ravel()].add(
-        jnp.broadcast_to(terms, slots.shape).ravel(), mode="promise_in_bounds"
-    )
+    sums = sums.at[where.ravel()].add(terms.ravel(), mode="promise_in_bounds")
     return sums.reshape(copies, tables, size).sum(0)
 
 
@@ -73,9 +68,8 @@ class Training(Accumulator):
 
     def empty(self) -> Tables:
         lowest = jnp.full((), jnp.finfo(self.dtype).min, self.dtype)
-        return Tables(
-            lowest, [jnp.zeros(shape, self.dtype) for shape in self.shapes], jnp.zeros((), np.int32)
-        )
+        sums = [jnp.zeros(shape, self.dtype) for shape in self.shapes]
+        return Tables(lowest, sums, jnp.zeros((), np.int32))
 
     def update(self, state: Tables, batch: Batch) -> Tables:
         values, ok, log_weight = batch.sample

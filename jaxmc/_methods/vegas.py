@@ -10,14 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._engine.checks import floor_power_of_two, whole_number
+from jaxmc._engine.autodiff import safe_divide
+from jaxmc._engine.bits import floor_power_of_two
+from jaxmc._engine.checks import whole_number
 from jaxmc._engine.design import Design
 from jaxmc._engine.kernel import Space
 from jaxmc._engine.loop import Batch
 from jaxmc._engine.random import derive
-from jaxmc._methods.axis_map import Mapped, even_edges, refine
+from jaxmc._measures.base import even_edges
+from jaxmc._methods.allocation import allocate
+from jaxmc._methods.axis_map import Mapped, refine
 from jaxmc._methods.base import Method, Task
-from jaxmc._methods.cells import Cells, allocate, even_grid
+from jaxmc._methods.cells import Cells, even_grid
 from jaxmc._methods.replicated import Replicated
 from jaxmc._methods.stratified import Stratified
 from jaxmc._methods.training import Training, cell_variances, tally
@@ -58,19 +62,13 @@ def train(
         tables = training.run(replace(design, layout=Mapped(design.layout, edges)), task)
         squares, seen = tables.sums
         # A cell's variance rests on a pair or two, so earlier iterations keep a say.
-        variance = 0.6 * variance + seen / jnp.where(seen.sum() > 0, seen.sum(), 1)
+        variance = 0.6 * variance + safe_divide(seen, seen.sum())
         return (refine(edges, squares, damping), variance, flags | tables.flags), None
 
     # Bold steps find a narrow peak soon, and gentle ones then average out the noise.
-    steps = (
-        np.arange(iterations, dtype=np.int32),
-        np.geomspace(1.5, 0.4, iterations).astype(space.dtype),
-    )
-    start: Any = (
-        even_edges(space.dim, bins, space.dtype),
-        jnp.zeros(cells, space.dtype),
-        np.int32(0),
-    )
+    dampings = np.geomspace(1.5, 0.4, iterations).astype(space.dtype)
+    steps = np.arange(iterations, dtype=np.int32), dampings
+    start: Any = even_edges(space, bins), jnp.zeros(cells, space.dtype), np.int32(0)
     edges, variance, flags = lax.scan(iterate, start, steps)[0]
     return Trained(edges, counts, variance, flags)
 
@@ -116,16 +114,18 @@ class Vegas(Method):
     def _for_pilot(self) -> Method:
         return self.points or Stratified()
 
-    def _design(self, seed: Array, n: int, task: Task) -> Design:
-        if self.adapt_to is not None and self.adapt_to >= task.outputs:
+    def _columns(self, outputs: int) -> slice:
+        """The columns to adapt to."""
+        if self.adapt_to is None:
+            return slice(outputs)
+        if self.adapt_to >= outputs:
             raise ValueError(
-                f"adapt_to={self.adapt_to}, but the output has {task.outputs} real numbers."
+                f"adapt_to={self.adapt_to}, but the output has {outputs} real numbers."
             )
-        columns = (
-            slice(task.outputs)
-            if self.adapt_to is None
-            else slice(self.adapt_to, self.adapt_to + 1)
-        )
+        return slice(self.adapt_to, self.adapt_to + 1)
+
+    def _design(self, seed: Array, n: int, task: Task) -> Design:
+        columns = self._columns(task.outputs)
         if not task.space.dim:
             return self._for_pilot()._design(seed, n, task)
         budget = min(n, 64 * (task.first_stage or n))
@@ -136,11 +136,9 @@ class Vegas(Method):
         spent = 2 * tickets * iterations
         if self.points is None:
             table = allocate(trained.variance ** (_BETA / 2), tickets, _EVEN_SHARE)
-            design = Cells(seed, task.space, trained.counts, tickets, table).design(
-                (n - spent) // (2 * tickets)
-            )
+            cells = Cells(seed, task.space, trained.counts, tickets, table)
+            design = cells.design((n - spent) // (2 * tickets))
         else:
             design = self.points._design(seed, n - spent, task)
-        return replace(
-            design, layout=Mapped(design.layout, trained.edges), spent=spent, flags=trained.flags
-        )
+        layout = Mapped(design.layout, trained.edges)
+        return replace(design, layout=layout, spent=spent, flags=trained.flags)

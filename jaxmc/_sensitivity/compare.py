@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,92 +14,24 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._engine.display import MAX_ROWS, Report, entries, with_error
 from jaxmc._engine.estimate import Estimate
 from jaxmc._engine.module import PyTree
 from jaxmc._engine.status import Status
 from jaxmc._engine.student import half_width
-from jaxmc._estimators.estimand import Plan
+from jaxmc._estimators.plan import Plan
 from jaxmc._methods.base import Method
 from jaxmc._methods.plain import Plain
-from jaxmc._sensitivity.estimators import FiniteDifference, GradientEstimator, Pathwise, Score
+from jaxmc._sensitivity.base import GradientEstimator
+from jaxmc._sensitivity.finite_difference import FiniteDifference
 from jaxmc._sensitivity.model import Model
+from jaxmc._sensitivity.pathwise import Pathwise
+from jaxmc._sensitivity.report import ORDER, SensitivityReport
+from jaxmc._sensitivity.score import Score
 from jaxmc._sensitivity.sensitivity import launch_sensitivity
 
 _FALSE_ALARM = 0.01
 # The differences have traced by then, so these can only mean that there is no derivative to take.
 _INAPPLICABLE = (TypeError, ValueError, NotImplementedError)
-_ORDER = ("pathwise", "independent", "common", "score", "conditioned")
-_CAUSES = {
-    "pathwise": "it misses a jump in the integrand, or a random choice that the parameters steer",
-    "independent": "its step is too large, or its error bar too small",
-    "common": "its step is too large",
-    "score": "the parameters move a jump inside the integrand itself",
-    "conditioned": "it is not the same integral, or it still jumps",
-}
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
-class SensitivityReport(Report):
-    """What `compare_sensitivities` returns; it shows itself as a table.
-
-    Attributes:
-        estimates: An `Estimate` for each estimator's name.
-        disagrees: For each name, whether it disagrees with those that stay valid at a jump.
-    """
-
-    estimates: dict[str, Estimate]
-    disagrees: dict[str, Any]
-
-    def _table(self) -> tuple[list[list[str]], list[str]]:
-        if not all(e._is_concrete() and np.ndim(e.status) == 0 for e in self.estimates.values()):
-            return [["estimator"], *([name] for name in self.estimates)], ["Traced or batched."]
-        rows, cost = (
-            [["estimator", "entry", "estimate", "evaluations", "variance × evaluations", ""]],
-            {},
-        )
-        names = [name for name in _ORDER if name in self.estimates]
-        for name in names:
-            estimate = self.estimates[name]
-            marks = ["DISAGREES"] * bool(self.disagrees[name])
-            cost[name] = (
-                sum(np.sum(np.square(s, dtype=float)) for s in jax.tree.leaves(estimate.stderr))
-                * estimate.n
-            )
-            listed = entries(estimate.value, estimate.stderr, estimate.diagnostics.flags)
-            for label, value, stderr, flags in itertools.islice(listed, MAX_ROWS):
-                remarks = ", ".join(marks + [str(flag.name) for flag in Status(flags)])
-                numbers = (
-                    with_error(value, stderr),
-                    f"{estimate.n:,}",
-                    f"{stderr**2 * estimate.n:.3g}",
-                )
-                rows.append([name, label, *numbers, remarks])
-        rows = rows if any(row[1] for row in rows[1:]) else [row[:1] + row[2:] for row in rows]
-        notes = [f"{name} disagrees: {_CAUSES[name]}." for name in names if self.disagrees[name]]
-        if next(listed, None) is not None:
-            notes.insert(0, f"Only the first {MAX_ROWS} entries of each are shown.")
-        faults = np.int32(Status.NONFINITE | Status.INVALID | Status.HEAVY_TAIL | Status.LOW_ESS)
-        sound = [
-            n
-            for n in names
-            if not self.disagrees[n] and cost[n] > 0 and not self.estimates[n].status & faults
-        ]
-        if sound:
-            notes.append(
-                f"Use {min(sound, key=cost.__getitem__)}: it agrees, with the least variance."
-            )
-        if self.disagrees["pathwise"] and "conditioned" not in names:
-            notes.append(
-                "For less variance and no bias, integrate the jump out with rao_blackwellize."
-            )
-        if not self.disagrees["pathwise"]:
-            notes.append(
-                "A jump that no sample crosses within one step goes unseen. "
-                "If one may be there, raise step or n."
-            )
-        return rows, notes
 
 
 def _flat(tree: PyTree) -> Array:
@@ -132,13 +63,11 @@ def _judge(estimates: dict[str, Estimate], coarse: Estimate) -> dict[str, Array]
         marks["conditioned"] &= conflict("conditioned", "score")
     marks["common"] = conflict("common", "conditioned") & ~marks["conditioned"]
     for name in ("score", "independent", "pathwise"):
-        marks[name] = jnp.stack(
-            [conflict(name, w) & ~marks[w] for w in ("common", "conditioned")]
-        ).any()
+        charges = [conflict(name, w) & ~marks[w] for w in ("common", "conditioned")]
+        marks[name] = jnp.stack(charges).any()
     # Whatever jump the score misses, the pathwise estimator misses too.
-    marks["pathwise"] |= conflict("pathwise", "score") | (
-        estimates["pathwise"].status & Status.INVALID.value != 0
-    )
+    marks["pathwise"] |= conflict("pathwise", "score")
+    marks["pathwise"] |= estimates["pathwise"].status & Status.INVALID.value != 0
     return {name: marks[name] for name in estimates}
 
 
@@ -146,10 +75,8 @@ def _unavailable(like: Estimate) -> Estimate:
     """An estimate that could not be made: NaN, and flagged."""
     value, stderr = jax.tree.map(lambda a: jnp.full_like(a, np.nan), (like.value, like.stderr))
     flags = jax.tree.map(lambda a: jnp.full_like(a, Status.INVALID.value), like.diagnostics.flags)
-    status, diagnostics = (
-        jnp.full_like(like.status, Status.INVALID.value),
-        dataclasses.replace(like.diagnostics, flags=flags),
-    )
+    status = jnp.full_like(like.status, Status.INVALID.value)
+    diagnostics = dataclasses.replace(like.diagnostics, flags=flags)
     return Estimate(value, stderr, status, diagnostics, jax.tree.map(jnp.zeros_like, like._count))
 
 
@@ -214,7 +141,7 @@ def compare_sensitivities(
             raise TypeError("conditioned must be a pair (g, outer_measure).")
         estimates["conditioned"] = run(Pathwise(), Model(*conditioned, params, None, None))
     marks = _judge(estimates, run(FiniteDifference(2 * common.step)))
-    names = [name for name in _ORDER if name in estimates]
+    names = [name for name in ORDER if name in estimates]
     disagrees = {
         n: marks[n] if isinstance(marks[n], jax.core.Tracer) else bool(marks[n]) for n in names
     }

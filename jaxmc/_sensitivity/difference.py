@@ -6,61 +6,22 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._engine.checks import extra_arguments, function
 from jaxmc._engine.estimate import Estimate
-from jaxmc._engine.kernel import Space
-from jaxmc._engine.module import Opaque, PyTree
+from jaxmc._engine.module import PyTree
+from jaxmc._engine.opaque import Opaque
 from jaxmc._engine.random import seed_of
 from jaxmc._estimators.controls import Controls, check_controls
 from jaxmc._estimators.driver import estimate_mean
-from jaxmc._estimators.estimand import Plan, Term
+from jaxmc._estimators.estimand import Term
 from jaxmc._estimators.integrate import integral_of
+from jaxmc._estimators.plan import Plan
 from jaxmc._estimators.source import Source
 from jaxmc._methods.base import Method
-
-Variates = tuple[Array, Any]
-
-
-def pair_space(space: Space, common: bool) -> Space:
-    """What two samples of `space` consume."""
-    return space if common else space._replace(dim=2 * space.dim)
-
-
-def pair_variates(u: Array, key: Any, common: bool) -> tuple[Variates, Variates]:
-    """The variates of two samples, from those of `pair_space`."""
-    if common:
-        return (u, key), (u, key)
-    return (u[: len(u) // 2], key), (
-        u[len(u) // 2 :],
-        None if key is None else jax.random.fold_in(key, 2**31),
-    )
-
-
-def subtract(a: Term, b: Term, eps: float, step: Array | float = 1.0) -> Term:
-    """The term (a − b)/step, for values that were computed to the relative precision `eps`."""
-    shapes = [jax.tree.map(jnp.shape, term.value) for term in (a, b)]
-    if shapes[0] != shapes[1]:
-        raise ValueError(
-            f"f and g must return one structure and shape; got {shapes[0]} and {shapes[1]}."
-        )
-
-    def quotient(x: Array, y: Array) -> Array:
-        dtype = x.dtype if jnp.iscomplexobj(x) else y.dtype
-        return (x.astype(dtype) - y.astype(dtype)) / jnp.asarray(step).astype(dtype)
-
-    def noise(value: Array, x: Array, y: Array) -> Array:
-        size = eps / 4 * (jnp.abs(x) + jnp.abs(y)) / jnp.asarray(step).astype(x.real.dtype)
-        return jax.lax.complex(size, size) if jnp.iscomplexobj(value) else size
-
-    value = jax.tree.map(quotient, a.value, b.value)
-    return a._replace(
-        value=value, ok=a.ok & b.ok, noise=jax.tree.map(noise, value, a.value, b.value)
-    )
+from jaxmc._sensitivity.pairs import pair_space, pair_variates, subtract
 
 
 def _difference(
@@ -74,10 +35,8 @@ def _difference(
     common: Opaque,
 ) -> Estimate:
     shared = common.unwrap()
-    first, second = (
-        integral_of(f, source, args.unwrap(), controls),
-        integral_of(g, source, args.unwrap(), None),
-    )
+    first = integral_of(f, source, args.unwrap(), controls)
+    second = integral_of(g, source, args.unwrap(), None)
     eps = max(first.eps, second.eps)
 
     def term(u: Array, key: Any) -> Term:
@@ -88,9 +47,8 @@ def _difference(
         assert first.missed is not None and second.missed is not None
         return subtract(first.missed(u, key), second.missed(u, key), eps)
 
-    estimand = replace(
-        first, term=term, space=pair_space(first.space, shared), missed=first.missed and missed
-    )
+    space = pair_space(first.space, shared)
+    estimand = replace(first, term=term, space=space, missed=first.missed and missed)
     return estimate_mean(seed_of(key), estimand, plan)
 
 

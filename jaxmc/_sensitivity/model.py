@@ -13,17 +13,14 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc._engine.checks import function
 from jaxmc._engine.columns import Columns, to_columns
-from jaxmc._engine.module import Module, Opaque, PyTree, is_array
+from jaxmc._engine.module import Module, PyTree, is_array, is_real
+from jaxmc._engine.opaque import Opaque
 from jaxmc._estimators.controls import Controls, check_controls
 from jaxmc._estimators.estimand import Estimand, Term
 from jaxmc._estimators.integrate import integral_of
 from jaxmc._estimators.source import Source
-from jaxmc._measures.base import float_type
-from jaxmc._measures.foreign import as_measure, is_measure
-
-
-def _is_real(leaf: Any) -> bool:
-    return is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+from jaxmc._measures.foreign import measure_or_function
+from jaxmc._measures.parameters import float_type
 
 
 def _with_floats(params: PyTree) -> PyTree:
@@ -42,23 +39,17 @@ class Model(Module):
     def __init__(self, f: Any, measure: Any, params: PyTree, proposal: Any, controls: Any) -> None:
         params = _with_floats(params)
         leaves = jax.tree.leaves(params)
-        if any(
-            jnp.iscomplexobj(leaf) for leaf in leaves if is_array(leaf) or isinstance(leaf, complex)
-        ):
+        numbers = [leaf for leaf in leaves if is_array(leaf) or isinstance(leaf, complex)]
+        if any(map(jnp.iscomplexobj, numbers)):
             raise TypeError("params must be real. Split a complex one into its two parts.")
-        if not sum(leaf.size for leaf in leaves if _is_real(leaf)):
+        if not sum(leaf.size for leaf in leaves if is_real(leaf)):
             raise TypeError(
                 f"params must hold at least one float to differentiate by; got {params!r}."
             )
         self.f, self.params = function("f", f), Opaque(params)
-        self.measure, self.proposal = self._maybe_function(measure), self._maybe_function(proposal)
+        self.measure: Any = measure_or_function(measure, "measure")
+        self.proposal: Any = None if proposal is None else measure_or_function(proposal, "proposal")
         self.controls: Controls | None = check_controls(controls)
-
-    @staticmethod
-    def _maybe_function(item: Any) -> Any:
-        if item is None:
-            return None
-        return Opaque(item) if callable(item) and not is_measure(item) else as_measure(item)
 
     @property
     def moves_measure(self) -> bool:
@@ -66,7 +57,7 @@ class Model(Module):
         return isinstance(self.measure, Opaque)
 
     def _reals(self) -> list[Array]:
-        return [leaf for leaf in jax.tree.leaves(self.params.unwrap()) if _is_real(leaf)]
+        return [leaf for leaf in jax.tree.leaves(self.params.unwrap()) if is_real(leaf)]
 
     @property
     def theta(self) -> Array:
@@ -87,7 +78,7 @@ class Model(Module):
         """The user's parameters, with the floats `theta`."""
         pieces = iter(self._split(theta))
         return jax.tree.map(
-            lambda a: next(pieces).astype(a.dtype) if _is_real(a) else a, self.params.unwrap()
+            lambda a: next(pieces).astype(a.dtype) if is_real(a) else a, self.params.unwrap()
         )
 
     def like_params(self, derivatives: PyTree) -> PyTree:
@@ -96,7 +87,7 @@ class Model(Module):
         def expand(array: Array) -> PyTree:
             pieces = iter(self._split(array))
             return jax.tree.map(
-                lambda a: next(pieces) if _is_real(a) else None, self.params.unwrap()
+                lambda a: next(pieces) if is_real(a) else None, self.params.unwrap()
             )
 
         return jax.tree.map(expand, derivatives)
@@ -105,9 +96,8 @@ class Model(Module):
         """The measure at `theta`. A proposal stays where the user's parameters put it."""
         measure = self.measure(self.params_at(theta)) if self.moves_measure else self.measure
         moves = isinstance(self.proposal, Opaque)
-        return Source(
-            measure, self.proposal(self.params_at(self.theta)) if moves else self.proposal
-        )
+        proposal = self.proposal(self.params_at(self.theta)) if moves else self.proposal
+        return Source(measure, proposal)
 
     def integral_at(self, theta: Array, with_controls: bool = False) -> Estimand:
         """The integral at `theta`."""
@@ -130,11 +120,9 @@ def differentiated(function: Callable[[Array], Term], theta: Array, dtype: Any) 
         return to_columns(term.value, dtype), term
 
     outputs = jax.eval_shape(columns, theta)[0].size
-    slopes, term = (jax.jacrev if theta.size > outputs else jax.jacfwd)(columns, has_aux=True)(
-        theta
-    )
+    jacobian = jax.jacrev if theta.size > outputs else jax.jacfwd
+    slopes, term = jacobian(columns, has_aux=True)(theta)
     # The derivative of a NaN is often a finite number, and must not pass for one.
-    slopes = jnp.where(
-        jnp.isfinite(to_columns(term.value, dtype))[:, None], slopes.astype(dtype), np.nan
-    )
+    finite = jnp.isfinite(to_columns(term.value, dtype))
+    slopes = jnp.where(finite[:, None], slopes.astype(dtype), np.nan)
     return term._replace(value=Columns(term.value).restore(slopes))

@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import roots_legendre
 
+from jaxmc._engine.autodiff import nan_unless
 from jaxmc._engine.checks import function, whole_number
-from jaxmc._engine.columns import as_inexact
-from jaxmc._engine.module import Module, Opaque, PyTree
+from jaxmc._engine.columns import as_inexact, checked_output
+from jaxmc._engine.module import Module, PyTree, is_real
+from jaxmc._engine.opaque import Opaque
 from jaxmc._engine.staging import staged
-from jaxmc._estimators.estimand import checked_output
 from jaxmc._measures.base import Measure
-from jaxmc._measures.foreign import as_measure, is_measure
+from jaxmc._measures.foreign import as_measure, measure_or_function
 from jaxmc._measures.mixture import Mixture
 from jaxmc._measures.normal import LOG_ROOT_TWO_PI
 from jaxmc._measures.univariate import Univariate
@@ -39,11 +40,6 @@ def _weighted_sum(weights: Array, values: PyTree) -> PyTree:
     return jax.tree.map(total, values)
 
 
-def _unless(ok: Array, tree: PyTree) -> PyTree:
-    """`tree`, with NaN for its values and derivatives unless `ok`."""
-    return jax.tree.map(lambda a: a * jnp.where(ok, jnp.ones((), a.dtype), np.nan), tree)
-
-
 def _only_if(wanted: Array, compute: Callable[[], PyTree]) -> PyTree:
     """`compute()` or zeros. Unlike `where`, a branch keeps an unwanted NaN out of derivatives."""
     zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(compute))
@@ -59,13 +55,11 @@ def _tails_vanish(values: PyTree, z: Array, weights: Array) -> Array:
     edge = jnp.where(jnp.abs(z) > 0.98 * _reach(z.dtype), _density(z), 0)[:, None]
     # Against its size in the bulk too, or a true side far out in the tail would always fail.
     scale = (weights + jnp.where(jnp.abs(z) == jnp.abs(z).min(), 1e-4, 0).astype(z.dtype))[:, None]
+    tolerance = 1e-7 if z.dtype == np.float64 else 1e-4
 
     def vanishes(leaf: Array) -> Array:
         size = jnp.abs(leaf).reshape(len(z), -1)
-        return (
-            (edge * size).max(0)
-            <= (1e-7 if z.dtype == np.float64 else 1e-4) * (scale * size).sum(0)
-        ).all()
+        return ((edge * size).max(0) <= tolerance * (scale * size).sum(0)).all()
 
     return jnp.stack([vanishes(leaf) for leaf in jax.tree.leaves(lax.stop_gradient(values))]).all()
 
@@ -78,24 +72,16 @@ class _Conditioned(Module):
     def __init__(
         self, f: Opaque, inner: Any, where: Opaque | None, points: int | None, switches: int
     ) -> None:
-        self.f, self.inner, self.where, self.points, self.switches = (
-            f,
-            inner,
-            where,
-            points,
-            switches,
-        )
+        self.f, self.inner, self.where = f, inner, where
+        self.points, self.switches = points, switches
 
     def __call__(self, x: PyTree, *args: Any) -> PyTree:
         return staged(_Conditioned._at, self, Opaque((x, *args), numbers=True))
 
     def _at(self, arguments: Opaque) -> PyTree:
         x, *args = arguments.unwrap()
-        inner = (
-            as_measure(self.inner(x, *args), "inner")
-            if isinstance(self.inner, Opaque)
-            else self.inner
-        )
+        inner = self.inner(x, *args) if isinstance(self.inner, Opaque) else self.inner
+        inner = as_measure(inner, "inner")
         dtype = inner._space.dtype
 
         def value(y: PyTree) -> PyTree:
@@ -110,9 +96,7 @@ class _Conditioned(Module):
                 )
             return level
 
-        return _unless(
-            jnp.asarray(inner._valid()), self._mean(value, self.where and condition, inner)
-        )
+        return nan_unless(inner._valid(), self._mean(value, self.where and condition, inner))
 
     def _mean(self, f: Function, where: Any, inner: Measure) -> PyTree:
         if isinstance(inner, Mixture):
@@ -135,7 +119,7 @@ class _Conditioned(Module):
 
         def term(y: PyTree) -> PyTree:
             level = where(y).astype(masses.dtype)
-            return _unless(~jnp.isnan(level), _only_if(level > 0, lambda: f(y)))
+            return nan_unless(~jnp.isnan(level), _only_if(level > 0, lambda: f(y)))
 
         return _weighted_sum(masses, jax.vmap(term)(atoms))
 
@@ -147,31 +131,29 @@ class _Conditioned(Module):
 
     def _true_side(self, f: Function, where: Any, inner: Univariate) -> PyTree:
         dtype = inner._space.dtype
-        if not jnp.issubdtype(jax.eval_shape(where, inner._like()).dtype, jnp.floating):
+        if not is_real(jax.eval_shape(where, inner._like())):
             raise TypeError(
                 "where must return a number that passes through zero at the switch, so that the "
                 "switch can be differentiated. Write y - k in place of y > k."
             )
-        lower, upper, ok = true_intervals(
-            lambda z: where(inner._from_normal(z)).astype(dtype),
-            _reach(dtype),
-            self.switches,
-            dtype,
-        )
+
+        def condition(z: Array) -> Array:
+            return where(inner._from_normal(z)).astype(dtype)
+
+        lower, upper, ok = true_intervals(condition, _reach(dtype), self.switches, dtype)
         nodes, weights = (a.astype(dtype)[None] for a in roots_legendre(self.points or 64))
         middle, half = (upper + lower)[:, None] / 2, (upper - lower)[:, None] / 2
         # An empty interval borrows a point of the first, since f may be NaN on the false side.
         z = jnp.where(half > 0, middle + half * nodes, lax.stop_gradient(middle[0, 0]))
         weights = jnp.where(half > 0, half * weights, 0)
-        return _unless(
-            ok, _only_if(half[0, 0] > 0, lambda: self._rule(f, inner, z.ravel(), weights.ravel()))
-        )
+        mean = _only_if(half[0, 0] > 0, lambda: self._rule(f, inner, z.ravel(), weights.ravel()))
+        return nan_unless(ok, mean)
 
     def _rule(self, f: Function, inner: Univariate, z: Array, weights: Array) -> PyTree:
         values = jax.vmap(lambda z: f(inner._from_normal(z)))(z)
         weights = weights * _density(z)
         ok = _tails_vanish(values, lax.stop_gradient(z), lax.stop_gradient(weights))
-        return _unless(ok, _weighted_sum(weights, values))
+        return nan_unless(ok, _weighted_sum(weights, values))
 
 
 def rao_blackwellize(
@@ -210,11 +192,7 @@ def rao_blackwellize(
         >>> print(f"{jax.grad(lambda t: mc.expect(key, g, z, 2**12, args=(t,)).value)(1.0):.2f}")
         -0.22
     """
-    inner = (
-        Opaque(inner) if callable(inner) and not is_measure(inner) else as_measure(inner, "inner")
-    )
+    f, inner = function("f", f), measure_or_function(inner, "inner")
     condition = None if where is None else function("where", where)
     points = None if points is None else whole_number("points", points, 8, 2**13)
-    return _Conditioned(
-        function("f", f), inner, condition, points, whole_number("switches", switches, 1, 16)
-    )
+    return _Conditioned(f, inner, condition, points, whole_number("switches", switches, 1, 16))

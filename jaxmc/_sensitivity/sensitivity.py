@@ -16,10 +16,12 @@ from jaxmc._engine.module import PyTree
 from jaxmc._engine.random import seed_of
 from jaxmc._estimators.controls import Controls
 from jaxmc._estimators.driver import estimate_mean
-from jaxmc._estimators.estimand import Plan, Term
+from jaxmc._estimators.estimand import Term
+from jaxmc._estimators.plan import Plan
 from jaxmc._methods.base import Method
-from jaxmc._sensitivity.estimators import GradientEstimator, Pathwise
+from jaxmc._sensitivity.base import GradientEstimator
 from jaxmc._sensitivity.model import Model
+from jaxmc._sensitivity.pathwise import Pathwise
 
 _PATHWISE = Pathwise()
 
@@ -33,9 +35,8 @@ def _sensitivity(
     def shaped(term: Callable[[Array, Any], Term]) -> Callable[[Array, Any], Term]:
         def like_params(u: Array, key: Any) -> Term:
             result = term(u, key)
-            return result._replace(
-                value=model.like_params(result.value), noise=model.like_params(result.noise)
-            )
+            value, noise = model.like_params((result.value, result.noise))
+            return result._replace(value=value, noise=noise)
 
         return like_params
 

@@ -29,9 +29,8 @@ class Intervals(NamedTuple):
 def _frozen(condition: Condition, dtype: Any) -> Condition:
     """`condition` with no derivative in what it closes over, so that a loop may search it."""
     closed = jax.make_jaxpr(condition)(jax.ShapeDtypeStruct((), dtype))
-    still = core.jaxpr_as_fun(
-        core.ClosedJaxpr(closed.jaxpr, lax.stop_gradient(list(closed.consts)))
-    )
+    constants = lax.stop_gradient(list(closed.consts))
+    still = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, constants))
     return lambda z: still(z)[0]
 
 
@@ -56,10 +55,8 @@ def _look_closer(condition: Condition, grid: Array, values: Array) -> tuple[Arra
         height = side * condition(trial)
         better = height < lowest
         end = jnp.where(better, middle, trial)
-        left, right = (
-            jnp.where(better == rightward, end, left),
-            jnp.where(better == rightward, right, end),
-        )
+        left = jnp.where(better == rightward, end, left)
+        right = jnp.where(better == rightward, right, end)
         return turn + 1, left, jnp.where(better, trial, middle), right, jnp.minimum(height, lowest)
 
     start = np.int32(0), grid[i - 1], grid[i], grid[i + 1], size[i]

@@ -14,52 +14,18 @@ from jax import Array, lax
 from jax.experimental import io_callback
 
 from jaxmc._engine.autodiff import forbid_gradient, largest_in_batch
-from jaxmc._engine.checks import floor_power_of_two
+from jaxmc._engine.bits import floor_power_of_two
+from jaxmc._engine.count import Count
 from jaxmc._engine.derivative import differentiable
 from jaxmc._engine.design import Design
 from jaxmc._engine.devices import on_first_device
-from jaxmc._engine.estimate import Count, Estimate
+from jaxmc._engine.estimate import Estimate
 from jaxmc._engine.loop import Loop, Span
 from jaxmc._engine.module import PyTree
 from jaxmc._engine.moments import Mean
 from jaxmc._engine.progress import Bar
 from jaxmc._engine.status import Status, flag_if
-from jaxmc._engine.student import half_width
-
-_HOPELESS = int(Status.NONFINITE | Status.INVALID)
-
-
-class Tolerance(NamedTuple):
-    """Stop when every output's 95% half-width is within `max(atol, rtol·|value|)`."""
-
-    rtol: Any
-    atol: Any
-
-    @classmethod
-    def checked(cls, rtol: Any, atol: Any) -> Tolerance | None:
-        """From a user's keywords; None if neither was given."""
-        if rtol is None and atol is None:
-            return None
-        for name, value in (("rtol", rtol), ("atol", atol)):
-            concrete = value is not None and not isinstance(value, jax.core.Tracer)
-            if np.ndim(value) != 0 or (concrete and not value >= 0):
-                raise ValueError(f"{name} must be one non-negative number; got {value}.")
-        return cls(0.0 if rtol is None else rtol, 0.0 if atol is None else atol)
-
-    def judge(self, estimate: Estimate) -> tuple[Array, Array]:
-        """Whether the tolerance is met, and whether more samples could change nothing."""
-        diagnostics = estimate.diagnostics
-        fields = (estimate.value, estimate.stderr, diagnostics.dof, diagnostics.rounding)
-        met, settled = [], []
-        for value, stderr, dof, rounding in zip(*map(jax.tree.leaves, fields), strict=True):
-            rtol, atol = (jnp.asarray(t).astype(stderr.dtype) for t in self)
-            within = half_width(stderr, dof, 0.95) <= jnp.maximum(atol, rtol * jnp.abs(value))
-            met.append(within.all())
-            settled.append((within | (stderr <= rounding)).all())
-        # A run of zeros, or of samples that have only glimpsed a peak, is not convergence.
-        trusted = estimate.ok
-        hopeless = estimate.status & _HOPELESS != 0
-        return trusted & jnp.stack(met).all(), (trusted & jnp.stack(settled).all()) | hopeless
+from jaxmc._engine.tolerance import Tolerance
 
 
 def stage_samples(n: int) -> int:
@@ -77,6 +43,20 @@ def _next_check(units: Any, design: Design, unit: int) -> Any:
     period = max(design.period // unit, 1)
     grown = 2 * units if design.doubling else units + units // 4 + 1
     return -(-grown // period) * period
+
+
+def _first_check(design: Design, unit: int) -> int:
+    """The fewest units after which the design may be cut short."""
+    return min(max(design.period // unit, 1), -(-design.steps // unit))
+
+
+class _Reached(NamedTuple):
+    """The state after so many `units`, whether it `met` the tolerance, and whether it is final."""
+
+    state: PyTree
+    units: Any
+    met: Any
+    stopped: Any
 
 
 @dataclass(frozen=True)
@@ -111,12 +91,19 @@ class Run:
             state = loop.fold(self.accumulator)
             return self.finish(differentiable(loop, self.accumulator, state), self._count())
         unit = _unit(design, stage_samples(design.lanes * design.steps))
-        state, units, met = self._in_stages(lax.stop_gradient(tolerance), unit)
+        state, units, met, _ = self._in_stages(lax.stop_gradient(tolerance), unit)
         state = differentiable(loop, self.accumulator, state, Span(0 * units, units, unit))
         estimate = self.finish(state, self._count(units, unit))
         return estimate._replace(status=estimate.status | flag_if(~met, Status.NOT_CONVERGED))
 
-    def _in_stages(self, tolerance: Tolerance | None, unit: int) -> tuple[PyTree, Array, Array]:
+    def _visit(self, bar: Bar, done: Array, finished: Array, estimate: Estimate) -> Array:
+        """Show the first number of `estimate` on `bar`, which says how many units to run next."""
+        shown = [jax.tree.leaves(t)[0].ravel()[0].real for t in (estimate.value, estimate.stderr)]
+        reply = jax.ShapeDtypeStruct((), np.int32)
+        visit = partial(io_callback, bar, reply, done, finished, *map(largest_in_batch, shown))
+        return on_first_device(visit, self.loop.execution.mesh)
+
+    def _in_stages(self, tolerance: Tolerance | None, unit: int) -> _Reached:
         design = self.loop.design
         total = -(-design.steps // unit)
         bar = Bar(total, design.lanes * design.steps) if self.loop.execution.progress else None
@@ -125,41 +112,29 @@ class Run:
         def stage(carry: Any) -> Any:
             position, check, stride, kept = carry
             end = jnp.minimum(check, position + stride)
-            state = self._extended(kept[0], Span(position, end, unit))
+            state = self._extended(kept.state, Span(position, end, unit))
             estimate = lax.stop_gradient(self.finish(state, self._count(end, unit)))
             met, stop = (end == total,) * 2 if tolerance is None else tolerance.judge(estimate)
             due = end == check
-            new = state, end, met & due, (stop & due) | (end == total)
-            kept = jax.tree.map(lambda old, new: jnp.where(kept[3], old, new), kept, new)
-            running = largest_in_batch((~kept[3]).astype(np.int32))
+            new = _Reached(state, end, met & due, (stop & due) | (end == total))
+            kept = jax.tree.map(partial(jnp.where, kept.stopped), kept, new)
+            running = largest_in_batch((~kept.stopped).astype(np.int32))
             if bar is not None:
-                shown = (
-                    jax.tree.leaves(t)[0].ravel()[0].real for t in (estimate.value, estimate.stderr)
-                )
-                reply = jax.ShapeDtypeStruct((), np.int32)
-                visit = partial(
-                    io_callback, bar, reply, end, running == 0, *map(largest_in_batch, shown)
-                )
-                stride = on_first_device(visit, self.loop.execution.mesh)
+                stride = self._visit(bar, end, running == 0, estimate)
             check = jnp.where(due, jnp.minimum(_next_check(check, design, unit), total), check)
             return end, check, stride * running, kept
 
-        first = total if tolerance is None else min(max(design.period // unit, 1), total)
-        zero, no = np.int32(0), np.False_
-        start: Any = (
-            zero,
-            np.int32(first),
-            np.int32(1 if bar else total),
-            (self.accumulator.empty(), zero, no, no),
-        )
-        return lax.while_loop(lambda carry: carry[2] > 0, stage, start)[3][:3]
+        first = total if tolerance is None else _first_check(design, unit)
+        nothing = _Reached(self.accumulator.empty(), np.int32(0), np.False_, np.False_)
+        start: Any = np.int32(0), np.int32(first), np.int32(1 if bar else total), nothing
+        return lax.while_loop(lambda carry: carry[2] > 0, stage, start)[3]
 
     def running(self) -> Estimate:
         """Estimates at growing counts, stacked along a first axis. They have no derivative."""
         design = self.loop.design
         unit = _unit(design, min(max(design.lanes * design.steps // 1024, 16), 2**17))
         total = -(-design.steps // unit)
-        ends = [min(max(design.period // unit, 1), total)]
+        ends = [_first_check(design, unit)]
         while ends[-1] < total:
             ends.append(min(_next_check(ends[-1], design, unit), total))
 

@@ -1,0 +1,22 @@
+"""Steering the loops that XLA's CPU backend fuses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def unfused(index: Array, compute: Callable[[], Array]) -> Array:
+    """`compute()`, written to memory once; `index` is any non-negative integer of the loop.
+
+    XLA's CPU backend takes integer arithmetic and sines to be free, and copies them into every
+    consumer. It drops optimisation barriers before it fuses, but cannot fuse through a conditional.
+    """
+    like = jax.eval_shape(compute)
+    return lax.platform_dependent(
+        cpu=lambda: lax.cond(index >= 0, compute, lambda: jnp.zeros(like.shape, like.dtype)),
+        default=compute,
+    )
