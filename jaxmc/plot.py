@@ -190,6 +190,7 @@ def points(samples: Any, *, label: str | None = None, ax: Axes | None = None) ->
     if samples.ndim != 2 or samples.shape[1] != 2:
         raise ValueError(f"samples must be shaped (n, 2); got {samples.shape}. Choose two columns.")
     ax, size = _axes(ax), float(np.clip(2000 / max(len(samples), 1), 1, 12))
-    ax.scatter(*samples.T, s=size, linewidths=0, label=None if label is None else _text(label))
+    x, y = samples.T
+    ax.scatter(x, y, s=size, linewidths=0, label=None if label is None else _text(label))
     ax.set(xlabel="x[0]", ylabel="x[1]", box_aspect=1)
     return _legend(ax)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxmc._engine.batching import Execution, by_backend
 from jaxmc._engine.design import Design, Points
 from jaxmc._engine.devices import on_each_device
-from jaxmc._engine.fusion import unfused
+from jaxmc._engine.fusion import unfused, unrolled
 from jaxmc._engine.kernel import Kernel, Sample
 from jaxmc._engine.module import PyTree
 
@@ -97,7 +97,8 @@ class Loop:
         return steps, jnp.arange(width, dtype=np.int32) < steps
 
     def _evaluator(self, width: int, limit: int | None) -> Callable[[Array], Batch]:
-        kernel, make_points = self.kernel.frozen(), self.design.layout.batches(width)
+        kernel = replace(self.kernel.frozen(), jaxpr=unrolled(self.kernel.jaxpr))
+        make_points = self.design.layout.batches(width)
         whole, rest = divmod(self.design.steps, width)
 
         def partly(points: Points) -> Sample:

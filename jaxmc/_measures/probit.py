@@ -36,33 +36,25 @@ def _coefficients(count: int) -> list[float]:
     return chebyshev.cheb2poly(series).tolist()
 
 
-def _horner(coefficients: list[float], x: Array) -> Any:
-    """The polynomial with these coefficients, lowest power first."""
-    return functools.reduce(lambda total, term: total * x + term, coefficients[::-1])
-
-
-def _log(x: Array) -> Array:
-    """The logarithm of a positive normal float. XLA's own is not vectorised in float64 on a CPU."""
+def _stored(x: Array) -> Array:
+    """`x`. In float64 on a CPU, three short loops are up to twice as fast as one long one."""
     if x.dtype != np.float64:
-        return jnp.log(x)
-    bits, shift = lax.bitcast_convert_type(x, np.int64), np.int64(52)
-    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> shift
-    mantissa = lax.bitcast_convert_type(bits - (exponent << shift), np.float64)
-    s = (mantissa - 1) / (mantissa + 1)  # Below 0.172, and the mantissa's log is 2 artanh s.
-    series = _horner([2 / (2 * k + 1) for k in range(11)], s * s)
-    log = exponent.astype(np.int32).astype(np.float64) * math.log(2) + s * series
-    return jnp.where(x > 0, log, np.nan)
+        return x
+    return lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)
 
 
 @jax.custom_jvp
 def standard_quantile(u: Array) -> Array:
     """The z with Φ(z) = `u`."""
-    shifted = _OFFSET - _log(4 * u * (1 - u))
-    t = lax.rsqrt(shifted)
+    shifted = _stored(_OFFSET - jnp.log(4 * u * (1 - u)))
+    t = _stored(lax.rsqrt(shifted))
     s = (t - (_HIGH + _LOW) / 2) * (2 / (_HIGH - _LOW))
     coefficients, fourth = _coefficients(44 if u.dtype == np.float64 else 20), (s * s) * (s * s)
     # Four short Horner chains run side by side, where one long one would wait on itself.
-    a, b, c, d = (_horner(coefficients[k::4], fourth) for k in range(4))
+    a, b, c, d = (
+        functools.reduce(lambda total, term: total * fourth + term, coefficients[k::4][::-1])
+        for k in range(4)
+    )
     size = jnp.abs(2 * u - 1) * (shifted * t) * (a + s * (b + s * (c + s * d)))
     # Ending on a select keeps XLA's CPU backend from pulling half the polynomial into a later sum.
     return jnp.where(u < 0.5, -size, size)

@@ -29,7 +29,7 @@ _INTEGRAL = _QUARTIC / np.arange(1, 6)[:, None]
 
 
 def _times(matrix: np.ndarray, values: Array) -> Array:
-    return precise_matmul(values, matrix.T.astype(values.dtype))
+    return precise_matmul(values, jnp.asarray(matrix.T, values.dtype))
 
 
 def _tabulate(pdf: Opaque, box: Box) -> tuple[Array, Array, Array, Array, Array]:

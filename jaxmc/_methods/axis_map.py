@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxmc._engine.autodiff import safe_divide
 from jaxmc._engine.design import Layout, Points
+from jaxmc._engine.fusion import unfused
 from jaxmc._engine.kernel import Space
 from jaxmc._engine.random import inside
 from jaxmc._measures.base import even_edges
@@ -38,8 +39,9 @@ class Mapped(Layout):
                 t.at[slot + rows].get(mode="promise_in_bounds") for t in (starts, widths)
             )
             jacobian = (size * bins).prod(0)
+            u = inside(start + size * (position - slot.astype(size.dtype)))
             return batch._replace(
-                u=inside(start + size * (position - slot.astype(size.dtype))),
+                u=unfused(index, lambda: u),
                 jacobian=jacobian if batch.jacobian is None else jacobian * batch.jacobian,
                 labels=(slot, batch.jacobian, batch.labels),
             )
