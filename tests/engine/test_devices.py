@@ -40,6 +40,7 @@ def test_values_errors_and_gradients_agree(name, x64):
 
 
 @pytest.mark.fast
+@pytest.mark.slow
 def test_a_tolerance_under_jit_vmap_and_grad_on_a_mesh_of_two_axes(x64):
     def run(mesh):
         def value(c):

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxmc as mc
 from jaxmc import problems
@@ -99,6 +100,7 @@ def test_sobol_in_a_thousand_dimensions():
     assert_covers(mc.integrate(KEY, jnp.mean, cube(1200), 3000), 0.5, within=1e-5)
 
 
+@pytest.mark.slow
 def test_sobol_covers_a_step_across_one_of_several_axes_and_ignores_an_offset(x64):
     def f(x):
         return jnp.stack([x[2] + jnp.where(x[0] > 0.5001, 1.0, 0), x[1], 1e6 + x[1]])
@@ -106,3 +108,31 @@ def test_sobol_covers_a_step_across_one_of_several_axes_and_ignores_an_offset(x6
     estimates = over_keys(lambda k: mc.integrate(k, f, cube(3), 4096), 400)
     assert_rate_at_most(misses(estimates, 0.9999)[:, 0], 0.06)
     np.testing.assert_allclose(estimates.stderr[:, 2], estimates.stderr[:, 1], rtol=1e-3)
+
+
+def _below(key):
+    step = mc.rao_blackwellize(lambda x, y: 1.0, Z(), where=lambda x, y: 1 - x - y)
+    return mc.expect(key, step, Z(), 2**12)
+
+
+OTHER_ESTIMATORS = {
+    "hit_or_miss": (lambda k: mc.hit_or_miss(k, jnp.square, UNIT(), 1.0, 2**12), 1 / 3),
+    "log_normalizer": (
+        lambda k: mc.log_normalizer(k, lambda x: 1000 - x**2 / 2, mc.Cauchy(0.0, 1.0), 2**12),
+        1000 + np.log(2 * np.pi) / 2,
+    ),
+    "difference": (
+        lambda k: mc.difference(k, jnp.exp, lambda x: 1 + x, UNIT(), 2**12),
+        np.e - 2.5,
+    ),
+    "rao_blackwellize": (_below, stats.norm.cdf(0.5**0.5)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", OTHER_ESTIMATORS)
+def test_the_other_estimators_cover_in_float32(name):
+    run, exact = OTHER_ESTIMATORS[name]
+    estimates = over_keys(run, 1000)
+    assert_rate_at_most(~estimates.ok, 0.02)
+    assert_rate_at_most(misses(estimates, exact), 0.07)

@@ -45,6 +45,7 @@ def test_linear_in_f_and_invariant_to_the_batch_size(shape, end, n, method, wide
 
 
 @given(ends, st.integers(2, 500))
+@pytest.mark.slow
 def test_reversed_bounds_change_the_sign(end, pairs):
     a, b = end[0], end[0] + end[1]
     # Mirrored pairs are the same points from either end.

@@ -39,6 +39,7 @@ def test_it_stops_early_and_keeps_its_coverage(name):
 
 
 @pytest.mark.fast
+@pytest.mark.slow
 def test_reverse_mode_and_vmap_through_a_tolerance():
     def value(c):
         return mc.integrate(
@@ -50,6 +51,7 @@ def test_reverse_mode_and_vmap_through_a_tolerance():
     )
 
 
+@pytest.mark.slow
 def test_each_member_of_a_batch_stops_by_itself():
     def run(atol):
         return mc.integrate(KEY, jnp.exp, UNIT(), 2**22, method=mc.Plain(), atol=atol)

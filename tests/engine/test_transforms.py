@@ -36,6 +36,7 @@ def test_derivatives_in_any_nesting(transform):
     np.testing.assert_allclose(transform(wave)(theta), transform(exact_wave)(theta), atol=0.01)
 
 
+@pytest.mark.slow
 def test_an_integral_inside_an_integrand_can_be_differentiated():
     def triangle(c):
         def inner(x):

@@ -51,6 +51,7 @@ def test_hit_or_miss_flags_a_graph_that_leaves_its_frame_and_has_no_gradient():
         jax.grad(lambda shift: run(shift).value)(0.0)
 
 
+@pytest.mark.slow
 def test_a_shifted_proposal_for_a_rare_event():
     def run(z):
         return mc.expect(

@@ -84,6 +84,7 @@ def log_joint(x, shift=0.0):
 
 
 @pytest.mark.fast
+@pytest.mark.slow
 def test_a_shifted_log_target_moves_only_the_normalizer():
     shifts = jnp.array([0.0, 1000.0, -1000.0])
     mean = jax.vmap(
@@ -114,6 +115,7 @@ def test_the_ratio_follows_its_formulas():
     np.testing.assert_allclose([est.value, est.stderr, est.diagnostics.ess], expected, rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_log_evidence():
     def evidence(y):
         return mc.log_normalizer(KEY, lambda x: -(x**2) / 2 - (y - x) ** 2 / 2, Z(), 2**14).value

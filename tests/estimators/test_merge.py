@@ -22,6 +22,7 @@ def test_unequal_pieces_pool_without_bias():
 
 
 @pytest.mark.fast
+@pytest.mark.slow
 def test_ratios_pool_their_numerators_and_denominators():
     def log_target(x):
         return 500 - (x - 1) ** 2

@@ -78,6 +78,7 @@ def test_multivariate_normal():
     )
 
 
+@pytest.mark.slow
 def test_discrete_mixed_and_joint_measures():
     joint = mc.Joint(
         {

@@ -57,6 +57,7 @@ def test_a_low_envelope_a_nan_or_no_acceptance_ends_with_a_flag(log_target, boun
     )
 
 
+@pytest.mark.slow
 def test_as_a_measure_and_its_normalizer():
     assert_covers(
         mc.expect(KEY, jnp.square, mc.Rejection(log_sech, Z(), np.log(6)), 20_000), 1.044146316

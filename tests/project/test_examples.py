@@ -68,6 +68,7 @@ def test_a_killed_run_resumes_to_the_same_answer(tmp_path):
 
 
 @pytest.mark.fast
+@pytest.mark.slow
 def test_the_tour(capsys):
     from jaxmc.__main__ import main
 

@@ -12,6 +12,7 @@ def marked(report):
     return {name for name, disagrees in report.disagrees.items() if disagrees}
 
 
+@pytest.mark.slow
 def test_pathwise_is_marked_at_a_jump_and_the_table_says_what_to_use():
     g = mc.rao_blackwellize(lambda x, y, t: 1.0, Z(), where=lambda x, y, t: x + y - t)
     pair = mc.Normal(jnp.zeros(2), 1.0)

@@ -21,6 +21,7 @@ def derivatives(g, t):
 
 
 @pytest.mark.fast
+@pytest.mark.slow
 def test_a_bare_condition_gives_the_closed_form():
     g = mc.rao_blackwellize(one, Z(), where=lambda x, y, t: x + y - t)
     x = np.linspace(-5, 5, 41)

@@ -133,6 +133,7 @@ def test_a_random_choice_by_score_common_variates_and_conditioning():
         assert_covers(est, np.sin(0.5), within=0.01)
 
 
+@pytest.mark.slow
 def test_the_score_of_a_rejection_sampler_needs_no_normalizer():
     def tilted(t):
         return mc.Rejection(lambda x: -t * x, mc.Uniform(0.0, 1.0), 0.0)
@@ -155,6 +156,7 @@ def test_the_gradient_to_a_bound():
     ("estimator", "advice"),
     [(mc.Score(), "move the support"), (mc.FiniteDifference(1e-8), "too small")],
 )
+@pytest.mark.slow
 def test_an_estimator_that_does_not_apply_raises_or_is_flagged(estimator, advice):
     def run(b):
         return mc.sensitivity(
@@ -192,6 +194,7 @@ def test_the_score_of_a_measure_that_is_part_lebesgue():
     assert_covers(est, 2 * 0.241970725, within=0.01)
 
 
+@pytest.mark.slow
 def test_a_rejection_target_whose_support_moves_is_refused_by_both_routes():
     def cut(p):
         return mc.Rejection(lambda x: jnp.where(x < p, 0.0, -np.inf), mc.Uniform(0.0, 1.0), 0.0)
