@@ -36,18 +36,11 @@ def _coefficients(count: int) -> list[float]:
     return chebyshev.cheb2poly(series).tolist()
 
 
-def _stored(x: Array) -> Array:
-    """`x`. In float64 on a CPU, three short loops are up to twice as fast as one long one."""
-    if x.dtype != np.float64:
-        return x
-    return lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)
-
-
 @jax.custom_jvp
 def standard_quantile(u: Array) -> Array:
     """The z with Φ(z) = `u`."""
-    shifted = _stored(_OFFSET - jnp.log(4 * u * (1 - u)))
-    t = _stored(lax.rsqrt(shifted))
+    shifted = _OFFSET - jnp.log(4 * u * (1 - u))
+    t = lax.rsqrt(shifted)
     s = (t - (_HIGH + _LOW) / 2) * (2 / (_HIGH - _LOW))
     coefficients, fourth = _coefficients(44 if u.dtype == np.float64 else 20), (s * s) * (s * s)
     # Four short Horner chains run side by side, where one long one would wait on itself.
