@@ -59,6 +59,8 @@ class Design:
         doubling: Whether it may be cut short only at powers of two.
         spent: Evaluations used up in making the design.
         flags: The `Status` bits that those evaluations raised.
+        crowding: How many times more of the points can fall on one float of an axis than of even
+            ones, once a map has moved them.
     """
 
     lanes: int
@@ -69,6 +71,7 @@ class Design:
     doubling: bool = False
     spent: int = 0
     flags: Array | int = 0
+    crowding: Array | float = 1.0
 
     @property
     def paired(self) -> bool:

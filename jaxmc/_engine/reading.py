@@ -17,6 +17,7 @@ from jaxmc._engine.tails import fit_tail
 _FEW = 5.0  # Fewer samples than this carrying the variance is a flag.
 _STEP_FLOOR = 1.5  # With t ≈ 2, this is the "rule of three" for a jump that no replicate saw.
 _SKEW_PENALTY = 3.0
+_COARSE = 1e-3  # More of the points than this on one float, and any amount may lie beyond it.
 
 
 class Reading(NamedTuple):
@@ -84,9 +85,10 @@ def read(moments: Moments, accumulator: Mean, eps: Any) -> Reading:
     extremes /= scale[None, :, None]
     excess = extremes - jnp.stack([mean, -mean])[..., None]
     reach = excess.max(-1)
-    # Rounding the value is one error. Rounding the points, which moves a share eps of them to
-    # anywhere in the range of f, is another.
-    rounding = eps * (0.75 * jnp.abs(mean) + 0.5 * jnp.maximum(reach.sum(0), 0))
+    # Rounding the value is one error. Rounding the points, which moves a share of them to anywhere
+    # in the range of f, is another. That share is eps, unless a map has crowded them.
+    share = float(np.finfo(accumulator.dtype).epsneg) * accumulator.design.crowding
+    rounding = jnp.maximum(eps, share) * (0.75 * jnp.abs(mean) + 0.5 * jnp.maximum(reach.sum(0), 0))
     varies = deviation > 16 * eps * jnp.abs(mean)
 
     # Block extremes hold nearly all of the fourth moment exactly when few samples carry it.
@@ -106,7 +108,7 @@ def read(moments: Moments, accumulator: Mean, eps: Any) -> Reading:
     flags = (
         flag_if(~finite, Status.NONFINITE)
         | flag_if(moments.hits == 0, Status.NO_SIGNAL)
-        | flag_if(finite & varies & (heavy | few), Status.HEAVY_TAIL)
+        | flag_if(finite & varies & (heavy | few | (share > _COARSE)), Status.HEAVY_TAIL)
         | flag_if(~moments.ok, Status.INVALID)
     )
     return Reading(

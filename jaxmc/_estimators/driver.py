@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -126,6 +127,7 @@ class _Driver:
         kernel = Kernel.trace(self._sample, self.space)
         task = Task(kernel.frozen(), plan.execution, self.sizes["value"], plan.first_stage)
         design = self.method._design(self.seed, self.budget, task)
+        design = replace(design, crowding=design.crowding * estimand.crowding)
         self.flags |= design.flags
         self.accumulator = Mean(design, kernel.columns, self.dtype)
         before = plan.n - (plan.n - estimand.spent) % estimand.cost - self.budget * estimand.cost

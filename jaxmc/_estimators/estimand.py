@@ -47,6 +47,7 @@ class Estimand:
         controls: The user's `Controls`, if the term has any.
         eps: The relative precision of the integrand, if coarser than that of the space.
         log_rounding: A further relative error of the weights, in units of the space's eps.
+        crowding: That of the distribution which the term draws from; see `Design`.
     """
 
     term: Callable[[Array, Any], Term]
@@ -61,3 +62,4 @@ class Estimand:
     controls: Any = None
     eps: float = 0.0
     log_rounding: Array | float = 0.0
+    crowding: Array | float = 1.0

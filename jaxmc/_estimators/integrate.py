@@ -52,6 +52,7 @@ def integral_of(
         measure_space=source.measure._space,
         controls=controls,
         log_rounding=source.log_rounding(),
+        crowding=(source.proposal or source.measure)._crowding(),
         eps=precision_of(jax.eval_shape(lambda x: both(x)[0], source.measure._like()), space.dtype),
     )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -71,6 +72,7 @@ def _ratio(
     method._check(space, plan.n)
     task = Task(kernel.frozen(), plan.execution, kernel.columns, plan.first_stage)
     design = method._design(seed_of(key), plan.n, task)
+    design = replace(design, crowding=design.crowding * proposal._crowding())
     accumulator = WeightedMean(design, kernel.columns + 1, dtype)
     like = jax.eval_shape(output, proposal._like())
     eps = precision_of(like, dtype)

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._engine.autodiff import motion, nudge
+from jaxmc._engine.autodiff import motion, nudge, safe_divide
 from jaxmc._engine.kernel import Space
 from jaxmc._engine.module import Module, PyTree, is_real
 from jaxmc._engine.random import as_key
+
+_MAX_CLIMB = 8.0  # Enough for (1 − u)^(−0.6); a steeper pole is flagged.
 
 SCORE_ADVICE = (
     "jax.grad cannot differentiate a draw from {0} with respect to {1}, and would give a wrong "
@@ -75,6 +77,10 @@ class Measure(Module):
     def _covers_everything(self) -> bool:
         """Whether the density is positive everywhere, for any parameters."""
         return False
+
+    def _crowding(self) -> Array | float:
+        """The `crowding` of the uniforms behind a draw, if a fitted map moves them."""
+        return 1.0
 
     def _carry(self, x: PyTree) -> tuple[PyTree, Array | float]:
         """`x` and a zero log Jacobian, with the derivatives that make `x` move with the support."""
@@ -156,6 +162,22 @@ class Distribution(Measure):
 def even_edges(space: Space, bins: int) -> Array:
     """The edges of equal bins on each axis of the unit cube, shaped (dim, bins + 1)."""
     return jnp.broadcast_to(jnp.arange(bins + 1, dtype=space.dtype) / bins, (space.dim, bins + 1))
+
+
+def crowding(edges: Array, masses: Array | None = None) -> Array:
+    """The largest share of the points on one float of an axis, over that share for even points.
+
+    The bins between `edges` get `masses` of the points, or equal shares. Floats are coarsest just
+    below 1, where a map that follows a far tail soon runs out of them.
+    """
+    info, widths = jnp.finfo(edges.dtype), jnp.diff(edges)
+    spacing = jnp.maximum(edges[:, 1:] * float(info.epsneg), float(info.eps) ** 2)
+    shares = spacing / jnp.maximum(widths, spacing)
+    shares *= 1 / widths.shape[1] if masses is None else masses
+    # A density that is still climbing in the last bin climbs further within it, and beyond.
+    climb = jnp.clip(safe_divide(shares[:, -1], shares[:, -2:][:, 0]) ** 3, 1, _MAX_CLIMB)
+    shares = shares.at[:, -1].multiply(climb)
+    return lax.stop_gradient(jnp.max(shares / float(info.epsneg), initial=1.0))
 
 
 def precise_matmul(a: Array, b: Array) -> Array:

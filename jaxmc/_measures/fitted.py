@@ -15,7 +15,7 @@ from jaxmc._engine.autodiff import log_where
 from jaxmc._engine.kernel import Space
 from jaxmc._engine.module import PyTree
 from jaxmc._engine.random import inside
-from jaxmc._measures.base import Distribution, Draw, Measure, precise_matmul
+from jaxmc._measures.base import Distribution, Draw, Measure, crowding, precise_matmul
 from jaxmc._measures.choice import choose, cumulative
 from jaxmc._measures.joint import draw_from
 from jaxmc._measures.normal import gaussian_log_density
@@ -92,6 +92,9 @@ class Warped(Fitted):
 
 class AxisWarped(Warped):
     """Independent axes, with `masses` shaped (dim, bins), or None for equal ones."""
+
+    def _crowding(self) -> Array:
+        return crowding(self.cuts, self.masses) * self.base._crowding()
 
     def _choose(self, u: Array) -> tuple[Array, Array]:
         bins = self.cuts.shape[1] - 1

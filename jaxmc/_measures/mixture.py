@@ -63,6 +63,9 @@ class Mixture(Distribution):
     def _covers_everything(self) -> bool:
         return all(component._covers_everything for component in self.components)
 
+    def _crowding(self) -> Array:
+        return jnp.array([component._crowding() for component in self.components]).max()
+
     def _draw(self, u: Array, key: Array | None) -> Draw:
         advice = SCORE_ADVICE.format("Mixture", "its weights")
         weights = forbid_gradient(jnp.asarray(self.weights), advice)

@@ -17,7 +17,7 @@ from jaxmc._engine.design import Design
 from jaxmc._engine.kernel import Space
 from jaxmc._engine.loop import Batch
 from jaxmc._engine.random import derive
-from jaxmc._measures.base import even_edges
+from jaxmc._measures.base import crowding, even_edges
 from jaxmc._methods.allocation import allocate
 from jaxmc._methods.axis_map import Mapped, refine
 from jaxmc._methods.base import Method, Task
@@ -140,5 +140,5 @@ class Vegas(Method):
             design = cells.design((n - spent) // (2 * tickets))
         else:
             design = self.points._design(seed, n - spent, task)
-        layout = Mapped(design.layout, trained.edges)
-        return replace(design, layout=layout, spent=spent, flags=trained.flags)
+        layout, crowded = Mapped(design.layout, trained.edges), crowding(trained.edges)
+        return replace(design, layout=layout, spent=spent, flags=trained.flags, crowding=crowded)
