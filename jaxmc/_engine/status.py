@@ -55,8 +55,8 @@ _ADVICE = {
     Status.HEAVY_TAIL: (
         "The variance looks infinite or a few samples carry the sum, so the error bar is unsafe.",
         "Pass a proposal= that is large where the integrand is (PowerLaw at a singularity, a "
-        "shifted or fitted one for a tail or a peak), or raise n if the integrand is bounded. "
-        "Vegas and fitted bins may need float64 to reach a far tail.",
+        "shifted or fitted one for a tail or a peak), raise n if the integrand is bounded, or use "
+        "float64 if Vegas or fitted bins must reach a far tail.",
     ),
     Status.LOW_ESS: (
         "A few samples carry nearly all the importance weight.",

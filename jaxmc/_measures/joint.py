@@ -67,7 +67,7 @@ class Joint(Distribution):
         return all(part._covers_everything for part in self.parts)
 
     def _crowding(self) -> Array:
-        return jnp.array([1.0, *(part._crowding() for part in self.parts)]).max()
+        return jnp.array([part._crowding() for part in self.parts]).max()
 
     def _split(self, x: PyTree) -> list[tuple[Measure, PyTree]]:
         return list(zip(self.parts, self._structure.flatten_up_to(x), strict=True))

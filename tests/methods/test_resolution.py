@@ -36,7 +36,9 @@ def test_a_tail_that_is_cut_off_widens_the_error_bar_or_is_flagged(way):
 
 
 def test_a_pole_at_the_top_of_a_box_is_covered():
-    assert_covers(adapted(mc.Vegas(), lambda x: (1 - x) ** -0.5, UNIT()), 2, within=2e-3, ok=False)
+    # The last float stands for half of the 2·√(2⁻²⁴) = 4.9e-4 that lies beyond it.
+    est = mc.integrate(KEY, lambda x: (1 - x) ** -0.5, UNIT(), 2**20, method=mc.Vegas())
+    assert_covers(est, 2, within=2e-3, ok=False)
 
 
 @pytest.mark.slow
@@ -60,7 +62,9 @@ def test_every_user_of_a_crowded_proposal_is_flagged():
         mc.log_normalizer(KEY, log_target, fitted, N),
         mc.self_normalized(KEY, lambda z: z, log_target, Z(), N, method=mc.Vegas()),
         mc.expect(KEY, f, Z(), N, proposal=mc.Mixture([0.9, 0.1], [fitted, Z()])),
-        mc.expect(KEY, lambda x: f(x[0]), (Z(), Z()), N, proposal=(fitted, Z())),
+        mc.expect(
+            KEY, lambda x: f(x[0]), mc.Joint([Z(), Z()]), N, proposal=mc.Joint([fitted, Z()])
+        ),
         mc.sensitivity(KEY, lambda z, a: jnp.exp(a * z), Z(), 3.0, N, proposal=fitted),
     ]
     assert all(mc.Status.HEAVY_TAIL in flags(est) for est in estimates)
