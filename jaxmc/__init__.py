@@ -1,21 +1,21 @@
 """Monte Carlo integration, variance reduction and sensitivities as pure JAX functions."""
 
+from jaxmc import _stored  # noqa: F401
+from jaxmc._adaptation.binned import Binned, Separable
+from jaxmc._adaptation.gaussian_mixture import GaussianMixture
 from jaxmc._analysis.compare import compare
+from jaxmc._analysis.merge import merge
 from jaxmc._analysis.planning import confidence, error_bound, sample_size
 from jaxmc._analysis.running import running
-from jaxmc._engine.estimate import Estimate
-from jaxmc._engine.status import EstimateError, Status
-from jaxmc._estimators.binned import Binned, Separable
-from jaxmc._estimators.controls import Controls
+from jaxmc._driver.controls import Controls
 from jaxmc._estimators.fit_proposal import fit_proposal
-from jaxmc._estimators.gaussian_mixture import GaussianMixture
 from jaxmc._estimators.hit_or_miss import hit_or_miss
 from jaxmc._estimators.integrate import expect, integrate
-from jaxmc._estimators.merge import merge
+from jaxmc._estimators.log_normalizer import log_normalizer
 from jaxmc._estimators.quadrature import quadrature
 from jaxmc._estimators.rejection_sample import rejection_sample
 from jaxmc._estimators.sample import sample
-from jaxmc._estimators.self_normalized import log_normalizer, self_normalized
+from jaxmc._estimators.self_normalized import self_normalized
 from jaxmc._measures.box import Box
 from jaxmc._measures.custom import InverseCDF, Simulator
 from jaxmc._measures.discrete import Bernoulli, Categorical
@@ -41,6 +41,8 @@ from jaxmc._sensitivity.pathwise import Pathwise
 from jaxmc._sensitivity.rao_blackwell import rao_blackwellize
 from jaxmc._sensitivity.score import Score
 from jaxmc._sensitivity.sensitivity import sensitivity
+from jaxmc._statistics.estimate import Estimate
+from jaxmc._statistics.status import EstimateError, Status
 
 __version__ = "0.1.0"
 

@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 from jaxmc._analysis.compare import Comparison
-from jaxmc._engine.display import entries
-from jaxmc._engine.estimate import Estimate
 from jaxmc._sensitivity.report import SensitivityReport
+from jaxmc._statistics.display import entries
+from jaxmc._statistics.estimate import Estimate
 
 try:
     from matplotlib import pyplot, ticker

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxmc._engine.checks import whole_number
+from jaxmc._base.checks import whole_number
 from jaxmc._measures.box import Box
 from jaxmc._measures.elementary import Cauchy, Uniform
 from jaxmc._measures.normal import Normal

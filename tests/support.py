@@ -1,5 +1,7 @@
 """Thresholds from theory. Each check fails by chance about once in a million keys."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +32,22 @@ def cube(dim):
 
 def over_keys(function, count):
     return jax.jit(jax.vmap(function))(jax.random.split(KEY, count))
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each program that XLA compiles within the block."""
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def flags(estimate):

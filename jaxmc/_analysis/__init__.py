@@ -1,1 +1,1 @@
-"""Running estimates, comparisons and planning."""
+"""Running estimates, pooled runs, comparisons and planning."""

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmc._engine.checks import whole_number
-from jaxmc._engine.display import Report
-from jaxmc._engine.estimate import Estimate
+from jaxmc._base.checks import whole_number
 from jaxmc._engine.random import check_key
+from jaxmc._statistics.display import Report
+from jaxmc._statistics.estimate import Estimate
 
 _FORMATS = {
     "bias": ".2g",

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from scipy.special import erf, erfinv
 
-from jaxmc._engine.checks import one_of, whole_number
-from jaxmc._engine.student import check_level
+from jaxmc._base.checks import one_of, whole_number
+from jaxmc._statistics.student import check_level
 
 
 class _Bound(NamedTuple):

@@ -8,12 +8,12 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._engine.estimate import Estimate
-from jaxmc._engine.module import PyTree
-from jaxmc._estimators.controls import Controls
-from jaxmc._estimators.integrate import launch_integral
-from jaxmc._estimators.plan import Plan
+from jaxmc._base.module import PyTree
+from jaxmc._driver.controls import Controls
+from jaxmc._driver.integral import launch_integral
+from jaxmc._engine.plan import Plan
 from jaxmc._methods.base import Method
+from jaxmc._statistics.estimate import Estimate
 
 
 def running(

@@ -1,1 +1,1 @@
-"""The random stream, the sampling loop, its moments and diagnostics, and the result."""
+"""The random stream, the sampling loop, its batches and devices, and its derivative."""

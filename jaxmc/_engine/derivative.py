@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,15 +18,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._engine.autodiff import largest_in_batch
-from jaxmc._engine.batching import by_backend
-from jaxmc._engine.bits import floor_power_of_two
-from jaxmc._engine.design import Points
+from jaxmc._base.autodiff import largest_in_batch
+from jaxmc._base.bits import floor_power_of_two
+from jaxmc._base.module import PyTree
+from jaxmc._engine.batching import Batching, Span, by_backend
+from jaxmc._engine.design import Design, Points
 from jaxmc._engine.devices import on_each_device
-from jaxmc._engine.kernel import Kernel, Sample
-from jaxmc._engine.loop import Batch, Loop, Span
-from jaxmc._engine.module import PyTree
-from jaxmc._engine.moments import Mean, contrast_of
+from jaxmc._engine.kernel import Kernel, Term
+from jaxmc._engine.loop import batch_of
+from jaxmc._statistics.moments import Mean, contrast_of
 
 _ONE_LEVEL = 64  # Up to this many batches are summed by one scan; more by a scan of scans.
 
@@ -58,47 +57,50 @@ def _sum_over(term: Callable[[Array], PyTree], count: int, needed: Array | None)
     return level(level(term, length, 1), -(-count // length), length)(jnp.zeros((), np.int32))
 
 
-def _evaluate(kernel: Kernel, points: Points, limit: int | None) -> Sample:
+def _evaluate(kernel: Kernel, points: Points, batching: Batching) -> Term:
     """The kernel on `points`; a sample of zero weight cannot put a NaN in a derivative."""
-    if kernel.output.log_weight is None:
-        return kernel(points, limit)
-    log_weight: Any = kernel.frozen()(points, limit).log_weight
+    how = batching.limit, batching.on_cpu
+    if kernel.program.like.log_weight is None:
+        return kernel(points, *how, differentiated=True)
+    log_weight: Any = kernel.frozen()(points, *how).log_weight
     live = log_weight != -np.inf
     lane, step = jnp.unravel_index(lax.argmax(live.ravel(), 0, np.int32), live.shape)
     points = jax.tree.map(lambda a: jnp.where(live[None], a, a[:, lane, step, None, None]), points)
-    constants = [
-        jnp.where(live.any(), c, lax.stop_gradient(c)) if isinstance(c, jax.core.Tracer) else c
-        for c in kernel.constants
+    values = [
+        jnp.where(live.any(), v, lax.stop_gradient(v)) if isinstance(v, jax.core.Tracer) else v
+        for v in kernel.program.values
     ]
-    sample: Any = replace(kernel, constants=constants)(points, limit)
-    return sample._replace(log_weight=jnp.where(live, sample.log_weight, -np.inf))
+    kernel = kernel._replace(program=kernel.program._replace(values=values))
+    term: Any = kernel(points, *how, differentiated=True)
+    return term._replace(log_weight=jnp.where(live, term.log_weight, -np.inf))
 
 
-def _plain_sums(loop: Loop, accumulator: Mean, state: PyTree, span: Span | None) -> PyTree:
-    """`drift`, `spread` and `cross` as differentiable functions of the kernel's constants."""
-    moments, design, devices = accumulator.moments(state), loop.design, loop.execution.devices
+def _plain_sums(
+    kernel: Kernel, design: Design, accumulator: Mean, state: PyTree, span: Span | None
+) -> PyTree:
+    """`drift`, `spread` and `cross` as differentiable functions of the kernel's values."""
+    moments, devices = accumulator.moments(state), kernel.plan.devices
     # A static count lets a bare gradient skip the loop that gives the value.
     weights, count = design.contrast, float(design.steps) if span is None else moments.steps
 
-    def run(width: int, limit: int | None) -> PyTree:
-        last = loop.batch_range(span, width)[1]
-        total = loop.batch_range(None, width)[1]
+    def run(batching: Batching) -> PyTree:
+        last, total = batching.range_of(span)[1], batching.range_of(None)[1]
 
         def work(device: Array) -> PyTree:
-            make_points = design.layout.batches(width)
+            make_points = design.layout.batches(batching.width)
 
             def term(turn: Array) -> PyTree:
                 wanted = turn * devices + device
                 index = jnp.minimum(wanted, largest_in_batch(jnp.asarray(last, np.int32)) - 1)
-                steps, valid = loop.steps_in(index, width)
-                batch = Batch(index, make_points(index), loop.kernel.output, steps, valid)
-                # Past the end, f sees a point it has seen: zero times a new NaN would be NaN.
-                seen = Points(batch.points.u, keys=batch.points.keys)
-                seen = jax.tree.map(lambda a: batch.masked(a, a[..., :1]), seen)
-                batch = batch._replace(sample=_evaluate(loop.kernel, seen, limit))
+                points, valid = make_points(index), batching.steps_in(index)[1]
+                seen = Points(points.u, keys=points.keys)
+                if valid is not None:
+                    # Past the end, f sees a point it has seen: zero times a new NaN would be NaN.
+                    seen = jax.tree.map(lambda a: jnp.where(valid[None, None], a, a[..., :1]), seen)
+                batch = batch_of(index, points, _evaluate(kernel, seen, batching), batching)
                 values = accumulator.values(state, batch)
-                if batch.points.balance is not None:
-                    values *= batch.points.balance[None]
+                if batch.balance is not None:
+                    values *= batch.balance[None]
                 sums = [batch.masked(values / count, 0.0).sum(-1)]
                 if weights is not None:
                     scaled = values / moments.scale[:, None, None] - moments.mean[..., None]
@@ -110,10 +112,9 @@ def _plain_sums(loop: Loop, accumulator: Mean, state: PyTree, span: Span | None)
             needed = None if span is None else largest_in_batch(-(-last // devices))
             return _sum_over(term, -(-total // devices), needed)
 
-        return on_each_device(work, lax.psum, loop.execution.mesh)
+        return on_each_device(work, lax.psum, kernel.plan.mesh)
 
-    widest = None if span is None else span.unit
-    drift, *sums = by_backend(run, design, loop.kernel, loop.execution, widest)
+    drift, *sums = by_backend(run, kernel, design, span)
     if not sums:
         return drift, moments.spread, moments.cross
     first, second, cross = sums
@@ -121,40 +122,49 @@ def _plain_sums(loop: Loop, accumulator: Mean, state: PyTree, span: Span | None)
     return drift, second - first**2 / moments.steps, cross - outer / moments.steps
 
 
+def _arrays_apart(tree: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
+    """The JAX arrays in `tree`, and a function that holds none and puts others in their place."""
+    leaves, structure = jax.tree.flatten(tree)
+    others = [None if isinstance(leaf, Array) else leaf for leaf in leaves]
+
+    def filled(arrays: list[Array]) -> PyTree:
+        rest = iter(arrays)
+        return jax.tree.unflatten(structure, [next(rest) if o is None else o for o in others])
+
+    return [leaf for leaf in leaves if isinstance(leaf, Array)], filled
+
+
 def differentiable(
-    loop: Loop, accumulator: Mean, state: PyTree, span: Span | None = None
+    kernel: Kernel, design: Design, accumulator: Mean, state: PyTree, span: Span | None = None
 ) -> PyTree:
-    """`state`, the result of `loop` from its start to the end of `span`, with its derivatives."""
+    """`state`, the result of `fold` from the start to the end of `span`, with its derivatives."""
     moments = accumulator.moments(state)
     silent = (moments.high.max((1, 2)) == 0) & (moments.low.min((1, 2)) == 0)
     moments = accumulator.rescaled(moments, jnp.where(silent, 1, moments.scale))
     state = accumulator.with_moments(state, moments)
-    unit = None if span is None else span.unit
-
     # The rule runs after this trace has ended, so every array it uses must be an argument.
+    values, kernel_with = _arrays_apart(kernel)
+    arrays, setting_with = _arrays_apart((design, state, span))
+
     @jax.custom_jvp
-    def attach(constants: list[Any], layout: PyTree, state: PyTree, last: Any) -> PyTree:
-        moments = accumulator.moments(state)
+    def attach(values: list[Array], arrays: list[Array]) -> PyTree:
+        moments = accumulator.moments(setting_with(arrays)[1])
         # The zeros are made from the means, so that vmap batches them as it does their derivative.
         zeros = jnp.zeros_like(moments.mean)
         return jnp.where(moments.mean > 0, zeros, zeros), moments.spread, moments.cross
 
     @partial(attach.defjvp, symbolic_zeros=True)
     def _derivative(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-        constants, layout, state, last = primals
+        values, (design, state, span) = primals[0], setting_with(primals[1])
         zero = jax.custom_derivatives.SymbolicZero
         moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, zero)}
 
         def sums(changed: dict[int, Array]) -> PyTree:
-            current = [changed.get(i, constant) for i, constant in enumerate(constants)]
-            kernel = replace(loop.kernel, constants=current)
-            again = Loop(replace(loop.design, layout=layout), kernel, loop.execution)
-            covered = None if unit is None else Span(0 * last, last, unit)
-            return _plain_sums(again, accumulator, state, covered)
+            kernel = kernel_with([changed.get(i, value) for i, value in enumerate(values)])
+            return _plain_sums(kernel, design, accumulator, state, span)
 
-        return attach(*primals), jax.jvp(sums, ({i: constants[i] for i in moving},), (moving,))[1]
+        return attach(*primals), jax.jvp(sums, ({i: values[i] for i in moving},), (moving,))[1]
 
-    last = None if span is None else span.last
-    drift, spread, cross = attach(list(loop.kernel.constants), loop.design.layout, state, last)
+    drift, spread, cross = attach(values, arrays)
     moments = moments._replace(drift=drift, spread=spread, cross=cross)
     return accumulator.with_moments(state, moments)

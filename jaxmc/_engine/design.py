@@ -9,11 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
-from jaxmc._engine.module import Module
+from jaxmc._base.module import Module
 
 
 class Points(NamedTuple):
@@ -46,6 +48,11 @@ class Layout(Module):
         raise NotImplementedError
 
 
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["layout", "flags", "crowding"],
+    meta_fields=["lanes", "steps", "contrast", "period", "doubling", "spent"],
+)
 @dataclass(frozen=True)
 class Design:
     """A table of points, to be produced a batch of steps at a time.
@@ -74,6 +81,6 @@ class Design:
     crowding: Array | float = 1.0
 
     @property
-    def paired(self) -> bool:
-        """Whether the error comes from differences between two points of one stratum."""
-        return self.contrast is not None and sum(self.contrast) == 0
+    def table(self) -> tuple[int, int, tuple[float, ...] | None]:
+        """What the statistics need to know: `lanes`, `steps` and `contrast`."""
+        return self.lanes, self.steps, self.contrast

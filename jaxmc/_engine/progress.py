@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc._engine.display import with_error
+from jaxmc._statistics.display import with_error
 
 _SECONDS = 0.2  # Between two visits to the host.
 

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._base.bits import word_type
 from jaxmc._engine.fusion import unfused
 
 U32, U64 = np.uint32, np.uint64
@@ -84,11 +85,6 @@ def shuffle_bits(word: Array) -> Array:
     return word ^ (word >> U32(16))
 
 
-def word_type(dtype: Any) -> Any:
-    """The unsigned integer type as wide as the float type `dtype`."""
-    return U64 if dtype == np.float64 else U32
-
-
 def words(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Random unsigned words as wide as the float type `dtype`, for setting up a method."""
     index = jnp.arange(int(np.prod(shape)), dtype=word_type(dtype)).reshape(shape)
@@ -144,3 +140,8 @@ def key_words(seed: Array, index: Array, width: int) -> Array:
 def as_key(data: Any) -> Array:
     """A typed JAX key from two words."""
     return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
+def key_like() -> jax.ShapeDtypeStruct:
+    """The shape and type of such a key."""
+    return jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))

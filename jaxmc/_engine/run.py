@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,24 +13,22 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import io_callback
 
-from jaxmc._engine.autodiff import forbid_gradient, largest_in_batch
-from jaxmc._engine.bits import floor_power_of_two
-from jaxmc._engine.count import Count
+from jaxmc._base.autodiff import forbid_gradient, largest_in_batch
+from jaxmc._base.bits import floor_power_of_two
+from jaxmc._base.module import PyTree
+from jaxmc._engine.batching import Span, accelerator_stride
 from jaxmc._engine.derivative import differentiable
 from jaxmc._engine.design import Design
 from jaxmc._engine.devices import on_first_device
-from jaxmc._engine.estimate import Estimate
-from jaxmc._engine.loop import Loop, Span
-from jaxmc._engine.module import PyTree
-from jaxmc._engine.moments import Mean
+from jaxmc._engine.kernel import Kernel
+from jaxmc._engine.loop import fold
+from jaxmc._engine.plan import stage_samples
 from jaxmc._engine.progress import Bar
-from jaxmc._engine.status import Status, flag_if
-from jaxmc._engine.tolerance import Tolerance
-
-
-def stage_samples(n: int) -> int:
-    """The samples in the first stage of a run capped at `n`, which also bounds its batches."""
-    return min(max(n // 1024, 4096), 2**17, max(n // 4, 1))
+from jaxmc._statistics.count import Count
+from jaxmc._statistics.estimate import Estimate
+from jaxmc._statistics.moments import Mean
+from jaxmc._statistics.status import Status, flag_if
+from jaxmc._statistics.tolerance import Tolerance
 
 
 def _unit(design: Design, samples: int) -> int:
@@ -61,19 +59,20 @@ class _Reached(NamedTuple):
 
 @dataclass(frozen=True)
 class Run:
-    """A loop, what it accumulates, and how `finish` makes an estimate of that and a count.
+    """A kernel on a design, what it accumulates, and how `finish` makes an estimate of that.
 
     A sample costs `cost` evaluations, and `spent` evaluations came before the design was made.
     """
 
-    loop: Loop
+    kernel: Kernel
+    design: Design
     accumulator: Mean
     finish: Callable[[PyTree, Count], Estimate]
     cost: int = 1
     spent: int = 0
 
     def _count(self, units: Array | None = None, unit: int = 0) -> Count:
-        design = self.loop.design
+        design = self.design
         spent, per_step = self.spent + self.cost * design.spent, self.cost * design.lanes
         whole = Count.of(spent + per_step * design.steps)
         if units is None:
@@ -82,17 +81,28 @@ class Run:
         return jax.tree.map(lambda a, b: jnp.where(units > design.steps // unit, a, b), whole, part)
 
     def _extended(self, state: PyTree, span: Span) -> PyTree:
-        return self.accumulator.merge(state, self.loop.fold(self.accumulator, span))
+        return self.accumulator.merge(state, fold(self.kernel, self.design, self.accumulator, span))
 
-    def estimate(self, tolerance: Tolerance | None = None) -> Estimate:
+    def complete(self) -> Estimate:
+        """The estimate that the kernel's plan asks for."""
+        plan = self.kernel.plan
+        estimate = self._running() if plan.running else self._estimate(plan.tolerance)
+        if not plan.debug_nans:
+            return estimate
+        known = jax.tree.map(jnp.nan_to_num, estimate.diagnostics.tail_index)
+        return estimate._replace(diagnostics=replace(estimate.diagnostics, tail_index=known))
+
+    def _estimate(self, tolerance: Tolerance | None) -> Estimate:
         """The estimate from the whole design, or from as much of it as `tolerance` needs."""
-        loop, design = self.loop, self.loop.design
-        if tolerance is None and not loop.execution.progress:
-            state = loop.fold(self.accumulator)
-            return self.finish(differentiable(loop, self.accumulator, state), self._count())
+        kernel, design, accumulator = self.kernel, self.design, self.accumulator
+        if tolerance is None and not kernel.plan.progress:
+            state = fold(kernel, design, accumulator)
+            return self.finish(differentiable(kernel, design, accumulator, state), self._count())
         unit = _unit(design, stage_samples(design.lanes * design.steps))
-        state, units, met, _ = self._in_stages(lax.stop_gradient(tolerance), unit)
-        state = differentiable(loop, self.accumulator, state, Span(0 * units, units, unit))
+        stride = 1 if kernel.plan.cpu_only else accelerator_stride(kernel, design, unit)
+        state, units, met, _ = self._in_stages(lax.stop_gradient(tolerance), unit, stride)
+        covered = Span(0 * units, units, unit, stride)
+        state = differentiable(kernel, design, accumulator, state, covered)
         estimate = self.finish(state, self._count(units, unit))
         return estimate._replace(status=estimate.status | flag_if(~met, Status.NOT_CONVERGED))
 
@@ -101,18 +111,23 @@ class Run:
         shown = [jax.tree.leaves(t)[0].ravel()[0].real for t in (estimate.value, estimate.stderr)]
         reply = jax.ShapeDtypeStruct((), np.int32)
         visit = partial(io_callback, bar, reply, done, finished, *map(largest_in_batch, shown))
-        return on_first_device(visit, self.loop.execution.mesh)
+        return on_first_device(visit, self.kernel.plan.mesh)
 
-    def _in_stages(self, tolerance: Tolerance | None, unit: int) -> _Reached:
-        design = self.loop.design
+    def _in_stages(self, tolerance: Tolerance | None, unit: int, stride: int) -> _Reached:
+        design = self.design
         total = -(-design.steps // unit)
-        bar = Bar(total, design.lanes * design.steps) if self.loop.execution.progress else None
+        bar = Bar(total, design.lanes * design.steps) if self.kernel.plan.progress else None
+        # An accelerator runs several units at a time, or its batches would leave it idle.
+        least = lax.platform_dependent(cpu=lambda: np.int32(1), default=lambda: np.int32(stride))
+
+        def whole(units: Any) -> Array:
+            return jnp.minimum(-(-units // least) * least, total)
 
         # Under vmap all runs advance together, and one that has stopped keeps its result.
         def stage(carry: Any) -> Any:
-            position, check, stride, kept = carry
-            end = jnp.minimum(check, position + stride)
-            state = self._extended(kept.state, Span(position, end, unit))
+            position, check, pace, kept = carry
+            end = jnp.minimum(check, whole(position + pace))
+            state = self._extended(kept.state, Span(position, end, unit, stride))
             estimate = lax.stop_gradient(self.finish(state, self._count(end, unit)))
             met, stop = (end == total,) * 2 if tolerance is None else tolerance.judge(estimate)
             due = end == check
@@ -120,18 +135,18 @@ class Run:
             kept = jax.tree.map(partial(jnp.where, kept.stopped), kept, new)
             running = largest_in_batch((~kept.stopped).astype(np.int32))
             if bar is not None:
-                stride = self._visit(bar, end, running == 0, estimate)
-            check = jnp.where(due, jnp.minimum(_next_check(check, design, unit), total), check)
-            return end, check, stride * running, kept
+                pace = self._visit(bar, end, running == 0, estimate)
+            check = jnp.where(due, whole(_next_check(check, design, unit)), check)
+            return end, check, pace * running, kept
 
         first = total if tolerance is None else _first_check(design, unit)
         nothing = _Reached(self.accumulator.empty(), np.int32(0), np.False_, np.False_)
-        start: Any = np.int32(0), np.int32(first), np.int32(1 if bar else total), nothing
+        start: Any = np.int32(0), whole(np.int32(first)), np.int32(1 if bar else total), nothing
         return lax.while_loop(lambda carry: carry[2] > 0, stage, start)[3]
 
-    def running(self) -> Estimate:
+    def _running(self) -> Estimate:
         """Estimates at growing counts, stacked along a first axis. They have no derivative."""
-        design = self.loop.design
+        design = self.design
         unit = _unit(design, min(max(design.lanes * design.steps // 1024, 16), 2**17))
         total = -(-design.steps // unit)
         ends = [_first_check(design, unit)]
@@ -144,5 +159,5 @@ class Run:
 
         bounds = np.stack([[0, *ends[:-1]], ends], axis=1).astype(np.int32)
         message = "running has no gradient. Differentiate integrate, or use sensitivity."
-        forbid_gradient(list(self.loop.kernel.constants), message)
+        forbid_gradient(self.kernel.program.values, message)
         return lax.scan(stage, self.accumulator.empty(), bounds)[1]

@@ -1,1 +1,1 @@
-"""The estimators: each builds a per-sample function and hands it to the engine."""
+"""The public estimators and samplers."""

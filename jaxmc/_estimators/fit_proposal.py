@@ -6,49 +6,23 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._engine.batching import Execution
-from jaxmc._engine.checks import extra_arguments, function
-from jaxmc._engine.columns import checked_output, to_columns
-from jaxmc._engine.module import PyTree
-from jaxmc._engine.opaque import Opaque
-from jaxmc._engine.random import derive, seed_of
-from jaxmc._estimators.plan import Plan
+from jaxmc._adaptation.family import Family
+from jaxmc._base.module import PyTree
+from jaxmc._engine.plan import Plan
+from jaxmc._engine.random import check_key, derive, seed_of
 from jaxmc._measures.base import Distribution, Measure
 from jaxmc._measures.foreign import as_measure
-
-Integrand = Callable[[PyTree], Array]
-
-
-class Family:
-    """A kind of proposal, and how to fit it. A subclass is a frozen dataclass."""
-
-    def __init_subclass__(cls) -> None:
-        jax.tree_util.register_static(cls)
-
-    def _fit(
-        self, seed: Array, f: Integrand, measure: Measure, n: int, execution: Execution
-    ) -> Distribution:
-        """Fit to `f`, which gives a vector, with at most `n` evaluations."""
-        raise NotImplementedError
-
-    def _require(self, n: int, least: int) -> None:
-        if n < least:
-            raise ValueError(f"Fitting {self} here needs n >= {least:,}; got n={n}.")
+from jaxmc._program.program import Program, trace
 
 
-def _fit(
-    key: Array, plan: Plan, f: Opaque, measure: Measure, args: Opaque, family: Family
-) -> Distribution:
-    measure = lax.stop_gradient(measure)
-
-    def columns(x: PyTree) -> Array:
-        return to_columns(checked_output(f(x, *args.unwrap())), measure._space.dtype)
-
+def _fit(plan: Plan, key: Array, f: Program, measure: Measure, family: Family) -> Distribution:
     # A stream of its own: a proposal fitted to the very points it is then used on would be biased.
-    return family._fit(derive(seed_of(key), "fit"), columns, measure, plan.n, plan.execution)
+    fitted = family._fit(derive(seed_of(key), "fit"), f, lax.stop_gradient(measure), plan)
+    return fitted._replace(base=None)
 
 
 def fit_proposal(
@@ -88,5 +62,9 @@ def fit_proposal(
             "family must be Binned(bins), Separable(bins) or GaussianMixture(components); "
             f"got {family!r}."
         )
-    problem = function("f", f), as_measure(measure), extra_arguments(args)
-    return Plan(n, batch_size=batch_size, mesh=mesh).launch(_fit, key, *problem, family)
+    plan, base = Plan(n, batch_size=batch_size, mesh=mesh), as_measure(measure)
+    read = base._read()
+    program = trace("f", f, read._space.like, args=args)
+    fitted = plan.launch(_fit, check_key(key), program, read, family)
+    # The result holds the measure as it was given: it can be stored, and each use reads it anew.
+    return fitted._replace(base=lax.stop_gradient(jax.tree.map(jnp.asarray, base)))

@@ -11,32 +11,29 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._engine.autodiff import forbid_gradient
-from jaxmc._engine.checks import extra_arguments, function
-from jaxmc._engine.columns import checked_output
-from jaxmc._engine.estimate import Estimate
-from jaxmc._engine.opaque import Opaque
-from jaxmc._engine.random import seed_of
-from jaxmc._estimators.driver import estimate_mean
-from jaxmc._estimators.estimand import Estimand, Term
-from jaxmc._estimators.plan import Plan
+from jaxmc._base.autodiff import forbid_gradient
+from jaxmc._driver.estimand import Estimand
+from jaxmc._driver.mean import estimate_mean
+from jaxmc._engine.kernel import Term
+from jaxmc._engine.plan import Plan
+from jaxmc._engine.random import check_key, seed_of
 from jaxmc._measures.box import Box, check_box
 from jaxmc._measures.parameters import parameters
 from jaxmc._methods.base import Method
 from jaxmc._methods.plain import Plain
+from jaxmc._program.program import Program, trace
+from jaxmc._statistics.estimate import Estimate
 
 _NO_GRADIENT = "hit_or_miss counts points, so its gradient would be wrong. Differentiate integrate."
 
 
-def _hit_or_miss(
-    key: Array, plan: Plan, f: Opaque, box: Box, height: Array, args: Opaque
-) -> Estimate:
+def _hit_or_miss(plan: Plan, key: Array, f: Program, box: Box, height: Array) -> Estimate:
     space = box._space._replace(dim=box._space.dim + 1)
     height = height.astype(space.dtype)
 
     def term(u: Array, key: Array | None) -> Term:
         x, volume, _ = box._draw(u[:-1], key)
-        value = jnp.asarray(checked_output(f(x, *args.unwrap())))
+        value = jnp.asarray(f(x))
         if jnp.iscomplexobj(value):
             raise TypeError("hit_or_miss needs a real integrand. Use integrate for a complex one.")
         value = value.astype(space.dtype)
@@ -45,7 +42,7 @@ def _hit_or_miss(
         return Term(hit * top * volume, ~((value < 0) | (value > top)).any())
 
     valid = jnp.isfinite(box.upper - box.lower).all() & jnp.isfinite(height) & (height > 0)
-    return estimate_mean(seed_of(key), Estimand(term, space, valid, box._sign() == 0), plan)
+    return estimate_mean(seed_of(key), Estimand(term, space, valid, box._facts().sign == 0), plan)
 
 
 def hit_or_miss(
@@ -84,5 +81,5 @@ def hit_or_miss(
     if top.shape != ():
         raise ValueError(f"height must be one number; got shape {top.shape}.")
     plan = Plan(n, method or Plain(), rtol, atol, batch_size, mesh, progress)
-    problem = function("f", f), check_box(box, "hit_or_miss"), top
-    return plan.launch(_hit_or_miss, key, *problem, extra_arguments(args))
+    program = trace("f", f, check_box(box, "hit_or_miss")._space.like, args=args)
+    return plan.launch(_hit_or_miss, check_key(key), program, box, top)

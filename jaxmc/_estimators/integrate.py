@@ -5,70 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._engine.checks import extra_arguments, function
-from jaxmc._engine.columns import checked_output, precision_of
-from jaxmc._engine.estimate import Estimate
-from jaxmc._engine.module import PyTree
-from jaxmc._engine.opaque import Opaque
-from jaxmc._engine.random import seed_of
-from jaxmc._estimators.controls import Controls, check_controls
-from jaxmc._estimators.driver import estimate_mean
-from jaxmc._estimators.estimand import Estimand, Term
-from jaxmc._estimators.plan import Plan
-from jaxmc._estimators.source import Source
-from jaxmc._measures.foreign import as_distribution
+from jaxmc._base.module import PyTree
+from jaxmc._driver.controls import Controls
+from jaxmc._driver.integral import launch_integral
+from jaxmc._engine.plan import Plan
+from jaxmc._measures.foreign import read_distribution
 from jaxmc._methods.base import Method
-
-
-def integral_of(
-    f: Callable[..., PyTree], source: Source, args: tuple[Any, ...], controls: Controls | None
-) -> Estimand:
-    """The estimand ∫ f(x, *args) over the measure of `source`."""
-    space = source.space
-
-    def both(x: PyTree) -> tuple[PyTree, Array | None]:
-        g = None if controls is None else controls._values(x, args, space.dtype)
-        return checked_output(f(x, *args)), g
-
-    def term(u: Array, key: Array | None) -> Term:
-        drawn = source.draw(u, key)
-        value, g = drawn.weigh(both(drawn.x), space.dtype)
-        return Term(value, drawn.ok, drawn.weight, controls=g)
-
-    def missed(u: Array, key: Array | None) -> Term:
-        value, g = source.missed(both, u, key)
-        return Term(value, controls=g)
-
-    return Estimand(
-        term,
-        space,
-        source.valid(),
-        empty=source.measure._sign() == 0,
-        missed=missed if source.may_miss else None,
-        measure_space=source.measure._space,
-        controls=controls,
-        log_rounding=source.log_rounding(),
-        crowding=(source.proposal or source.measure)._crowding(),
-        eps=precision_of(jax.eval_shape(lambda x: both(x)[0], source.measure._like()), space.dtype),
-    )
-
-
-def _integrate(
-    key: Array, plan: Plan, f: Opaque, source: Source, args: Opaque, controls: Controls | None
-) -> Estimate:
-    return estimate_mean(seed_of(key), integral_of(f, source, args.unwrap(), controls), plan)
-
-
-def launch_integral(
-    key: Array, plan: Plan, f: Any, measure: Any, args: Any, proposal: Any, controls: Any
-) -> Estimate:
-    """Check a user's arguments, and estimate their integral."""
-    problem = function("f", f), Source(measure, proposal), extra_arguments(args)
-    return plan.launch(_integrate, key, *problem, check_controls(controls))
+from jaxmc._statistics.estimate import Estimate
 
 
 def integrate(
@@ -149,5 +95,5 @@ def expect(
         -0.61
     """
     plan = Plan(n, method, rtol, atol, batch_size, mesh, progress)
-    measure = as_distribution(measure, "expect's measure")
+    measure = read_distribution(measure, "expect's measure")
     return launch_integral(key, plan, f, measure, args, proposal, controls)

@@ -12,15 +12,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc._engine.bits import ceil_power_of_two
-from jaxmc._engine.module import PyTree
-from jaxmc._engine.opaque import Opaque
+from jaxmc._base.bits import ceil_power_of_two
+from jaxmc._base.module import PyTree
 from jaxmc._engine.random import check_key, seed_of
-from jaxmc._engine.staging import staged
-from jaxmc._engine.status import Status, flag_if
 from jaxmc._estimators.sample import at_each, sample_count, spoiled
-from jaxmc._measures.rejection import MIN_RATE, Envelope
+from jaxmc._measures.rejection import Envelope
 from jaxmc._methods.plain import Independent
+from jaxmc._program.cache import staged
+from jaxmc._program.held import Pinned
+from jaxmc._statistics import thresholds
+from jaxmc._statistics.status import Status, flag_if
 
 
 @jax.tree_util.register_dataclass
@@ -44,15 +45,16 @@ class RejectionSamples:
         return self.status == 0
 
 
-def _rejection_sample(key: Array, envelope: Envelope, size: Opaque) -> RejectionSamples:
-    n, space = size.unwrap(), envelope._trial_space
+def _rejection_sample(key: Array, envelope: Envelope, size: Pinned) -> RejectionSamples:
+    n, space = size.item, envelope._trial_space
     width = min(max(ceil_power_of_two(n // 16), 64), 2**16, ceil_power_of_two(2**22 // space.dim))
     proposals = Independent(seed_of(key), space).batches(width)
 
     def unfinished(state: Any) -> Array:
         turn, found, _, status = state
-        # Give up once the rate is below MIN_RATE beyond doubt.
-        hopeful = turn.astype(space.dtype) * (width * MIN_RATE) < 2 * found.astype(space.dtype) + 30
+        # Give up once the rate is below the least allowed beyond doubt.
+        expected = turn.astype(space.dtype) * (width * thresholds.MIN_ACCEPTANCE)
+        hopeful = expected < 2 * found.astype(space.dtype) + 30
         return (found < n) & hopeful & (status == 0)
 
     def propose(state: Any) -> Any:
@@ -69,7 +71,7 @@ def _rejection_sample(key: Array, envelope: Envelope, size: Opaque) -> Rejection
         status |= flag_if(jnp.isnan(trial.log_chance).any(), Status.NONFINITE)
         return turn + 1, rank[-1], samples, status | flag_if(~trial.ok.all(), Status.INVALID)
 
-    empty = jax.tree.map(lambda a: jnp.zeros((n, *a.shape), a.dtype), envelope.proposal._like())
+    empty = jax.tree.map(lambda a: jnp.zeros((n, *a.shape), a.dtype), space.like)
     valid = envelope._sound_proposal() & jnp.isfinite(envelope.log_bound)
     start = np.int32(0), np.int32(0), empty, flag_if(~valid, Status.INVALID)
     turns, found, samples, status = lax.while_loop(unfinished, propose, start)
@@ -107,5 +109,5 @@ def rejection_sample(
         >>> print(result.samples.shape, f"{result.acceptance_rate:.2f}", result.ok)
         (1000000,) 0.67 True
     """
-    size, envelope = sample_count(n), Envelope(log_target, proposal, log_bound)
-    return staged(_rejection_sample, check_key(key), envelope, size)
+    size, envelope = sample_count(n), Envelope(log_target, proposal, log_bound)._read()
+    return staged(_rejection_sample, check_key(key), envelope, size, differentiates=False)

@@ -10,23 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._engine.checks import whole_number
+from jaxmc._base.checks import whole_number
+from jaxmc._base.module import PyTree
 from jaxmc._engine.design import Points
-from jaxmc._engine.module import PyTree
-from jaxmc._engine.opaque import Opaque
 from jaxmc._engine.random import as_key, check_key, seed_of
-from jaxmc._engine.staging import staged
 from jaxmc._measures.base import Measure
-from jaxmc._measures.foreign import as_distribution
+from jaxmc._measures.foreign import read_distribution
 from jaxmc._methods.base import Method, check_method
 from jaxmc._methods.plain import Plain
+from jaxmc._program.cache import staged
+from jaxmc._program.held import Pinned
 
 _MAX_SAMPLES = 2**30
 
 
-def sample_count(n: Any) -> Opaque:
+def sample_count(n: Any) -> Pinned:
     """A user's number of samples, static under `jit`."""
-    return Opaque(whole_number("n", n, 1, _MAX_SAMPLES))
+    return Pinned(whole_number("n", n, 1, _MAX_SAMPLES))
 
 
 def at_each(function: Callable[[Array, Any], PyTree], points: Points) -> PyTree:
@@ -47,11 +47,11 @@ def spoiled(samples: PyTree, good: Array) -> PyTree:
     return jax.tree.map(spoil, samples)
 
 
-def _sample(key: Array, dist: Measure, n: Opaque, method: Method) -> tuple[PyTree, Array]:
+def _sample(key: Array, dist: Measure, n: Pinned, method: Method) -> tuple[PyTree, Array]:
     space = dist._space
     method._check(space)
-    x, _, ok = at_each(dist._draw, method._points(seed_of(key), n.unwrap(), space))
-    sound = jnp.all(ok) & dist._valid()
+    x, _, ok = at_each(dist._draw, method._points(seed_of(key), n.item, space))
+    sound = jnp.all(ok) & dist._facts().valid
     return spoiled(x, sound), sound
 
 
@@ -70,8 +70,9 @@ def sample(key: Array, dist: Any, n: int | float, *, method: Method | None = Non
         >>> mc.sample(key, mc.Normal(jnp.zeros(3), 1.0), 100, method=mc.Sobol()).shape
         (100, 3)
     """
-    size, dist = sample_count(n), as_distribution(dist, "dist")
-    samples, sound = staged(_sample, check_key(key), dist, size, check_method(method) or Plain())
+    size, read = sample_count(n), read_distribution(dist, "dist")
+    method = check_method(method) or Plain()
+    samples, sound = staged(_sample, check_key(key), read, size, method, differentiates=False)
     if not isinstance(sound, jax.core.Tracer) and not sound:
         raise ValueError(
             f"Cannot sample this {type(dist).__name__}: a parameter is NaN or out of range, or an "

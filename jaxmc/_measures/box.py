@@ -9,9 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._engine.kernel import Space
 from jaxmc._engine.random import inside
-from jaxmc._measures.base import Draw, Measure, every, strictly_between
+from jaxmc._engine.space import Space
+from jaxmc._measures.base import (
+    Chart,
+    Draw,
+    Facts,
+    Measure,
+    Motion,
+    array_space,
+    every,
+    strictly_between,
+)
 from jaxmc._measures.parameters import Numbers, parameters
 
 
@@ -46,7 +55,7 @@ class Box(Measure):
 
     @property
     def _space(self) -> Space:
-        return Space(self.lower.size, self.lower.dtype)
+        return array_space(self.lower, probability=False)
 
     def _map(self, u: Array) -> tuple[Array, Array]:
         """The point of `u`, shaped like the bounds, and the signed derivative along each axis."""
@@ -85,16 +94,17 @@ class Box(Measure):
         slope = self._map(self._locate(x).reshape(x.shape))[1]
         return self._log_density(x) - jnp.log(jnp.abs(slope)).sum()
 
-    def _valid(self) -> Array:
+    def _chart(self) -> Chart:
+        return super()._chart()._replace(locate=self._locate, log_density=self._log_draw_density)
+
+    def _facts(self) -> Facts:
         ends = (self.lower, self.upper)
-        return every(jnp.isfinite(end) if self._finite else ~jnp.isnan(end) for end in ends)
-
-    def _support(self) -> tuple[Any, Any]:
-        return self.lower, self.upper
-
-    def _sign(self) -> Array:
+        valid = every(jnp.isfinite(end) if self._finite else ~jnp.isnan(end) for end in ends)
         width = jnp.asarray(self.upper) - self.lower
-        return jnp.where(self.upper == self.lower, 0, jnp.sign(width)).prod()
+        return Facts(valid, sign=jnp.where(self.upper == self.lower, 0, jnp.sign(width)).prod())
+
+    def _motion(self) -> Motion:
+        return super()._motion().within((self.lower, self.upper))
 
 
 def check_box(box: Any, user: str) -> Box:

@@ -3,19 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._engine.checks import function
-from jaxmc._engine.kernel import Space
-from jaxmc._engine.module import PyTree
-from jaxmc._measures.base import Distribution, Draw
+from jaxmc._base.module import PyTree
+from jaxmc._engine.random import key_like
+from jaxmc._engine.space import Space
+from jaxmc._measures.base import Distribution, Draw, is_continuous
 from jaxmc._measures.parameters import default_float, float_type
 from jaxmc._measures.univariate import Univariate
+from jaxmc._program.held import held_function
+from jaxmc._program.program import Program, trace
+
+
+def _one_number(x: Any) -> Array:
+    x = jnp.asarray(x)
+    if x.shape != ():
+        raise ValueError(
+            f"icdf must map one uniform to one number; got shape {x.shape}. "
+            "For several components use Joint."
+        )
+    return x
 
 
 class InverseCDF(Univariate):
@@ -38,30 +50,36 @@ class InverseCDF(Univariate):
     def __init__(
         self, icdf: Callable[[Array], Any], log_prob: Callable[[Array], Any] | None = None
     ) -> None:
-        self.icdf = function("icdf", icdf)
-        self._log_prob = None if log_prob is None else function("log_prob", log_prob)
+        self.icdf: Any = held_function("icdf", icdf)
+        self._log_prob: Any = None if log_prob is None else held_function("log_prob", log_prob)
         self._dtype = default_float()
 
     @property
     def _template(self) -> Array:
         return np.zeros((), self._dtype)  # type: ignore[return-value]
 
+    def _traced_icdf(self) -> Program:
+        return trace("icdf", self.icdf, self._template, then=_one_number)
+
+    def _read(self) -> Self:
+        icdf = self._traced_icdf()
+        log_prob = self._log_prob and trace("log_prob", self._log_prob, icdf.like)
+        return self._replace(icdf=icdf, _log_prob=log_prob)
+
+    @property
+    def _space(self) -> Space:
+        return super()._space._replace(like=self._traced_icdf().like)
+
     def _quantile(self, u: Array) -> Array:
-        x = jnp.asarray(self.icdf(u))
-        if x.shape != ():
-            raise ValueError(
-                f"icdf must map one uniform to one number; got shape {x.shape}. "
-                "For several components use Joint."
-            )
-        return x
+        return self.icdf(u)
 
     def _log_pdf(self, x: Array) -> Array:
         if self._log_prob is None:
             raise TypeError("A density is needed here. Pass one: InverseCDF(icdf, log_prob=...).")
-        return jnp.asarray(self._log_prob(x)).astype(self._dtype)
+        return self._log_prob(x).astype(self._dtype)
 
     def _support(self) -> tuple[Any, Any] | None:
-        if not self._is_continuous():
+        if not is_continuous(self):
             return None
         ends = [jnp.full((), end, self._dtype) for end in (0, 1)]
         finite = [jnp.isfinite(self._quantile(end)) for end in ends]
@@ -88,12 +106,16 @@ class Simulator(Distribution):
     """
 
     def __init__(self, sample: Callable[[Array], PyTree]) -> None:
-        self.sample = function("Simulator's sample", sample)
+        self.sample: Any = held_function("Simulator's sample", sample)
+
+    def _read(self) -> Self:
+        sample = trace("Simulator's sample", self.sample, key_like(), then=lambda x: x)
+        return self._replace(sample=sample)
 
     @property
     def _space(self) -> Space:
-        like = jax.eval_shape(lambda: self.sample(jax.random.key(0)))
-        return Space(0, float_type(*jax.tree.leaves(like)), keyed=True, bounded=False)
+        like = self._read().sample.like
+        return Space(0, float_type(*jax.tree.leaves(like)), like, keyed=True, bounded=False)
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         return Draw(self.sample(key))

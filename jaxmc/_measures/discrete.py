@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._engine.autodiff import forbid_gradient, log_where
-from jaxmc._engine.kernel import Space
-from jaxmc._engine.module import PyTree
-from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw
+from jaxmc._base.autodiff import forbid_gradient, log_where
+from jaxmc._base.module import PyTree
+from jaxmc._engine.space import Space
+from jaxmc._measures.base import SCORE_ADVICE, Chart, Distribution, Draw, Facts, Motion
 from jaxmc._measures.choice import choose, cumulative, valid_weights
 from jaxmc._measures.indices import all_indices, is_index
 from jaxmc._measures.parameters import Numbers, parameters
@@ -26,10 +26,10 @@ class Discrete(Distribution):
         """The probabilities, shaped (*sample shape, values)."""
         raise NotImplementedError
 
-    @property
-    def _space(self) -> Space:
-        table = jax.eval_shape(lambda: self._table)
-        return Space(math.prod(table.shape[:-1]), table.dtype)
+    @staticmethod
+    def _space_of(shape: tuple[int, ...], dtype: Any) -> Space:
+        like = jax.ShapeDtypeStruct(shape, np.int32)
+        return Space(like.size, jax.dtypes.canonicalize_dtype(dtype), like)
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         advice = SCORE_ADVICE.format(type(self).__name__, "its probabilities")
@@ -63,8 +63,11 @@ class Discrete(Distribution):
         ends = self._running()
         return ends[:, np.arange(bins + 1) * (ends.shape[1] - 1) // bins]
 
-    def _edges(self) -> PyTree:
-        return jnp.where(self._table == 0, self._table, 0)
+    def _chart(self) -> Chart:
+        return super()._chart()._replace(locate=self._locate, cuts=self._cuts)
+
+    def _motion(self) -> Motion:
+        return super()._motion()._replace(edges=jnp.where(self._table == 0, self._table, 0))
 
 
 class Bernoulli(Discrete):
@@ -83,8 +86,12 @@ class Bernoulli(Discrete):
     def _table(self) -> Array:
         return jnp.stack([1 - self.p, self.p], -1)
 
-    def _valid(self) -> Array:
-        return valid_weights(self._table)
+    @property
+    def _space(self) -> Space:
+        return self._space_of(self.p.shape, self.p.dtype)
+
+    def _facts(self) -> Facts:
+        return Facts(valid_weights(self._table))
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         p = forbid_gradient(jnp.asarray(self.p), SCORE_ADVICE.format("Bernoulli", "p"))
@@ -121,5 +128,9 @@ class Categorical(Discrete):
     def _table(self) -> Array:
         return jnp.asarray(self.probs) / self.probs.sum(-1, keepdims=True)
 
-    def _valid(self) -> Array:
-        return valid_weights(jnp.asarray(self.probs))
+    @property
+    def _space(self) -> Space:
+        return self._space_of(self.probs.shape[:-1], self.probs.dtype)
+
+    def _facts(self) -> Facts:
+        return Facts(valid_weights(jnp.asarray(self.probs)))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._engine.autodiff import log_where
+from jaxmc._base.autodiff import log_where
 from jaxmc._measures.base import every, strictly_between
 from jaxmc._measures.parameters import Numbers, parameters
 from jaxmc._measures.univariate import Univariate
@@ -98,12 +98,10 @@ class Cauchy(Univariate):
         scale: Positive half-widths at half the maximum.
     """
 
+    _everywhere = True
+
     def __init__(self, loc: Numbers, scale: Numbers) -> None:
         self.loc, self.scale = parameters("Cauchy", loc=loc, scale=scale)
-
-    @property
-    def _covers_everything(self) -> bool:
-        return True
 
     def _valid(self) -> Array:
         return every([jnp.isfinite(self.loc), jnp.isfinite(self.scale), self.scale > 0])

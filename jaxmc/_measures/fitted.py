@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxmc._engine.autodiff import log_where
-from jaxmc._engine.kernel import Space
-from jaxmc._engine.module import PyTree
+from jaxmc._base.autodiff import log_where
+from jaxmc._base.module import PyTree
 from jaxmc._engine.random import inside
-from jaxmc._measures.base import Distribution, Draw, Measure, crowding, precise_matmul
+from jaxmc._engine.space import Space
+from jaxmc._measures.base import Distribution, Draw, Facts, Measure, Motion, precise_matmul
+from jaxmc._measures.bins import crowding
 from jaxmc._measures.choice import choose, cumulative
 from jaxmc._measures.joint import draw_from
 from jaxmc._measures.normal import gaussian_log_density
@@ -28,18 +29,12 @@ class Fitted(Distribution):
     base: Measure
     sound: Array
 
-    @property
-    def _covers_everything(self) -> bool:
-        return self.base._covers_everything
+    def _facts(self) -> Facts:
+        base = self.base._facts()
+        return Facts(self.sound & base.valid & base.normalized)
 
-    def _valid(self) -> Array:
-        return self.sound & self.base._valid() & self.base._normalized()
-
-    def _edges(self) -> PyTree:
-        return self.base._edges()
-
-    def _like(self) -> PyTree:
-        return self.base._like()
+    def _motion(self) -> Motion:
+        return super()._motion()._replace(edges=self.base._motion().edges)
 
 
 def _lookup(table: Array, index: Array) -> Array:
@@ -62,7 +57,7 @@ class Warped(Fitted):
 
     @property
     def _space(self) -> Space:
-        return self.base._space
+        return self.base._space._replace(probability=True)
 
     def _choose(self, u: Array) -> tuple[Array, Array]:
         """The bin on each axis, and the position within it."""
@@ -86,15 +81,17 @@ class Warped(Fitted):
         return self.base._draw(self._warp(u)[0], key)._replace(weight=None)
 
     def _log_density(self, x: PyTree) -> Array:
-        slot = bin_of(self.cuts, lax.stop_gradient(self.base._locate(x)))
-        return self.base._log_draw_density(x) + self._log_cube_density(slot)
+        chart = self.base._chart()
+        slot = bin_of(self.cuts, lax.stop_gradient(chart.locate(x)))
+        return chart.log_density(x) + self._log_cube_density(slot)
 
 
 class AxisWarped(Warped):
     """Independent axes, with `masses` shaped (dim, bins), or None for equal ones."""
 
-    def _crowding(self) -> Array:
-        return crowding(self.cuts, self.masses) * self.base._crowding()
+    def _facts(self) -> Facts:
+        crowded = crowding(self.cuts, self.masses) * self.base._facts().crowding
+        return super()._facts()._replace(crowding=crowded)
 
     def _choose(self, u: Array) -> tuple[Array, Array]:
         bins = self.cuts.shape[1] - 1
@@ -120,7 +117,7 @@ class GridWarped(Warped):
 
     @property
     def _space(self) -> Space:
-        return self.base._space._replace(dim=self.base._space.dim + 1)
+        return super()._space._replace(dim=self.base._space.dim + 1)
 
     def _choose(self, u: Array) -> tuple[Array, Array]:
         cell = choose(cumulative(self.masses.ravel()), u[0])
@@ -157,11 +154,8 @@ class Gaussians(Fitted):
     @property
     def _space(self) -> Space:
         space = self.base._space
-        return space._replace(dim=1 + max(space.dim, self.means.shape[1]), bounded=False)
-
-    @property
-    def _covers_everything(self) -> bool:
-        return True
+        dim = 1 + max(space.dim, self.means.shape[1])
+        return space._replace(dim=dim, bounded=False, everywhere=True, probability=True)
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         which = choose(cumulative(self.weights), u[0])
@@ -179,5 +173,5 @@ class Gaussians(Fitted):
         return logs + jnp.log(self.weights[:-1])
 
     def _log_density(self, x: PyTree) -> Array:
-        defence = self.base._log_draw_density(x) + jnp.log(self.weights[-1])
+        defence = self.base._chart().log_density(x) + jnp.log(self.weights[-1])
         return jax.nn.logsumexp(jnp.append(self._log_parts(flatten_sample(x)), defence))

@@ -7,14 +7,15 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._engine.checks import whole_number
-from jaxmc._engine.kernel import Space
-from jaxmc._engine.module import PyTree
-from jaxmc._measures.base import Draw, Measure
+from jaxmc._base.checks import whole_number
+from jaxmc._base.module import PyTree
+from jaxmc._engine.space import Space
+from jaxmc._measures.base import Chart, Draw, Measure
 from jaxmc._measures.parameters import default_float
 
 _FINE = 2**12  # One float32 uniform cannot choose evenly among more indices than this.
@@ -26,13 +27,18 @@ def is_index(x: Array, size: Any) -> Array:
     return (index.astype(x.dtype) == x) & (index >= 0) & (index < size)
 
 
-def all_indices(sizes: Sequence[int], limit: int) -> np.ndarray:
-    """Every index vector for axes of these sizes, shaped (vectors, axes)."""
-    if math.prod(map(int, sizes)) > limit:
+def check_terms(count: int, limit: int) -> None:
+    """Refuse an exact sum of more than `limit` terms."""
+    if count > limit:
         raise ValueError(
             f"An exact sum over this measure has more than {limit:,} terms. Sum over fewer of its "
             "components, and sample the rest."
         )
+
+
+def all_indices(sizes: Sequence[int], limit: int) -> np.ndarray:
+    """Every index vector for axes of these sizes, shaped (vectors, axes)."""
+    check_terms(math.prod(map(int, sizes)), limit)
     return np.array(list(itertools.product(*map(range, sizes))), np.int32)
 
 
@@ -65,7 +71,8 @@ class Indices(Measure):
     @property
     def _space(self) -> Space:
         coarse = self._dtype == np.float32 and self._sizes.max(initial=0) > _FINE
-        return Space(self._sizes.size * (2 if coarse else 1), self._dtype)
+        like = jax.ShapeDtypeStruct(self._sizes.shape, np.int32)
+        return Space(like.size * (2 if coarse else 1), self._dtype, like, probability=False)
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         sizes = self._sizes
@@ -86,6 +93,9 @@ class Indices(Measure):
     def _atoms(self, limit: int) -> tuple[PyTree, Array]:
         atoms = all_indices(self._sizes.ravel().tolist(), limit).reshape(-1, *self._sizes.shape)
         return atoms, jnp.ones(len(atoms), self._dtype)
+
+    def _chart(self) -> Chart:
+        return Chart(self._locate, self._log_draw_density, self._cuts)
 
     def _log_draw_density(self, x: Array) -> Array:
         return self._log_density(x) - np.log(self._sizes).sum().item()

@@ -11,19 +11,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._engine.kernel import Space
-from jaxmc._engine.module import PyTree
+from jaxmc._base.module import PyTree
 from jaxmc._engine.random import inside
-from jaxmc._measures.base import Distribution, Draw, Measure, every
+from jaxmc._engine.space import Space
+from jaxmc._measures.base import Chart, Distribution, Draw, Facts, Measure, Motion, every
 from jaxmc._measures.foreign import as_measure, is_measure
 from jaxmc._measures.indices import all_indices
 
 
-def common_space(measures: Sequence[Measure], dim: int) -> Space:
-    """A space of `dim` uniforms that can serve all of `measures`."""
-    spaces = [measure._space for measure in measures]
-    dtype = np.result_type(*(space.dtype for space in spaces))
-    return Space(dim, dtype, any(s.keyed for s in spaces), all(s.bounded for s in spaces))
+def common_space(spaces: Sequence[Space], dim: int, like: PyTree) -> Space:
+    """A space of `dim` uniforms that can serve all of `spaces`."""
+    return Space(
+        dim,
+        np.result_type(*(space.dtype for space in spaces)),
+        like,
+        keyed=any(space.keyed for space in spaces),
+        bounded=all(space.bounded for space in spaces),
+        everywhere=all(space.everywhere for space in spaces),
+        probability=all(space.probability for space in spaces),
+    )
+
+
+def common_facts(measures: Sequence[Measure]) -> Facts:
+    """The facts of `measures` that are drawn together."""
+    valid, normalized, signs, crowdings = zip(*(m._facts() for m in measures), strict=True)
+    dtype = np.result_type(*(measure._space.dtype for measure in measures))
+    sign = math.prod(jnp.asarray(each).astype(dtype) for each in signs)
+    return Facts(every(valid), every(normalized), sign, jnp.array(crowdings).max())
 
 
 def draw_from(measure: Measure, u: Array, key: Array | None) -> Draw:
@@ -56,24 +70,16 @@ class Joint(Distribution):
 
     @property
     def _space(self) -> Space:
-        return common_space(self.parts, sum(part._space.dim for part in self.parts))
+        spaces = [part._space for part in self.parts]
+        like = self._structure.unflatten([space.like for space in spaces])
+        return common_space(spaces, sum(space.dim for space in spaces), like)
 
-    @property
-    def _is_probability(self) -> bool:
-        return all(part._is_probability for part in self.parts)
-
-    @property
-    def _covers_everything(self) -> bool:
-        return all(part._covers_everything for part in self.parts)
-
-    def _crowding(self) -> Array:
-        return jnp.array([part._crowding() for part in self.parts]).max()
-
-    def _split(self, x: PyTree) -> list[tuple[Measure, PyTree]]:
-        return list(zip(self.parts, self._structure.flatten_up_to(x), strict=True))
+    def _split(self, parts: Sequence[Any], x: PyTree) -> list[tuple[Any, PyTree]]:
+        return list(zip(parts, self._structure.flatten_up_to(x), strict=True))
 
     def _widened(self, numbers: Any) -> list[Array]:
-        return [jnp.asarray(number).astype(self._space.dtype) for number in numbers]
+        dtype = self._space.dtype
+        return [jnp.asarray(number).astype(dtype) for number in numbers]
 
     def _total(self, numbers: Any) -> Array:
         return jnp.stack(self._widened(numbers)).sum()
@@ -94,16 +100,22 @@ class Joint(Distribution):
         return Draw(x, weight, every(d.ok for d in draws))
 
     def _log_density(self, x: PyTree) -> Array:
-        return self._total(part._log_density(own) for part, own in self._split(x))
+        return self._total(part._log_density(own) for part, own in self._split(self.parts, x))
 
-    def _log_draw_density(self, x: PyTree) -> Array:
-        return self._total(part._log_draw_density(own) for part, own in self._split(x))
+    def _facts(self) -> Facts:
+        return common_facts(self.parts)
 
-    def _locate(self, x: PyTree) -> Array:
-        return jnp.concatenate(self._widened(part._locate(own) for part, own in self._split(x)))
+    def _chart(self) -> Chart:
+        charts = [part._chart() for part in self.parts]
 
-    def _cuts(self, bins: int) -> Array:
-        return jnp.concatenate(self._widened(part._cuts(bins) for part in self.parts))
+        def joined(pieces: Any) -> Array:
+            return jnp.concatenate(self._widened(pieces))
+
+        return Chart(
+            lambda x: joined(chart.locate(own) for chart, own in self._split(charts, x)),
+            lambda x: self._total(chart.log_density(own) for chart, own in self._split(charts, x)),
+            lambda bins: joined(chart.cuts(bins) for chart in charts),
+        )
 
     def _atoms(self, limit: int) -> tuple[PyTree, Array] | None:
         each: list[Any] = [part._atoms(limit) for part in self.parts]
@@ -117,22 +129,16 @@ class Joint(Distribution):
         masses = jnp.stack(self._widened(masses for _, masses in chosen)).prod(0)
         return self._structure.unflatten([atoms for atoms, _ in chosen]), masses
 
-    def _score_density(self, x: PyTree, key: Array | None) -> Array:
-        pieces = zip(self._split(x), self._keys(key), strict=True)
-        return self._total(part._score_density(own, k) for (part, own), k in pieces)
+    def _motion(self) -> Motion:
+        motions = [part._motion() for part in self.parts]
 
-    def _carry(self, x: PyTree) -> tuple[PyTree, Array | float]:
-        moved, log_jacobians = zip(*(part._carry(own) for part, own in self._split(x)), strict=True)
-        return self._structure.unflatten(moved), self._total(log_jacobians)
+        def carry(x: PyTree) -> tuple[PyTree, Array]:
+            carried = (motion.carry(own) for motion, own in self._split(motions, x))
+            moved, log_jacobians = zip(*carried, strict=True)
+            return self._structure.unflatten(moved), self._total(log_jacobians)
 
-    def _valid(self) -> Array:
-        return every(part._valid() for part in self.parts)
+        def score(x: PyTree, key: Array | None) -> Array:
+            pieces = zip(self._split(motions, x), self._keys(key), strict=True)
+            return self._total(motion.score(own, k) for (motion, own), k in pieces)
 
-    def _normalized(self) -> Array:
-        return every(part._normalized() for part in self.parts)
-
-    def _edges(self) -> PyTree:
-        return [part._edges() for part in self.parts]
-
-    def _sign(self) -> Array | float:
-        return math.prod(self._widened(part._sign() for part in self.parts))
+        return Motion([motion.edges for motion in motions], carry, score)

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._engine.autodiff import forbid_gradient, log_where
-from jaxmc._engine.kernel import Space
-from jaxmc._engine.module import PyTree
-from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, every
+from jaxmc._base.autodiff import forbid_gradient, log_where
+from jaxmc._base.module import PyTree
+from jaxmc._engine.space import Space
+from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, Facts, Motion, every
 from jaxmc._measures.choice import choose, cumulative, valid_weights
 from jaxmc._measures.foreign import as_distribution
-from jaxmc._measures.joint import common_space, draw_from
+from jaxmc._measures.joint import common_facts, common_space, draw_from
 from jaxmc._measures.parameters import Numbers, parameters
 
 
@@ -41,14 +41,14 @@ class Mixture(Distribution):
                 f"Mixture's components must be a list of distributions; got {components!r}."
             )
         self.components = [as_distribution(c, "each of Mixture's components") for c in components]
-        likes = [component._like() for component in self.components]
-        kinds = [jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", like) for like in likes]
+        spaces = [component._space for component in self.components]
+        kinds = [jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", s.like) for s in spaces]
         if any(kind != kinds[0] for kind in kinds):
             raise ValueError(
                 f"Mixture's components must draw samples of one shape and type; got {kinds}."
             )
         (weights,) = parameters("Mixture", weights=weights)
-        self.weights: Any = weights.astype(common_space(self.components, 0).dtype)
+        self.weights: Any = weights.astype(common_space(spaces, 0, None).dtype)
         if self.weights.shape != (len(components),):
             raise ValueError(
                 f"Mixture needs one weight for each of its {len(components)} components; got "
@@ -57,14 +57,8 @@ class Mixture(Distribution):
 
     @property
     def _space(self) -> Space:
-        return common_space(self.components, 1 + max(c._space.dim for c in self.components))
-
-    @property
-    def _covers_everything(self) -> bool:
-        return all(component._covers_everything for component in self.components)
-
-    def _crowding(self) -> Array:
-        return jnp.array([component._crowding() for component in self.components]).max()
+        spaces = [component._space for component in self.components]
+        return common_space(spaces, 1 + max(space.dim for space in spaces), spaces[0].like)
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         advice = SCORE_ADVICE.format("Mixture", "its weights")
@@ -81,20 +75,20 @@ class Mixture(Distribution):
         nowhere = (logs == -np.inf).all()
         return jnp.where(nowhere, -np.inf, jax.nn.logsumexp(jnp.where(nowhere, 0, logs)))
 
-    def _carry(self, x: PyTree) -> tuple[PyTree, Array | float]:
-        message = (
-            "With a proposal, jax.grad cannot follow the moving edge of a Mixture's component. "
-            "Drop the proposal, or integrate each component apart."
-        )
-        edges = forbid_gradient([component._edges() for component in self.components], message)
-        return x, sum(0 * edge.sum().astype(self.weights.dtype) for edge in jax.tree.leaves(edges))
+    def _facts(self) -> Facts:
+        facts = common_facts(self.components)
+        return facts._replace(valid=valid_weights(jnp.asarray(self.weights)) & facts.valid)
 
-    def _valid(self) -> Array:
-        return valid_weights(jnp.asarray(self.weights)) & every(c._valid() for c in self.components)
+    def _motion(self) -> Motion:
+        edges = [component._motion().edges for component in self.components]
 
-    def _normalized(self) -> Array:
-        return every(component._normalized() for component in self.components)
+        def carry(x: PyTree) -> tuple[PyTree, Array | float]:
+            message = (
+                "With a proposal, jax.grad cannot follow the moving edge of a Mixture's component. "
+                "Drop the proposal, or integrate each component apart."
+            )
+            still = jax.tree.leaves(forbid_gradient(edges, message))
+            return x, sum(0 * edge.sum().astype(self.weights.dtype) for edge in still)
 
-    def _edges(self) -> PyTree:
         never = jnp.where(self.weights == 0, self.weights, 0)
-        return [never, *(component._edges() for component in self.components)]
+        return super()._motion()._replace(edges=[never, *edges], carry=carry)

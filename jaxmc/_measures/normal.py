@@ -11,8 +11,16 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import log_ndtr, ndtr
 
-from jaxmc._engine.kernel import Space
-from jaxmc._measures.base import Distribution, Draw, every, precise_matmul
+from jaxmc._engine.space import Space
+from jaxmc._measures.base import (
+    Chart,
+    Distribution,
+    Draw,
+    Facts,
+    array_space,
+    every,
+    precise_matmul,
+)
 from jaxmc._measures.parameters import Numbers, parameters
 from jaxmc._measures.probit import standard_quantile
 from jaxmc._measures.univariate import Univariate
@@ -49,12 +57,10 @@ class Normal(Univariate):
         0.61
     """
 
+    _everywhere = True
+
     def __init__(self, loc: Numbers, scale: Numbers) -> None:
         self.loc, self.scale = parameters("Normal", loc=loc, scale=scale)
-
-    @property
-    def _covers_everything(self) -> bool:
-        return True
 
     def _valid(self) -> Array:
         return every([jnp.isfinite(self.loc), jnp.isfinite(self.scale), self.scale >= 0])
@@ -150,18 +156,15 @@ class MultivariateNormal(Distribution):
 
     @property
     def _space(self) -> Space:
-        return Space(self.mean.size, self.mean.dtype, bounded=False)
+        return array_space(self.mean, bounded=False, everywhere=True)
 
-    @property
-    def _covers_everything(self) -> bool:
-        return True
-
-    def _valid(self) -> Array:
+    def _facts(self) -> Facts:
         cov = jnp.asarray(self.cov)
         deviations = jnp.sqrt(jnp.diagonal(cov))
         slack = float(jnp.finfo(cov.dtype).eps) ** 0.5 * deviations[:, None] * deviations[None]
         factor = jnp.linalg.cholesky(cov)
-        return every([jnp.isfinite(self.mean), jnp.isfinite(factor), jnp.abs(cov - cov.T) <= slack])
+        symmetric = jnp.abs(cov - cov.T) <= slack
+        return Facts(every([jnp.isfinite(self.mean), jnp.isfinite(factor), symmetric]))
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         factor = jnp.linalg.cholesky(self.cov)
@@ -174,3 +177,6 @@ class MultivariateNormal(Distribution):
     def _locate(self, x: Array) -> Array:
         whitener = invert_factor(jnp.linalg.cholesky(self.cov))
         return ndtr(precise_matmul(whitener, x - self.mean))
+
+    def _chart(self) -> Chart:
+        return super()._chart()._replace(locate=self._locate)

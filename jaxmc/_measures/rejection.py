@@ -3,38 +3,51 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._engine.autodiff import forbid_gradient
-from jaxmc._engine.checks import function
-from jaxmc._engine.kernel import Space
-from jaxmc._engine.module import PyTree
-from jaxmc._engine.opaque import Opaque
+from jaxmc._base.autodiff import forbid_gradient
+from jaxmc._base.module import PyTree
 from jaxmc._engine.random import as_key, key_words, uniforms
-from jaxmc._engine.staging import staged
-from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, Measure, every
+from jaxmc._engine.space import Space
+from jaxmc._measures.base import (
+    SCORE_ADVICE,
+    Distribution,
+    Draw,
+    Facts,
+    Measure,
+    Motion,
+    every,
+    typical,
+)
 from jaxmc._measures.foreign import as_distribution
 from jaxmc._measures.parameters import Numbers, parameters
+from jaxmc._program.cache import staged
+from jaxmc._program.held import held_function
+from jaxmc._program.program import Program, trace
+from jaxmc._statistics import thresholds
 
-MIN_RATE = 1e-4
 _SURVEY = 2**14
 
 
-def log_target_at(log_target: Opaque, x: PyTree, dtype: Any, *args: Any) -> Array:
-    """A user's log density at `x`, which must be one real number."""
-    value = jnp.asarray(log_target(x, *args))
+def _one_real(value: Any) -> Array:
+    value = jnp.asarray(value)
     if value.shape != () or jnp.iscomplexobj(value):
         raise ValueError(
             "log_target must return one real number per sample; "
             f"got {value.dtype}{list(value.shape)}. "
             "Sum the log densities of independent components."
         )
-    return value.astype(dtype)
+    return value
+
+
+def trace_log_target(log_target: Any, proposal: Measure, args: Any = ()) -> Program:
+    """A user's log density, on the samples of `proposal`."""
+    return trace("log_target", log_target, proposal._space.like, args=args, then=_one_real)
 
 
 class Trial(NamedTuple):
@@ -50,23 +63,30 @@ class Envelope(Distribution):
     """A target under `exp(log_bound)` times a proposal's density; the part that tries once."""
 
     def __init__(self, log_target: Callable[[Any], Any], proposal: Any, log_bound: Numbers) -> None:
-        self.log_target = function("log_target", log_target)
+        self.log_target: Any = held_function("log_target", log_target)
         self.proposal: Measure = as_distribution(proposal, "proposal")
         (bound,) = parameters("Rejection", log_bound=log_bound)
         self.log_bound = bound.astype(self.proposal._space.dtype)
         if bound.shape != ():
             raise ValueError(f"log_bound must be one number; got shape {bound.shape}.")
 
+    def _read(self) -> Self:
+        proposal = self.proposal._read()
+        return self._replace(
+            proposal=proposal, log_target=trace_log_target(self.log_target, proposal)
+        )
+
     @property
     def _trial_space(self) -> Space:
         return self.proposal._space._replace(dim=self.proposal._space.dim + 1)
 
     def _sound_proposal(self) -> Array:
-        return every([self.proposal._valid(), self.proposal._normalized()])
+        facts = self.proposal._facts()
+        return every([facts.valid, facts.normalized])
 
     def _try(self, u: Array, key: Array | None) -> Trial:
         x, _, drawn = lax.stop_gradient(lax.stop_gradient(self.proposal)._draw(u[1:], key))
-        target = log_target_at(self.log_target, x, u.dtype)
+        target = self.log_target(x).astype(u.dtype)
         ceiling = self.log_bound + self.proposal._log_density(x)
         log_chance = lax.stop_gradient(target - ceiling)
         slack = 16 * float(jnp.finfo(u.dtype).eps) * (1 + jnp.abs(ceiling))  # For a tight envelope.
@@ -74,9 +94,9 @@ class Envelope(Distribution):
 
     def _forbid_gradient(self, owner: str) -> None:
         """Raise under a derivative in anything that the target reads, if only to compare with."""
-        dtype, like = self.proposal._space.dtype, self.proposal._like()
-        traced = jax.make_jaxpr(lambda x: log_target_at(self.log_target, x, dtype))(like)
-        forbid_gradient(list(traced.consts), SCORE_ADVICE.format(owner, "its target's parameters"))
+        forbid_gradient(
+            self.log_target.values, SCORE_ADVICE.format(owner, "its target's parameters")
+        )
 
     def _try_with(self, seed: Array, turn: Any) -> Trial:
         space = self._trial_space
@@ -120,30 +140,40 @@ class Rejection(Envelope):
 
     def __init__(self, log_target: Callable[[Any], Any], proposal: Any, log_bound: Numbers) -> None:
         super().__init__(log_target, proposal, log_bound)
-        survey = staged(_survey, Envelope(log_target, proposal, log_bound))
-        self._rate, self._rate_error, self._held, self._zeros = survey
+        self._rate, self._rate_error, self._held, self._zeros = self._surveyed()[1]
+
+    def _surveyed(self) -> tuple[Envelope, tuple[Array, ...]]:
+        envelope = Envelope(self.log_target, self.proposal, self.log_bound)._read()
+        return envelope, staged(_survey, envelope, differentiates=False)
+
+    def _read(self) -> Self:
+        if isinstance(self.log_target, Program):
+            return self
+        # The survey is made again, since what the target reads may have changed.
+        names = "_rate", "_rate_error", "_held", "_zeros"
+        envelope, survey = self._surveyed()
+        return self._replace(**vars(envelope), **dict(zip(names, survey, strict=True)))
 
     @property
     def _space(self) -> Space:
-        return self.proposal._space._replace(dim=0, keyed=True)
+        return self.proposal._space._replace(dim=0, keyed=True, everywhere=False)
 
-    def _valid(self) -> Array:
-        return every([self._sound_proposal(), self._held, self._rate >= MIN_RATE])
-
-    def _normalized(self) -> Array:
+    def _facts(self) -> Facts:
+        valid = every([self._sound_proposal(), self._held, self._rate >= thresholds.MIN_ACCEPTANCE])
         gap = jnp.abs(self._rate - jnp.exp(-self.log_bound))
-        return gap <= 6 * self._rate_error + 1e-4 * self._rate
+        noise = thresholds.NORMALIZED_SIGMAS * self._rate_error
+        return Facts(valid, normalized=gap <= noise + thresholds.NORMALIZED_SLACK * self._rate)
 
     def _first_accepted(self, key: Any) -> Draw:
         seed = jax.random.key_data(key)
         # At this many tries, the chance that any of 2**40 samples fails by bad luck is negligible.
-        patience = jnp.where(self._valid(), 60 / self._rate, 0).astype(np.int32)
+        patience = jnp.where(self._facts().valid, 60 / self._rate, 0).astype(np.int32)
 
         def retry(carry: tuple[Array, PyTree, Array, Array]) -> tuple[Array, PyTree, Array, Array]:
             trial = self._try_with(seed, carry[0])
             return carry[0] + 1, trial.x, trial.accepted, trial.ok
 
-        start: Any = np.int32(0), self.proposal._typical(), np.False_, np.True_
+        start: Any = np.int32(0), typical(self.proposal), np.False_, np.True_
         _, x, accepted, ok = lax.while_loop(
             lambda c: (c[0] < patience) & ~c[2] & c[3], retry, start
         )
@@ -154,25 +184,17 @@ class Rejection(Envelope):
         self._forbid_gradient("Rejection")
         return Draw(x, ok=ok)
 
-    def _edges(self) -> PyTree:
-        return [super()._edges(), self._zeros]
-
-    def _typical(self) -> PyTree:
-        return self._first_accepted(as_key(np.zeros(2, np.uint32))).x
-
-    def _like(self) -> PyTree:
-        return self.proposal._like()
-
-    def _support(self) -> tuple[Any, Any] | None:
-        return self.proposal._support()
-
     def _log_density(self, x: PyTree) -> Array:
         # Nothing is drawn where the proposal has no mass, whatever the formula says there.
         outside = lax.stop_gradient(self.proposal._log_density(x)) == -np.inf
-        x = jax.tree.map(lambda a, b: jnp.where(outside, a, b), self.proposal._typical(), x)
-        return jnp.where(outside, -np.inf, log_target_at(self.log_target, x, self._space.dtype))
+        x = jax.tree.map(lambda a, b: jnp.where(outside, a, b), typical(self.proposal), x)
+        return jnp.where(outside, -np.inf, self.log_target(x).astype(self._space.dtype))
 
-    def _score_density(self, x: PyTree, key: Array | None) -> Array:
+    def _motion(self) -> Motion:
+        edges, carry, _ = self.proposal._motion()
+        return Motion([edges, self._zeros], carry, self._score)
+
+    def _score(self, x: PyTree, key: Array | None) -> Array:
         # The gradient of the unknown normaliser is the mean score, so a second draw cancels it.
         assert key is not None
         other = self._first_accepted(jax.random.fold_in(key, 1)).x

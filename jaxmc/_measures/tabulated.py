@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._engine.autodiff import log_where
-from jaxmc._engine.checks import function
-from jaxmc._engine.opaque import Opaque
+from jaxmc._base.autodiff import log_where
 from jaxmc._engine.random import inside
-from jaxmc._engine.staging import staged
-from jaxmc._measures.base import every, precise_matmul, strictly_between
+from jaxmc._measures.base import every, precise_matmul, strictly_between, typical
 from jaxmc._measures.box import Box
 from jaxmc._measures.choice import choose
 from jaxmc._measures.parameters import Numbers
 from jaxmc._measures.univariate import Univariate
+from jaxmc._program.cache import staged
+from jaxmc._program.held import held_function
+from jaxmc._program.program import Program, trace
 
 _CELLS, _ROUNDS, _SPLITS = 512, 64, 24  # 512 even cells; then, 64 times, the worst 24 are halved.
 _NODES = (np.polynomial.legendre.leggauss(5)[0] + 1) / 2
@@ -32,7 +32,14 @@ def _times(matrix: np.ndarray, values: Array) -> Array:
     return precise_matmul(values, jnp.asarray(matrix.T, values.dtype))
 
 
-def _tabulate(pdf: Opaque, box: Box) -> tuple[Array, Array, Array, Array, Array]:
+def _one_number(value: Any) -> Array:
+    value = jnp.asarray(value)
+    if value.shape != ():
+        raise ValueError(f"pdf must map one number to one number; got shape {value.shape}.")
+    return value
+
+
+def _tabulate(pdf: Program, box: Box) -> tuple[Array, Array, Array, Array, Array]:
     """Cell edges in the box's unit coordinate, each cell's integral, the mass, and validity."""
     dtype = box.lower.dtype
     eps = float(jnp.finfo(dtype).eps)
@@ -40,10 +47,7 @@ def _tabulate(pdf: Opaque, box: Box) -> tuple[Array, Array, Array, Array, Array]
     def density(t: Array) -> Array:
         x, slope = box._draw(inside(t)[None], None)[:2]
         assert slope is not None
-        value = jnp.asarray(pdf(x))
-        if value.shape != ():
-            raise ValueError(f"pdf must map one number to one number; got shape {value.shape}.")
-        return value.astype(dtype) * slope
+        return pdf(x).astype(dtype) * slope
 
     def at(start: Array, width: Array, nodes: np.ndarray) -> Array:
         t = start[:, None] + width[:, None] * nodes.astype(dtype)[None]
@@ -105,14 +109,26 @@ class Tabulated(Univariate):
     """
 
     def __init__(self, pdf: Callable[[Array], Any], lower: Numbers, upper: Numbers) -> None:
-        self.pdf, self.box = function("pdf", pdf), Box(lower, upper)
+        self.pdf: Any = held_function("pdf", pdf)
+        self.box = Box(lower, upper)
         if self.box.lower.shape != ():
             raise ValueError(
                 f"Tabulated is one-dimensional; got bounds shaped {self.box.lower.shape}. "
                 "Use Joint for independent components, and Rejection for others."
             )
-        table = staged(_tabulate, self.pdf, self.box)
-        self._knots, self._integrals, self._shares, self._mass, self._fitted = table
+        self._knots, self._integrals, self._shares, self._mass, self._fitted = self._table()[1]
+
+    def _table(self) -> tuple[Program, tuple[Array, ...]]:
+        pdf = trace("pdf", self.pdf, self.box._space.like, then=_one_number)
+        return pdf, staged(_tabulate, pdf, self.box, differentiates=False)
+
+    def _read(self) -> Self:
+        if isinstance(self.pdf, Program):
+            return self
+        # The table is made again, since what the density reads may have changed.
+        pdf, table = self._table()
+        names = "_knots", "_integrals", "_shares", "_mass", "_fitted"
+        return self._replace(pdf=pdf, **dict(zip(names, table, strict=True)))
 
     @property
     def _template(self) -> Array:
@@ -122,7 +138,7 @@ class Tabulated(Univariate):
         return self._fitted
 
     def _support(self) -> tuple[Any, Any]:
-        return self.box._support()
+        return self.box.lower, self.box.upper
 
     def _within(self, cell: Array) -> Callable[[Array], tuple[Array, Array]]:
         """The mass up to the fraction `s` of `cell`, and its derivative."""
@@ -160,7 +176,7 @@ class Tabulated(Univariate):
 
     def _log_pdf(self, x: Array) -> Array:
         outside = (x < self.box.lower) | (x > self.box.upper)
-        value = jnp.asarray(self.pdf(jnp.where(outside, self.box._typical(), x))).astype(x.dtype)
+        value = self.pdf(jnp.where(outside, typical(self.box), x)).astype(x.dtype)
         return log_where(~outside & (value != 0), value) - jnp.log(self._mass)
 
     def _cdf(self, x: Array) -> Array:

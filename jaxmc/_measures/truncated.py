@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._engine.autodiff import log_where, nudge
-from jaxmc._measures.base import every, strictly_between
+from jaxmc._base.autodiff import log_where, nudge
+from jaxmc._measures.base import every, strictly_between, typical
 from jaxmc._measures.foreign import as_measure
 from jaxmc._measures.parameters import Numbers, parameters
 from jaxmc._measures.univariate import Univariate
@@ -41,7 +41,8 @@ class Truncated(Univariate):
                 f"{type(dist).__name__}. Use Rejection for any other."
             )
         self.dist = measure
-        like = np.zeros(self.dist._template.shape, self.dist._template.dtype)
+        template = self.dist._template
+        like = np.zeros(template.shape, template.dtype)
         bounds = parameters("Truncated", dist=like, lower=lower, upper=upper)[1:]
         self.lower, self.upper = (end.astype(like.dtype) for end in bounds)
         if self.lower.shape != like.shape and like.shape != ():
@@ -64,7 +65,7 @@ class Truncated(Univariate):
 
     def _log_beyond(self, x: Array, upper: Array) -> Array:
         """`dist._log_tail`, for infinite `x` too."""
-        tail = self.dist._log_tail(jnp.where(jnp.isinf(x), self.dist._typical(), x), upper)
+        tail = self.dist._log_tail(jnp.where(jnp.isinf(x), typical(self.dist), x), upper)
         limit = jnp.where((x > 0) == upper, -np.inf, jnp.zeros_like(tail))
         return jnp.where(jnp.isinf(x), limit, tail)
 

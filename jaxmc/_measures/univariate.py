@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +10,20 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from jaxmc._engine.autodiff import log_where
-from jaxmc._engine.kernel import Space
+from jaxmc._base.autodiff import log_where
 from jaxmc._engine.random import inside
-from jaxmc._measures.base import Distribution, Draw
+from jaxmc._engine.space import Space
+from jaxmc._measures.base import Chart, Distribution, Draw, Facts, Motion, array_space
 
 
 class Univariate(Distribution):
-    """A subclass gives the elementwise `_quantile`, `_log_pdf` and `_cdf`.
+    """A subclass gives the elementwise `_quantile`, `_log_pdf` and `_cdf`, and `_valid`.
 
     It overrides `_log_tail` and `_tail_quantile` as well if it can do better far from the centre.
     """
 
     _bounded: ClassVar[bool] = False
+    _everywhere: ClassVar[bool] = False
 
     @property
     def _template(self) -> Array:
@@ -31,7 +32,15 @@ class Univariate(Distribution):
 
     @property
     def _space(self) -> Space:
-        return Space(self._template.size, self._template.dtype, bounded=self._bounded)
+        return array_space(self._template, bounded=self._bounded, everywhere=self._everywhere)
+
+    def _valid(self) -> Array | bool:
+        """Whether the parameters are in range."""
+        return True
+
+    def _support(self) -> tuple[Any, Any] | None:
+        """Elementwise bounds of a sample, or None if there are none."""
+        return None
 
     def _quantile(self, u: Array) -> Array:
         raise NotImplementedError
@@ -76,3 +85,12 @@ class Univariate(Distribution):
 
     def _log_density(self, x: Array) -> Array:
         return self._log_pdf(x).sum()
+
+    def _facts(self) -> Facts:
+        return Facts(self._valid())
+
+    def _motion(self) -> Motion:
+        return super()._motion().within(self._support())
+
+    def _chart(self) -> Chart:
+        return super()._chart()._replace(locate=self._locate)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._engine.autodiff import safe_divide
+from jaxmc._base.autodiff import safe_divide
 
 
 def allocate(spread: Array, tickets: int, even_share: float) -> tuple[Array, Array]:

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxmc._engine.design import Design, Points
-from jaxmc._engine.kernel import Space
+from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.random import inside
-from jaxmc._methods.base import Method, Task, first_points
+from jaxmc._engine.space import Space
+from jaxmc._methods.base import Method, first_points
 from jaxmc._methods.plain import Independent
 
 
@@ -43,9 +44,9 @@ class Antithetic(Method):
     def _minimum(self, space: Space) -> int:
         return 4
 
-    def _design(self, seed: Array, n: int, task: Task) -> Design:
+    def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
         # A pair is one observation: counted apart, its correlated halves misstate the error.
-        return Design(2, n // 2, _Mirrored(seed, task.space), contrast=(0.5, 0.5))
+        return Design(2, n // 2, _Mirrored(seed, kernel.space), contrast=(0.5, 0.5))
 
     def _points(self, seed: Array, n: int, space: Space) -> Points:
         return first_points(_Mirrored(seed, space), n, lanes=2)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._engine.autodiff import safe_divide
+from jaxmc._base.autodiff import safe_divide
 from jaxmc._engine.design import Layout, Points
 from jaxmc._engine.fusion import unfused
-from jaxmc._engine.kernel import Space
 from jaxmc._engine.random import inside
-from jaxmc._measures.base import even_edges
+from jaxmc._engine.space import Space
+from jaxmc._measures.bins import even_edges
 
 
 class Mapped(Layout):

@@ -2,40 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._engine.batching import Execution
-from jaxmc._engine.bits import ceil_power_of_two
+from jaxmc._base.bits import ceil_power_of_two
 from jaxmc._engine.design import Design, Layout, Points
-from jaxmc._engine.kernel import Kernel, Space
-
-
-class Task(NamedTuple):
-    """What a method may know of the problem.
-
-    Attributes:
-        kernel: The per-sample function, for methods that adapt to it.
-        execution: How to run it.
-        outputs: The number of its leading columns that are the user's outputs.
-        first_stage: If the run may be cut short, about how many samples come before the first cut.
-        replicates: The fewest replicates that the caller can use.
-    """
-
-    kernel: Kernel
-    execution: Execution
-    outputs: int
-    first_stage: int | None = None
-    replicates: int = 2
-
-    @property
-    def space(self) -> Space:
-        """What one sample consumes."""
-        return self.kernel.space
+from jaxmc._engine.kernel import Kernel
+from jaxmc._engine.space import Space
 
 
 class Method:
@@ -47,7 +24,7 @@ class Method:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
 
-    def _design(self, seed: Array, n: int, task: Task) -> Design:
+    def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
         """A design that spends at most `n` samples, its own making included."""
         raise NotImplementedError
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._engine.bits import ceil_power_of_two
+from jaxmc._base.bits import ceil_power_of_two
 from jaxmc._engine.design import Design, Layout, Points
 from jaxmc._engine.fusion import unfused
-from jaxmc._engine.kernel import Space
 from jaxmc._engine.random import U32, inside, shuffle_bits, steps_of, to_unit, uniforms
+from jaxmc._engine.space import Space
 from jaxmc._methods.tilt import tilted
 
 MAX_CELLS = 2**30

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxmc._engine.design import Layout, Points
-from jaxmc._engine.kernel import Space
+from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.random import U32, derive, inside, steps_of, uniforms, words
-from jaxmc._methods.base import Task
+from jaxmc._engine.space import Space
 from jaxmc._methods.plain import Plain
 from jaxmc._methods.replicated import Replicated
 
@@ -55,7 +55,7 @@ class LatinHypercube(Replicated):
 
     _extensible = False
 
-    def _fewest_lanes(self, n: int, task: Task) -> int:
+    def _fewest_lanes(self, n: int, kernel: Kernel) -> int:
         return self.replicates or 32  # A larger hypercube is hardly more accurate per point.
 
     def _layout(self, seed: Array, space: Space, lanes: int, bits: int) -> Layout:

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._engine.bits import set_bits
+from jaxmc._base.bits import set_bits, word_type
 from jaxmc._engine.design import Layout, Points
 from jaxmc._engine.fusion import unfused
-from jaxmc._engine.kernel import Space
-from jaxmc._engine.random import derive, to_unit, word_type, words
+from jaxmc._engine.random import derive, to_unit, words
+from jaxmc._engine.space import Space
 from jaxmc._methods.replicated import Replicated
 
 _SEARCHED_BITS = 20

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from jax import Array
 
 from jaxmc._engine.design import Design, Layout, Points
-from jaxmc._engine.kernel import Space
+from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.random import key_words, uniforms
-from jaxmc._methods.base import Method, Task, first_points
+from jaxmc._engine.space import Space
+from jaxmc._methods.base import Method, first_points
 
 
 class Independent(Layout):
@@ -41,8 +42,8 @@ class Plain(Method):
 
     _supplies_keys = True
 
-    def _design(self, seed: Array, n: int, task: Task) -> Design:
-        return Design(1, n, Independent(seed, task.space), contrast=(1.0,))
+    def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
+        return Design(1, n, Independent(seed, kernel.space), contrast=(1.0,))
 
     def _points(self, seed: Array, n: int, space: Space) -> Points:
         return first_points(Independent(seed, space), n)

@@ -7,12 +7,13 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxmc._engine.bits import ceil_power_of_two, floor_power_of_two
-from jaxmc._engine.checks import whole_number
+from jaxmc._base.bits import ceil_power_of_two, floor_power_of_two
+from jaxmc._base.checks import whole_number
 from jaxmc._engine.design import Design, Layout, Points
-from jaxmc._engine.kernel import Space
+from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.random import derive, to_unit, words
-from jaxmc._methods.base import Method, Task, first_points
+from jaxmc._engine.space import Space
+from jaxmc._methods.base import Method, first_points
 from jaxmc._methods.tilt import Tilted
 
 _MAX_STEPS = 2**30
@@ -41,29 +42,34 @@ class Replicated(Method):
     def _minimum(self, space: Space) -> int:
         return self.replicates or 2
 
-    def _fewest_lanes(self, n: int, task: Task) -> int:
+    def _fewest_lanes(self, n: int, kernel: Kernel) -> int:
         """Fewer replicates are more accurate, but a t interval needs them to be nearly normal."""
         if self.replicates is not None:
             return self.replicates
-        if task.space.dim <= 2 or not task.space.bounded or task.first_stage or n < 2**13:
+        if (
+            kernel.space.dim <= 2
+            or not kernel.space.bounded
+            or kernel.plan.first_stage
+            or n < 2**13
+        ):
             return 32
         return 8 if n >= 2**18 else 16
 
-    def _design(self, seed: Array, n: int, task: Task) -> Design:
-        if task.first_stage and not self._extensible:
+    def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
+        if kernel.plan.first_stage and not self._extensible:
             raise ValueError(
                 f"{self} cannot be cut short or extended, as a tolerance or a running estimate "
                 "needs. Use Sobol(), which is stratified on each axis at every stage."
             )
-        fewest = max(self._fewest_lanes(n, task), task.replicates)
+        fewest = max(self._fewest_lanes(n, kernel), kernel.plan.replicates)
         # Whole powers of two are far more accurate than parts of them, so spare budget buys lanes.
         steps = min(floor_power_of_two(n // fewest), _MAX_STEPS)
-        lanes, space = n // steps, task.space
+        lanes, space = n // steps, kernel.space
         layout = self._layout(seed, space, lanes, steps.bit_length() - 1)
         period = 1
         if 0 < space.dim <= self._max_tilted and steps >= 2 << space.dim:
             # A few dozen cells' worth is enough, and less tilt costs a smooth integrand less.
-            reach = min(1 / 8, 64 * lanes / (task.first_stage or n))
+            reach = min(1 / 8, 64 * lanes / (kernel.plan.first_stage or n))
             tilt = to_unit(words(derive(seed, "tilt"), (space.dim, lanes, 1), space.dtype))
             layout, period = Tilted(layout, (2 * tilt - 1) * reach), 2 << space.dim
         return Design(lanes, steps, layout, contrast=None, doubling=True, period=period)

@@ -11,17 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._engine.bits import ceil_power_of_two, floor_power_of_two
-from jaxmc._engine.checks import one_of, whole_number
+from jaxmc._base.bits import ceil_power_of_two, floor_power_of_two
+from jaxmc._base.checks import one_of, whole_number
 from jaxmc._engine.design import Design, Points
-from jaxmc._engine.kernel import Space
-from jaxmc._engine.loop import Batch
+from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.random import derive, inside, words
+from jaxmc._engine.space import Space
 from jaxmc._methods.allocation import allocate
-from jaxmc._methods.base import Method, Task
+from jaxmc._methods.base import Method
 from jaxmc._methods.cells import MAX_CELLS, Cells, corners, even_grid
 from jaxmc._methods.plain import Plain
 from jaxmc._methods.training import Training, cell_variances
+from jaxmc._statistics.accumulator import Batch
 
 _MAX_TABLE = 2**20  # Cells under optimal allocation.
 _LINE_ROUNDS = 16  # On a line a jump lies in one cell, and only many pairs are sure to straddle it.
@@ -114,11 +115,11 @@ class Stratified(Method):
             )
         super()._check(space, n)
 
-    def _design(self, seed: Array, n: int, task: Task) -> Design:
+    def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
         if self.allocation == "optimal":
-            return self._optimal(seed, n, task)
-        pairs, space = n // 2, task.space
-        budget = min(pairs, (task.first_stage or n) // 2, 2**24)
+            return self._optimal(seed, n, kernel)
+        pairs, space = n // 2, kernel.space
+        budget = min(pairs, (kernel.plan.first_stage or n) // 2, 2**24)
         on_a_line = len(self._axes(space.dim)) == 1
         tilt = self.strata is None and space.dim == 1 and budget >= 2 * _LINE_ROUNDS
         wanted = max(budget // _LINE_ROUNDS if on_a_line else budget, 1)
@@ -126,25 +127,29 @@ class Stratified(Method):
         counts = (floor_power_of_two(wanted),) if tilt else self._counts(space.dim, wanted)
         cells = math.prod(counts)
         tickets = _repeatable_round(budget, cells)
-        if pairs <= MAX_CELLS and (not task.first_stage or tickets > pairs):
+        if pairs <= MAX_CELLS and (not kernel.plan.first_stage or tickets > pairs):
             tickets = pairs // cells * cells if tilt else pairs
         return Cells(seed, space, counts, tickets, tilt=tilt).design(pairs // tickets)
 
-    def _optimal(self, seed: Array, n: int, task: Task) -> Design:
-        space, budget = task.space, min(n, 4 * (task.first_stage or n)) // 2
+    def _optimal(self, seed: Array, n: int, kernel: Kernel) -> Design:
+        space, budget = kernel.space, min(n, 4 * (kernel.plan.first_stage or n)) // 2
         counts = self._counts(space.dim, min(max(budget // 40, 1), 2**14))
         cells = math.prod(counts)
         trials = max(min(budget // 5, 2**22) // cells, 1) * cells
         pairs = n // 2 - trials
 
         def tabulate(values: Array, batch: Batch) -> list[Array]:
-            return [cell_variances(values, batch, batch.points.labels, cells)]
+            return [cell_variances(values, batch, batch.labels, cells)]
 
         pilot = Cells(derive(seed, "pilot"), space, counts, trials).design(1)
-        tables = Training(slice(task.outputs), [(cells,)], tabulate, space.dtype).run(pilot, task)
+        tables = Training(kernel.parts["value"], [(cells,)], tabulate, space.dtype).run(
+            pilot, kernel
+        )
         tickets = min(_repeatable_round(budget // 16, 16 * cells), 2**22)
         if 8 * tickets > pairs:
-            tickets = _repeatable_round(min(pairs, budget), cells) if task.first_stage else pairs
+            tickets = (
+                _repeatable_round(min(pairs, budget), cells) if kernel.plan.first_stage else pairs
+            )
         # A cell whose few pilot pairs happened to agree may still vary, and must not be starved.
         table = allocate(jnp.sqrt(tables.sums[0]), tickets, even_share=0.15)
         design = Cells(seed, space, counts, tickets, table).design(pairs // tickets, 2 * trials)

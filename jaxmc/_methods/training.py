@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxmc._engine.design import Design
-from jaxmc._engine.loop import Accumulator, Batch, Loop
-from jaxmc._engine.moments import power_of_two_below
-from jaxmc._engine.status import Status, flag_if
-from jaxmc._methods.base import Task
+from jaxmc._engine.kernel import Kernel
+from jaxmc._engine.loop import fold
+from jaxmc._statistics.accumulator import Accumulator, Batch
+from jaxmc._statistics.moments import power_of_two_below
+from jaxmc._statistics.status import Status, flag_if
 
 _ONE_COPY = 2**12  # Steps in the longest batch that adds into a single table.
 _STEPS_PER_COPY = 2**8
@@ -72,18 +73,18 @@ class Training(Accumulator):
         return Tables(lowest, sums, jnp.zeros((), np.int32))
 
     def update(self, state: Tables, batch: Batch) -> Tables:
-        values, ok, log_weight = batch.sample
+        values, log_weight = batch.values, batch.log_weight
         columns, shift = self.columns, jnp.zeros((), self.dtype)
         if log_weight is not None:  # A ratio is best served by adapting to its weights.
             shift = jnp.where(jnp.isfinite(log_weight), batch.masked(log_weight, -np.inf), -np.inf)
             shift = jnp.maximum(shift.max(), self.empty().log_scale)
             values, columns = jnp.concatenate([jnp.exp(log_weight - shift)[None], values]), slice(1)
-        jacobian = batch.points.jacobian
+        jacobian = batch.jacobian
         values = batch.masked(values if jacobian is None else values * jacobian[None], 0.0)
         # The layout will steer away from samples that count as zero, so the flag must outlive them.
         finite = jnp.isfinite(values)
         flags = flag_if(~finite.all(), Status.NONFINITE)
-        flags |= flag_if(~batch.masked(jnp.asarray(ok), True).all(), Status.INVALID)
+        flags |= flag_if(~batch.masked(batch.ok, True).all(), Status.INVALID)
         values = jnp.where(finite, values, 0)[columns]
         scale = power_of_two_below(jnp.abs(values).max())
         sums = self.tabulate(values * (1 / scale), batch)
@@ -95,6 +96,6 @@ class Training(Accumulator):
         sums = [x * first + y * second for x, y in zip(a.sums, b.sums, strict=True)]
         return Tables(log_scale, sums, a.flags | b.flags)
 
-    def run(self, design: Design, task: Task) -> Tables:
+    def run(self, design: Design, kernel: Kernel) -> Tables:
         """The tables of one pass over `design`."""
-        return Loop(design, task.kernel, task.execution).fold(self)
+        return fold(kernel, design, self)

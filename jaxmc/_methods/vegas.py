@@ -10,21 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._engine.autodiff import safe_divide
-from jaxmc._engine.bits import floor_power_of_two
-from jaxmc._engine.checks import whole_number
+from jaxmc._base.autodiff import safe_divide
+from jaxmc._base.bits import floor_power_of_two
+from jaxmc._base.checks import whole_number
 from jaxmc._engine.design import Design
-from jaxmc._engine.kernel import Space
-from jaxmc._engine.loop import Batch
+from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.random import derive
-from jaxmc._measures.base import crowding, even_edges
+from jaxmc._engine.space import Space
+from jaxmc._measures.bins import crowding, even_edges
 from jaxmc._methods.allocation import allocate
 from jaxmc._methods.axis_map import Mapped, refine
-from jaxmc._methods.base import Method, Task
+from jaxmc._methods.base import Method
 from jaxmc._methods.cells import Cells, even_grid
 from jaxmc._methods.replicated import Replicated
 from jaxmc._methods.stratified import Stratified
 from jaxmc._methods.training import Training, cell_variances, tally
+from jaxmc._statistics.accumulator import Batch
 
 _BETA = 0.75  # Cells get samples in proportion to their standard deviation to this power.
 _EVEN_SHARE = 0.02
@@ -41,15 +42,15 @@ class Trained(NamedTuple):
 
 
 def train(
-    seed: Array, task: Task, columns: slice, tickets: int, iterations: int, bins: int
+    seed: Array, kernel: Kernel, columns: slice, tickets: int, iterations: int, bins: int
 ) -> Trained:
     """Adapt to `columns` over `iterations` rounds of `tickets` pairs of points."""
-    space = task.space
+    space = kernel.space
     counts = even_grid(space.dim, max(tickets // 4, 1))
     cells = math.prod(counts)
 
     def tabulate(values: Array, batch: Batch) -> list[Array]:
-        slot, weight, cell = batch.points.labels
+        slot, weight, cell = batch.labels
         values = values * lax.rsqrt(weight)[None]  # A square is to carry the cell's weight once.
         return [tally(slot, (values**2).sum(0), bins), cell_variances(values, batch, cell, cells)]
 
@@ -59,7 +60,7 @@ def train(
         (edges, variance, flags), (turn, damping) = state, step
         table = allocate(variance ** (_BETA / 2), tickets, _EVEN_SHARE)
         design = Cells(derive(seed, turn), space, counts, tickets, table).design(1)
-        tables = training.run(replace(design, layout=Mapped(design.layout, edges)), task)
+        tables = training.run(replace(design, layout=Mapped(design.layout, edges)), kernel)
         squares, seen = tables.sums
         # A cell's variance rests on a pair or two, so earlier iterations keep a say.
         variance = 0.6 * variance + safe_divide(seen, seen.sum())
@@ -124,21 +125,21 @@ class Vegas(Method):
             )
         return slice(self.adapt_to, self.adapt_to + 1)
 
-    def _design(self, seed: Array, n: int, task: Task) -> Design:
-        columns = self._columns(task.outputs)
-        if not task.space.dim:
-            return self._for_pilot()._design(seed, n, task)
-        budget = min(n, 64 * (task.first_stage or n))
+    def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
+        columns = self._columns(kernel.parts["value"].stop)
+        if not kernel.space.dim:
+            return self._for_pilot()._design(seed, n, kernel)
+        budget = min(n, 64 * (kernel.plan.first_stage or n))
         iterations = 10 if self.points is None else 8
         tickets = min(floor_power_of_two(budget // 64), MAX_TICKETS)
         bins = min(max(tickets // 32, 4), 1024)
-        trained = train(derive(seed, "training"), task, columns, tickets, iterations, bins)
+        trained = train(derive(seed, "training"), kernel, columns, tickets, iterations, bins)
         spent = 2 * tickets * iterations
         if self.points is None:
             table = allocate(trained.variance ** (_BETA / 2), tickets, _EVEN_SHARE)
-            cells = Cells(seed, task.space, trained.counts, tickets, table)
+            cells = Cells(seed, kernel.space, trained.counts, tickets, table)
             design = cells.design((n - spent) // (2 * tickets))
         else:
-            design = self.points._design(seed, n - spent, task)
+            design = self.points._design(seed, n - spent, kernel)
         layout, crowded = Mapped(design.layout, trained.edges), crowding(trained.edges)
         return replace(design, layout=layout, spent=spent, flags=trained.flags, crowding=crowded)

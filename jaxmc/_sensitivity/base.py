@@ -6,9 +6,9 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxmc._engine.module import Module
-from jaxmc._estimators.estimand import Estimand
-from jaxmc._estimators.plan import Plan
+from jaxmc._base.module import Module
+from jaxmc._driver.estimand import Estimand
+from jaxmc._engine.plan import Plan
 from jaxmc._sensitivity.model import Model
 
 

@@ -14,11 +14,8 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._engine.estimate import Estimate
-from jaxmc._engine.module import PyTree
-from jaxmc._engine.status import Status
-from jaxmc._engine.student import half_width
-from jaxmc._estimators.plan import Plan
+from jaxmc._base.module import PyTree
+from jaxmc._engine.plan import Plan
 from jaxmc._methods.base import Method
 from jaxmc._methods.plain import Plain
 from jaxmc._sensitivity.base import GradientEstimator
@@ -28,8 +25,11 @@ from jaxmc._sensitivity.pathwise import Pathwise
 from jaxmc._sensitivity.report import ORDER, SensitivityReport
 from jaxmc._sensitivity.score import Score
 from jaxmc._sensitivity.sensitivity import launch_sensitivity
+from jaxmc._statistics import thresholds
+from jaxmc._statistics.estimate import Estimate
+from jaxmc._statistics.status import Status
+from jaxmc._statistics.student import half_width
 
-_FALSE_ALARM = 0.01
 # The differences have traced by then, so these can only mean that there is no derivative to take.
 _INAPPLICABLE = (TypeError, ValueError, NotImplementedError)
 
@@ -42,7 +42,7 @@ def _flat(tree: PyTree) -> Array:
 def _judge(estimates: dict[str, Estimate], coarse: Estimate) -> dict[str, Array]:
     """Who disagrees. `coarse` is the common difference at twice the step."""
     values = {name: _flat(estimate.value) for name, estimate in estimates.items()}
-    level = 1 - _FALSE_ALARM / (len(estimates) * values["common"].size)
+    level = 1 - thresholds.FALSE_ALARM / (len(estimates) * values["common"].size)
     # The quotient's bias is a third of this if the integral is smooth, and all of it at a kink.
     bias = jnp.nan_to_num(jnp.abs(_flat(coarse.value) - values["common"]), nan=np.inf)
 

@@ -9,34 +9,23 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._engine.checks import extra_arguments, function
-from jaxmc._engine.estimate import Estimate
-from jaxmc._engine.module import PyTree
-from jaxmc._engine.opaque import Opaque
-from jaxmc._engine.random import seed_of
-from jaxmc._estimators.controls import Controls, check_controls
-from jaxmc._estimators.driver import estimate_mean
-from jaxmc._estimators.estimand import Term
-from jaxmc._estimators.integrate import integral_of
-from jaxmc._estimators.plan import Plan
-from jaxmc._estimators.source import Source
+from jaxmc._base.module import PyTree
+from jaxmc._driver.controls import Controls
+from jaxmc._driver.integral import Integral
+from jaxmc._driver.mean import estimate_mean
+from jaxmc._engine.kernel import Term
+from jaxmc._engine.plan import Plan
+from jaxmc._engine.random import check_key, seed_of
 from jaxmc._methods.base import Method
+from jaxmc._program.held import Pinned
+from jaxmc._program.program import Program, trace
 from jaxmc._sensitivity.pairs import pair_space, pair_variates, subtract
+from jaxmc._statistics.estimate import Estimate
 
 
-def _difference(
-    key: Array,
-    plan: Plan,
-    f: Opaque,
-    g: Opaque,
-    source: Source,
-    args: Opaque,
-    controls: Any,
-    common: Opaque,
-) -> Estimate:
-    shared = common.unwrap()
-    first = integral_of(f, source, args.unwrap(), controls)
-    second = integral_of(g, source, args.unwrap(), None)
+def _difference(plan: Plan, key: Array, integral: Integral, g: Program, common: Pinned) -> Estimate:
+    shared = common.item
+    first, second = integral.estimand(), Integral(g, integral.source, None).estimand()
     eps = max(first.eps, second.eps)
 
     def term(u: Array, key: Any) -> Term:
@@ -82,5 +71,6 @@ def difference(
         0.218
     """
     plan = Plan(n, method, rtol, atol, batch_size, mesh, progress)
-    problem = function("f", f), function("g", g), Source(measure, proposal), extra_arguments(args)
-    return plan.launch(_difference, key, *problem, check_controls(controls), Opaque(bool(common)))
+    integral = Integral.read(f, measure, args, proposal, controls)
+    other = trace("g", g, integral.source.measure._space.like, args=args)
+    return plan.launch(_difference, check_key(key), integral, other, Pinned(bool(common)))

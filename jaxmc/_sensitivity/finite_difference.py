@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from operator import attrgetter
 from typing import Any
 
 import jax
@@ -13,13 +12,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc._engine.checks import one_of
-from jaxmc._engine.module import PyTree
-from jaxmc._estimators.estimand import Estimand, Term
-from jaxmc._estimators.plan import Plan
+from jaxmc._base.checks import one_of
+from jaxmc._base.module import PyTree
+from jaxmc._driver.estimand import Estimand
+from jaxmc._driver.integral import Integral
+from jaxmc._engine.kernel import Term
+from jaxmc._engine.plan import Plan
 from jaxmc._measures.parameters import parameters
 from jaxmc._sensitivity.base import GradientEstimator
-from jaxmc._sensitivity.model import Model
+from jaxmc._sensitivity.model import Model, Part
 from jaxmc._sensitivity.pairs import pair_space, pair_variates, subtract
 
 _RESOLVED = 16  # A step must span this many floats.
@@ -56,7 +57,7 @@ class FiniteDifference(GradientEstimator):
         return ~((step > _RESOLVED * eps * jnp.abs(theta)).all() & jnp.isfinite(step))
 
     def _estimand(self, seed: Array, model: Model, plan: Plan) -> Estimand:
-        theta, base = model.theta, model.integral_at(model.theta, with_controls=True)
+        theta, base = model.theta, model.integral_at(model.theta, with_controls=True).estimand()
         step, central = jnp.asarray(self.step).astype(theta.dtype), self.scheme == "central"
         above, below = theta + step, theta - step if central else theta
 
@@ -67,12 +68,12 @@ class FiniteDifference(GradientEstimator):
                 lambda i: function(jnp.where(axes == i, moved, theta)), axes, batch_size=8
             )
 
-        def quotient(part: Callable[[Estimand], Any], common: bool) -> Callable[[Array, Any], Term]:
+        def quotient(part: Part, common: bool) -> Callable[[Array, Any], Term]:
             def term(u: Array, key: Any) -> Term:
                 one, other = pair_variates(u, key, common)
 
                 def at(variates: Any) -> Callable[[Array], Term]:
-                    return lambda t: Term(*part(model.integral_at(t))(*variates)[:3])
+                    return lambda t: part(model.integral_at(t), *variates)
 
                 high = each_side(at(one), above)
                 low = each_side(at(other), below) if central else at(other)(theta)
@@ -85,13 +86,13 @@ class FiniteDifference(GradientEstimator):
             return term
 
         def valid(moved: Array) -> Array:
-            return each_side(lambda t: model.source_at(t).valid(), moved).all()
+            return each_side(lambda t: model.source_at(t).facts().valid, moved).all()
 
         return replace(
             base,
-            term=quotient(attrgetter("term"), self.common),
+            term=quotient(Integral.term, self.common),
             space=pair_space(base.space, self.common),
             valid=base.valid & valid(above) & valid(below),
             cost=2 * theta.size if central else theta.size + 1,
-            missed=base.missed and quotient(attrgetter("missed"), True),
+            missed=base.missed and quotient(Integral.missed, True),
         )

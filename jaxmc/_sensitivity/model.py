@@ -11,16 +11,19 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxmc._engine.checks import function
-from jaxmc._engine.columns import Columns, to_columns
-from jaxmc._engine.module import Module, PyTree, is_array, is_real
-from jaxmc._engine.opaque import Opaque
-from jaxmc._estimators.controls import Controls, check_controls
-from jaxmc._estimators.estimand import Estimand, Term
-from jaxmc._estimators.integrate import integral_of
-from jaxmc._estimators.source import Source
-from jaxmc._measures.foreign import measure_or_function
+from jaxmc._base.columns import Columns, to_columns
+from jaxmc._base.module import Module, PyTree, is_array, is_real
+from jaxmc._driver.controls import read_controls
+from jaxmc._driver.integral import Integral
+from jaxmc._driver.source import Source
+from jaxmc._engine.kernel import Term
+from jaxmc._measures.base import Measure
+from jaxmc._measures.foreign import gives_measure, read_distribution, read_measure
 from jaxmc._measures.parameters import float_type
+from jaxmc._program.held import Held
+from jaxmc._program.program import Program, trace
+
+Part = Callable[[Integral, Array, Any], Term]  # `Integral.term` or `Integral.missed`.
 
 
 def _with_floats(params: PyTree) -> PyTree:
@@ -33,8 +36,14 @@ def _with_floats(params: PyTree) -> PyTree:
     return jax.tree.map(convert, params, is_leaf=callable)
 
 
+def _read_proposal(proposal: Any) -> Measure | None:
+    return None if proposal is None else read_distribution(proposal, "proposal")
+
+
 class Model(Module):
     """∫ f(x, params) over a measure that may depend on `params`, which are seen as one vector."""
+
+    _static = ("structure", "floats")
 
     def __init__(self, f: Any, measure: Any, params: PyTree, proposal: Any, controls: Any) -> None:
         params = _with_floats(params)
@@ -46,18 +55,32 @@ class Model(Module):
             raise TypeError(
                 f"params must hold at least one float to differentiate by; got {params!r}."
             )
-        self.f, self.params = function("f", f), Opaque(params)
-        self.measure: Any = measure_or_function(measure, "measure")
-        self.proposal: Any = None if proposal is None else measure_or_function(proposal, "proposal")
-        self.controls: Controls | None = check_controls(controls)
+        held = Held.split(params)
+        self.arrays, self.structure = held.arrays, held.structure
+        self.floats = tuple(map(is_real, leaves))
+        self.measure: Any = (
+            trace("measure", measure, held, then=read_measure)
+            if gives_measure(measure)
+            else read_measure(measure)
+        )
+        # A proposal and the controls stay where the user's parameters put them.
+        self.proposal: Any = (
+            trace("proposal", proposal, args=(params,), then=_read_proposal)
+            if gives_measure(proposal)
+            else _read_proposal(proposal)
+        )
+        drawn: Any = self.measure.like if isinstance(self.measure, Program) else self.measure
+        like = drawn._space.like
+        self.f = trace("f", f, like, held)
+        self.controls = read_controls(controls, like, (params,))
 
     @property
     def moves_measure(self) -> bool:
         """Whether the measure is a function of the parameters."""
-        return isinstance(self.measure, Opaque)
+        return isinstance(self.measure, Program)
 
     def _reals(self) -> list[Array]:
-        return [leaf for leaf in jax.tree.leaves(self.params.unwrap()) if is_real(leaf)]
+        return list(filter(is_real, self.arrays))
 
     @property
     def theta(self) -> Array:
@@ -74,42 +97,60 @@ class Model(Module):
             for piece, leaf in zip(pieces, reals, strict=True)
         ]
 
-    def params_at(self, theta: Array) -> PyTree:
-        """The user's parameters, with the floats `theta`."""
+    def arrays_at(self, theta: Array) -> list[Array]:
+        """The arrays among the user's parameters, with the floats `theta`."""
         pieces = iter(self._split(theta))
-        return jax.tree.map(
-            lambda a: next(pieces).astype(a.dtype) if is_real(a) else a, self.params.unwrap()
-        )
+        return [next(pieces).astype(a.dtype) if is_real(a) else a for a in self.arrays]
 
     def like_params(self, derivatives: PyTree) -> PyTree:
         """Each leaf, whose last axis runs over `theta`, as a tree of parameters."""
 
         def expand(array: Array) -> PyTree:
             pieces = iter(self._split(array))
-            return jax.tree.map(
-                lambda a: next(pieces) if is_real(a) else None, self.params.unwrap()
-            )
+            return self.structure.unflatten([next(pieces) if f else None for f in self.floats])
 
         return jax.tree.map(expand, derivatives)
 
     def source_at(self, theta: Array) -> Source:
-        """The measure at `theta`. A proposal stays where the user's parameters put it."""
-        measure = self.measure(self.params_at(theta)) if self.moves_measure else self.measure
-        moves = isinstance(self.proposal, Opaque)
-        proposal = self.proposal(self.params_at(self.theta)) if moves else self.proposal
-        return Source(measure, proposal)
+        """The measure at `theta`, and any proposal."""
+        measure = self.measure(self.arrays_at(theta)) if self.moves_measure else self.measure
+        return Source(
+            measure, self.proposal() if isinstance(self.proposal, Program) else self.proposal
+        )
 
-    def integral_at(self, theta: Array, with_controls: bool = False) -> Estimand:
+    def integral_at(self, theta: Array, with_controls: bool = False) -> Integral:
         """The integral at `theta`."""
         controls = self.controls if with_controls else None
-        return integral_of(self.f, self.source_at(theta), (self.params_at(theta),), controls)
+        return Integral(self.f, self.source_at(theta), controls, (self.arrays_at(theta),))
 
-    def controls_at(self, part: Callable[[Estimand], Any], u: Array, key: Any) -> Array | None:
-        """The controls of the term `part(integral)`, with no evaluation of `f`."""
+    def controls_at(self, part: Part, u: Array, key: Any) -> Array | None:
+        """The controls of the term `part`, with no evaluation of `f`."""
         if self.controls is None:
             return None
-        source, args = self.source_at(self.theta), (self.params_at(self.theta),)
-        return part(integral_of(lambda *_: 0.0, source, args, self.controls))(u, key).controls
+        return part(Integral(None, self.source_at(self.theta), self.controls), u, key).controls
+
+
+def jacobian(function: Callable[[Array], tuple[Array, Any]], theta: Array) -> tuple[Array, Any]:
+    """The Jacobian of the vector that `function` gives first, and what it gives second.
+
+    The cheaper mode is tried first. A `custom_vjp` allows only reverse mode, and a `while_loop`
+    only forward mode, but neither matters unless the parameters reach it.
+    """
+    program = Program.of(function, theta)
+    modes = [jax.jacfwd, jax.jacrev]
+    cheaper, other = modes if theta.size <= program.like[0].size else modes[::-1]
+    try:
+        return cheaper(program, has_aux=True)(theta)
+    except (TypeError, ValueError, NotImplementedError) as first:
+        try:
+            return other(program, has_aux=True)(theta)
+        except (TypeError, ValueError, NotImplementedError) as second:
+            if str(second) != str(first):
+                first.add_note(
+                    f"jaxmc: the other mode of differentiation fails too: {second}\n"
+                    "FiniteDifference(step) needs no derivative."
+                )
+            raise first from None
 
 
 def differentiated(function: Callable[[Array], Term], theta: Array, dtype: Any) -> Term:
@@ -119,9 +160,7 @@ def differentiated(function: Callable[[Array], Term], theta: Array, dtype: Any) 
         term = function(theta)
         return to_columns(term.value, dtype), term
 
-    outputs = jax.eval_shape(columns, theta)[0].size
-    jacobian = jax.jacrev if theta.size > outputs else jax.jacfwd
-    slopes, term = jacobian(columns, has_aux=True)(theta)
+    slopes, term = jacobian(columns, theta)
     # The derivative of a NaN is often a finite number, and must not pass for one.
     finite = jnp.isfinite(to_columns(term.value, dtype))
     slopes = jnp.where(finite[:, None], slopes.astype(dtype), np.nan)

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._engine.kernel import Space
-from jaxmc._estimators.estimand import Term
+from jaxmc._engine.kernel import Term
+from jaxmc._engine.space import Space
 
 Variates = tuple[Array, Any]
 

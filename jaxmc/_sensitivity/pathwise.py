@@ -4,32 +4,34 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from operator import attrgetter
 from typing import Any
 
 from jax import Array
 
-from jaxmc._estimators.estimand import Estimand, Term
-from jaxmc._estimators.plan import Plan
+from jaxmc._driver.estimand import Estimand
+from jaxmc._driver.integral import Integral
+from jaxmc._engine.kernel import Term
+from jaxmc._engine.plan import Plan
 from jaxmc._sensitivity.base import GradientEstimator
-from jaxmc._sensitivity.model import Model, differentiated
+from jaxmc._sensitivity.model import Model, Part, differentiated
 
 
 class Pathwise(GradientEstimator):
-    """Differentiate each sample, as `jax.grad` does: by reverse mode if that is cheaper.
+    """Differentiate each sample, as `jax.grad` does: by the cheaper mode that `f` allows.
 
     It has the least variance where the integrand is continuous, and is **wrong where it jumps**.
     """
 
     def _estimand(self, seed: Array, model: Model, plan: Plan) -> Estimand:
-        base = model.integral_at(model.theta, with_controls=True)
+        base = model.integral_at(model.theta, with_controls=True).estimand()
 
-        def slope(part: Callable[[Estimand], Any]) -> Callable[[Array, Any], Term]:
+        def slope(part: Part) -> Callable[[Array, Any], Term]:
             return lambda u, key: differentiated(
-                lambda t: part(model.integral_at(t, with_controls=True))(u, key),
+                lambda t: part(model.integral_at(t, with_controls=True), u, key),
                 model.theta,
                 u.dtype,
             )
 
-        missed = base.missed and slope(attrgetter("missed"))
-        return replace(base, term=slope(attrgetter("term")), missed=missed)
+        return replace(
+            base, term=slope(Integral.term), missed=base.missed and slope(Integral.missed)
+        )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,17 +12,18 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import roots_legendre
 
-from jaxmc._engine.autodiff import nan_unless
-from jaxmc._engine.checks import function, whole_number
-from jaxmc._engine.columns import as_inexact, checked_output
-from jaxmc._engine.module import Module, PyTree, is_real
-from jaxmc._engine.opaque import Opaque
-from jaxmc._engine.staging import staged
+from jaxmc._base.autodiff import nan_unless
+from jaxmc._base.checks import whole_number
+from jaxmc._base.columns import as_inexact
+from jaxmc._base.module import Module, PyTree, is_real
 from jaxmc._measures.base import Measure
-from jaxmc._measures.foreign import as_measure, measure_or_function
+from jaxmc._measures.foreign import as_measure, gives_measure, read_measure
 from jaxmc._measures.mixture import Mixture
 from jaxmc._measures.normal import LOG_ROOT_TWO_PI
 from jaxmc._measures.univariate import Univariate
+from jaxmc._program.cache import staged
+from jaxmc._program.held import Held, held_function
+from jaxmc._program.program import Program, trace
 from jaxmc._sensitivity.switches import true_intervals
 
 _MAX_TERMS = 2**16
@@ -64,39 +66,44 @@ def _tails_vanish(values: PyTree, z: Array, weights: Array) -> Array:
     return jnp.stack([vanishes(leaf) for leaf in jax.tree.leaves(lax.stop_gradient(values))]).all()
 
 
+def _read_inner(inner: Any) -> Measure:
+    return read_measure(inner, "inner")
+
+
+def _one_level(level: Any) -> Array:
+    level = jnp.asarray(level)
+    if level.shape != () or jnp.iscomplexobj(level):
+        raise ValueError(
+            f"where must return one real number; got {level.dtype}{list(level.shape)}."
+        )
+    return level
+
+
 class _Conditioned(Module):
     """The function that `rao_blackwellize` returns."""
 
     _static = ("points", "switches")
 
-    def __init__(
-        self, f: Opaque, inner: Any, where: Opaque | None, points: int | None, switches: int
-    ) -> None:
+    def __init__(self, f: Any, inner: Any, where: Any, points: int | None, switches: int) -> None:
         self.f, self.inner, self.where = f, inner, where
         self.points, self.switches = points, switches
 
     def __call__(self, x: PyTree, *args: Any) -> PyTree:
-        return staged(_Conditioned._at, self, Opaque((x, *args), numbers=True))
+        outer = Held.split(x, numbers=True)
+        if isinstance(self.inner, Held):
+            inner: Any = trace("inner", self.inner, outer, args=args, then=_read_inner)
+        else:
+            inner = self.inner._read()
+        y = (inner.like if isinstance(inner, Program) else inner)._space.like
+        f = trace("rao_blackwellize's f", self.f, outer, y, args=args)
+        where = self.where and trace("where", self.where, outer, y, args=args, then=_one_level)
+        return staged(_Conditioned._at, self._replace(f=f, inner=inner, where=where), outer.arrays)
 
-    def _at(self, arguments: Opaque) -> PyTree:
-        x, *args = arguments.unwrap()
-        inner = self.inner(x, *args) if isinstance(self.inner, Opaque) else self.inner
-        inner = as_measure(inner, "inner")
-        dtype = inner._space.dtype
-
-        def value(y: PyTree) -> PyTree:
-            return as_inexact(checked_output(self.f(x, y, *args)), dtype)
-
-        def condition(y: PyTree) -> Array:
-            assert self.where is not None
-            level = jnp.asarray(self.where(x, y, *args))
-            if level.shape != () or jnp.iscomplexobj(level):
-                raise ValueError(
-                    f"where must return one real number; got {level.dtype}{list(level.shape)}."
-                )
-            return level
-
-        return nan_unless(inner._valid(), self._mean(value, self.where and condition, inner))
+    def _at(self, x: list[Array]) -> PyTree:
+        inner = self.inner(x) if isinstance(self.inner, Program) else self.inner
+        dtype, where = inner._space.dtype, self.where and partial(self.where, x)
+        mean = self._mean(lambda y: as_inexact(self.f(x, y), dtype), where, inner)
+        return nan_unless(inner._facts().valid, mean)
 
     def _mean(self, f: Function, where: Any, inner: Measure) -> PyTree:
         if isinstance(inner, Mixture):
@@ -105,11 +112,11 @@ class _Conditioned(Module):
             return _weighted_sum(jnp.asarray(inner.weights) / inner.weights.sum(), stacked)
         if (atoms := inner._atoms(_MAX_TERMS)) is not None:
             return self._sum(f, where, *atoms)
-        if not isinstance(inner, Univariate) or inner._like().shape != ():
+        if not isinstance(inner, Univariate) or inner._space.like.shape != ():
             raise TypeError(
                 "inner must be discrete, or one continuous number with a quantile function, or a "
-                f"Mixture of those; got {type(inner).__name__} with samples {inner._like()}. Leave "
-                "the other variables in x, or apply rao_blackwellize once for each."
+                f"Mixture of those; got {type(inner).__name__} with samples {inner._space.like}. "
+                "Leave the other variables in x, or apply rao_blackwellize once for each."
             )
         return self._whole_line(f, inner) if where is None else self._true_side(f, where, inner)
 
@@ -131,7 +138,7 @@ class _Conditioned(Module):
 
     def _true_side(self, f: Function, where: Any, inner: Univariate) -> PyTree:
         dtype = inner._space.dtype
-        if not is_real(jax.eval_shape(where, inner._like())):
+        if not is_real(self.where.like):
             raise TypeError(
                 "where must return a number that passes through zero at the switch, so that the "
                 "switch can be differentiated. Write y - k in place of y > k."
@@ -192,7 +199,7 @@ def rao_blackwellize(
         >>> print(f"{jax.grad(lambda t: mc.expect(key, g, z, 2**12, args=(t,)).value)(1.0):.2f}")
         -0.22
     """
-    f, inner = function("f", f), measure_or_function(inner, "inner")
-    condition = None if where is None else function("where", where)
+    f, condition = held_function("f", f), None if where is None else held_function("where", where)
+    inner = Held(inner) if gives_measure(inner) else as_measure(inner, "inner")
     points = None if points is None else whole_number("points", points, 8, 2**13)
     return _Conditioned(f, inner, condition, points, whole_number("switches", switches, 1, 16))

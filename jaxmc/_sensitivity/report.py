@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc._engine.display import MAX_ROWS, Report, entries, with_error
-from jaxmc._engine.estimate import Estimate
-from jaxmc._engine.status import FAULTS, Status
+from jaxmc._statistics.display import MAX_ROWS, Report, entries, with_error
+from jaxmc._statistics.estimate import Estimate
+from jaxmc._statistics.status import FAULTS, Status
 
 ORDER = ("pathwise", "independent", "common", "score", "conditioned")
 

@@ -3,33 +3,32 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from operator import attrgetter
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._engine.autodiff import motion
-from jaxmc._engine.columns import Columns, checked_output, to_columns
-from jaxmc._engine.kernel import Sample
+from jaxmc._base.autodiff import motion
+from jaxmc._base.columns import Columns, to_columns
+from jaxmc._driver.estimand import Estimand
+from jaxmc._driver.integral import Integral
+from jaxmc._driver.pilot import faults_of, pilot_run
+from jaxmc._engine.kernel import Term, shapes_of
+from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
-from jaxmc._estimators.estimand import Estimand, Term
-from jaxmc._estimators.pilot import faults_of, pilot_run
-from jaxmc._estimators.plan import Plan
 from jaxmc._sensitivity.base import GradientEstimator
-from jaxmc._sensitivity.model import Model, differentiated
+from jaxmc._sensitivity.model import Model, differentiated, jacobian
 from jaxmc._sensitivity.pathwise import Pathwise
 
 
 def _baseline(seed: Array, integral: Estimand, n: int, plan: Plan) -> tuple[Any, Any]:
     """The integral's columns from a pilot of `n` samples, and the flags that those raised."""
 
-    def sample(u: Array, key: Any) -> Sample:
-        return Sample(to_columns(integral.term(u, key).value, u.dtype))
+    def term(u: Array, key: Any) -> Term:
+        return Term(integral.term(u, key).value)
 
-    moments, _ = pilot_run(derive(seed, "baseline"), sample, integral.space, n, plan.execution)
+    moments, _ = pilot_run(derive(seed, "baseline"), term, integral.space, n, plan)
     return moments.average(), faults_of(moments)
 
 
@@ -48,13 +47,13 @@ class Score(GradientEstimator):
 
     def _refusal(self, model: Model) -> Array:
         def edges(theta: Array) -> Array:
-            return to_columns(model.source_at(theta).measure._edges(), theta.dtype)
+            return to_columns(model.source_at(theta).measure._motion().edges, theta.dtype)
 
         # An edge that a comparison sets has no derivative, so a finite move is tried as well.
         theta = model.theta
         move = np.linspace(0.01, 0.02, theta.size).astype(theta.dtype) * (jnp.abs(theta) + 0.1)
         moved = jnp.abs(edges(theta + move) - edges(theta)) > 0
-        return (jax.jacfwd(edges)(theta) != 0).any() | moved.any()
+        return (jacobian(lambda t: (edges(t), None), theta)[0] != 0).any() | moved.any()
 
     def _estimand(self, seed: Array, model: Model, plan: Plan) -> Estimand:
         source = model.source_at(model.theta)
@@ -62,23 +61,23 @@ class Score(GradientEstimator):
             # Importance weights are likelihood ratios already, and a proposal may not cover enough
             # for a baseline to be unbiased.
             return Pathwise()._estimand(seed, model, plan)
-        base = model.integral_at(model.theta, with_controls=True)
-        dtype, columns = base.space.dtype, Columns(base.space.shapes_of(base.term).value)
-        centred = model.moves_measure and source.measure._is_probability
-        spent = plan.pilot(32, 16, 4096) if centred else 0
+        base = model.integral_at(model.theta, with_controls=True).estimand()
+        dtype, columns = base.space.dtype, Columns(shapes_of(base.term, base.space).value)
+        centred = model.moves_measure and source.measure._space.probability
+        spent = plan.pilot_size(32, 16, 4096) if centred else 0
         baseline, flags = _baseline(seed, base, spent, plan) if spent else (0.0, 0)
 
         def term(u: Array, key: Any) -> Term:
             drawn = lax.stop_gradient(lax.stop_gradient(source).draw(u, key))
 
             def surrogate(theta: Array) -> Term:
-                value = to_columns(checked_output(model.f(drawn.x, model.params_at(theta))), dtype)
+                value = to_columns(model.f(drawn.x, model.arrays_at(theta)), dtype)
                 if model.moves_measure:
-                    log = model.source_at(theta).measure._score_density(drawn.x, key).astype(dtype)
+                    log = model.source_at(theta).measure._motion().score(drawn.x, key).astype(dtype)
                     value = (value - baseline) * jnp.exp(motion(log))
                 return Term(columns.restore(drawn.weigh(value, dtype)), drawn.ok)
 
-            controls = model.controls_at(attrgetter("term"), u, key)
+            controls = model.controls_at(Integral.term, u, key)
             return differentiated(surrogate, model.theta, dtype)._replace(controls=controls)
 
         return replace(base, term=term, spent=spent, flags=flags)

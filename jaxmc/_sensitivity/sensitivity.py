@@ -11,23 +11,23 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._engine.estimate import Estimate
-from jaxmc._engine.module import PyTree
-from jaxmc._engine.random import seed_of
-from jaxmc._estimators.controls import Controls
-from jaxmc._estimators.driver import estimate_mean
-from jaxmc._estimators.estimand import Term
-from jaxmc._estimators.plan import Plan
+from jaxmc._base.module import PyTree
+from jaxmc._driver.controls import Controls
+from jaxmc._driver.mean import estimate_mean
+from jaxmc._engine.kernel import Term
+from jaxmc._engine.plan import Plan
+from jaxmc._engine.random import check_key, seed_of
 from jaxmc._methods.base import Method
 from jaxmc._sensitivity.base import GradientEstimator
 from jaxmc._sensitivity.model import Model
 from jaxmc._sensitivity.pathwise import Pathwise
+from jaxmc._statistics.estimate import Estimate
 
 _PATHWISE = Pathwise()
 
 
 def _sensitivity(
-    key: Array, plan: Plan, model: Model, estimator: GradientEstimator
+    plan: Plan, key: Array, model: Model, estimator: GradientEstimator
 ) -> tuple[Estimate, Array]:
     seed, refused = seed_of(key), jnp.asarray(estimator._refusal(model))
     flat = estimator._estimand(seed, model, plan)
@@ -49,7 +49,9 @@ def launch_sensitivity(
     key: Array, plan: Plan, model: Model, estimator: GradientEstimator
 ) -> Estimate:
     """Run `estimator`; outside `jit`, raise if it does not apply."""
-    estimate, refused = plan.launch(_sensitivity, key, model, estimator)
+    estimate, refused = plan.launch(
+        _sensitivity, check_key(key), model, estimator, differentiates=True
+    )
     if estimator._advice and not isinstance(refused, jax.core.Tracer) and refused:
         raise ValueError(estimator._advice)
     return estimate

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
 
-from jaxmc._engine.autodiff import motion
+from jaxmc._base.autodiff import motion
+from jaxmc._program.program import Program
 
 Condition = Callable[[Array], Array]
 _GRID = 41
@@ -28,10 +28,7 @@ class Intervals(NamedTuple):
 
 def _frozen(condition: Condition, dtype: Any) -> Condition:
     """`condition` with no derivative in what it closes over, so that a loop may search it."""
-    closed = jax.make_jaxpr(condition)(jax.ShapeDtypeStruct((), dtype))
-    constants = lax.stop_gradient(list(closed.consts))
-    still = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, constants))
-    return lambda z: still(z)[0]
+    return Program.of(condition, jax.ShapeDtypeStruct((), dtype)).frozen()
 
 
 def _look_closer(condition: Condition, grid: Array, values: Array) -> tuple[Array, Array, Array]:

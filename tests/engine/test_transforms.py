@@ -1,4 +1,4 @@
-"""jit, vmap, grad and their nestings; what is compiled, and when."""
+"""jit, vmap, grad and their nestings, and lowering for accelerators."""
 
 import re
 
@@ -45,34 +45,6 @@ def test_an_integral_inside_an_integrand_can_be_differentiated():
         return mc.integrate(jax.random.key(1), inner, UNIT(), 256).value
 
     np.testing.assert_allclose(jax.value_and_grad(triangle)(2.0), [1 / 4, 1 / 8], atol=3e-3)
-
-
-def test_a_repeated_call_traces_nothing_and_sees_its_new_arguments():
-    def f(x, c):
-        return c * x
-
-    mc.integrate(KEY, f, UNIT(), 1024, args=(1.0,))
-    compiles = []
-
-    def listen(name, *_, **__):
-        compiles.append(name)
-
-    other = jax.random.key(5)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    est = mc.integrate(other, f, mc.Box(0.0, 2.0), 1024, args=(3.0,))
-    jax.monitoring.unregister_event_duration_listener(listen)
-    assert not compiles
-    assert_covers(est, 6.0)
-
-
-def test_rebinding_a_closed_over_name_is_never_answered_from_the_cache():
-    def f(x):
-        return strike + 0 * x
-
-    values = []
-    for strike in (1.0, 2.0):  # noqa: B007
-        values.append(mc.integrate(KEY, f, UNIT(), 16, method=mc.Plain()).value)
-    assert values == [1.0, 2.0]
 
 
 def test_typed_and_legacy_keys_agree():
@@ -143,3 +115,17 @@ def test_an_estimate_passes_through_scan():
     est = jax.lax.scan(step, None, jax.random.split(KEY, 3))[1]
     assert_covers(est, 1.0)
     np.testing.assert_array_equal(est.n, 128)
+
+
+@pytest.mark.parametrize("method", [mc.Plain(), mc.Sobol()], ids=str)
+def test_a_tolerance_leaves_an_accelerator_its_full_batches(method):
+    def smallest_batch(transform, **options):
+        def value(c):
+            f = lambda x: jnp.cos(c * x.sum())
+            return mc.integrate(KEY, f, cube(3), 2**22, method=method, **options).value
+
+        text = jax.export.export(jax.jit(transform(value)), platforms=["cuda"])(1.0).mlir_module()
+        shapes = re.findall(r"stablehlo\.(?:co)?sine.*tensor<(\d+)x(\d+)xf32>", text)
+        return min(int(a) * int(b) for a, b in shapes)
+
+    assert smallest_batch(jax.value_and_grad, rtol=1e-3) == smallest_batch(lambda f: f) == 2**20

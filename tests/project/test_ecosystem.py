@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from tests.support import KEY, UNIT, assert_covers, flags
+from tests.support import KEY, UNIT, assert_covers, compilations, flags
 
 with warnings.catch_warnings(action="ignore"):
-    names = "numpyro.distributions", "distrax", "equinox", "optax", "diffrax"
-    numpyro, distrax, eqx, optax, diffrax = map(pytest.importorskip, names)
+    names = "numpyro.distributions", "distrax", "equinox", "optax", "diffrax", "flax.nnx"
+    numpyro, distrax, eqx, optax, diffrax, nnx = map(pytest.importorskip, names)
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 COV = np.array([[2.0, 0.5], [0.5, 1.0]], np.float32)
@@ -138,3 +138,116 @@ def test_a_diffrax_solve_inside_the_integrand():
 
     result = jax.value_and_grad(lambda y: mc.integrate(KEY, f, UNIT(), 512, args=(y,)).value)(2.0)
     np.testing.assert_allclose(result, np.array([2, 1]) * (1 - 1 / np.e), rtol=3e-3)
+
+
+@pytest.mark.slow
+def test_the_sensitivity_of_a_diffrax_solve_to_one_parameter_compiles_once():
+    def f(rate, start):
+        term = diffrax.ODETerm(lambda t, y, _: -rate * y)
+        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 1.0, 0.1, start).ys[0]
+
+    mc.sensitivity(KEY, f, UNIT(), 1.0, 512)
+    with compilations() as compiled:
+        estimate = mc.sensitivity(KEY, f, UNIT(), 2.0, 512)
+    assert_covers(estimate, 1 - 1 / np.e, within=1e-3)
+    assert not compiled
+
+
+class Settings:
+    k = 1.0
+
+
+class Scale(eqx.Module):
+    weight: jax.Array
+
+    def __call__(self, x):
+        return Settings.k * self.weight * x
+
+
+def test_a_global_that_an_equinox_module_reads_is_never_stale():
+    f = Scale(jnp.asarray(2.0))
+    for Settings.k in (1.0, 2.0):
+        assert_covers(mc.integrate(KEY, f, UNIT(), 1024), Settings.k, within=1e-3)
+
+
+def test_a_flax_module_updated_in_place_is_never_stale():
+    class Line(nnx.Module):
+        def __init__(self):
+            self.slope = nnx.Param(jnp.asarray(1.0))
+
+        def __call__(self, x):
+            return 2 * self.slope[...] * x
+
+    line = Line()
+    through = mc.InverseCDF(line)
+    for k in (1.0, 2.0):
+        line.slope[...] = k
+        with compilations() as compiled:
+            estimates = [mc.integrate(KEY, f, UNIT(), 1024) for f in (line, lambda x: line(x))]
+            estimates.append(mc.expect(KEY, jnp.positive, through, 1024))
+        for estimate in estimates:
+            assert_covers(estimate, k, within=1e-3)
+    assert not compiled
+
+
+class Shift(numpyro.transforms.Transform):
+    def __call__(self, x):
+        return x + Settings.k
+
+    def _inverse(self, y):
+        return y - Settings.k
+
+    def log_abs_det_jacobian(self, x, y, intermediates=None):
+        return jnp.zeros_like(x)
+
+    def tree_flatten(self):
+        return (), ((), {})
+
+
+def shifted(by):
+    return distrax.Transformed(distrax.Normal(0.0, 1.0), distrax.Lambda(lambda x: x + by()))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: shifted(lambda: Settings.k),
+        lambda: numpyro.TransformedDistribution(numpyro.Normal(), Shift()),
+    ],
+    ids=["distrax", "numpyro"],
+)
+def test_a_bijector_is_never_stale(make):
+    measure = make()
+    for Settings.k in (1.0, 2.0, 3.0):
+        with compilations() as compiled:
+            estimate = mc.expect(KEY, jnp.positive, measure, 4096)
+        assert_covers(estimate, Settings.k, within=0.02)
+    assert not compiled
+
+
+def test_a_gradient_reaches_what_a_bijector_closes_over_and_compiles_once():
+    slope = jax.grad(lambda t: mc.expect(KEY, jnp.positive, shifted(lambda: t**2), 64).value)
+    slope(1.0)
+    with compilations() as compiled:
+        assert float(slope(3.0)) == pytest.approx(6)
+    assert not compiled
+
+
+def test_a_librarys_own_distribution_is_not_traced_again(monkeypatch):
+    mc.expect(KEY, jnp.positive, numpyro.Gamma(2.0, 1.0), 1024)
+    for name in ("sample", "icdf", "cdf", "log_prob"):
+        monkeypatch.setattr(numpyro.Gamma, name, None)
+    other = numpyro.Gamma(3.0, 2.0)
+    with compilations() as compiled:
+        estimate = mc.expect(KEY, jnp.positive, other, 1024)
+    assert_covers(estimate, 1.5)
+    assert not compiled
+
+
+def test_a_users_scalar_distribution_can_be_truncated_to_bounds_of_any_shape():
+    class Own(numpyro.Normal):
+        pass
+
+    halves = mc.Truncated(Own(), np.array([0.0, -np.inf]), np.array([np.inf, 0.0]))
+    expected = np.array([1, -1]) * (2 / np.pi) ** 0.5
+    assert_covers(mc.expect(KEY, jnp.positive, halves, 4096), expected, within=0.01)

@@ -12,7 +12,19 @@ import jaxmc as mc
 from jaxmc import plot, problems
 
 pytestmark = pytest.mark.fast
-LAYERS = ["_engine", "_measures", "_methods", "_estimators", "_sensitivity", "_analysis"]
+LAYERS = [
+    "_base",
+    "_program",
+    "_statistics",
+    "_engine",
+    "_measures",
+    "_methods",
+    "_driver",
+    "_adaptation",
+    "_estimators",
+    "_sensitivity",
+    "_analysis",
+]
 PACKAGE = Path(mc.__file__).parent
 
 

@@ -218,3 +218,35 @@ def test_a_difference_evaluates_f_no_more_than_n_times():
     )
     jax.effects_barrier()
     assert len(calls) == est.n == 8
+
+
+@jax.custom_vjp
+def reverse_only(x):
+    return x**2
+
+
+reverse_only.defvjp(lambda x: (x**2, x), lambda x, cotangent: (2 * x * cotangent,))
+
+
+def forward_only(x):
+    return jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, c[1] ** 2), (0, x))[1]
+
+
+@pytest.mark.fast
+@pytest.mark.parametrize("estimator", [mc.Pathwise(), mc.Score()], ids=["pathwise", "score"])
+@pytest.mark.parametrize(("square", "count"), [(reverse_only, 1), (forward_only, 2)])
+def test_the_mode_of_differentiation_is_one_that_the_program_allows(square, count, estimator):
+    est = mc.sensitivity(
+        KEY,
+        lambda x, p: x * square(p.sum()),
+        lambda p: mc.Exponential(1 / square(p.sum())),
+        jnp.ones(count) / count,
+        2**12,
+        estimator=estimator,
+    )
+    assert_covers(est, np.full(count, 4.0), within=0.4)
+
+
+def test_a_program_that_allows_neither_mode_is_sent_to_finite_differences():
+    with pytest.raises(TypeError, match="FiniteDifference"):
+        mc.sensitivity(KEY, lambda x, p: forward_only(reverse_only(p * x)), mc.Box(0, 1), 1.0, 64)

@@ -1,0 +1,1 @@
+"""What is learnt from a pilot: the families of fitted proposals."""

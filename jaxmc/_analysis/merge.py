@@ -1,0 +1,116 @@
+"""Pooling independent runs."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._base.autodiff import safe_divide, safe_sqrt
+from jaxmc._base.module import PyTree
+from jaxmc._statistics.count import Count
+from jaxmc._statistics.estimate import Diagnostics, Estimate
+from jaxmc._statistics.status import Status
+
+
+def _pool_flags(flags: Array) -> Array:
+    """A flag in any run stands, but a signal in any run is a signal."""
+    silent = np.int32(Status.NO_SIGNAL)
+    return jnp.bitwise_or.reduce(flags, axis=0) & ~silent | (flags & silent).min(0)
+
+
+def _share_out(runs: Any) -> tuple[Array, Array | None]:
+    """Each run's share, and the log of the pooled normaliser."""
+    counts = runs._count.as_float(runs.diagnostics.ess.dtype)
+    shares = counts / counts.sum(0, keepdims=True)
+    log_mass = runs.value if runs._logarithmic else runs.diagnostics.log_normalizer
+    if log_mass is None:
+        return shares, None
+    # A ratio pools its numerators and denominators; a mean of ratios would keep their bias.
+    pooled = jax.nn.logsumexp(log_mass + jnp.log(shares), 0)
+    return jax.nn.softmax(log_mass + jnp.log(shares), 0), pooled
+
+
+@jax.jit
+def _merge(estimates: tuple[Estimate, ...]) -> Estimate:
+    runs = jax.tree.map(lambda *leaves: jnp.stack(leaves), *estimates)
+    seen, (shares, log_mass) = runs.diagnostics, _share_out(runs)
+
+    def weighted(leaf: Array) -> Array:
+        by = shares.reshape(*shares.shape, *(1,) * (leaf.ndim - shares.ndim))
+        return jnp.where(by == 0, 0, leaf * by.astype(leaf.dtype))
+
+    def mean(leaf: Array) -> Array:
+        anchor = lax.stop_gradient(jnp.nan_to_num(leaf[:1]))
+        return anchor[0] + weighted(leaf - anchor).sum(0)
+
+    def variances(stderr: Array) -> tuple[Array, Array]:
+        terms = weighted(stderr)
+        scale = lax.stop_gradient(terms.max(0, keepdims=True))
+        return safe_divide(terms, scale) ** 2, scale[0]
+
+    def error(stderr: Array, rounding: Array) -> Array:
+        terms, scale = variances(stderr)
+        # Rounding does not average out.
+        return jnp.maximum(scale * safe_sqrt(terms.sum(0)), rounding)
+
+    def satterthwaite(stderr: Array, dof: Array) -> Array:
+        terms = lax.stop_gradient(variances(stderr)[0])
+        return jnp.fmax(terms.sum(0) ** 2 / (terms**2 / dof).sum(0), dof.min(0))
+
+    def each(function: Callable[..., Array], tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: function(leaf, 0), tree)
+
+    flags, rounding = jax.tree.map(_pool_flags, seen.flags), jax.tree.map(mean, seen.rounding)
+    diagnostics = Diagnostics(
+        flags=flags,
+        dof=jax.tree.map(satterthwaite, runs.stderr, seen.dof),
+        rounding=rounding,
+        tail_index=each(jnp.nanmean, seen.tail_index),
+        effective_count=each(jnp.sum, seen.effective_count),
+        hits=each(jnp.sum, seen.hits),
+        nonfinite=each(jnp.sum, seen.nonfinite),
+        variance_reduction=jax.tree.map(mean, seen.variance_reduction),
+        ess=1 / jnp.where(shares == 0, 0, shares**2 / seen.ess).sum(0),
+        coefficients=jax.tree.map(mean, seen.coefficients),
+        log_normalizer=None if runs._logarithmic else log_mass,
+    )
+    status = jnp.bitwise_or.reduce(runs.status, axis=0) & ~np.int32(Status.NO_SIGNAL)
+    for leaf in jax.tree.leaves(flags):
+        status |= jnp.bitwise_or.reduce(leaf.reshape(*status.shape, -1), axis=-1)
+    value = log_mass if runs._logarithmic else jax.tree.map(mean, runs.value)
+    count = functools.reduce(Count.plus, (estimate._count for estimate in estimates))
+    stderr = jax.tree.map(error, runs.stderr, rounding)
+    return Estimate(value, stderr, status, diagnostics, count, runs._logarithmic)
+
+
+def merge(*estimates: Estimate) -> Estimate:
+    """Pool runs of one estimator on independent keys.
+
+    Runs count by their evaluations. Weighing them by their own error bars would be biased, since
+    a run that misses a peak looks both low and precise. A flag in any run stays set, except that
+    `NO_SIGNAL` needs it in all.
+
+    Example:
+        >>> def piece(i):
+        ...     return mc.integrate(jax.random.fold_in(key, i), jnp.exp, mc.Box(0.0, 1.0), 1024)
+        >>> mc.merge(piece(0), piece(1), piece(2)).n
+        3072
+    """
+    if not estimates or not all(isinstance(estimate, Estimate) for estimate in estimates):
+        raise TypeError("merge takes one or more Estimates. For a list, write merge(*estimates).")
+    kinds = {
+        (jax.tree.structure(e), tuple((np.shape(a), a.dtype) for a in jax.tree.leaves(e)))
+        for e in estimates
+    }
+    if len(kinds) > 1:
+        raise ValueError(
+            "merge needs estimates of one quantity by one kind of estimator; these differ in "
+            "structure, shape or precision."
+        )
+    return _merge(estimates)

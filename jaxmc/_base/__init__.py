@@ -1,0 +1,1 @@
+"""Pytree objects, checks on arguments, and small functions of arrays."""

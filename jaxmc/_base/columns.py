@@ -1,0 +1,80 @@
+"""An integrand's output, any pytree of numbers, as one vector of real columns and back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._base.module import PyTree
+
+
+def as_inexact(tree: PyTree, dtype: Any) -> PyTree:
+    """Every leaf in the real or complex type of the precision `dtype`."""
+
+    def cast(leaf: Any) -> Array:
+        complex_type = np.result_type(dtype, np.complex64)
+        return jnp.asarray(leaf).astype(complex_type if jnp.iscomplexobj(leaf) else dtype)
+
+    return jax.tree.map(cast, tree)
+
+
+def to_columns(tree: PyTree, dtype: Any) -> Array:
+    """The leaves of `tree` end to end; a complex leaf gives its real, then its imaginary parts."""
+    parts = [
+        part.ravel()
+        for leaf in jax.tree.leaves(as_inexact(tree, dtype))
+        for part in ((leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,))
+    ]
+    return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
+
+
+class Columns:
+    """Where each leaf of an output sits among the columns."""
+
+    def __init__(self, like: PyTree) -> None:
+        self._leaves, self._structure = jax.tree.flatten(like)
+        self._parts = [
+            2 if jnp.issubdtype(a.dtype, jnp.complexfloating) else 1 for a in self._leaves
+        ]
+        sizes = [
+            parts * math.prod(a.shape) for parts, a in zip(self._parts, self._leaves, strict=True)
+        ]
+        self._starts, self.size = np.cumsum([0, *sizes]), sum(sizes)
+
+    def restore(
+        self, columns: Array, join: Callable[[Array, Array], Array] = lax.complex
+    ) -> PyTree:
+        """The pytree of `columns`, shaped (columns, ...); `join` unites a complex leaf's halves."""
+        leaves = []
+        for i, (like, parts) in enumerate(zip(self._leaves, self._parts, strict=True)):
+            piece = columns[self._starts[i] : self._starts[i + 1]]
+            piece = piece.reshape(parts, *like.shape, *columns.shape[1:])
+            leaves.append(piece[0] if parts == 1 else join(piece[0], piece[1]))
+        return jax.tree.unflatten(self._structure, leaves)
+
+
+def checked_output(value: Any, name: str = "f") -> PyTree:
+    """A user's function's output, which must be a pytree of numbers, as arrays."""
+    try:
+        value = jax.tree.map(jnp.asarray, value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must return numbers, or a pytree of them; got {value!r}."
+        ) from error
+    if not sum(leaf.size for leaf in jax.tree.leaves(value)):
+        raise ValueError(f"{name} must return at least one number; got {value!r}.")
+    return value
+
+
+def precision_of(like: PyTree, dtype: Any) -> float:
+    """The relative rounding error of `dtype`, or of a coarser float in `like`."""
+    floats = [
+        leaf.dtype for leaf in jax.tree.leaves(like) if jnp.issubdtype(leaf.dtype, jnp.inexact)
+    ]
+    return max(float(jnp.finfo(each).eps) for each in [dtype, *floats])

@@ -1,0 +1,1 @@
+"""From an estimator's term to an `Estimate`: pilots, proposal weights and controls."""

@@ -1,0 +1,130 @@
+"""Control variates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._base.columns import to_columns
+from jaxmc._base.module import Module, PyTree, is_array
+from jaxmc._program.held import held_function
+from jaxmc._program.program import trace
+from jaxmc._statistics import thresholds
+from jaxmc._statistics.moments import Mean, Moments
+from jaxmc._statistics.reading import Reading, read
+from jaxmc._statistics.status import Status, flag_if
+from jaxmc._statistics.student import half_width
+
+MAX_CONTROLS = 256
+
+
+def _as_arrays(tree: PyTree) -> PyTree:
+    """`tree`, with each list of numbers as one array."""
+
+    def numbers(node: Any) -> bool:
+        return isinstance(node, list) and all(numbers(item) or np.isscalar(item) for item in node)
+
+    return jax.tree.map(
+        lambda a: a if is_array(a) or np.isscalar(a) else np.asarray(a), tree, is_leaf=numbers
+    )
+
+
+class Controls(Module):
+    """Functions with known integrals, whose errors are subtracted from the estimate's.
+
+    The estimate is that of `f − c·(g − means)`. By default c = Cov(g)⁻¹ Cov(g, f), fitted on a
+    pilot of a tenth of `n` under the same method, so the result stays unbiased. Collinear and
+    constant controls are ignored. If the samples contradict `means`, the estimate is `INVALID`.
+    Gradients are those of `f` alone.
+
+    Args:
+        g: `g(x, *args)` gives one real number, or an array or pytree of at most 256.
+        means: Their integrals against the measure, in the same order.
+        coefficients: Fixed c, in place of a pilot: one per control, or shaped like the output
+            with one more axis, last, for the controls.
+
+    Example:
+        >>> line = mc.Controls(lambda x: x, 0.5)
+        >>> unit = mc.Box(0.0, 1.0)
+        >>> est = mc.integrate(key, jnp.exp, unit, 10**6, method=mc.Plain(), controls=line)
+        >>> print(f"{est.diagnostics.coefficients[0]:.2f}")
+        1.69
+    """
+
+    def __init__(
+        self, g: Callable[..., PyTree], means: PyTree, *, coefficients: PyTree = None
+    ) -> None:
+        self.g: Any = held_function("Controls' g", g)
+        self.means, self.coefficients = _as_arrays(means), _as_arrays(coefficients)
+
+    def _values(self, x: PyTree, dtype: Any) -> Array:
+        values, known = to_columns(self.g(x), dtype), to_columns(self.means, dtype)
+        if values.shape != known.shape or not 0 < values.size <= MAX_CONTROLS:
+            raise ValueError(
+                f"Controls needs one mean for each value of g, and 1 to {MAX_CONTROLS} of them; g "
+                f"gives {values.size} and means has {known.size}."
+            )
+        return values
+
+    def _given(self, like: PyTree, count: int, dtype: Any) -> Array:
+        """The user's coefficients for outputs shaped as `like`, as (columns, count)."""
+        structure: Any = jax.tree.structure(like)
+        given, own = jax.tree.flatten(self.coefficients)
+        given = given if own == structure else [self.coefficients] * structure.num_leaves
+        rows = []
+        for leaf, c in zip(jax.tree.leaves(like), map(jnp.asarray, given), strict=True):
+            c = c[..., None] if count == 1 and c.shape == leaf.shape else c
+            if c.shape not in ((), (count,), (*leaf.shape, count)):
+                raise ValueError(
+                    f"coefficients need shape {(count,)} or {(*leaf.shape, count)}; got {c.shape}."
+                )
+            rows.append(jnp.broadcast_to(c, (*leaf.shape, count)).astype(leaf.dtype))
+        return to_columns(rows, dtype).reshape(-1, count)
+
+
+def read_controls(controls: Any, like: PyTree, args: Any) -> Controls | None:
+    """A user's `controls`, if any, with `g` traced on samples shaped as `like`."""
+    if controls is None:
+        return None
+    if not isinstance(controls, Controls):
+        raise TypeError(f"controls must be Controls(g, means); got {type(controls).__name__}.")
+    return controls._replace(g=trace("Controls' g", controls.g, like, args=args, then=lambda g: g))
+
+
+def regress(moments: Moments, accumulator: Mean) -> Array:
+    """The least-squares coefficients (outputs, controls); the controls are the partner columns."""
+    outputs = accumulator.columns - accumulator.partners
+    eps = float(jnp.finfo(accumulator.dtype).eps)
+    variance, cross = accumulator.covariance(moments)
+    reading = read(moments, accumulator, eps).part(outputs)
+    # A control that varies by no more than its rounding would get a huge, meaningless coefficient.
+    useful = (reading.sampling > reading.rounding) & (
+        reading.effective_count >= thresholds.CONTROL_CARRIERS
+    )
+    inverse = jnp.where(useful, lax.rsqrt(variance[outputs:]), 0)
+    correlation = jnp.nan_to_num(cross[outputs:] * inverse[:, None] * inverse[None])
+    with jax.default_matmul_precision("highest"):
+        precision = jnp.linalg.pinv(correlation, eps**0.7, hermitian=True)
+        scaled = (cross[:outputs] * inverse[None]) @ precision
+    units = moments.scale[:outputs, None] / moments.scale[None, outputs:]
+    coefficients = scaled * inverse[None] * units
+    return jnp.where(jnp.isfinite(coefficients), coefficients, 0)
+
+
+def judge_controls(
+    reading: Reading, raw: Reading, controls: Reading, known: Array, coefficients: Array
+) -> Reading:
+    """The `reading` of corrected values, with the flags and rounding that the correction hides."""
+    half = half_width(controls.stderr, controls.dof, thresholds.REFUTING_LEVEL)
+    allowed = half + thresholds.REFUTING_ROUNDINGS * controls.rounding
+    refuted = (controls.flags == 0) & (jnp.abs(controls.value - known) > allowed)
+    harmful = (refuted[None] & (coefficients != 0)).any(1)
+    signal = np.int32(Status.NO_SIGNAL)
+    flags = reading.flags & ~signal | raw.flags & signal | flag_if(harmful, Status.INVALID)
+    cancelled = raw.rounding + (jnp.abs(coefficients) * controls.rounding[None]).sum(1)
+    return reading.floored(cancelled)._replace(flags=flags, hits=raw.hits)

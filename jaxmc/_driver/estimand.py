@@ -1,0 +1,47 @@
+"""What an estimator hands to the driver: a term to average."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from jax import Array
+
+from jaxmc._engine.kernel import Term
+from jaxmc._engine.space import Space
+
+
+@dataclass(frozen=True)
+class Estimand:
+    """The mean of `term(u, key)` over `space`.
+
+    Attributes:
+        term: The per-sample function.
+        space: What it consumes.
+        valid: Whether the parameters are in range; if not, the answer is NaN.
+        empty: Whether the measure has no mass, so that zeros are expected.
+        cost: Evaluations per sample.
+        spent: Evaluations already spent on a pilot.
+        flags: The `Status` bits that they raised.
+        missed: A term whose mean must be negligible: what a proposal never draws.
+        measure_space: What that consumes.
+        controls: The user's `Controls`, if the term has any.
+        eps: The relative precision of the integrand, if coarser than that of the space.
+        log_rounding: A further relative error of the weights, in units of the space's eps.
+        crowding: That of the distribution which the term draws from; see `Design`.
+    """
+
+    term: Callable[[Array, Any], Term]
+    space: Space
+    valid: Array | bool
+    empty: Array | bool = False
+    cost: int = 1
+    spent: int = 0
+    flags: Array | int = 0
+    missed: Callable[[Array, Any], Term] | None = None
+    measure_space: Space | None = None
+    controls: Any = None
+    eps: float = 0.0
+    log_rounding: Array | float = 0.0
+    crowding: Array | float = 1.0

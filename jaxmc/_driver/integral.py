@@ -1,0 +1,83 @@
+"""The integral of a user's function: the estimand that most estimators start from."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from jax import Array
+
+from jaxmc._base.columns import precision_of
+from jaxmc._base.module import Module, PyTree
+from jaxmc._driver.controls import Controls, read_controls
+from jaxmc._driver.estimand import Estimand
+from jaxmc._driver.mean import estimate_mean
+from jaxmc._driver.source import Source
+from jaxmc._engine.kernel import Term
+from jaxmc._engine.plan import Plan
+from jaxmc._engine.random import check_key, seed_of
+from jaxmc._program.program import Program, trace
+from jaxmc._statistics.estimate import Estimate
+
+
+class Integral(Module):
+    """∫ f(x, *inputs) over the measure of `source`, and the same of any controls.
+
+    With no `f`, its terms hold the controls alone.
+    """
+
+    def __init__(
+        self, f: Program | None, source: Source, controls: Controls | None, inputs: Any = ()
+    ) -> None:
+        self.f, self.source, self.controls, self.inputs = f, source, controls, inputs
+
+    @classmethod
+    def read(cls, f: Any, measure: Any, args: Any, proposal: Any, controls: Any) -> Integral:
+        """From a user's arguments."""
+        source = Source.read(measure, proposal)
+        like = source.measure._space.like
+        return cls(trace("f", f, like, args=args), source, read_controls(controls, like, args))
+
+    def _at(self, x: PyTree) -> tuple[PyTree, Array | None]:
+        g = None if self.controls is None else self.controls._values(x, self.source.space.dtype)
+        return self.f and self.f(x, *self.inputs), g
+
+    def term(self, u: Array, key: Array | None) -> Term:
+        """One sample's share of the integral."""
+        drawn = self.source.draw(u, key)
+        value, g = drawn.weigh(self._at(drawn.x), u.dtype)
+        return Term(value, drawn.ok, drawn.weight, controls=g)
+
+    def missed(self, u: Array, key: Array | None) -> Term:
+        """One sample's share of the part that the proposal never draws."""
+        value, g = self.source.missed(self._at, u, key)
+        return Term(value, controls=g)
+
+    def estimand(self) -> Estimand:
+        """What the driver is to average."""
+        assert self.f is not None
+        source, space, facts = self.source, self.source.space, self.source.facts()
+        return Estimand(
+            self.term,
+            space,
+            facts.valid,
+            empty=facts.sign == 0,
+            missed=self.missed if source.may_miss else None,
+            measure_space=source.measure._space,
+            controls=self.controls,
+            eps=precision_of(self.f.like, space.dtype),
+            log_rounding=source.log_rounding(),
+            crowding=facts.crowding,
+        )
+
+
+def _estimate(plan: Plan, key: Array, integral: Integral) -> Estimate:
+    return estimate_mean(seed_of(key), integral.estimand(), plan)
+
+
+def launch_integral(
+    key: Array, plan: Plan, f: Any, measure: Any, args: Any, proposal: Any, controls: Any
+) -> Estimate:
+    """Check and trace a user's arguments, and estimate their integral."""
+    return plan.launch(
+        _estimate, check_key(key), Integral.read(f, measure, args, proposal, controls)
+    )

@@ -1,0 +1,163 @@
+"""The mean of an `Estimand`: its pilots, its main run, and the judgement of the result."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._base.columns import Columns, to_columns
+from jaxmc._driver.controls import judge_controls, regress
+from jaxmc._driver.estimand import Estimand
+from jaxmc._driver.pilot import faults_of, pilot_run
+from jaxmc._engine.kernel import Kernel, Term, shapes_of
+from jaxmc._engine.plan import Plan
+from jaxmc._engine.random import derive
+from jaxmc._engine.run import Run
+from jaxmc._methods.base import Method
+from jaxmc._methods.default import method_for
+from jaxmc._methods.plain import Plain
+from jaxmc._statistics import thresholds
+from jaxmc._statistics.assemble import assemble, effective_size, too_few
+from jaxmc._statistics.count import Count
+from jaxmc._statistics.estimate import Estimate
+from jaxmc._statistics.moments import Mean, Moments
+from jaxmc._statistics.reading import read
+from jaxmc._statistics.status import FAULTS, Status, flag_if, union
+
+
+class _Findings(NamedTuple):
+    """What the pilots found.
+
+    Attributes:
+        flags: The `Status` bits that their samples raised.
+        samples: How many they drew.
+        known, coefficients: The means of any controls, and their (outputs, controls) coefficients.
+        missed: For each output, the integral of its size over what the proposal never draws.
+    """
+
+    flags: Array | int
+    samples: int = 0
+    known: Any = None
+    coefficients: Any = None
+    missed: Array | None = None
+
+
+def _pilot_size(plan: Plan, cost: int, share: int, least: int, most: int) -> int:
+    return plan.pilot_size(share, least * cost, most * cost) // cost
+
+
+def _fit_controls(
+    seed: Array, estimand: Estimand, plan: Plan, method: Method, found: _Findings
+) -> _Findings:
+    controls, space = estimand.controls, estimand.space
+    known = lax.stop_gradient(to_columns(controls.means, space.dtype))
+    count = known.size
+    if controls.coefficients is not None:
+        given = controls._given(shapes_of(estimand.term, space).value, count, space.dtype)
+        return found._replace(known=known, coefficients=lax.stop_gradient(given))
+    method = method._for_pilot()
+    n = _pilot_size(plan, estimand.cost, 10, max(32 + 8 * count, method._minimum(space)), 2**17)
+    if n < count + 3:
+        raise ValueError(
+            f"Fitting {count} controls needs n >= {4 * (count + 3) * estimand.cost}; got "
+            f"n={plan.n}. Raise n, or give Controls its coefficients."
+        )
+
+    def term(u: Array, key: Any) -> Term:
+        return estimand.term(u, key)._replace(weight=None, noise=None)
+
+    method = method if n >= method._minimum(space) else Plain()
+    moments, accumulator = pilot_run(derive(seed, "controls"), term, space, n, plan, method, count)
+    samples = found.samples + accumulator.lanes * accumulator.steps
+    return _Findings(
+        found.flags | faults_of(moments), samples, known, regress(moments, accumulator)
+    )
+
+
+def _look_outside(seed: Array, estimand: Estimand, plan: Plan, found: _Findings) -> _Findings:
+    missed, space = estimand.missed, estimand.measure_space
+    assert missed is not None and space is not None
+    n = _pilot_size(plan, estimand.cost, 64, 32, 2**15)
+    if n < 1:
+        raise ValueError(
+            f"This proposal may miss part of the measure, and checking that needs "
+            f"n >= {4 * estimand.cost}; got n={plan.n}."
+        )
+
+    def size(u: Array, key: Any) -> Term:
+        term = missed(u, key)
+        value = jnp.abs(to_columns(term.value, estimand.space.dtype))
+        if term.controls is not None:
+            value += jnp.abs(found.coefficients * term.controls[None]).sum(1)
+        return Term(value)
+
+    moments, _ = pilot_run(derive(seed, "probe"), size, space, n, plan)
+    return found._replace(samples=found.samples + n, missed=moments.average())
+
+
+def _corrected(term: Term, found: _Findings, dtype: Any) -> Term:
+    """`term` less its controls' errors. Only its value keeps a derivative."""
+    weight, noise, controls = lax.stop_gradient((term.weight, term.noise, term.controls))
+    term = term._replace(weight=weight, noise=noise, controls=controls)
+    if controls is None:
+        return term
+    correction = (found.coefficients * (controls - found.known)[None]).sum(1)
+    return term._replace(value=to_columns(term.value, dtype) - correction, raw=term.value)
+
+
+def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Estimate:
+    """Estimate the mean of `estimand` as `plan` says."""
+    space, cost, found = estimand.space, estimand.cost, _Findings(estimand.flags)
+    method, eps = method_for(plan, space), float(jnp.finfo(space.dtype).eps)
+    if estimand.controls is not None:
+        found = _fit_controls(seed, estimand, plan, method, found)
+    if estimand.missed is not None:
+        found = _look_outside(seed, estimand, plan, found)
+    spent = estimand.spent + cost * found.samples
+    if (budget := (plan.n - spent) // cost) < 2:
+        raise ValueError(
+            f"Each sample costs {cost} evaluations here, and an error bar needs two "
+            f"samples after any pilot; got n={plan.n}. Raise n."
+        )
+    method._check(space, budget)
+    kernel = Kernel(
+        lambda u, key: _corrected(estimand.term(u, key), found, space.dtype), space, plan
+    )
+    design = method._design(seed, budget, kernel)
+    accumulator = Mean(*design.table, kernel.columns, space.dtype)
+    like = kernel.program.like
+    columns = Columns(like.value if like.raw is None else like.raw)
+
+    def finish(moments: Moments, count: Count) -> Estimate:
+        whole = read(
+            moments, accumulator, max(estimand.eps, eps), design.crowding * estimand.crowding
+        )
+        part = {name: whole.part(own.start, own.stop) for name, own in kernel.parts.items()}
+        reading, extras, valid = part["value"], {}, estimand.valid
+        samples = ess = moments.steps * design.lanes
+        if "controls" in part:
+            seen = part["raw"], part["controls"]
+            reading = judge_controls(reading, *seen, found.known, found.coefficients)
+            extras["coefficients"] = columns.restore(found.coefficients)
+        flags = reading.flags | union(jnp.asarray(found.flags | design.flags, np.int32)) & FAULTS
+        if "noise" in part:
+            reading = reading.floored(jnp.abs(part["noise"].value))
+        if "weight" in part:
+            reading = reading.floored(estimand.log_rounding * eps * jnp.abs(reading.value))
+            ess = effective_size(part["weight"], samples)
+            # Uneven weights are the very aim of a rare-event proposal, and harm only if the
+            # weighted values are uneven too.
+            uneven = too_few(ess, samples) & too_few(reading.effective_count, samples)
+            flags |= flag_if(uneven, Status.LOW_ESS)
+            valid &= (part["weight"].hits[0] > 0) | estimand.empty
+        if found.missed is not None:
+            slight = found.missed <= thresholds.MISSED_SHARE * reading.stderr
+            flags |= flag_if(~slight, Status.INVALID)
+        flags = jnp.where(estimand.empty, flags & FAULTS, flags)
+        plain = part.get("raw", reading).deviation * lax.rsqrt(samples)
+        return assemble(reading._replace(flags=flags), columns, count, valid, ess, plain, **extras)
+
+    return Run(kernel, design, accumulator, finish, cost, spent).complete()

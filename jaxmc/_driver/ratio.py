@@ -1,0 +1,94 @@
+"""The ratio of two means that share their weights, and the log of the weights' own mean."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._base.columns import Columns, as_inexact, precision_of, to_columns
+from jaxmc._engine.kernel import Kernel, Term
+from jaxmc._engine.plan import Plan
+from jaxmc._engine.random import check_key, seed_of
+from jaxmc._engine.run import Run
+from jaxmc._measures.base import Measure
+from jaxmc._measures.foreign import read_distribution
+from jaxmc._measures.rejection import trace_log_target
+from jaxmc._methods.default import method_for
+from jaxmc._program.program import Program, trace
+from jaxmc._statistics import thresholds
+from jaxmc._statistics.assemble import assemble, effective_size, too_few
+from jaxmc._statistics.count import Count
+from jaxmc._statistics.estimate import Estimate
+from jaxmc._statistics.ratio import Weighted, WeightedMean
+from jaxmc._statistics.reading import Reading, read
+from jaxmc._statistics.status import Status, flag_if
+
+
+def _as_logarithm(weights: Reading, shift: Array) -> Reading:
+    """The reading of the log of the mean weight."""
+    mean, eps = weights.value, float(jnp.finfo(shift.dtype).eps)
+    return weights.relative_to(mean, jnp.log(mean) + shift, eps)
+
+
+def _as_ratio(state: Weighted, accumulator: WeightedMean, eps: float, crowding: Any) -> Reading:
+    """The reading of each output's weighted mean, with the flags that are its own."""
+    averages = state.moments.average()
+    mass = jnp.where(averages[-1] == 0, np.nan, averages[-1])
+    change = averages[:-1] / mass
+    whole = read(accumulator.recentered(state.moments, change), accumulator, eps, crowding)
+    reading = whole.part(0, -1).relative_to(mass, state.center + change, eps)
+    varies = reading.deviation > thresholds.CONSTANT_ROUNDINGS * eps * jnp.abs(reading.value)
+    flags = jnp.where(varies, reading.flags, reading.flags & ~np.int32(Status.HEAVY_TAIL))
+    return reading._replace(flags=jnp.where(whole.hits[-1] > 0, flags, 0))
+
+
+def _ratio(
+    plan: Plan, key: Array, f: Program | None, log_target: Program, proposal: Measure
+) -> Estimate:
+    proposal = lax.stop_gradient(proposal)
+    space, dtype, facts = proposal._space, proposal._space.dtype, proposal._facts()
+
+    def term(u: Array, key: Any) -> Term:
+        x, _, ok = lax.stop_gradient(proposal._draw(u, key))
+        log_proposal = lax.stop_gradient(proposal._log_density(x)).astype(dtype)
+        log_weight = log_target(x).astype(dtype) - log_proposal
+        values = jnp.where(log_weight == -np.inf, 0, to_columns(f and f(x), dtype))
+        return Term(values, ok, log_weight=log_weight)
+
+    method, kernel = method_for(plan, space), Kernel(term, space, plan)
+    method._check(space, plan.n)
+    design = method._design(seed_of(key), plan.n, kernel)
+    accumulator = WeightedMean(*design.table, kernel.columns + 1, dtype)
+    like, crowding = f and f.like, design.crowding * facts.crowding
+    eps, valid = precision_of(like, dtype), facts.valid & facts.normalized
+
+    def finish(state: Weighted, count: Count) -> Estimate:
+        weights = read(state.moments, accumulator, eps, crowding).part(-1)
+        samples = state.moments.steps * design.lanes
+        ess, normalizer = effective_size(weights, samples), _as_logarithm(weights, state.shift)
+        flags = weights.flags | design.flags | flag_if(too_few(ess, samples), Status.LOW_ESS)
+        if f is None:
+            reading, columns, extras = normalizer, Columns(state.shift), {}
+        else:
+            reading = _as_ratio(state, accumulator, eps, crowding)
+            columns = Columns(jax.eval_shape(lambda a: as_inexact(a, dtype), like))
+            extras = {"log_normalizer": normalizer.value[0]}
+        reading = reading._replace(flags=reading.flags | flags)
+        plain = reading.deviation * lax.rsqrt(samples)
+        return assemble(reading, columns, count, valid, ess, plain, f is None, **extras)
+
+    return Run(kernel, design, accumulator, finish).complete()
+
+
+def launch_ratio(
+    key: Array, plan: Plan, f: Any, log_target: Any, proposal: Any, args: Any
+) -> Estimate:
+    """Check and trace a user's arguments, and estimate the mean of `f`, or else the log mass."""
+    proposal = read_distribution(proposal, "proposal")
+    program = None if f is None else trace("f", f, proposal._space.like, args=args)
+    target = trace_log_target(log_target, proposal, args)
+    return plan.launch(_ratio, check_key(key), program, target, proposal)

@@ -1,0 +1,143 @@
+"""Where the samples of an integral come from: the measure itself, or a proposal and its weights."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._base.columns import as_inexact, to_columns
+from jaxmc._base.module import Module, PyTree, is_real
+from jaxmc._engine.space import Space
+from jaxmc._measures.base import Facts, Measure, every, typical
+from jaxmc._measures.foreign import read_distribution, read_measure
+from jaxmc._measures.joint import draw_from
+
+
+class WeightedDraw(NamedTuple):
+    """A sample and its weight.
+
+    Attributes:
+        x: A point of the measure's support.
+        factors: The weight, as a product. An importance weight comes as two square roots, since it
+            may be out of range where its product with the integrand is not.
+        ok: Whether drawing it went well.
+        live: False if the sample counts for nothing; None if every sample counts.
+        weight: The importance weight, if there is a proposal.
+    """
+
+    x: PyTree
+    factors: tuple[Array, ...]
+    ok: Array | bool
+    live: Array | None = None
+    weight: Array | None = None
+
+    def weigh(self, value: PyTree, dtype: Any) -> PyTree:
+        """`value` times the weight."""
+
+        def leaf(array: Array) -> Array:
+            for factor in self.factors:
+                array = array * factor.astype(array.dtype)
+            return array if self.live is None else jnp.where(self.live, array, 0)
+
+        return jax.tree.map(leaf, as_inexact(value, dtype))
+
+
+def _kinds(like: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: f"{'real' if is_real(a) else 'integer'}{list(a.shape)}", like)
+
+
+def _cast_as(x: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: a.astype(b.dtype), x, like)
+
+
+class Source(Module):
+    """A measure, and the proposal to draw from in its place, if any."""
+
+    def __init__(self, measure: Measure, proposal: Measure | None = None) -> None:
+        self.measure, self.proposal = measure, proposal
+
+    @classmethod
+    def read(cls, measure: Any, proposal: Any) -> Source:
+        """From a user's arguments."""
+        measure = read_measure(measure)
+        return cls(measure, None if proposal is None else read_distribution(proposal, "proposal"))
+
+    @property
+    def space(self) -> Space:
+        """What one draw consumes, in the measure's precision."""
+        space = self.measure._space
+        if self.proposal is None:
+            return space
+        wanted, got = _kinds(space.like), _kinds(self.proposal._space.like)
+        if wanted != got:
+            raise ValueError(
+                f"The proposal must draw samples like the measure's, {wanted}; got {got}. "
+                "Give its parameters the same shape."
+            )
+        return self.proposal._space._replace(dtype=space.dtype)
+
+    @property
+    def may_miss(self) -> bool:
+        """Whether the proposal could leave out part of the measure's support."""
+        return self.proposal is not None and not self.proposal._space.everywhere
+
+    def facts(self) -> Facts:
+        """Those of the measure, valid only if the proposal is too, and crowded as the draws are."""
+        facts = self.measure._facts()
+        if self.proposal is None:
+            return facts._replace(valid=jnp.asarray(facts.valid))
+        own = self.proposal._facts()
+        valid = every([facts.valid, facts.normalized, own.valid, own.normalized])
+        return facts._replace(valid=valid, crowding=own.crowding)
+
+    def log_rounding(self) -> Array | float:
+        """The error, in units of eps, that a weight typically owes to its rounded logarithms."""
+        if self.proposal is None:
+            return 0.0
+        measure, proposal = lax.stop_gradient((self.measure, self.proposal))
+        x = typical(proposal)
+        own = _cast_as(x, measure._space.like)
+        logs = to_columns([measure._log_density(own), proposal._log_density(x)], self.space.dtype)
+        return lax.stop_gradient(1 + jnp.where(jnp.isfinite(logs), jnp.abs(logs), 0).sum() / 2)
+
+    def draw(self, u: Array, key: Array | None) -> WeightedDraw:
+        """One sample. A proposal is held fixed: the integral does not depend on it."""
+        if self.proposal is None:
+            x, weight, ok = draw_from(self.measure, u, key)
+            return WeightedDraw(x, () if weight is None else (weight,), ok)
+        proposal, safe = lax.stop_gradient(self.proposal), typical(self.measure)
+        x, _, ok = lax.stop_gradient(draw_from(proposal, u, key))
+        log_proposal = lax.stop_gradient(proposal._log_density(x)).astype(u.dtype)
+        x = _cast_as(x, safe)
+        live = lax.stop_gradient(self.measure._log_density(x)) != -np.inf
+        x = jax.tree.map(lambda a, b: jnp.where(live, a, b), x, safe)
+        x, log_jacobian = self.measure._motion().carry(x)
+        log_weight = self.measure._log_density(x).astype(u.dtype) + log_jacobian - log_proposal
+        root = jnp.exp(jnp.where(live, log_weight, 0) / 2)
+        signed = root * jnp.asarray(self.measure._facts().sign).astype(u.dtype)
+        return WeightedDraw(x, (root, signed), ok, live, jnp.where(live, root**2, 0))
+
+    def missed(self, function: Callable[[PyTree], PyTree], u: Array, key: Array | None) -> PyTree:
+        """One sample of the integral of |`function`| over what the proposal never draws.
+
+        The points come from the measure, stretched toward the ends of each axis: what a proposal
+        leaves out is most often a tail.
+        """
+        assert self.proposal is not None
+        eps = float(jnp.finfo(u.dtype).eps)
+        share, span = min(0.5, 1 / max(len(u), 1)), -math.log(2 * eps)
+        side = 2 * u / share
+        near = 0.5 * jnp.exp(-span * (side % 1))
+        u = jnp.where(u < share, jnp.where(side < 1, near, 1 - near), (u - share) / (1 - share))
+        u = jnp.clip(u, eps, 1 - eps)
+        density = (1 - share + share / (2 * span * jnp.minimum(u, 1 - u))).prod()
+        drawn = Source(self.measure).draw(u, key)
+        unseen = self.proposal._log_density(_cast_as(drawn.x, self.proposal._space.like)) == -np.inf
+        drawn = drawn._replace(factors=(*drawn.factors, 1 / density), live=unseen)
+        return drawn.weigh(function(drawn.x), u.dtype)

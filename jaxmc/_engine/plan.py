@@ -1,0 +1,110 @@
+"""The settings that all estimators share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+from jax.extend import backend
+from jax.sharding import Mesh
+
+from jaxmc._base.checks import whole_number
+from jaxmc._base.module import Module
+from jaxmc._engine.progress import interruptible
+from jaxmc._program.cache import is_eager, staged
+from jaxmc._statistics.tolerance import Tolerance
+
+
+def stage_samples(n: int) -> int:
+    """The samples in the first stage of a run capped at `n`."""
+    return min(max(n // 1024, 4096), 2**17, max(n // 4, 1))
+
+
+def _checked_mesh(mesh: Any) -> Mesh | None:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh; got {type(mesh).__name__}. "
+            "Make one with jax.make_mesh((jax.device_count(),), ('samples',))."
+        )
+    # Results are replicated, and Explicit axes would make each use of them need a mesh context.
+    if mesh is not None and jax.sharding.get_abstract_mesh().empty:
+        return Mesh(mesh.devices, mesh.axis_names)
+    return mesh
+
+
+class Plan(Module):
+    """The keywords that all estimators share, checked, and the setting that they were given in.
+
+    Attributes:
+        n, method, tolerance, batch_size, mesh, progress: As the user gave them.
+        running: Whether estimates at growing counts are wanted.
+        replicates: The fewest replicates that the caller can use.
+        cpu_only: Whether the program can only ever be compiled for a CPU.
+        debug_nans: Whether a NaN in the result would stop the user's program.
+    """
+
+    _static = (
+        "n",
+        "method",
+        "batch_size",
+        "mesh",
+        "progress",
+        "running",
+        "replicates",
+        "cpu_only",
+        "debug_nans",
+    )
+
+    def __init__(
+        self,
+        n: Any,
+        method: Any = None,
+        rtol: Any = None,
+        atol: Any = None,
+        batch_size: Any = None,
+        mesh: Any = None,
+        progress: Any = False,
+        running: bool = False,
+    ) -> None:
+        self.n, self.method = whole_number("n", n, 2), method
+        self.tolerance = Tolerance.checked(rtol, atol)
+        self.batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
+        self.mesh, self.progress = _checked_mesh(mesh), bool(progress)
+        self.running, self.replicates = running, 2
+        self.cpu_only = is_eager() and list(backend.backends()) == ["cpu"]
+        self.debug_nans = bool(jax.debug_nans.value)
+
+    @property
+    def devices(self) -> int:
+        """Number of devices that share the samples."""
+        return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def first_stage(self) -> int | None:
+        """About how many samples come before the run may first be cut short, if it may."""
+        if self.running:
+            return max(self.n // 64, 4)
+        return None if self.tolerance is None else max(stage_samples(self.n), 4)
+
+    def pilot_size(self, share: int, least: int, most: int) -> int:
+        """Evaluations for a pilot: 1/`share` of `n`, within bounds and within a quarter of `n`."""
+        most = most if self.tolerance is None else min(most, stage_samples(self.n))
+        return min(max(min(self.n // share, most), least), self.n // 4)
+
+    def for_pilot(self, replicates: int) -> Plan:
+        """The plan of a pilot, which is never cut short."""
+        return self._replace(tolerance=None, running=False, replicates=replicates)
+
+    def launch(
+        self, estimator: Callable[..., Any], *args: Any, differentiates: bool = False
+    ) -> Any:
+        """Compile and call `estimator(self, *args)`; see `staged`."""
+        call = partial(
+            staged, estimator, self, *args, mesh=self.mesh, differentiates=differentiates
+        )
+        if not self.progress:
+            return call()
+        with interruptible():
+            return jax.block_until_ready(call())

@@ -1,0 +1,76 @@
+"""What to tell a user whose function cannot be traced: their line, and the cure."""
+
+from __future__ import annotations
+
+import traceback
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax import errors
+
+from jaxmc._base.module import PyTree
+
+_PACKAGE = Path(__file__).parents[1]
+_STATIC = "Close over anything that must be static, in place of passing it in args."
+_CURES = {
+    errors.TracerBoolConversionError: (
+        "Python's if, while, and, or, min and max cannot read it. Use jnp.where, &, |, jnp.minimum "
+        f"and jnp.maximum, or lax.cond and lax.while_loop. {_STATIC}"
+    ),
+    errors.TracerArrayConversionError: (
+        "NumPy and SciPy cannot read it. Use jax.numpy and jax.scipy, and jnp.asarray(table)[i] to "
+        "index a NumPy array."
+    ),
+    errors.TracerIntegerConversionError: (
+        f"It cannot index a list or count a loop. Use jnp.asarray(items)[i] or lax.scan. {_STATIC}"
+    ),
+    errors.NonConcreteBooleanIndexError: (
+        "A mask cannot change the shape of an array. Use jnp.where(mask, x, 0) in place of x[mask]."
+    ),
+    errors.ConcretizationTypeError: (
+        f"float, int and the math module cannot read it. Use jax.numpy and astype. {_STATIC}"
+    ),
+}
+
+
+def _is_users(filename: str) -> bool:
+    path = Path(filename)
+    installed = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
+    return not installed and path.parent != Path(traceback.__file__).parent
+
+
+def _described(like: Any) -> str:
+    return f"{like.dtype}{list(like.shape)}"
+
+
+def _is_advised(error: Exception) -> bool:
+    """Whether a step or an estimator that is closer to the fault has added its note."""
+    return any(note.startswith("jaxmc:") for note in getattr(error, "__notes__", ()))
+
+
+def locate(error: Exception, line: str) -> None:
+    """Add a note to an `error` that a traced step raised later, if the user's `line` made it."""
+    if line and not _is_advised(error) and not line.startswith(str(_PACKAGE)):
+        error.add_note(f"jaxmc: this came from {line}, run under jax.vmap on a batch of samples.")
+
+
+def advise(error: Exception, name: str, sample: PyTree) -> None:
+    """Add a note to an `error` that the function `name` raised when traced on `sample`."""
+    if _is_advised(error):
+        return
+    frames = traceback.extract_tb(error.__traceback__)
+    others = [frame for frame in frames if not Path(frame.filename).is_relative_to(_PACKAGE)]
+    users = [frame for frame in others if _is_users(frame.filename)]
+    where = f" at {users[-1].filename}:{users[-1].lineno}\n    {users[-1].line}" if users else "."
+    cures = [cure for kind, cure in _CURES.items() if isinstance(error, kind)]
+    if cures:
+        cure = f"A sample is traced, so it has no value yet. {cures[0]}"
+    elif isinstance(error, TypeError | ValueError | IndexError | KeyError):
+        cure = (
+            f"It is given one sample, {jax.tree.map(_described, sample)}, and not a batch of them; "
+            "then any further arguments. Write it for that one sample."
+        )
+    else:
+        cure = "It is traced by JAX, so its sample has a shape but no value."
+    error.add_note(f"jaxmc: {name} failed{where}\n{cure}")

@@ -1,0 +1,102 @@
+"""A user's function or object, kept by a measure or a control until a call reads it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+
+from jaxmc._base.checks import check_function
+from jaxmc._base.module import PyTree, is_array
+
+
+@jax.tree_util.register_static
+class Pinned:
+    """Any object, static under `jit`: equal by value if it can be hashed, else by identity."""
+
+    def __init__(self, item: Any) -> None:
+        self.item = item
+
+    def __hash__(self) -> int:
+        return hash(type(self.item))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Pinned) or type(self.item) is not type(other.item):
+            return False
+        try:
+            return self.item is other.item or self.item in {other.item}
+        except TypeError:
+            return False
+
+
+class Held:
+    """Any object as a pytree whose leaves are its arrays, so that its owner can cross `jit`.
+
+    It refers to the object itself until JAX takes it apart, so a change in place is seen. Taken
+    apart, it is a `structure` whose leaves are `arrays` and, where not None, `others`.
+    """
+
+    arrays: list[Any]
+    structure: Any
+    others: tuple[Pinned | None, ...]
+
+    def __init__(self, item: PyTree, *, floats: bool = False) -> None:
+        self._item, self._floats = item, floats
+
+    @classmethod
+    def _of(cls, layout: Any, children: Any) -> Held:
+        self = object.__new__(cls)
+        (self.structure, self.others), (self.arrays,) = layout, children
+        return self
+
+    @classmethod
+    def split(cls, tree: PyTree, *, numbers: bool = False, floats: bool = False) -> Held:
+        """`tree` as it is now, taken apart.
+
+        With `numbers`, Python numbers count as arrays, but for those inside a callable, such as an
+        Equinox module's sizes and switches. With `floats`, every Python float does.
+        """
+        leaves, structure = jax.tree.flatten(tree)
+        traced = [
+            is_array(leaf)
+            or (floats and isinstance(leaf, float))
+            or (numbers and not callable(node) and type(leaf) in (int, float, complex))
+            for node in jax.tree.leaves(tree, is_leaf=callable)
+            for leaf in jax.tree.leaves(node)
+        ]
+        pairs = list(zip(leaves, traced, strict=True))
+        others = tuple(None if is_traced else Pinned(leaf) for leaf, is_traced in pairs)
+        return cls._of((structure, others), [[leaf for leaf, is_traced in pairs if is_traced]])
+
+    def now(self) -> Held:
+        """The object as it is now, taken apart."""
+        return Held.split(self._item, floats=self._floats) if "_item" in vars(self) else self
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        parts = self.now()
+        children = [(jax.tree_util.GetAttrKey("arrays"), parts.arrays)]
+        return children, (parts.structure, parts.others)
+
+    def filled(self, arrays: list[Any]) -> PyTree:
+        """The object that was taken apart, with other `arrays`."""
+        rest = iter(arrays)
+        leaves = [next(rest) if other is None else other.item for other in self.others]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def unwrap(self) -> PyTree:
+        """The object."""
+        return self._item if "_item" in vars(self) else self.filled(self.arrays)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.unwrap()(*args)
+
+    def __repr__(self) -> str:
+        return repr(self.unwrap())
+
+
+jax.tree_util.register_pytree_with_keys(Held, Held._flatten, Held._of)
+
+
+def held_function(name: str, value: Any) -> Held:
+    """A user's callable, to be read by each later call."""
+    return value if isinstance(value, Held) else Held(check_function(name, value))

@@ -1,0 +1,207 @@
+"""The one interpreter of code, and its rules for calls, loops, branches and side effects."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import source_info_util
+
+from jaxmc._base.autodiff import forbid_gradient
+from jaxmc._program import meshes
+from jaxmc._program.advice import locate
+from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, WATCHED, Code, Step, read_body
+from jaxmc._program.custom_rules import rebuilt
+
+_LARGEST_INLINED = 16  # Steps. A larger jitted function stays one, so that it is traced only once.
+
+
+@dataclass(frozen=True)
+class Body:
+    """Code with its values, as a function from its inputs to a list of results."""
+
+    code: Code
+    values: Sequence[Any]
+    interpreter: Interpreter
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        return self.interpreter.run(self.code, self.values, inputs)
+
+
+Rule = Callable[[Step, Sequence[Body], Sequence[Any]], Sequence[Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Interpreter:
+    """A rule for each primitive that is not simply bound: `rule(step, bodies, operands)`."""
+
+    rules: Mapping[str, Rule]
+
+    def with_rules(self, **rules: Rule) -> Interpreter:
+        """An interpreter with further rules."""
+        return Interpreter({**self.rules, **rules})
+
+    def run(self, code: Code, values: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+        """The results of `code`."""
+        known = list(inputs)
+
+        def fetch(places: Sequence[int]) -> list[Any]:
+            return [known[place] if place >= 0 else values[~place] for place in places]
+
+        for step in code.steps:
+            bodies, start = [], step.first
+            for body in step.bodies:
+                bodies.append(Body(body, values[start : start + len(body.values)], self))
+                start += len(body.values)
+            with _as_written(step):
+                known += self.rules.get(step.name, bind)(step, bodies, fetch(step.operands))
+        return fetch(code.results)
+
+
+def is_stepwise() -> bool:
+    """Whether `jax.disable_jit` is in force."""
+    return jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+@contextlib.contextmanager
+def _as_written(step: Step) -> Iterator[None]:
+    """Errors and profiles name the line that made `step`, and `debug_nans` sees a user's steps."""
+    scope = source_info_util.current_name_stack() + step.source.name_stack
+    watched = is_stepwise() and WATCHED in str(scope)
+    with (
+        source_info_util.user_context(step.source.traceback, name_stack=scope),
+        jax.debug_nans(True) if watched else contextlib.nullcontext(),
+    ):
+        try:
+            yield
+        except Exception as error:
+            locate(error, source_info_util.summarize(step.source))
+            raise
+
+
+def bind(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+    """The rule for any primitive that has no other."""
+    return step.bind(*operands, **meshes.unplaced(step.params))
+
+
+def inline(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+    """The rule that puts a call's body in its place."""
+    code, interpreter = bodies[0].code, bodies[0].interpreter
+    # Only a step can read an array that stands for a reference.
+    if code.size <= _LARGEST_INLINED or not code.names.isdisjoint(("get", "swap", "addupdate")):
+        return bodies[0](*operands)
+    if interpreter not in code.derived:
+        code.derived[interpreter] = jax.jit(lambda *given: interpreter.run(code, *given))
+    return code.derived[interpreter](list(bodies[0].values), list(operands))
+
+
+def _checkpoint(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+    options = {"prevent_cse": bool(step.params["prevent_cse"]), "policy": step.params["policy"]}
+    return jax.checkpoint(lambda: bodies[0](*operands), **options)()
+
+
+def _scan(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+    # Versions of JAX count these in different ways, but what is scanned always has one more axis.
+    code = bodies[0].code
+    scanned = sum(a.ndim > b.ndim for a, b in zip(step.inputs, code.inputs, strict=True))
+    carried = sum(a.ndim == b.ndim for a, b in zip(step.outputs, code.outputs, strict=True))
+    fixed = len(operands) - scanned - carried
+
+    def turn(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = bodies[0](*operands[:fixed], *carry, *slices)
+        return results[:carried], results[carried:]
+
+    start, rows = operands[fixed : fixed + carried], operands[fixed + carried :]
+    options = {name: step.params[name] for name in ("length", "reverse", "unroll")}
+    carry, stacked = lax.scan(turn, list(start), list(map(jnp.asarray, rows)), **options)
+    return [*carry, *stacked]
+
+
+def _while(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+    middle = step.params["cond_nconsts"]
+    end = middle + step.params["body_nconsts"]
+    return lax.while_loop(
+        lambda carry: bodies[0](*operands[:middle], *carry)[0],
+        lambda carry: bodies[1](*operands[middle:end], *carry),
+        list(operands[end:]),
+    )
+
+
+def branch(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+    """The rule for `lax.cond`, `lax.switch` and `lax.platform_dependent`."""
+    branches = [lambda body=body: body(*operands[1:]) for body in bodies]
+    if (platforms := step.params.get("branches_platforms")) is None:
+        return lax.switch(operands[0], branches)
+    pairs = zip(platforms, branches, strict=True)
+    named: Any = {name: run for names, run in pairs for name in names or ["default"]}
+    return lax.platform_dependent(**named)
+
+
+def _with_rule(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+    (body,) = bodies
+    if not step.params:
+        message = "This estimator takes derivatives, so it must be staged with differentiates=True."
+        return body(*forbid_gradient(list(operands), message))
+    if meshes.traced_elsewhere(step):
+        return rebuilt(step, body.values, operands, body.interpreter.run)
+    return step.bind(*operands)
+
+
+def _estimator(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+    if meshes.traced_elsewhere(step):
+        return PLAIN.run(*read_body(step.params["jaxpr"]), operands)
+    return step.bind(*operands)
+
+
+def _print(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+    """Under `vmap` JAX writes a debugging call out once for each sample. This loops over them."""
+    if not operands:
+        return step.bind()
+    return jax.custom_batching.sequential_vmap(step.bind)(*lax.stop_gradient(list(operands)))
+
+
+def _read_reference(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+    """A reference that was closed over is among the values as the array that it held."""
+    source, *indices = operands
+    return step.bind(source if isinstance(source, jax.Ref) else jax.new_ref(source), *indices)
+
+
+def _write_reference(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+    if not isinstance(operands[0], jax.Ref):
+        raise TypeError(
+            "A function may read a jax.Ref that it closes over, but not write to it: samples are "
+            "evaluated in batches, and in no set order. Return the value instead."
+        )
+    return step.bind(*operands)
+
+
+def _random(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+    """The one setting that changes a result and is no parameter of its primitive."""
+    with step.context.manager:
+        partitionable = jax.threefry_partitionable.value
+    with jax.threefry_partitionable(partitionable):
+        return bind(step, bodies, operands)
+
+
+PLAIN = Interpreter(
+    {
+        "jit": inline,
+        "closed_call": inline,
+        "remat2": _checkpoint,
+        "scan": _scan,
+        "while": _while,
+        "cond": branch,
+        ESTIMATOR: _estimator,
+        **dict.fromkeys(CUSTOM_RULES, _with_rule),
+        **dict.fromkeys(("debug_callback", "debug_print"), _print),
+        "get": _read_reference,
+        **dict.fromkeys(("swap", "addupdate"), _write_reference),
+        **dict.fromkeys(("random_bits", "random_split"), _random),
+        **meshes.RULES,
+    }
+)

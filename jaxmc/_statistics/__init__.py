@@ -1,0 +1,1 @@
+"""Moments, tails and flags, and the `Estimate` that they make."""

@@ -1,0 +1,81 @@
+"""From the reading of each column to an `Estimate` shaped like the output."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._base.autodiff import nan_unless, safe_sqrt
+from jaxmc._base.columns import Columns
+from jaxmc._statistics import thresholds
+from jaxmc._statistics.count import Count
+from jaxmc._statistics.estimate import Diagnostics, Estimate
+from jaxmc._statistics.reading import Reading
+from jaxmc._statistics.status import Status, union
+
+
+def effective_size(weights: Reading, samples: Array) -> Array:
+    """(Σw)²/Σw², from the reading of the weights' column."""
+    spread = (weights.deviation[0] / lax.stop_gradient(weights.value[0])) ** 2
+    return jnp.where(weights.hits[0] > 0, samples / (1 + spread * (1 - 1 / samples)), 0)
+
+
+def too_few(effective: Array, samples: Array) -> Array:
+    """Whether so many effective samples are too few for a normal interval."""
+    return effective < jnp.minimum(thresholds.ENOUGH_WEIGHTS, thresholds.SMALL_RUN_SHARE * samples)
+
+
+def _hypot(a: Array, b: Array) -> Array:
+    scale = lax.stop_gradient(jnp.maximum(a, b))
+    scale = jnp.where(scale > 0, scale, 1)
+    return scale * safe_sqrt((a / scale) ** 2 + (b / scale) ** 2)
+
+
+def _join_flags(a: Array, b: Array) -> Array:
+    """A complex number has a signal if either part has."""
+    return (a | b) & ~np.int32(Status.NO_SIGNAL) | a & b
+
+
+def assemble(
+    reading: Reading,
+    columns: Columns,
+    count: Count,
+    valid: Array | bool,
+    ess: Array,
+    plain_stderr: Array,
+    logarithmic: bool = False,
+    **extras: Any,
+) -> Estimate:
+    """The estimate; `plain_stderr` is what independent draws would give at the same cost."""
+    flags = jnp.where(valid, reading.flags, np.int32(Status.INVALID))
+    flags = columns.restore(flags, _join_flags)
+    stderr = columns.restore(nan_unless(valid, reading.stderr), _hypot)
+
+    def reduction(plain: Array, achieved: Array) -> Array:
+        return jnp.where(achieved > 0, (plain / achieved) ** 2, 1)
+
+    diagnostics = Diagnostics(
+        flags=flags,
+        dof=columns.restore(reading.dof, jnp.minimum),
+        rounding=columns.restore(reading.rounding, _hypot),
+        tail_index=columns.restore(reading.tail_index, jnp.fmax),
+        effective_count=columns.restore(reading.effective_count, jnp.minimum),
+        hits=columns.restore(reading.hits, jnp.maximum),
+        nonfinite=columns.restore(reading.nonfinite, jnp.maximum),
+        variance_reduction=jax.tree.map(reduction, columns.restore(plain_stderr, _hypot), stderr),
+        ess=ess,
+        **extras,
+    )
+    status = union(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(flags)]))
+    value = columns.restore(nan_unless(valid, reading.value))
+    return Estimate(value, stderr, status, _frozen(diagnostics), count, logarithmic)
+
+
+def _frozen(diagnostics: Diagnostics) -> Diagnostics:
+    """Diagnostics have no derivative, but for the log normaliser, which is an estimate itself."""
+    return replace(lax.stop_gradient(diagnostics), log_normalizer=diagnostics.log_normalizer)

@@ -1,0 +1,280 @@
+"""Streaming moments that keep their digits in float32, at any scale and any sample count."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._base.bits import ceil_power_of_two, floor_power_of_two, word_type
+from jaxmc._statistics.accumulator import Accumulator, Batch
+
+_SLOTS = 256  # Block maxima per column: they give the tail index to about ±0.05.
+_SLOT_BUDGET = 2**22  # Block maxima over all columns.
+
+
+class Moments(NamedTuple):
+    """All that is kept of the samples, for C columns in L lanes.
+
+    Moments are in units of `scale`, so that neither 1e30 nor 1e-30 leaves the range when squared.
+
+    Attributes:
+        steps, steps_error: Steps so far, as the unevaluated sum of two floats.
+        scale: (C,) about the largest magnitude seen.
+        mean, mean_error: (C, L) lane means, each the unevaluated sum of two floats.
+        square: (C,) sum of squared deviations of single samples from their lane's mean.
+        spread: (C,) sum of squared deviations of the contrast.
+        cross: (C, K) sum of products of its deviations with those of the last K columns.
+        quartic: (C,) sum of fourth powers of a paired contrast.
+        high, low: (C, L, W) unscaled extremes of W interleaved blocks per lane.
+        hits, nonfinite: (C,) counts of non-zero and of non-finite values.
+        ok: Whether every sample met its assumptions.
+        drift: (C, L) zeros that carry the derivative of the unscaled lane means. Scaled, a
+            derivative would overflow wherever the values are tiny and their slopes are not.
+    """
+
+    steps: Array
+    steps_error: Array
+    scale: Array
+    mean: Array
+    mean_error: Array
+    square: Array
+    spread: Array
+    cross: Array
+    quartic: Array
+    high: Array
+    low: Array
+    hits: Array
+    nonfinite: Array
+    ok: Array
+    drift: Array | None = None
+
+    def lane_means(self) -> Array:
+        """(C, L) lane means in units of `scale`, less the first lane's leading part."""
+        means = (self.mean - self.mean[:, :1]) + self.mean_error
+        return means if self.drift is None else means + self.drift / self.scale[:, None]
+
+    def lane_deviations(self) -> Array:
+        """(C, L) lane means in units of `scale`, less their own mean."""
+        means = self.lane_means()
+        return means - means.mean(1, keepdims=True)
+
+    def average(self) -> Array:
+        """(C,) the estimate of each column."""
+        offset = self._replace(drift=None).lane_means().mean(1)
+        value = (self.mean[:, 0] + offset) * self.scale
+        return value if self.drift is None else value + self.drift.mean(1)
+
+
+def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """The rounded sum and its exact rounding error (Knuth)."""
+    total = a + b
+    part = total - a
+    return total, (a - (total - part)) + (b - part)
+
+
+def power_of_two_below(magnitude: Array) -> Array:
+    """A power of two within a factor 2 of `magnitude`, such that it and its inverse are normal."""
+    info, word = jnp.finfo(magnitude.dtype), word_type(magnitude.dtype)
+    exponent = lax.bitcast_convert_type(magnitude, word) & word((2**info.nexp - 1) << info.nmant)
+    power = lax.bitcast_convert_type(exponent, magnitude.dtype)
+    return jnp.clip(power, float(info.tiny), 0.25 / float(info.tiny))
+
+
+def contrast_of(weights: tuple[float, ...], values: Array) -> Array:
+    """The combination `weights` of the lanes, which are axis 1 of `values`."""
+    first, *others = (weight * values[:, lane] for lane, weight in enumerate(weights))
+    return sum(others, first)
+
+
+@dataclass(frozen=True)
+class Mean(Accumulator):
+    """Accumulates `Moments`.
+
+    Attributes:
+        lanes, steps, contrast: Those of the design.
+        columns: Number of columns.
+        dtype: The working precision.
+        partners: Number of final columns whose covariance with every column is wanted.
+    """
+
+    lanes: int
+    steps: int
+    contrast: tuple[float, ...] | None
+    columns: int
+    dtype: Any
+    partners: int = 0
+
+    @property
+    def paired(self) -> bool:
+        """Whether the error comes from differences between two points of one stratum."""
+        return self.contrast is not None and sum(self.contrast) == 0
+
+    @property
+    def blocks(self) -> int:
+        """Interleaved blocks per lane."""
+        lanes = self.lanes
+        # The two lanes of a pair are dependent, and count as one.
+        # Evenly spread extremes share a block less often than random ones, which would skew the
+        # tail index unless the blocks are so many that sharing is rare anyway.
+        wanted = _SLOTS if lanes <= 2 else ceil_power_of_two(-(-4 * _SLOTS // lanes))
+        affordable = _SLOT_BUDGET // (self.columns * lanes)
+        return floor_power_of_two(min(wanted, affordable, self.steps))
+
+    def empty(self) -> Any:
+        def full(*shape: int, value: float = 0.0) -> Array:
+            return jnp.full(shape, value, self.dtype)
+
+        columns, lanes = self.columns, self.lanes
+        return Moments(
+            steps=full(),
+            steps_error=full(),
+            scale=full(columns, value=float(jnp.finfo(self.dtype).tiny)),
+            mean=full(columns, lanes),
+            mean_error=full(columns, lanes),
+            square=full(columns),
+            spread=full(columns),
+            cross=full(columns, self.partners),
+            quartic=full(columns),
+            high=full(columns, lanes, self.blocks, value=-np.inf),
+            low=full(columns, lanes, self.blocks, value=np.inf),
+            hits=full(columns),
+            nonfinite=full(columns),
+            ok=jnp.ones((), bool),
+        )
+
+    def moments(self, state: Any) -> Moments:
+        """The moments within `state`."""
+        return state
+
+    def with_moments(self, state: Any, moments: Moments) -> Any:
+        """`state` with other moments."""
+        return moments
+
+    def values(self, state: Any, batch: Batch) -> Array:
+        """The (C, L, B) values of `batch` as they count in `state`, before any balance weights."""
+        values, jacobian = batch.values, batch.jacobian
+        return values if jacobian is None else values * jacobian[None]
+
+    def update(self, state: Any, batch: Batch) -> Any:
+        return self.merge(state, self.summarize(self.values(state, batch), batch))
+
+    def _extremes(
+        self, values: Array, batch: Batch, reduce: Callable[..., Array], none: float
+    ) -> Array:
+        values, width = batch.masked(values, none), values.shape[-1]
+        if width >= self.blocks:
+            return reduce(values.reshape(*values.shape[:2], -1, self.blocks), axis=2)
+        blocks = jnp.full((*values.shape[:2], self.blocks), none, self.dtype)
+        start = batch.number % (self.blocks // width) * width
+        return lax.dynamic_update_slice_in_dim(blocks, values, start, axis=2)
+
+    def summarize(self, values: Array, batch: Batch) -> Moments:
+        """The moments of one batch, whose values are shaped (C, L, B)."""
+
+        def total(terms: Array) -> Array:
+            return batch.masked(terms.astype(self.dtype), 0.0).sum(-1)
+
+        high = self._extremes(values, batch, jnp.max, -np.inf)
+        low = self._extremes(values, batch, jnp.min, np.inf)
+        scale = power_of_two_below(jnp.maximum(high, -low).max((1, 2)))
+        raw = values * (1 / scale)[:, None, None]
+        balance = batch.balance
+        scaled = raw if balance is None else raw * balance[None]
+        steps = batch.steps.astype(self.dtype)
+        # Summing differences from one sample keeps an offset from eating the digits of the rest.
+        anchor = raw[..., 0]
+        mean, mean_error = two_sum(anchor, total(scaled - anchor[..., None]) / steps)
+        square = total((raw - mean[..., None] - mean_error[..., None]) ** 2).sum(1)
+        moments = self.empty_moments()._replace(
+            steps=steps,
+            scale=scale,
+            mean=mean,
+            mean_error=mean_error,
+            square=square,
+            high=high,
+            low=low,
+            hits=total(values != 0).sum(1),
+            nonfinite=total(~jnp.isfinite(values)).sum(1),
+            ok=batch.masked(jnp.asarray(batch.ok), True).all(),
+        )
+        if (weights := self.contrast) is None:
+            return moments
+        deviation = contrast_of(weights, scaled - mean[..., None] - mean_error[..., None])
+        if self.paired:
+            moments = moments._replace(quartic=total(contrast_of(weights, scaled) ** 4))
+        return moments._replace(
+            spread=square if len(weights) == 1 and balance is None else total(deviation**2),
+            cross=total(deviation[:, None] * self.last(deviation)[None]),
+        )
+
+    def empty_moments(self) -> Moments:
+        """The moments of no samples."""
+        return Mean.empty(self)
+
+    def last(self, array: Array) -> Array:
+        """The rows of `array` that belong to the partner columns."""
+        return array[self.columns - self.partners :]
+
+    def merge(self, a: Any, b: Any) -> Any:
+        """Pool two sets of samples (Chan, Golub and LeVeque's update)."""
+        scale = jnp.maximum(a.scale, b.scale)
+        a, b = self.rescaled(a, scale), self.rescaled(b, scale)
+        # Updating from the larger side keeps its digits, and is exact when the other is empty.
+        steps, steps_error = two_sum(a.steps, b.steps + (a.steps_error + b.steps_error))
+        share = jnp.minimum(a.steps, b.steps) / jnp.maximum(steps, 1)
+        larger = a.steps >= b.steps
+        gap = (b.mean - a.mean) + (b.mean_error - a.mean_error)
+        mean, mean_error = two_sum(
+            jnp.where(larger, a.mean, b.mean),
+            jnp.where(larger, a.mean_error + gap * share, b.mean_error - gap * share),
+        )
+        pairs = jnp.maximum(a.steps, b.steps) * share
+        spread, cross = a.spread + b.spread, a.cross + b.cross
+        if self.contrast is not None:
+            contrast = contrast_of(self.contrast, gap)
+            spread += pairs * contrast**2
+            cross += pairs * contrast[:, None] * self.last(contrast)[None]
+        return Moments(
+            steps=steps,
+            steps_error=steps_error,
+            scale=scale,
+            mean=mean,
+            mean_error=mean_error,
+            square=a.square + b.square + pairs * (gap**2).sum(1),
+            spread=spread,
+            cross=cross,
+            quartic=a.quartic + b.quartic,
+            high=jnp.maximum(a.high, b.high),
+            low=jnp.minimum(a.low, b.low),
+            hits=a.hits + b.hits,
+            nonfinite=a.nonfinite + b.nonfinite,
+            ok=a.ok & b.ok,
+        )
+
+    def rescaled(self, moments: Moments, scale: Array) -> Moments:
+        """The same moments in the units `scale`."""
+        ratio = moments.scale / scale
+        return moments._replace(
+            scale=scale,
+            mean=moments.mean * ratio[:, None],
+            mean_error=moments.mean_error * ratio[:, None],
+            square=moments.square * ratio**2,
+            spread=moments.spread * ratio**2,
+            cross=moments.cross * ratio[:, None] * self.last(ratio)[None],
+            quartic=moments.quartic * ratio**4,
+        )
+
+    def covariance(self, moments: Moments) -> tuple[Array, Array]:
+        """Variances (C,) of the estimates, and covariances (C, K) with the partners', scaled."""
+        if self.contrast is not None:
+            pairs = moments.steps * (moments.steps - 1)
+            return moments.spread / pairs, moments.cross / pairs
+        deviation = moments.lane_deviations()
+        pairs_of_lanes = self.lanes * (self.lanes - 1)
+        cross = (deviation[:, None] * self.last(deviation)[None]).sum(-1)
+        return (deviation**2).sum(1) / pairs_of_lanes, cross / pairs_of_lanes

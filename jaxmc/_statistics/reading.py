@@ -1,0 +1,127 @@
+"""From moments to a value, an error bar that can be believed, and flags."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._base.autodiff import safe_sqrt
+from jaxmc._statistics import thresholds
+from jaxmc._statistics.moments import Mean, Moments
+from jaxmc._statistics.status import Status, flag_if
+from jaxmc._statistics.tails import fit_tail
+
+
+class Reading(NamedTuple):
+    """The result for each column, all shaped (columns,). See `Diagnostics` for their meaning.
+
+    `deviation` is the standard deviation of one sample, and `sampling` the standard error before
+    any floor is applied.
+    """
+
+    value: Array
+    stderr: Array
+    sampling: Array
+    rounding: Array
+    deviation: Array
+    dof: Array
+    tail_index: Array
+    effective_count: Array
+    hits: Array
+    nonfinite: Array
+    flags: Array
+
+    def part(self, start: int, stop: int | None = None) -> Reading:
+        """The reading of some of the columns."""
+        return jax.tree.map(lambda field: field[start:stop], self)
+
+    def relative_to(self, mass: Array, value: Array, eps: float) -> Reading:
+        """The reading of `value`, whose errors are these over `mass` (the delta method)."""
+        errors = {name: getattr(self, name) / mass for name in ("stderr", "rounding", "deviation")}
+        return self._replace(value=value, **errors).floored(eps * jnp.abs(value))
+
+    def floored(self, rounding: Array) -> Reading:
+        """The reading with a further rounding error, such as that of terms that cancelled."""
+        rounding = self.rounding + lax.stop_gradient(rounding)
+        return self._replace(rounding=rounding, stderr=jnp.maximum(self.stderr, rounding))
+
+
+def _degrees_of_freedom(moments: Moments, accumulator: Mean, effective_count: Array) -> Array:
+    lanes = accumulator.lanes
+    if accumulator.contrast is None:
+        # Skewed replicates make a t interval miss too often, by a term in skewness² / count
+        # (Edgeworth).
+        deviation = moments.lane_deviations()
+        deviation /= jnp.abs(deviation).max(1, keepdims=True)
+        skew_squared = jnp.nan_to_num((deviation**3).mean(1) ** 2 / (deviation**2).mean(1) ** 3)
+        excess = jnp.maximum(skew_squared - thresholds.SKEW_NOISE / lanes, 0)
+        dof = 1 / (1 / (lanes - 1) + thresholds.SKEW_PENALTY * excess / lanes)
+        least = max(thresholds.LEAST_DOF, lanes // thresholds.LANES_PER_DOF)
+        return jnp.maximum(dof, min(lanes - 1, least))
+    # Satterthwaite: a variance that few terms carry is itself uncertain.
+    carriers = moments.spread**2 / moments.quartic if accumulator.paired else effective_count
+    return jnp.fmax(jnp.fmin(2 * carriers, moments.steps - 1), 1)
+
+
+def read(moments: Moments, accumulator: Mean, eps: Any, crowding: Array | float = 1.0) -> Reading:
+    """Judge `moments`, whose columns have the relative precision `eps`; see `Design.crowding`."""
+    value = moments.average()
+    sampling = safe_sqrt(accumulator.covariance(moments)[0]) * moments.scale
+    moments = lax.stop_gradient(moments)
+    scale, count = moments.scale, moments.steps * accumulator.lanes
+    mean = moments.average() / scale
+    square = moments.square + moments.steps * (moments.lane_deviations() ** 2).sum(1)
+    deviation = jnp.sqrt(square / (count - 1))
+
+    extremes = jnp.stack([moments.high, -moments.low]).reshape(2, len(scale), -1)
+    extremes /= scale[None, :, None]
+    excess = extremes - jnp.stack([mean, -mean])[..., None]
+    reach = excess.max(-1)
+    # Rounding moves a share of the points: eps, unless a map has crowded them.
+    share = float(np.finfo(accumulator.dtype).epsneg) * crowding
+    rounding = jnp.maximum(eps, share) * (
+        thresholds.VALUE_ROUNDING * jnp.abs(mean)
+        + thresholds.RANGE_ROUNDING * jnp.maximum(reach.sum(0), 0)
+    )
+    varies = deviation > thresholds.CONSTANT_ROUNDINGS * eps * jnp.abs(mean)
+
+    # Block extremes hold nearly all of the fourth moment exactly when few samples carry it.
+    effective_count = square**2 / (jnp.maximum(excess, 0) ** 4).sum((0, 2))
+    effective_count = jnp.where(varies, jnp.fmin(effective_count, count), count)
+    tail = fit_tail(extremes)
+    notable = jnp.maximum(
+        thresholds.NOTABLE_DEVIATIONS * deviation,
+        thresholds.NOTABLE_ERRORS * count * lax.stop_gradient(sampling) / scale,
+    )
+    heavy = (tail.heavy & (reach > notable[None])).any(0)
+    few = effective_count < jnp.minimum(thresholds.FEW_CARRIERS, thresholds.SMALL_RUN_SHARE * count)
+
+    # Evenly spread points can all agree on a step function and all be wrong, by up to one point.
+    unseen_step = jnp.where(tail.flat.all(0), thresholds.STEP_FLOOR * reach.sum(0) / count, 0)
+    floor = jnp.maximum(rounding, unseen_step) * scale
+    tiny = jnp.where(moments.hits > 0, np.finfo(accumulator.dtype).tiny, 0)
+    coarse = share > thresholds.COARSE_SHARE
+    finite = (moments.nonfinite == 0) & jnp.isfinite(value)
+    flags = (
+        flag_if(~finite, Status.NONFINITE)
+        | flag_if(moments.hits == 0, Status.NO_SIGNAL)
+        | flag_if(finite & varies & (heavy | few | coarse), Status.HEAVY_TAIL)
+        | flag_if(~moments.ok, Status.INVALID)
+    )
+    return Reading(
+        value=value,
+        stderr=jnp.maximum(sampling, jnp.maximum(floor, tiny)),
+        sampling=sampling,
+        rounding=rounding * scale,
+        deviation=deviation * scale,
+        dof=_degrees_of_freedom(moments, accumulator, effective_count),
+        tail_index=jnp.where(varies, jnp.fmax(tail.shape[0], tail.shape[1]), np.nan),
+        effective_count=effective_count,
+        hits=moments.hits,
+        nonfinite=moments.nonfinite,
+        flags=flags,
+    )

@@ -1,0 +1,71 @@
+"""The tail index of a distribution, from the maxima of blocks of its samples.
+
+If P(X > x) falls as x^(−1/k), the gap between two high quantiles at the exceedance rate λ grows as
+λ^(−k). A weighted regression of log gaps on log λ therefore estimates the Pareto shape k of
+Vehtari, Simpson, Gelman, Yao and Gabry ("Pareto smoothed importance sampling", JMLR 2024). The
+variance is finite if k < 1/2. Block maxima can be kept while streaming, and gaps ignore an offset.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import digamma
+
+from jaxmc._statistics import thresholds
+
+_RANKS = np.array([1, 3, 6, 12, 24, 48, 96, 144, 192])
+
+
+class Tail(NamedTuple):
+    """One tail of each column.
+
+    Attributes:
+        shape: The Pareto shape, or NaN if too few distinct values were seen.
+        heavy: Whether it is large beyond doubt, and not levelling off at the very top.
+        flat: Whether the maxima take only a few values, as those of a step function do.
+    """
+
+    shape: Array
+    heavy: Array
+    flat: Array
+
+
+def fit_tail(maxima: Array) -> Tail:
+    """Fit the upper tail to block maxima shaped (..., blocks); an empty block holds −inf."""
+    blocks, dtype = maxima.shape[-1], maxima.dtype
+    ranks = _RANKS[max(0.75 * blocks, 1) >= _RANKS]
+    ordered = lax.top_k(maxima, int(ranks[-1]))[0]
+    flat = (ordered[..., 1:] != ordered[..., :-1]).sum(-1) < min(
+        thresholds.FLAT_VALUES, ranks[-1] // 4
+    )
+    if len(ranks) < 3:
+        return Tail(jnp.full(flat.shape, np.nan, dtype), jnp.zeros_like(flat), flat)
+
+    def spread_out(constant: np.ndarray) -> Array:
+        return jnp.broadcast_to(constant.astype(dtype), (*flat.shape, len(constant)))
+
+    log_rate = np.log(-np.log1p(-np.exp(digamma(ranks) - digamma(blocks + 1))))
+    counts = np.diff(ranks)
+    # A gap is close to a gamma variate, whose logarithm has a known bias and variance 1/count.
+    expected = np.log(np.diff(log_rate)) + digamma(counts) - np.log(counts)
+    quantiles = ordered[..., ranks - 1]
+    gaps = quantiles[..., :-1] - quantiles[..., 1:]
+    # The fit stops at the first tie: below it lies an atom, such as the zeros of a rare payoff.
+    usable = jnp.cumsum(~((gaps > 0) & jnp.isfinite(gaps)), -1, dtype=np.int32) == 0
+    weight = jnp.where(usable, spread_out(counts), 0)
+    x = spread_out((log_rate[1:] + log_rate[:-1]) / 2)
+    x = x - (weight * x).sum(-1, keepdims=True) / weight.sum(-1, keepdims=True)
+    y = jnp.log(jnp.where(usable, gaps, 1)) - spread_out(expected)
+    information = (weight * x**2).sum(-1)
+    index = jnp.where(usable[..., 1], -(weight * x * y).sum(-1) / information, np.nan)
+    unbounded = gaps[..., :3].sum(-1) > thresholds.UNBUNCHED_SHARE * jnp.where(usable, gaps, 0).sum(
+        -1
+    )
+    steep = index > jnp.maximum(
+        thresholds.HEAVY_SHAPE, thresholds.HEAVY_SIGMAS * lax.rsqrt(information)
+    )
+    return Tail(index, steep & unbounded, flat)

@@ -1,0 +1,91 @@
+"""Every statistical threshold, with its reason. The calibration study tests them together."""
+
+# The error bar
+
+STEP_FLOOR = 1.5
+"""A step function's least error, in jumps per sample. With t ≈ 2 this is the "rule of three" for a
+jump that no replicate saw."""
+
+SKEW_PENALTY = 3.0
+"""The weight of the replicates' squared skewness in the degrees of freedom. The runs that miss are
+those that understate their skewness, so it counts for more than Edgeworth's term."""
+
+SKEW_NOISE = 3.0
+"""Squared skewness, times the replicates, that is free: half of what normal ones show by chance."""
+
+LEAST_DOF, LANES_PER_DOF = 4, 8
+"""The penalty leaves this many degrees of freedom, and one for so many replicates. One replicate
+far from the rest has inflated the standard error enough already."""
+
+VALUE_ROUNDING, RANGE_ROUNDING = 0.75, 0.5
+"""The error, in units of eps, from rounding the value; and from rounding the points, which moves a
+share of them to anywhere in the range of the integrand."""
+
+CONSTANT_ROUNDINGS = 16
+"""An output whose deviation is within this many roundings of its mean is constant, and has no tail
+but that of its rounding errors."""
+
+TOLERANCE_LEVEL = 0.95
+"""The confidence of the interval that `rtol` and `atol` bound, as of `interval()` by default."""
+
+# HEAVY_TAIL
+
+HEAVY_SHAPE = 0.4
+"""A Pareto shape short of 1/2, so that the borderline case is caught despite the fit's noise."""
+
+HEAVY_SIGMAS = 4.0
+"""A light tail has a shape of at most 0; a flag needs it this many standard errors above that."""
+
+UNBUNCHED_SHARE = 0.3
+"""The share of a tail's length that its top gaps must make up. A bounded peak or a far cluster can
+look steep lower down, but its top values bunch up."""
+
+FLAT_VALUES = 4
+"""Block maxima that change fewer times than this are those of a step function."""
+
+NOTABLE_DEVIATIONS, NOTABLE_ERRORS = 4.0, 0.08
+"""A tail matters only if its largest sample lies this many deviations out, and alone moves the
+estimate by this share of its standard error."""
+
+FEW_CARRIERS = 5.0
+"""With fewer samples than this carrying the variance, it is itself unknown."""
+
+SMALL_RUN_SHARE = 0.1
+"""A short run is not asked for more carriers, or effective weights, than this share of it."""
+
+COARSE_SHARE = 1e-3
+"""With more of the points than this on one float, any amount may lie beyond it."""
+
+STEEPEST_CLIMB = 8.0
+"""How far a map's density is taken to climb within its last bin: enough for (1 − u)^(−0.6). A
+steeper pole is flagged."""
+
+# LOW_ESS
+
+ENOUGH_WEIGHTS = 100.0
+"""Fewer effective samples than this are too few for a normal interval."""
+
+# INVALID
+
+MISSED_SHARE = 0.25
+"""What a proposal never draws may be this share of the standard error, which costs a 95% interval
+under one point of coverage."""
+
+REFUTING_LEVEL, REFUTING_ROUNDINGS = 1 - 1e-7, 8
+"""A control's stated mean is refuted outside an interval of this confidence, widened by so many
+roundings: with the most controls allowed, a false alarm comes once in 40,000 runs."""
+
+MIN_ACCEPTANCE = 1e-4
+"""Below this rate, acceptance-rejection would seem to hang."""
+
+NORMALIZED_SIGMAS, NORMALIZED_SLACK = 6.0, 1e-4
+"""A rejection target is plainly not normalised if its acceptance rate is this many standard errors,
+and this relative amount, from what the bound implies."""
+
+# Choices made from samples
+
+CONTROL_CARRIERS = 3
+"""A control whose variance fewer pilot samples carry would get a meaningless coefficient."""
+
+FALSE_ALARM = 0.01
+"""The chance that `compare_sensitivities` marks any estimator that is right."""

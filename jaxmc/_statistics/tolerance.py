@@ -1,0 +1,49 @@
+"""When a run is accurate enough to stop."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._statistics import thresholds
+from jaxmc._statistics.estimate import Estimate
+from jaxmc._statistics.status import FAULTS
+from jaxmc._statistics.student import half_width
+
+
+class Tolerance(NamedTuple):
+    """Stop when every output's 95% half-width is within `max(atol, rtol·|value|)`."""
+
+    rtol: Any
+    atol: Any
+
+    @classmethod
+    def checked(cls, rtol: Any, atol: Any) -> Tolerance | None:
+        """From a user's keywords; None if neither was given."""
+        if rtol is None and atol is None:
+            return None
+        for name, value in (("rtol", rtol), ("atol", atol)):
+            concrete = value is not None and not isinstance(value, jax.core.Tracer)
+            if np.ndim(value) != 0 or (concrete and not value >= 0):
+                raise ValueError(f"{name} must be one non-negative number; got {value}.")
+        return cls(0.0 if rtol is None else rtol, 0.0 if atol is None else atol)
+
+    def judge(self, estimate: Estimate) -> tuple[Array, Array]:
+        """Whether the tolerance is met, and whether more samples could change nothing."""
+        diagnostics = estimate.diagnostics
+        fields = (estimate.value, estimate.stderr, diagnostics.dof, diagnostics.rounding)
+        met, settled = [], []
+        for value, stderr, dof, rounding in zip(*map(jax.tree.leaves, fields), strict=True):
+            rtol, atol = (jnp.asarray(t).astype(stderr.dtype) for t in self)
+            half = half_width(stderr, dof, thresholds.TOLERANCE_LEVEL)
+            within = half <= jnp.maximum(atol, rtol * jnp.abs(value))
+            met.append(within.all())
+            settled.append((within | (stderr <= rounding)).all())
+        # A run of zeros, or of samples that have only glimpsed a peak, is not convergence.
+        trusted = estimate.ok
+        hopeless = estimate.status & FAULTS != 0
+        return trusted & jnp.stack(met).all(), (trusted & jnp.stack(settled).all()) | hopeless
