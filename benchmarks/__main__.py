@@ -8,7 +8,16 @@ from importlib import metadata
 
 import jax
 
-SECTIONS = ("throughput", "memory", "gradients", "efficiency", "devices", "long_run", "calibration")
+SECTIONS = (
+    "everyday",
+    "throughput",
+    "memory",
+    "gradients",
+    "efficiency",
+    "devices",
+    "long_run",
+    "calibration",
+)
 PACKAGES = ("jax", "numpy", "scipy", "vegas", "qmcpy", "torchquad")
 
 

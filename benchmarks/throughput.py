@@ -23,8 +23,8 @@ METHODS = (
 gauss = problems.suite()["gauss8"].f
 
 
-def naive(draw, dim, n):
-    return jax.jit(lambda key: jax.vmap(gauss)(draw(key, (n, dim))).mean())
+def naive(draw, dim, n, f=gauss):
+    return jax.jit(lambda key: jax.vmap(f)(draw(key, (n, dim))).mean())
 
 
 def in_numpy(dtype):

@@ -23,7 +23,7 @@ from jaxmc._measures.parameters import float_type
 from jaxmc._measures.univariate import Univariate
 from jaxmc._program.cache import MAX_ENTRIES
 from jaxmc._program.held import Held
-from jaxmc._program.program import Program, shape_of, trace
+from jaxmc._program.program import shape_of, trace
 
 
 class _Call(Module):
@@ -38,6 +38,18 @@ class _Call(Module):
         return self.function(self.dist.unwrap(), *inputs)
 
 
+class _TracedCall(Module):
+    """A function from `libraries`, traced on a distribution that holds code of the user's."""
+
+    def __init__(self, function: Callable[..., Any], dist: Held, *inputs: Any) -> None:
+        name = f"{type(dist.unwrap()).__name__}'s {function.__name__}"
+        self.program = trace(name, function, dist, *inputs, then=lambda result: result)
+        self.arrays = dist.arrays
+
+    def __call__(self, *inputs: Any) -> Any:
+        return self.program(self.arrays, *inputs)
+
+
 class _Refusal(Module):
     """A function that the distribution lacks. That is an error only once it is needed."""
 
@@ -45,28 +57,19 @@ class _Refusal(Module):
 
     def __init__(self, error: Exception) -> None:
         self.kind = NotImplementedError if isinstance(error, NotImplementedError) else TypeError
-        self.message = f"{type(error).__name__}: {error}"
+        self.message = str(error)
 
     def __call__(self, *inputs: Any) -> Any:
         raise self.kind(self.message)
 
 
-def _traced(function: Callable[..., Any], dist: Held, *inputs: Any) -> Program:
-    def call(*given: Any) -> Any:
-        return function(dist.filled(given[-1]), *given[:-1])
-
-    name = f"{type(dist.unwrap()).__name__}'s {function.__name__}"
-    return trace(name, call, *inputs, args=(dist.arrays,), then=lambda result: result)
-
-
 def _survey(dist: Held) -> tuple[PyTree, bool]:
-    """What a sample is like, and whether there is a quantile function."""
-    like = _traced(libraries.sample, dist, key_like()).like
+    like = _TracedCall(libraries.sample, dist, key_like()).program.like
     like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
+    if not is_real(like):
+        return like, False
     try:
-        return like, is_real(like) and _traced(
-            libraries.quantile, dist, like
-        ).like.shape == like.shape
+        return like, _TracedCall(libraries.quantile, dist, like).program.like.shape == like.shape
     except (NotImplementedError, AttributeError, ImportError):  # Some quantiles need TensorFlow.
         return like, False
 
@@ -102,7 +105,7 @@ class Sampled(Distribution):
             if is_data:
                 return _Call(function, dist)
             try:
-                return _traced(function, dist, *inputs)
+                return _TracedCall(function, dist, *inputs)
             except Exception as error:
                 return _Refusal(error)
 

@@ -68,8 +68,8 @@ def advise(error: Exception, name: str, sample: PyTree) -> None:
         cure = f"A sample is traced, so it has no value yet. {cures[0]}"
     elif isinstance(error, TypeError | ValueError | IndexError | KeyError):
         cure = (
-            f"It is given one sample, {jax.tree.map(_described, sample)}, and not a batch of them; "
-            "then any further arguments. Write it for that one sample."
+            "It is called on one sample at a time, not on a batch, and then on any args. Its first "
+            f"argument here is {jax.tree.map(_described, sample)}."
         )
     else:
         cure = "It is traced by JAX, so its sample has a shape but no value."

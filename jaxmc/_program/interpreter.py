@@ -167,8 +167,12 @@ def _print(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Seque
 
 def _read_reference(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
     """A reference that was closed over is among the values as the array that it held."""
-    source, *indices = operands
-    return step.bind(source if isinstance(source, jax.Ref) else jax.new_ref(source), *indices)
+    array, *indices = operands
+    if isinstance(array, jax.Ref):
+        return step.bind(*operands)
+    for indexer in jax.tree.unflatten(step.params["tree"], indices):
+        array = jnp.asarray(array)[indexer.indices]
+    return [array]
 
 
 def _write_reference(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:

@@ -130,7 +130,7 @@ def test_a_change_to_what_the_integrand_reads_is_seen(name):
     for k in (1.0, 2.0, 3.0, 1.0):
         change(k)
         values.append(mean(f))
-    np.testing.assert_allclose(values, np.array([1, 2, 3, 1]) * mean(lambda x: x), rtol=1e-6)
+    np.testing.assert_allclose(values, np.multiply([1, 2, 3, 1], mean(lambda x: x)), rtol=1e-6)
 
 
 def log_gauss(x):
@@ -232,7 +232,7 @@ def test_a_batching_rule_is_part_of_the_key():
         g.def_vmap(lambda size, batched, x: (k * x, True))
         return g
 
-    assert mean(batched_by(2.0)) == pytest.approx(2 * mean(batched_by(1.0)))
+    assert mean(batched_by(2.0)) == pytest.approx(2 * float(mean(batched_by(1.0))))
 
 
 def through_host(k):
@@ -246,7 +246,7 @@ def test_programs_share_an_entry_only_if_their_callbacks_act_alike():
     one, two = mean(through_host(1.0)), mean(through_host(2.0))
     with compilations() as compiled:
         again = mean(through_host(1.0))
-    assert two == pytest.approx(2 * one) and again == one and not compiled
+    assert two == pytest.approx(2 * float(one)) and again == one and not compiled
 
 
 def test_a_callback_writes_to_its_own_list():
@@ -277,7 +277,7 @@ def test_a_new_lambda_key_bound_argument_or_array_compiles_nothing():
         return mc.integrate(key, lambda x, c: c * w.sum() * x, mc.Box(0.0, upper), 1024, args=(c,))
 
     call(KEY, 1.0, 1.0, jnp.ones(2))
-    other, w = jax.random.key(5), jnp.full(2, 2.0)
+    other, w = jax.random.key(5), 2 * jnp.ones(2)
     with compilations() as compiled:
         estimate = call(other, 2.0, 3.0, w)
     assert not compiled

@@ -32,7 +32,7 @@ CALLS = {
 def test_no_tracer_leaks(name):
     with jax.checking_leaks():
         value, slope = jax.jit(jax.value_and_grad(CALLS[name]))(2.0)
-    assert value == pytest.approx(2 * slope, rel=1e-4)
+    np.testing.assert_allclose(value, 2 * slope, rtol=1e-4)
 
 
 def test_no_tracer_leaks_from_an_eager_gradient_or_a_conditioned_form():
@@ -63,7 +63,7 @@ def test_debug_nans_is_silent_on_a_healthy_integrand(transform):
 def test_debug_nans_is_silent_on_a_healthy_gradient(name):
     with jax.debug_nans():
         value, slope = jax.value_and_grad(CALLS[name])(2.0)
-    assert value == pytest.approx(2 * slope, rel=1e-4)
+    np.testing.assert_allclose(value, 2 * slope, rtol=1e-4)
 
 
 def test_debug_nans_is_silent_on_constant_and_flagged_outputs():
@@ -130,7 +130,7 @@ def test_a_debugging_callback_sees_each_sample_once():
     estimate = mc.integrate(KEY, f, UNIT(), 300, method=mc.Plain(), batch_size=128)
     jax.block_until_ready(estimate)
     jax.effects_barrier()
-    assert len(seen) == 300 and np.mean(seen) == pytest.approx(estimate.value)
+    assert len(seen) == 300 and np.mean(seen) == pytest.approx(float(estimate.value))
 
 
 def meshes():
@@ -159,7 +159,7 @@ def test_on_a_mesh_the_integrand_may_close_over_an_array_that_lives_there(kind, 
     mesh, w = meshes()[kind], jnp.arange(1.0, 5.0)
     placed = jax.device_put(w, NamedSharding(mesh, spec))
     alone = jax.value_and_grad(value)(w, None)
-    assert value(placed, mesh) == pytest.approx(alone[0], rel=1e-5)
+    np.testing.assert_allclose(value(placed, mesh), alone[0], rtol=1e-5)
     np.testing.assert_allclose(jax.grad(value)(placed, mesh), alone[1], rtol=1e-5)
 
 
@@ -194,7 +194,7 @@ def test_inside_the_users_own_shard_map(kind, check_vma):
     def slopes(function, inputs):
         return jax.jit(jax.value_and_grad(lambda *a: function(*a).sum(), (1, 2)))(*inputs, 2.0)
 
-    expected = slopes(jax.vmap(one, (0, 0, None)), inputs)
+    expected = slopes(lambda *a: lax.map(lambda row: one(*row, a[2]), a[:2]), inputs)
     with jax.set_mesh(mesh):
         found = slopes(mapped, placed)
     for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
@@ -223,7 +223,7 @@ def branches(x):
         (lambda x: math.exp(x[0]), TypeError, "math module"),
         (lambda x: [1, 2][x.argmax()], TypeError, r"jnp.asarray\(items\)"),
         (lambda x: x[x > 0].sum(), IndexError, r"jnp.where\(mask"),
-        (lambda x: x[:, 0], IndexError, r"one sample, float32\[3\]"),
+        (lambda x: x[:, 0], IndexError, r"one sample at a time.*float32\[3\]"),
         (lambda x: jax.pure_callback(np.sin, x, x), NotImplementedError, "vmap_method"),
     ],
 )

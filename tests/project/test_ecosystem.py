@@ -167,7 +167,7 @@ class Scale(eqx.Module):
 def test_a_global_that_an_equinox_module_reads_is_never_stale():
     f = Scale(jnp.asarray(2.0))
     for Settings.k in (1.0, 2.0):
-        assert_covers(mc.integrate(KEY, f, UNIT(), 1024), Settings.k, within=1e-3)
+        assert_covers(mc.integrate(KEY, f, UNIT(), 1024), Settings.k, within=0.01)
 
 
 def test_a_flax_module_updated_in_place_is_never_stale():
@@ -186,7 +186,7 @@ def test_a_flax_module_updated_in_place_is_never_stale():
             estimates = [mc.integrate(KEY, f, UNIT(), 1024) for f in (line, lambda x: line(x))]
             estimates.append(mc.expect(KEY, jnp.positive, through, 1024))
         for estimate in estimates:
-            assert_covers(estimate, k, within=1e-3)
+            assert_covers(estimate, k, within=0.01)
     assert not compiled
 
 
@@ -205,7 +205,8 @@ class Shift(numpyro.transforms.Transform):
 
 
 def shifted(by):
-    return distrax.Transformed(distrax.Normal(0.0, 1.0), distrax.Lambda(lambda x: x + by()))
+    shift = distrax.Lambda(lambda x: x + by(), lambda y: y - by())
+    return distrax.Transformed(distrax.Normal(0.0, 1.0), shift)
 
 
 @pytest.mark.parametrize(

@@ -43,12 +43,18 @@ def test_the_leaves_of_a_fitted_proposal(family, expected):
     assert found == f"lower[2] upper[2] {expected}"
 
 
+@pytest.fixture(autouse=True)
+def _the_promotion_rules_that_they_were_made_under():
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
 def unpickled(name):
     return pickle.loads((FORMAT_1 / f"{name}.pickle").read_bytes())
 
 
 def opened(name, make):
-    """The stored thing by both routes, which must agree with each other and with a new one's form."""
+    """The stored thing by both routes, which must agree, and have the form of a new one."""
     eqx = pytest.importorskip("equinox")
     like, whole = jax.eval_shape(make), unpickled(name)
     filled = eqx.tree_deserialise_leaves(FORMAT_1 / f"{name}.eqx", like)
@@ -65,7 +71,8 @@ def test_a_stored_estimate_opens_whole(name):
     whole, filled = opened(name, ESTIMATES[name])
     assert jax.tree.structure(whole) == jax.tree.structure(filled)
     assert "±" in repr(whole) and repr(whole) == repr(filled)
-    assert np.all(whole.n >= 16) and np.all(whole.ok) == (name != "flagged")
+    assert np.all(whole.n >= 16) and np.array_equal(whole.n, filled.n)
+    assert ("NO_SIGNAL" in repr(whole)) == (name == "flagged")
 
 
 def test_a_stored_estimate_merges_with_a_new_one():
