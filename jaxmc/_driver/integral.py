@@ -13,6 +13,7 @@ from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.mean import estimate_mean
 from jaxmc._driver.source import Source
 from jaxmc._engine.kernel import Term
+from jaxmc._engine.pending import Pending
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._program.program import Program, trace
@@ -70,7 +71,7 @@ class Integral(Module):
         )
 
 
-def _estimate(plan: Plan, key: Array, integral: Integral) -> Estimate:
+def _estimate(plan: Plan, key: Array, integral: Integral) -> Estimate | Pending:
     return estimate_mean(seed_of(key), integral.estimand(), plan)
 
 

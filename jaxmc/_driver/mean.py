@@ -9,10 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.columns import Columns, to_columns
+from jaxmc._base.module import Module
 from jaxmc._driver.controls import judge_controls, regress
 from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.pilot import faults_of, pilot_run
+from jaxmc._engine.design import Design
 from jaxmc._engine.kernel import Kernel, Term, shapes_of
+from jaxmc._engine.pending import Pending
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
 from jaxmc._engine.run import Run
@@ -108,10 +111,63 @@ def _corrected(term: Term, found: _Findings, dtype: Any) -> Term:
     return term._replace(value=to_columns(term.value, dtype) - correction, raw=term.value)
 
 
-def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Estimate:
+class _Verdict(Module):
+    """From the moments of the main run to an estimate. It holds nothing of the integrand."""
+
+    _static = ("accumulator", "parts", "like", "eps")
+
+    def __init__(
+        self,
+        estimand: Estimand,
+        found: _Findings,
+        kernel: Kernel,
+        design: Design,
+        accumulator: Mean,
+    ) -> None:
+        like = kernel.program.like
+        self.like = like.value if like.raw is None else like.raw
+        self.accumulator, self.parts, self.eps = accumulator, kernel.parts, estimand.eps
+        self.found = found._replace(flags=found.flags | design.flags)
+        self.valid, self.empty = estimand.valid, estimand.empty
+        self.crowding, self.log_rounding = (
+            design.crowding * estimand.crowding,
+            estimand.log_rounding,
+        )
+
+    def __call__(self, moments: Moments, count: Count) -> Estimate:
+        found, columns = self.found, Columns(self.like)
+        eps = float(jnp.finfo(self.accumulator.dtype).eps)
+        whole = read(moments, self.accumulator, max(self.eps, eps), self.crowding)
+        part = {name: whole.part(own.start, own.stop) for name, own in self.parts.items()}
+        reading, extras, valid = part["value"], {}, self.valid
+        samples = ess = moments.steps * self.accumulator.lanes
+        if "controls" in part:
+            seen = part["raw"], part["controls"]
+            reading = judge_controls(reading, *seen, found.known, found.coefficients)
+            extras["coefficients"] = columns.restore(found.coefficients)
+        flags = reading.flags | union(jnp.asarray(found.flags, np.int32)) & FAULTS
+        if "noise" in part:
+            reading = reading.floored(jnp.abs(part["noise"].value))
+        if "weight" in part:
+            reading = reading.floored(self.log_rounding * eps * jnp.abs(reading.value))
+            ess = effective_size(part["weight"], samples)
+            # Uneven weights are the very aim of a rare-event proposal, and harm only if the
+            # weighted values are uneven too.
+            uneven = too_few(ess, samples) & too_few(reading.effective_count, samples)
+            flags |= flag_if(uneven, Status.LOW_ESS)
+            valid &= (part["weight"].hits[0] > 0) | self.empty
+        if found.missed is not None:
+            slight = found.missed <= thresholds.MISSED_SHARE * reading.stderr
+            flags |= flag_if(~slight, Status.INVALID)
+        flags = jnp.where(self.empty, flags & FAULTS, flags)
+        plain = part.get("raw", reading).deviation * lax.rsqrt(samples)
+        return assemble(reading._replace(flags=flags), columns, count, valid, ess, plain, **extras)
+
+
+def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Estimate | Pending:
     """Estimate the mean of `estimand` as `plan` says."""
     space, cost, found = estimand.space, estimand.cost, _Findings(estimand.flags)
-    method, eps = method_for(plan, space), float(jnp.finfo(space.dtype).eps)
+    method = method_for(plan, space)
     if estimand.controls is not None:
         found = _fit_controls(seed, estimand, plan, method, found)
     if estimand.missed is not None:
@@ -128,36 +184,5 @@ def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Estimate:
     )
     design = method._design(seed, budget, kernel)
     accumulator = Mean(*design.table, kernel.columns, space.dtype)
-    like = kernel.program.like
-    columns = Columns(like.value if like.raw is None else like.raw)
-
-    def finish(moments: Moments, count: Count) -> Estimate:
-        whole = read(
-            moments, accumulator, max(estimand.eps, eps), design.crowding * estimand.crowding
-        )
-        part = {name: whole.part(own.start, own.stop) for name, own in kernel.parts.items()}
-        reading, extras, valid = part["value"], {}, estimand.valid
-        samples = ess = moments.steps * design.lanes
-        if "controls" in part:
-            seen = part["raw"], part["controls"]
-            reading = judge_controls(reading, *seen, found.known, found.coefficients)
-            extras["coefficients"] = columns.restore(found.coefficients)
-        flags = reading.flags | union(jnp.asarray(found.flags | design.flags, np.int32)) & FAULTS
-        if "noise" in part:
-            reading = reading.floored(jnp.abs(part["noise"].value))
-        if "weight" in part:
-            reading = reading.floored(estimand.log_rounding * eps * jnp.abs(reading.value))
-            ess = effective_size(part["weight"], samples)
-            # Uneven weights are the very aim of a rare-event proposal, and harm only if the
-            # weighted values are uneven too.
-            uneven = too_few(ess, samples) & too_few(reading.effective_count, samples)
-            flags |= flag_if(uneven, Status.LOW_ESS)
-            valid &= (part["weight"].hits[0] > 0) | estimand.empty
-        if found.missed is not None:
-            slight = found.missed <= thresholds.MISSED_SHARE * reading.stderr
-            flags |= flag_if(~slight, Status.INVALID)
-        flags = jnp.where(estimand.empty, flags & FAULTS, flags)
-        plain = part.get("raw", reading).deviation * lax.rsqrt(samples)
-        return assemble(reading._replace(flags=flags), columns, count, valid, ess, plain, **extras)
-
-    return Run(kernel, design, accumulator, finish, cost, spent).complete()
+    verdict = _Verdict(estimand, found, kernel, design, accumulator)
+    return Run(kernel, design, accumulator, verdict, cost, spent).complete()

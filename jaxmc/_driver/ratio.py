@@ -10,11 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.columns import Columns, as_inexact, precision_of, to_columns
+from jaxmc._base.module import Module, PyTree
+from jaxmc._engine.design import Design
 from jaxmc._engine.kernel import Kernel, Term
+from jaxmc._engine.pending import Pending
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Run
-from jaxmc._measures.base import Measure
+from jaxmc._measures.base import Facts, Measure
 from jaxmc._measures.foreign import read_distribution
 from jaxmc._measures.rejection import trace_log_target
 from jaxmc._methods.default import method_for
@@ -46,11 +49,43 @@ def _as_ratio(state: Weighted, accumulator: WeightedMean, eps: float, crowding: 
     return reading._replace(flags=jnp.where(whole.hits[-1] > 0, flags, 0))
 
 
+class _Verdict(Module):
+    """From weighted moments to the estimate of a ratio like `like`, or else of the log mass."""
+
+    _static = ("accumulator", "like", "eps")
+
+    def __init__(
+        self, like: PyTree, facts: Facts, design: Design, accumulator: WeightedMean
+    ) -> None:
+        self.accumulator, self.like = accumulator, like
+        self.eps, self.valid = precision_of(like, accumulator.dtype), facts.valid & facts.normalized
+        self.flags, self.crowding = design.flags, design.crowding * facts.crowding
+
+    def __call__(self, state: Weighted, count: Count) -> Estimate:
+        weights = read(state.moments, self.accumulator, self.eps, self.crowding).part(-1)
+        samples = state.moments.steps * self.accumulator.lanes
+        ess, normalizer = effective_size(weights, samples), _as_logarithm(weights, state.shift)
+        flags = weights.flags | self.flags | flag_if(too_few(ess, samples), Status.LOW_ESS)
+        if self.like is None:
+            reading, columns, extras = normalizer, Columns(state.shift), {}
+        else:
+            reading = _as_ratio(state, self.accumulator, self.eps, self.crowding)
+            columns = Columns(
+                jax.eval_shape(lambda a: as_inexact(a, self.accumulator.dtype), self.like)
+            )
+            extras = {"log_normalizer": normalizer.value[0]}
+        reading = reading._replace(flags=reading.flags | flags)
+        plain = reading.deviation * lax.rsqrt(samples)
+        return assemble(
+            reading, columns, count, self.valid, ess, plain, self.like is None, **extras
+        )
+
+
 def _ratio(
     plan: Plan, key: Array, f: Program | None, log_target: Program, proposal: Measure
-) -> Estimate:
+) -> Estimate | Pending:
     proposal = lax.stop_gradient(proposal)
-    space, dtype, facts = proposal._space, proposal._space.dtype, proposal._facts()
+    space, dtype = proposal._space, proposal._space.dtype
 
     def term(u: Array, key: Any) -> Term:
         x, _, ok = lax.stop_gradient(proposal._draw(u, key))
@@ -63,25 +98,8 @@ def _ratio(
     method._check(space, plan.n)
     design = method._design(seed_of(key), plan.n, kernel)
     accumulator = WeightedMean(*design.table, kernel.columns + 1, dtype)
-    like, crowding = f and f.like, design.crowding * facts.crowding
-    eps, valid = precision_of(like, dtype), facts.valid & facts.normalized
-
-    def finish(state: Weighted, count: Count) -> Estimate:
-        weights = read(state.moments, accumulator, eps, crowding).part(-1)
-        samples = state.moments.steps * design.lanes
-        ess, normalizer = effective_size(weights, samples), _as_logarithm(weights, state.shift)
-        flags = weights.flags | design.flags | flag_if(too_few(ess, samples), Status.LOW_ESS)
-        if f is None:
-            reading, columns, extras = normalizer, Columns(state.shift), {}
-        else:
-            reading = _as_ratio(state, accumulator, eps, crowding)
-            columns = Columns(jax.eval_shape(lambda a: as_inexact(a, dtype), like))
-            extras = {"log_normalizer": normalizer.value[0]}
-        reading = reading._replace(flags=reading.flags | flags)
-        plain = reading.deviation * lax.rsqrt(samples)
-        return assemble(reading, columns, count, valid, ess, plain, f is None, **extras)
-
-    return Run(kernel, design, accumulator, finish).complete()
+    verdict = _Verdict(f and f.like, proposal._facts(), design, accumulator)
+    return Run(kernel, design, accumulator, verdict).complete()
 
 
 def launch_ratio(

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxmc._base.bits import ceil_power_of_two
 from jaxmc._base.module import PyTree
 from jaxmc._engine.batching import Batching, Span, by_backend
 from jaxmc._engine.design import Design, Points
@@ -73,3 +77,37 @@ def fold(
         return on_each_device(work, accumulator.pool, plan.mesh)
 
     return by_backend(run, kernel, design, span)
+
+
+def keep(kernel: Kernel, design: Design) -> Batch:
+    """All the samples of a short design, on one device, as a single batch without its points."""
+    kernel, padded = kernel.frozen(), ceil_power_of_two(design.steps)
+
+    def run(batching: Batching) -> Batch:
+        evaluate = _evaluator(kernel, design, batching)
+
+        @jax.jit  # So that it is traced once, for its shapes and for the loop.
+        def samples(index: Array) -> Any:
+            batch = evaluate(index)
+            arrays = batch.values, batch.log_weight, batch.jacobian, batch.balance
+            return arrays, batch.masked(batch.ok, True).all()
+
+        def step(index: Array, kept: Any) -> Any:
+            arrays, ok = samples(index)
+            put = partial(
+                lax.dynamic_update_slice_in_dim, start_index=index * batching.width, axis=-1
+            )
+            return jax.tree.map(put, kept[0], arrays), kept[1] & ok
+
+        like = samples.eval_shape(np.int32(0))[0]
+        empty = jax.tree.map(lambda a: jnp.zeros((*a.shape[:-1], padded), a.dtype), like)
+        bounds = map(np.int32, batching.range_of(None))
+        (values, log_weight, jacobian, balance), ok = lax.fori_loop(
+            *bounds, step, (empty, np.True_)
+        )
+        steps, valid = batching._replace(width=padded).steps_in(np.int32(0))
+        return Batch(
+            np.int32(0), steps, valid, values, ok, log_weight, None, jacobian, balance, None
+        )
+
+    return by_backend(run, kernel, design, None)

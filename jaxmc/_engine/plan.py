@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from jaxmc._base.checks import whole_number
 from jaxmc._base.module import Module
+from jaxmc._engine.pending import settled
 from jaxmc._engine.progress import interruptible
 from jaxmc._program.cache import is_eager, staged
 from jaxmc._statistics.tolerance import Tolerance
@@ -41,6 +42,7 @@ class Plan(Module):
         n, method, tolerance, batch_size, mesh, progress: As the user gave them.
         running: Whether estimates at growing counts are wanted.
         replicates: The fewest replicates that the caller can use.
+        eager: Whether no transformation is at work, so that the result has no derivative.
         cpu_only: Whether the program can only ever be compiled for a CPU.
         debug_nans: Whether a NaN in the result would stop the user's program.
     """
@@ -53,6 +55,7 @@ class Plan(Module):
         "progress",
         "running",
         "replicates",
+        "eager",
         "cpu_only",
         "debug_nans",
     )
@@ -73,7 +76,8 @@ class Plan(Module):
         self.batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
         self.mesh, self.progress = _checked_mesh(mesh), bool(progress)
         self.running, self.replicates = running, 2
-        self.cpu_only = is_eager() and list(backend.backends()) == ["cpu"]
+        self.eager = is_eager()
+        self.cpu_only = self.eager and list(backend.backends()) == ["cpu"]
         self.debug_nans = bool(jax.debug_nans.value)
 
     @property
@@ -105,6 +109,6 @@ class Plan(Module):
             staged, estimator, self, *args, mesh=self.mesh, differentiates=differentiates
         )
         if not self.progress:
-            return call()
+            return settled(call())
         with interruptible():
             return jax.block_until_ready(call())

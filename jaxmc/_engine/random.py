@@ -49,7 +49,8 @@ def seed_of(key: Array) -> Array:
 def derive(seed: Array, label: str | Array) -> Array:
     """The seed of an independent stream. Both generators hash their seed, so distinct is enough."""
     tag = U32(zlib.crc32(label.encode())) if isinstance(label, str) else label.astype(U32) + U32(1)
-    return seed.at[0].set((seed[0] + tag) * U32(0x9E3779B1))
+    # Only the first word changes. Written as arithmetic, this joins the loop that uses it.
+    return (seed + tag * np.array([1, 0], U32)) * np.array([0x9E3779B1, 1], U32)
 
 
 @jax.jit

@@ -21,7 +21,8 @@ from jaxmc._engine.derivative import differentiable
 from jaxmc._engine.design import Design
 from jaxmc._engine.devices import on_first_device
 from jaxmc._engine.kernel import Kernel
-from jaxmc._engine.loop import fold
+from jaxmc._engine.loop import fold, keep
+from jaxmc._engine.pending import Pending
 from jaxmc._engine.plan import stage_samples
 from jaxmc._engine.progress import Bar
 from jaxmc._statistics.count import Count
@@ -29,6 +30,8 @@ from jaxmc._statistics.estimate import Estimate
 from jaxmc._statistics.moments import Mean
 from jaxmc._statistics.status import Status, flag_if
 from jaxmc._statistics.tolerance import Tolerance
+
+_MOST_KEPT = 2**19  # Values. Up to this many are kept, for their statistics to be taken apart.
 
 
 def _unit(design: Design, samples: int) -> int:
@@ -83,9 +86,14 @@ class Run:
     def _extended(self, state: PyTree, span: Span) -> PyTree:
         return self.accumulator.merge(state, fold(self.kernel, self.design, self.accumulator, span))
 
-    def complete(self) -> Estimate:
+    def complete(self) -> Estimate | Pending:
         """The estimate that the kernel's plan asks for."""
-        plan = self.kernel.plan
+        kernel, design, plan = self.kernel, self.design, self.kernel.plan
+        in_stages = plan.tolerance is not None or plan.progress or plan.running
+        if plan.eager and not (in_stages or plan.debug_nans or plan.mesh is not None):
+            kept = design.lanes * design.steps * kernel.columns <= _MOST_KEPT
+            seen = keep(kernel, design) if kept else fold(kernel, design, self.accumulator)
+            return Pending(seen, self.accumulator, self.finish, self._count())
         estimate = self._running() if plan.running else self._estimate(plan.tolerance)
         if not plan.debug_nans:
             return estimate

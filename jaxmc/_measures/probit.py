@@ -1,9 +1,12 @@
-"""The standard normal quantile, by one logarithm and one polynomial.
+"""The standard normal quantile: by one polynomial, or in float64 on a CPU by a table of short ones.
 
 `jax.scipy.special.ndtri` evaluates all of its branches for every sample, and would be most of the
 cost of an expectation. As Giles observed ("Approximating the erfinv function", 2011), the quantile
 over 2u − 1 is a smooth function of w = −log 4u(1 − u). In t = (w + 6)^(−1/2), a single polynomial
 covers all of 1e-39 < u < 1 to the working precision.
+
+In float64 that polynomial has 44 terms. A CPU does better to look up 7, by the leading bits of
+min(u, 1 − u). In float32 the look-up is the slower, and its 64-bit words may not suit a TPU.
 """
 
 from __future__ import annotations
@@ -21,6 +24,7 @@ from scipy import fft, special
 
 _OFFSET = 6.0
 _LOW, _HIGH = (90 + _OFFSET) ** -0.5, _OFFSET**-0.5
+_OCTAVES, _BITS, _TERMS = 130, 6, 7  # The table has 2**_BITS cells in each octave below 1/2.
 
 
 @functools.cache
@@ -36,9 +40,32 @@ def _coefficients(count: int) -> list[float]:
     return chebyshev.cheb2poly(series).tolist()
 
 
-@jax.custom_jvp
-def standard_quantile(u: Array) -> Array:
-    """The z with Φ(z) = `u`."""
+@functools.cache
+def _table() -> np.ndarray:
+    """For each cell, the polynomial for z/(p − 1/2) in p scaled to [−1, 1]: (terms, cells)."""
+    nodes = np.cos(np.pi * (np.arange(_TERMS) + 0.5) / _TERMS)
+    within = (np.arange(2**_BITS)[:, None] + (nodes + 1) / 2) / 2**_BITS
+    p = np.ldexp(1 + within, np.arange(-_OCTAVES - 1, -1)[:, None, None]).reshape(-1, _TERMS)
+    return np.linalg.solve(np.vander(nodes, increasing=True), (special.ndtri(p) / (p - 0.5)).T)
+
+
+def _by_table(u: Array) -> Array:
+    p, word = jnp.minimum(u, 1 - u), np.uint64
+    bits = lax.bitcast_convert_type(p, word)
+    cell = (bits >> word(52 - _BITS)).astype(np.int32) - ((1022 - _OCTAVES) << _BITS)
+    # The remaining bits, under the exponent of 2, are a float in [2, 4).
+    rest = bits << word(12 + _BITS) >> word(12) | word(1024 << 52)
+    s = lax.bitcast_convert_type(rest, np.float64) - 3
+    index = jnp.clip(cell, 0, (_OCTAVES << _BITS) - 1)
+    terms = (
+        jnp.asarray(row).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for row in _table()[::-1]
+    )
+    slope = functools.reduce(lambda total, term: total * s + term, terms)
+    return jnp.where(p < 2.0 ** -(_OCTAVES + 1), np.nan, (u - 0.5) * slope)
+
+
+def _by_polynomial(u: Array) -> Array:
     shifted = _OFFSET - jnp.log(4 * u * (1 - u))
     t = lax.rsqrt(shifted)
     s = (t - (_HIGH + _LOW) / 2) * (2 / (_HIGH - _LOW))
@@ -51,6 +78,15 @@ def standard_quantile(u: Array) -> Array:
     size = jnp.abs(2 * u - 1) * (shifted * t) * (a + s * (b + s * (c + s * d)))
     # Ending on a select keeps XLA's CPU backend from pulling half the polynomial into a later sum.
     return jnp.where(u < 0.5, -size, size)
+
+
+@jax.custom_jvp
+@jax.jit
+def standard_quantile(u: Array) -> Array:
+    """The z with Φ(z) = `u`."""
+    if u.dtype != np.float64:
+        return _by_polynomial(u)
+    return lax.platform_dependent(u, cpu=_by_table, default=_by_polynomial)
 
 
 @standard_quantile.defjvp

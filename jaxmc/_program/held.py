@@ -87,6 +87,10 @@ class Held:
         """The object."""
         return self._item if "_item" in vars(self) else self.filled(self.arrays)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # NumPyro orders its leaves by string hashes, which differ from one process to the next.
+        return {"_item": self.unwrap(), "_floats": vars(self).get("_floats", False)}
+
     def __call__(self, *args: Any) -> Any:
         return self.unwrap()(*args)
 

@@ -3,46 +3,93 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc._program.code import CUSTOM_RULES, Code, Step
 from jaxmc._program.interpreter import PLAIN, Body, Interpreter, bind, branch, inline
 
-_REDUCTIONS = {"reduce_sum": lax.add, "reduce_prod": lax.mul}
+_REDUCTIONS = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+}
+_RUNNING = {"cumsum": lax.add, "cumprod": lax.mul}
+_REWRITTEN = (*_REDUCTIONS, *_RUNNING, "dot_general")
+
 _MAX_TERMS = 16
 _MAX_COPIED = 1024  # Operations. Each term gets its own copy of all those that lead up to it.
-_REWRITTEN = (*_REDUCTIONS, "dot_general", "cumsum")
+_MAX_PRODUCTS = 64  # With more, a product with a matrix is better left to the library.
+_MAX_RUNNING = 1024  # Rounding grows faster one term after another than in XLA's blocks.
 
 
 def _is_float(*avals: Any) -> bool:
     return all(a.dtype == avals[0].dtype and a.dtype in (np.float32, np.float64) for a in avals)
 
 
-def _term_by_term(combine: Callable[[Array, Array], Array], array: Array) -> Array:
-    """A reduction over the first axis."""
-    terms = (lax.index_in_dim(array, i, keepdims=False) for i in range(len(array)))
-    return functools.reduce(combine, terms)
+def _terms(array: Array, axes: Sequence[int]) -> list[Array]:
+    """The slices of `array` at each index along `axes`. A reshape would reorder a whole batch."""
+    slices = []
+    for index in np.ndindex(*(jnp.shape(array)[axis] for axis in axes)):
+        at = dict(zip(axes, index, strict=True))
+        ends = [(at[a], at[a] + 1) if a in at else (0, n) for a, n in enumerate(jnp.shape(array))]
+        slices.append(lax.squeeze(lax.slice(array, *zip(*ends, strict=True)), axes))
+    return slices
 
 
 def _reduce(longest: int, step: Step, bodies: Sequence[Body], operands: Any) -> Sequence[Any]:
     """XLA stores a batch's terms before it reduces them. Written out, they join one loop."""
-    (vector,), (total,) = step.inputs, step.outputs
-    if vector.ndim != 1 or total.ndim or not 1 < vector.size <= longest or not _is_float(vector):
+    (terms,), (total,) = step.inputs, step.outputs
+    if total.size != 1 or not 1 < terms.size <= longest or not _is_float(terms):
         return bind(step, bodies, operands)
-    return [_term_by_term(_REDUCTIONS[step.name], operands[0])]
+    combine = _REDUCTIONS[step.name]
+    return [functools.reduce(combine, _terms(operands[0], step.params["axes"]))]
+
+
+def _outer(a: Array, b: Array) -> Array:
+    if not a.ndim or not b.ndim:
+        return a * b
+    return lax.expand_dims(a, range(a.ndim, a.ndim + b.ndim)) * lax.expand_dims(b, range(a.ndim))
 
 
 def _dot(longest: int, step: Step, bodies: Sequence[Body], operands: Any) -> Sequence[Any]:
-    """Under `vmap` an inner product becomes a batch of tiny matrix products, each a call."""
-    (result,), ((left, right), (batch, _)) = step.outputs, step.params["dimension_numbers"]
-    if result.ndim or batch or not left or not _is_float(*step.inputs, result):
+    """Under `vmap` a product of short vectors becomes a batch of tiny matrix products."""
+    (result,), (summed, paired) = step.outputs, step.params["dimension_numbers"]
+    count = math.prod(step.inputs[0].shape[axis] for axis in summed[0])
+    if paired[0] or not summed[0] or not count or not _is_float(*step.inputs, result):
         return bind(step, bodies, operands)
-    terms = lax.mul(lax.transpose(operands[0], left), lax.transpose(operands[1], right)).ravel()
-    return [_term_by_term(lax.add, terms) if 1 < terms.size <= longest else terms.sum()]
+    # Each element of the result copies the terms again, which only a small program can afford.
+    small = longest == _MAX_TERMS and count * result.size <= _MAX_PRODUCTS
+    if count <= longest and (small or result.size == 1):
+        pairs = zip(*map(_terms, operands, summed), strict=True)
+        return [functools.reduce(lax.add, (_outer(*pair) for pair in pairs))]
+    if result.size != 1:
+        return bind(step, bodies, operands)
+    left, right = (
+        jnp.moveaxis(a, axes, range(len(axes))) for a, axes in zip(operands, summed, strict=True)
+    )
+    return [(left * right.reshape(left.shape)).sum().reshape(result.shape)]
+
+
+def _running(step: Step, bodies: Sequence[Body], operands: Any) -> Sequence[Any]:
+    """XLA sums windows of the terms. A batch is wide enough to take them one after another."""
+    (terms,), axis, backward = operands, step.params["axis"], step.params["reverse"]
+    batched = getattr(terms, "batch_dim", None) is not None
+    if not batched or not 1 < terms.shape[axis] <= _MAX_RUNNING or not _is_float(terms):
+        return bind(step, bodies, operands)
+
+    def add(total: Array, term: Array) -> tuple[Array, Array]:
+        return (_RUNNING[step.name](total, term),) * 2
+
+    rows = jnp.moveaxis(terms, axis, 0)
+    start = jnp.full(rows.shape[1:], step.name == "cumprod", rows.dtype)
+    return [jnp.moveaxis(lax.scan(add, start, rows, reverse=backward, unroll=2)[1], 0, axis)]
 
 
 def _branch(step: Step, bodies: Sequence[Body], operands: Any) -> Sequence[Any]:
@@ -57,6 +104,7 @@ def _interpreter(longest: int | None, differentiated: bool) -> Interpreter:
     rules: dict[str, Any] = {} if differentiated else dict.fromkeys(CUSTOM_RULES, inline)
     if longest is not None:
         rules |= dict.fromkeys(_REDUCTIONS, functools.partial(_reduce, longest))
+        rules |= dict.fromkeys(_RUNNING, _running)
         rules |= {"dot_general": functools.partial(_dot, longest), "cond": _branch}
     return PLAIN.with_rules(**rules)
 
@@ -68,5 +116,6 @@ def is_rewritten(code: Code) -> bool:
 
 def interpreter_for(code: Code, *, on_cpu: bool, differentiated: bool) -> Interpreter:
     """The fastest way to run `code` on a batch. Unless `differentiated`, it skips custom rules."""
-    longest = min(_MAX_TERMS, _MAX_COPIED // max(code.size, 1))
+    # Reverse mode pads each term back to a whole vector, which costs more than writing out saves.
+    longest = 0 if differentiated else min(_MAX_TERMS, _MAX_COPIED // max(code.size, 1))
     return _interpreter(longest if on_cpu else None, differentiated)

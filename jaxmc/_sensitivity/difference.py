@@ -14,6 +14,7 @@ from jaxmc._driver.controls import Controls
 from jaxmc._driver.integral import Integral
 from jaxmc._driver.mean import estimate_mean
 from jaxmc._engine.kernel import Term
+from jaxmc._engine.pending import Pending
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._methods.base import Method
@@ -23,7 +24,9 @@ from jaxmc._sensitivity.pairs import pair_space, pair_variates, subtract
 from jaxmc._statistics.estimate import Estimate
 
 
-def _difference(plan: Plan, key: Array, integral: Integral, g: Program, common: Pinned) -> Estimate:
+def _difference(
+    plan: Plan, key: Array, integral: Integral, g: Program, common: Pinned
+) -> Estimate | Pending:
     shared = common.item
     first, second = integral.estimand(), Integral(g, integral.source, None).estimand()
     eps = max(first.eps, second.eps)

@@ -15,6 +15,7 @@ from jaxmc._base.module import PyTree
 from jaxmc._driver.controls import Controls
 from jaxmc._driver.mean import estimate_mean
 from jaxmc._engine.kernel import Term
+from jaxmc._engine.pending import Pending
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._methods.base import Method
@@ -28,7 +29,7 @@ _PATHWISE = Pathwise()
 
 def _sensitivity(
     plan: Plan, key: Array, model: Model, estimator: GradientEstimator
-) -> tuple[Estimate, Array]:
+) -> tuple[Estimate | Pending, Array]:
     seed, refused = seed_of(key), jnp.asarray(estimator._refusal(model))
     flat = estimator._estimand(seed, model, plan)
 

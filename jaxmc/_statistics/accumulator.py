@@ -18,7 +18,7 @@ class Batch(NamedTuple):
         steps: How many of its steps lie within the design.
         valid: (step,) which those are, or None if all are.
         values: The real columns of each sample's term, along a first axis.
-        ok: False where an assumption was seen to fail.
+        ok: False where an assumption was seen to fail, or one such answer for all.
         log_weight: Unnormalised weights, for ratio estimators.
         u, jacobian, balance, labels: As in the `Points` that the samples came from.
     """
@@ -36,7 +36,7 @@ class Batch(NamedTuple):
 
     def masked(self, array: Array, fill: Any) -> Array:
         """`array`, whose last axis is the step, with `fill` past the end of the design."""
-        if self.valid is None:
+        if self.valid is None or not array.ndim:
             return array
         return jnp.where(jnp.broadcast_to(self.valid, array.shape), array, fill)
 

@@ -161,7 +161,11 @@ class Mean(Accumulator):
         return values if jacobian is None else values * jacobian[None]
 
     def update(self, state: Any, batch: Batch) -> Any:
-        return self.merge(state, self.summarize(self.values(state, batch), batch))
+        return self.merge(state, self.of_batch(batch))
+
+    def of_batch(self, batch: Batch) -> Any:
+        """The state of `batch` alone."""
+        return self.summarize(self.values(None, batch), batch)
 
     def _extremes(
         self, values: Array, batch: Batch, reduce: Callable[..., Array], none: float

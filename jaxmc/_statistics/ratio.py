@@ -45,7 +45,14 @@ class WeightedMean(Mean):
         centred = batch.values - state.center[:, None, None]
         return jnp.concatenate([weight * centred, weight])
 
+    def of_batch(self, batch: Batch) -> Weighted:
+        return self._alone(self.empty(), batch)
+
     def update(self, state: Weighted, batch: Batch) -> Weighted:
+        return self.merge(state, self._alone(state, batch))
+
+    def _alone(self, state: Weighted, batch: Batch) -> Weighted:
+        """The state of `batch`, under a shift no lower than that of `state`."""
         assert batch.log_weight is not None
         log_weight = batch.masked(batch.log_weight, -jnp.inf)
         highest = jnp.where(jnp.isfinite(log_weight), log_weight, -jnp.inf).max()
@@ -55,7 +62,7 @@ class WeightedMean(Mean):
         own = own._replace(center=safe_divide(sums[:-1], sums[-1]))
         moments = self.summarize(self.values(own, batch), batch)
         hits = (products != 0).sum((1, 2)).astype(self.dtype)
-        return self.merge(state, own._replace(moments=moments._replace(hits=hits)))
+        return own._replace(moments=moments._replace(hits=hits))
 
     def merge(self, a: Weighted, b: Weighted) -> Weighted:
         shift = jnp.maximum(a.shift, b.shift)

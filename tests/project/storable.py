@@ -35,8 +35,8 @@ def log_flat(x):
     return jnp.where((x < 0) | (x > 1), -jnp.inf, 0 * x)
 
 
-def numpyro_normal():
-    from numpyro.distributions import Normal
+def distrax_normal():
+    from distrax import Normal
 
     return Normal(jnp.zeros(2), 1.0)
 
@@ -75,7 +75,7 @@ FITS = {
         lambda: mc.Rejection(partial(log_dome), mc.Uniform(-1.0, 1.0), 0.5),
         mc.GaussianMixture(1),
     ),
-    "numpyro": (numpyro_normal, mc.Separable(4)),
+    "distrax": (distrax_normal, mc.GaussianMixture(1)),
 }
 
 

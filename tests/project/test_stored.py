@@ -84,7 +84,7 @@ def test_a_stored_estimate_merges_with_a_new_one():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_a_stored_proposal_gives_the_estimate_that_it_gave(name):
-    pytest.importorskip("numpyro")
+    pytest.importorskip("distrax")
     then = unpickled(f"by_{name}")
     whole, filled = opened(name, lambda: fit(name))
     for proposal in (whole, filled, pickle.loads(pickle.dumps(filled))):
