@@ -62,26 +62,19 @@ def _dot(longest: int, step: Step, bodies: Sequence[Body], operands: Any) -> Seq
     """Under `vmap` a product of short vectors becomes a batch of tiny matrix products."""
     (result,), (summed, paired) = step.outputs, step.params["dimension_numbers"]
     count = math.prod(step.inputs[0].shape[axis] for axis in summed[0])
-    if paired[0] or not summed[0] or not count or not _is_float(*step.inputs, result):
-        return bind(step, bodies, operands)
     # Each element of the result copies the terms again, which only a small program can afford.
-    small = longest == _MAX_TERMS and count * result.size <= _MAX_PRODUCTS
-    if count <= longest and (small or result.size == 1):
-        pairs = zip(*map(_terms, operands, summed), strict=True)
-        return [functools.reduce(lax.add, (_outer(*pair) for pair in pairs))]
-    if result.size != 1:
+    small = result.size == 1 or (longest == _MAX_TERMS and count * result.size <= _MAX_PRODUCTS)
+    short = summed[0] and not paired[0] and 0 < count <= longest and small
+    if not short or not _is_float(*step.inputs, result):
         return bind(step, bodies, operands)
-    left, right = (
-        jnp.moveaxis(a, axes, range(len(axes))) for a, axes in zip(operands, summed, strict=True)
-    )
-    return [(left * right.reshape(left.shape)).sum().reshape(result.shape)]
+    pairs = zip(*map(_terms, operands, summed), strict=True)
+    return [functools.reduce(lax.add, (_outer(*pair) for pair in pairs))]
 
 
 def _running(step: Step, bodies: Sequence[Body], operands: Any) -> Sequence[Any]:
     """XLA sums windows of the terms. A batch is wide enough to take them one after another."""
     (terms,), axis, backward = operands, step.params["axis"], step.params["reverse"]
-    batched = getattr(terms, "batch_dim", None) is not None
-    if not batched or not 1 < terms.shape[axis] <= _MAX_RUNNING or not _is_float(terms):
+    if not 1 < terms.shape[axis] <= _MAX_RUNNING or not _is_float(terms):
         return bind(step, bodies, operands)
 
     def add(total: Array, term: Array) -> tuple[Array, Array]:
@@ -89,7 +82,7 @@ def _running(step: Step, bodies: Sequence[Body], operands: Any) -> Sequence[Any]
 
     rows = jnp.moveaxis(terms, axis, 0)
     start = jnp.full(rows.shape[1:], step.name == "cumprod", rows.dtype)
-    return [jnp.moveaxis(lax.scan(add, start, rows, reverse=backward, unroll=2)[1], 0, axis)]
+    return [jnp.moveaxis(lax.scan(add, start, rows, reverse=backward)[1], 0, axis)]
 
 
 def _branch(step: Step, bodies: Sequence[Body], operands: Any) -> Sequence[Any]:
