@@ -14,6 +14,7 @@ from jax.extend import backend, core
 from jax.sharding import Mesh
 
 from jaxmc._program.code import ESTIMATOR
+from jaxmc._program.compiler import outermost_jit
 from jaxmc._program.interpreter import is_stepwise
 from jaxmc._program.meshes import gathered, on_mesh
 from jaxmc._program.program import is_program, programs_in
@@ -29,6 +30,11 @@ def is_eager() -> bool:
     with jax.core.eval_context():
         outermost = core.get_opaque_trace_state()
     return core.get_opaque_trace_state() == outermost
+
+
+def is_eager_on_cpu() -> bool:
+    """Whether what is compiled now can only be compiled for a CPU."""
+    return is_eager() and list(backend.backends()) == ["cpu"]
 
 
 class _Variant(NamedTuple):
@@ -83,7 +89,7 @@ def _variant(
             return on_mesh(assembled, arrays, results, mesh)
 
     estimator.__name__ = estimator.__qualname__ = ESTIMATOR
-    return _Variant(written, passed, jax.jit(estimator))
+    return _Variant(written, passed, estimator)
 
 
 def staged(
@@ -113,9 +119,11 @@ def staged(
         if marked and not isinstance(leaf, jax.Array)
     }
     programs = programs_in(nodes)
+    at_once = is_eager_on_cpu() and mesh is None and not (is_stepwise() or jax.debug_nans.value)
     try:
         keys = [program.static.key() for program in programs]
-        variants = _variants((function, outline, mesh, jax.debug_nans.value, *literals, *keys))
+        setting = mesh, jax.debug_nans.value, at_once
+        variants = _variants((function, outline, *setting, *literals, *keys))
     except UnrepeatableError:
         variants = []
 
@@ -128,6 +136,10 @@ def staged(
     assert variant is not None
     vectors = [np.array([literals[p] for p in places], t) for t, places in variant.passed.items()]
     arrays = [gathered(leaf, mesh) for place, leaf in enumerate(leaves) if place not in literals]
+    if new:
+        inputs, estimator = (*vectors, *arrays), variant.compiled
+        compiled = outermost_jit(estimator, inputs) if at_once else jax.jit(estimator)
+        variant = variant._replace(compiled=compiled)
     result = variant.compiled(*vectors, *arrays)
     if new:
         variants.append(variant)

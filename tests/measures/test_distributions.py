@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import jaxmc as mc
-from jaxmc._measures.probit import standard_quantile
+from jaxmc._measures.probit import _by_polynomial, standard_quantile
 from tests.support import KEY, RISK, Z, assert_covers, flags
 
 CONTINUOUS = {
@@ -48,14 +48,13 @@ def test_samples_and_density_are_scipys(name, dtype):
 
 
 @pytest.mark.fast
-def test_the_normal_quantile_is_accurate_in_both_tails(dtype):
+@pytest.mark.parametrize("quantile", [standard_quantile, _by_polynomial], ids=["cpu", "elsewhere"])
+def test_the_normal_quantile_is_accurate_in_both_tails(quantile, dtype):
     eps = np.finfo(dtype).eps
     u = np.concatenate(
         [np.geomspace(1e-37, 0.499, 5000), 1 - np.geomspace(eps, 0.499, 5000)]
     ).astype(dtype)
-    np.testing.assert_allclose(
-        jax.jit(standard_quantile)(u), special.ndtri(u.astype(float)), rtol=16 * eps
-    )
+    np.testing.assert_allclose(jax.jit(quantile)(u), special.ndtri(u.astype(float)), rtol=16 * eps)
 
 
 def test_truncated_means_far_in_the_tail():

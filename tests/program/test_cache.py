@@ -49,14 +49,6 @@ def deep(x, depth=5):
     return K * x if depth == 0 else (lambda: deep(x, depth - 1))()
 
 
-def step(total, x):
-    return total + K * x, None
-
-
-def scaled(total):
-    return K * total
-
-
 # Each gives a function that is k times another, and the way to set k.
 def class_attribute():
     class C:
@@ -311,6 +303,21 @@ def test_a_sweep_over_a_python_float_compiles_at_most_twice(name):
 def test_a_repeated_call_keeps_its_bits_after_a_sweep():
     values = [mean(lambda x, t=t: x**t / t) for t in (3.0, 2.5, 3.0)]
     assert values[0] == values[2]
+
+
+@pytest.mark.parametrize("n", [1000, 2**20], ids=["kept", "streamed"])
+def test_a_new_integrand_compiles_one_program_and_agrees_with_jit(n):
+    def call(f, key=KEY):
+        return mc.integrate(key, f, cube(3), n)
+
+    call(lambda x: jnp.sinh(x).sum())
+    with compilations() as compiled:
+        eager = call(lambda x: jnp.cosh(x).prod())
+    assert len(compiled) == 1
+    jitted = jax.jit(lambda key: call(lambda x: jnp.cosh(x).prod(), key))(KEY)
+    assert eager.n == jitted.n and eager.status == jitted.status
+    np.testing.assert_allclose(eager.value, jitted.value, rtol=1e-6)
+    np.testing.assert_allclose(eager.stderr, jitted.stderr, rtol=1e-3, atol=1e-7)
 
 
 HOLDERS = {
