@@ -7,6 +7,7 @@ nav:
   - methods.md
   - gradients.md
   - error-bars.md
+  - compilation.md
   - speed.md
   - devices.md
   - migrating.md

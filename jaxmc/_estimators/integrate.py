@@ -41,11 +41,11 @@ def integrate(
     Args:
         key: A JAX random key. Two calls with one key share their random variates.
         f: A function of one sample. It returns a number, an array or a pytree of them: real,
-            complex, integer or bool.
+            complex, integer or bool. It is traced at each call, so it may close over anything.
         measure: A `Box`, `Indices` or a distribution, which may be NumPyro's or Distrax's. Its
             parameters set the shape of a sample and the working precision.
         n: The most evaluations of `f` to spend, pilots included. Static, from 2 to 2⁴⁰.
-        args: Further arguments of `f`. New values of them compile nothing.
+        args: Further arguments of `f`. Their arrays and Python numbers are traced.
         method: How to lay out the points. By default `Sobol()`, or `Plain()` for a measure that
             draws from a key.
         proposal: A distribution to draw from instead, for importance sampling. If it may leave
