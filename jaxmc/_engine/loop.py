@@ -93,7 +93,7 @@ def keep(kernel: Kernel, design: Design) -> Batch:
             return arrays, batch.masked(batch.ok, True).all()
 
         def step(index: Array, kept: Any) -> Any:
-            arrays, ok = samples(index)
+            arrays, ok = samples(jnp.asarray(index, np.int32))  # An int, under disable_jit.
             put = partial(
                 lax.dynamic_update_slice_in_dim, start_index=index * batching.width, axis=-1
             )

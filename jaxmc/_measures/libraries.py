@@ -36,6 +36,8 @@ def is_data(dist: Any) -> bool:
     leaves, seen = set(map(id, jax.tree.leaves(dist))), set()
 
     def plain(item: Any) -> bool:
+        if isinstance(item, float) and library(dist) == "distrax":
+            return id(item) in leaves  # A bijector keeps a Python float as it keeps its structure.
         if isinstance(item, _CONSTANTS) or id(item) in seen:
             return True
         seen.add(id(item))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -44,14 +44,25 @@ class _Variant(NamedTuple):
     been seen to change.
 
     Attributes:
+        statics: The programs that it was made from, less their values.
         written: The contents of each literal that is written in, by its place among the leaves.
         passed: The places of the others, by their type. Those of one type travel as one vector.
         compiled: A function of those vectors and of the leaves that are not literals.
     """
 
+    statics: list[Any]
     written: dict[int, Hashable]
     passed: dict[str, list[int]]
     compiled: Callable[..., Any]
+
+    def serves(self, statics: list[Any], literals: dict[int, Hashable]) -> bool:
+        """Whether it does what these programs would, with these contents of their literals.
+
+        It calls the callbacks of its own programs, and JAX runs their backward rules only when a
+        gradient is asked for. What those read may have changed since it was made.
+        """
+        own = (static if is_eager() else static.anew() for static in self.statics)
+        return self.written.items() <= literals.items() and list(own) == statics
 
 
 @functools.lru_cache(maxsize=MAX_ENTRIES)
@@ -67,9 +78,10 @@ def _variant(
     structure: Any,
     literals: dict[int, Any],
     written: dict[int, Hashable],
-    results: Sequence[Any],
+    statics: list[Any],
     mesh: Mesh | None,
 ) -> _Variant:
+    results = [aval for static in statics for aval in static.code.outputs]
     passed = defaultdict(list)
     for place in literals.keys() - written.keys():
         passed[jax.typeof(literals[place]).dtype.name].append(place)
@@ -89,7 +101,7 @@ def _variant(
             return on_mesh(assembled, arrays, results, mesh)
 
     estimator.__name__ = estimator.__qualname__ = ESTIMATOR
-    return _Variant(written, passed, estimator)
+    return _Variant(statics, written, passed, estimator)
 
 
 def staged(
@@ -118,22 +130,21 @@ def staged(
         for place, (leaf, marked) in enumerate(zip(leaves, marks, strict=True))
         if marked and not isinstance(leaf, jax.Array)
     }
-    programs = programs_in(nodes)
+    statics = [program.static for program in programs_in(nodes)]
     at_once = is_eager_on_cpu() and mesh is None and not (is_stepwise() or jax.debug_nans.value)
     try:
-        keys = [program.static.key() for program in programs]
+        keys = [static.key() for static in statics]
         setting = mesh, jax.debug_nans.value, at_once
         variants = _variants((function, outline, *setting, *literals, *keys))
     except UnrepeatableError:
         variants = []
 
     now = {place: contents(literal) for place, literal in literals.items()}
-    variant = next((v for v in variants if v.written.items() <= now.items()), None)
-    if new := variant is None:
+    variant = next((v for v in variants if v.serves(statics, now)), None)
+    new = variant is None
+    if variant is None:
         written = dict(variants[-1].written.items() & now.items()) if variants else now
-        results = [aval for program in programs for aval in program.code.outputs]
-        variant = _variant(function, structure, literals, written, results, mesh)
-    assert variant is not None
+        variant = _variant(function, structure, literals, written, statics, mesh)
     vectors = [np.array([literals[p] for p in places], t) for t, places in variant.passed.items()]
     arrays = [gathered(leaf, mesh) for place, leaf in enumerate(leaves) if place not in literals]
     if new:

@@ -57,6 +57,8 @@ def _alike(a: Any, b: Any, seen: set[tuple[int, int]], settled: bool = False) ->
                 return False
         seen.add((id(a), id(b)))
         library = a.__globals__.get("__name__", "").partition(".")[0] in _LIBRARIES
+        if not library and (vars(a).keys() | vars(b).keys()) - {"__wrapped__"}:
+            return False  # It may read its own attributes, or write to them.
         cells = [list(map(_contents, function.__closure__ or ())) for function in (a, b)]
         defaults = each(a.__defaults__ or (), b.__defaults__ or (), False)
         return (

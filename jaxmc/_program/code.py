@@ -113,6 +113,13 @@ class Code:
                 largest = max(largest, *sizes, *inner, 0)
         return largest
 
+    def anew(self) -> Code:
+        """The code, with nothing yet derived from the backward rules in it."""
+        if "custom_vjp_call" not in self.names:
+            return self
+        steps = (s._replace(bodies=tuple(body.anew() for body in s.bodies)) for s in self.steps)
+        return replace(self, steps=tuple(steps))
+
     def without_rules(self) -> Code:
         """The code with no custom derivative rule, and so with nothing that one closes over."""
         if self.names.isdisjoint(CUSTOM_RULES):

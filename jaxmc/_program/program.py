@@ -41,6 +41,9 @@ class _Static:
     def key(self) -> Hashable:
         return signature(self.code), self.structure, *(part.key() for part in self.inner)
 
+    def anew(self) -> _Static:
+        return _Static(self.code.anew(), self.structure, tuple(part.anew() for part in self.inner))
+
     def __hash__(self) -> int:
         return hash(self.code.inputs)
 

@@ -208,6 +208,18 @@ def test_programs_that_differ_only_in_a_derivative_rule_share_no_entry(make):
     assert not compiled
 
 
+def test_an_entry_is_dropped_if_its_own_backward_rule_has_changed():
+    first, second = (types.SimpleNamespace(k=3.0) for _ in range(2))
+
+    def value(settings):
+        g = with_vjp(lambda: settings.k)
+        return lambda t: mean(lambda x: g(t) + 0 * jnp.tan(x))
+
+    jax.vmap(value(first))(jnp.ones(2))
+    first.k = 7.0
+    assert jax.grad(value(second))(jnp.float32(1)) == pytest.approx(3)
+
+
 def test_a_rule_within_a_rule_is_part_of_the_key():
     def curvature(k):
         inner = with_jvp(lambda: k)
@@ -227,11 +239,12 @@ def test_a_batching_rule_is_part_of_the_key():
     assert mean(batched_by(2.0)) == pytest.approx(2 * float(mean(batched_by(1.0))))
 
 
-def through_host(k):
-    def f(x):
-        return jax.pure_callback(lambda a: np.float32(k) * a, x, x, vmap_method="expand_dims")
+def on_host(function):
+    return lambda x: jax.pure_callback(function, x, x, vmap_method="expand_dims")
 
-    return f
+
+def through_host(k):
+    return on_host(lambda a: np.float32(k) * a)
 
 
 def test_programs_share_an_entry_only_if_their_callbacks_act_alike():
@@ -239,6 +252,31 @@ def test_programs_share_an_entry_only_if_their_callbacks_act_alike():
     with compilations() as compiled:
         again = mean(through_host(1.0))
     assert two == pytest.approx(2 * float(one)) and again == one and not compiled
+
+
+def test_a_callback_that_reads_its_own_attribute_shares_no_entry():
+    def constant(k):
+        def host(a):
+            return np.full_like(a, host.k)
+
+        host.k = k
+        return on_host(host)
+
+    assert [mean(constant(1.0)), mean(constant(5.0))] == [1, 5]
+
+
+def test_a_sweep_never_runs_a_callback_that_has_since_changed():
+    def constant(k):
+        def rebind(value):
+            nonlocal k
+            k = value
+
+        return on_host(lambda a: np.full_like(a, k)), rebind
+
+    (f, _), (g, rebind) = constant(1.0), constant(1.0)
+    mean(lambda x: 2 * f(x)), mean(lambda x: 3 * g(x))
+    rebind(10.0)
+    assert mean(lambda x: 4 * f(x)) == 4
 
 
 def test_a_callback_writes_to_its_own_list():

@@ -49,6 +49,13 @@ def test_disable_jit_changes_nothing(name):
     np.testing.assert_allclose(stepwise, jax.value_and_grad(CALLS[name])(2.0), rtol=1e-5)
 
 
+@pytest.mark.parametrize("method", [None, mc.Plain(), mc.Stratified()], ids=str)
+def test_a_bare_call_runs_under_disable_jit(method):
+    with jax.disable_jit():
+        estimate = mc.integrate(KEY, squares, cube(3), 1000, method=method, batch_size=256)
+    assert_covers(estimate, 1.0)
+
+
 @pytest.mark.parametrize(
     "transform", [lambda call: call, jax.jit, jax.disable_jit()], ids=["eager", "jit", "stepwise"]
 )

@@ -226,6 +226,15 @@ def test_a_bijector_is_never_stale(make):
     assert not compiled
 
 
+def test_a_sweep_over_a_float_in_a_distrax_bijector_stops_compiling():
+    for shift in (1.0, 2.0, 3.0):
+        measure = distrax.Transformed(distrax.Normal(0.0, 1.0), distrax.ScalarAffine(shift, 2.0))
+        with compilations() as compiled:
+            estimate = mc.expect(KEY, jnp.positive, measure, 4096)
+        assert_covers(estimate, shift)
+    assert not compiled
+
+
 def test_a_gradient_reaches_what_a_bijector_closes_over_and_compiles_once():
     slope = jax.grad(lambda t: mc.expect(KEY, jnp.positive, shifted(lambda: t**2), 64).value)
     slope(1.0)
