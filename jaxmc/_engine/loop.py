@@ -82,8 +82,13 @@ def fold(
 def keep(kernel: Kernel, design: Design) -> Batch:
     """All the samples of a short design, on one device, as a single batch without its points."""
     kernel, padded = kernel.frozen(), ceil_power_of_two(design.steps)
+    zero: Any = np.int32(0)
+    points: Any = None
 
     def run(batching: Batching) -> Batch:
+        single = batching._replace(width=padded)
+        if padded == 2 * batching.width and kernel.plan.batch_size is None:
+            batching = single  # A loop would take as long to compile as the rest.
         evaluate = _evaluator(kernel, design, batching)
 
         @jax.jit  # So that it is traced once, for its shapes and for the loop.
@@ -99,15 +104,15 @@ def keep(kernel: Kernel, design: Design) -> Batch:
             )
             return jax.tree.map(put, kept[0], arrays), kept[1] & ok
 
-        like = samples.eval_shape(np.int32(0))[0]
-        empty = jax.tree.map(lambda a: jnp.zeros((*a.shape[:-1], padded), a.dtype), like)
-        bounds = map(np.int32, batching.range_of(None))
-        (values, log_weight, jacobian, balance), ok = lax.fori_loop(
-            *bounds, step, (empty, np.True_)
-        )
-        steps, valid = batching._replace(width=padded).steps_in(np.int32(0))
-        return Batch(
-            np.int32(0), steps, valid, values, ok, log_weight, None, jacobian, balance, None
-        )
+        if batching == single:
+            arrays, ok = samples(zero)
+        else:
+            like = samples.eval_shape(zero)[0]
+            empty = jax.tree.map(lambda a: jnp.zeros((*a.shape[:-1], padded), a.dtype), like)
+            last = np.int32(batching.range_of(None)[1])
+            arrays, ok = lax.fori_loop(zero, last, step, (empty, np.True_))
+        values, log_weight, jacobian, balance = arrays
+        steps, valid = single.steps_in(zero)
+        return Batch(zero, steps, valid, values, ok, log_weight, points, jacobian, balance, None)
 
     return by_backend(run, kernel, design, None)

@@ -7,13 +7,14 @@ from functools import partial
 from typing import Any
 
 import jax
+from jax.extend import backend
 from jax.sharding import Mesh
 
 from jaxmc._base.checks import whole_number
 from jaxmc._base.module import Module
 from jaxmc._engine.pending import settled
 from jaxmc._engine.progress import interruptible
-from jaxmc._program.cache import is_eager, is_eager_on_cpu, staged
+from jaxmc._program.cache import is_eager, staged
 from jaxmc._statistics.tolerance import Tolerance
 
 
@@ -76,7 +77,7 @@ class Plan(Module):
         self.mesh, self.progress = _checked_mesh(mesh), bool(progress)
         self.running, self.replicates = running, 2
         self.eager = is_eager()
-        self.cpu_only = is_eager_on_cpu()
+        self.cpu_only = self.eager and list(backend.backends()) == ["cpu"]
         self.debug_nans = bool(jax.debug_nans.value)
 
     @property

@@ -196,11 +196,20 @@ def every(conditions: Iterable[Any]) -> Any:
     return functools.reduce(operator.and_, map(jnp.all, conditions), jnp.ones((), bool))
 
 
+def _next_up(x: Array) -> Array:
+    """The float after `x` (Rump, Zimmermann, Boldo and Melquiond, BIT 49, 2009).
+
+    XLA takes as long to compile `nextafter` as a small integrand. The step is never subnormal,
+    since that would be flushed to zero.
+    """
+    info = jnp.finfo(x.dtype)
+    x, eps = jnp.maximum(x, float(info.min)), float(info.eps)
+    return x + jnp.maximum(jnp.abs(x) * (eps / 2 * (1 + eps)), float(info.tiny))
+
+
 def strictly_between(x: Array, lower: Any, upper: Any) -> Array:
     """`x`, moved off either bound if rounding has put it there."""
     lower, upper = lax.stop_gradient((jnp.asarray(lower), jnp.asarray(upper)))
     lower, upper = jnp.minimum(lower, upper), jnp.maximum(lower, upper)
-    tiny = float(jnp.finfo(x.dtype).tiny)  # The neighbour of zero is subnormal, and gets flushed.
-    above = jnp.maximum(jnp.nextafter(lower, upper), lower + tiny)
-    below = jnp.minimum(jnp.nextafter(upper, lower), upper - tiny)
+    above, below = _next_up(lower), -_next_up(-upper)
     return nudge(x, jnp.minimum(above, upper), jnp.maximum(below, lower))

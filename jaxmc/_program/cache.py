@@ -14,7 +14,6 @@ from jax.extend import backend, core
 from jax.sharding import Mesh
 
 from jaxmc._program.code import ESTIMATOR
-from jaxmc._program.compiler import outermost_jit
 from jaxmc._program.interpreter import is_stepwise
 from jaxmc._program.meshes import gathered, on_mesh
 from jaxmc._program.program import is_program, programs_in
@@ -30,11 +29,6 @@ def is_eager() -> bool:
     with jax.core.eval_context():
         outermost = core.get_opaque_trace_state()
     return core.get_opaque_trace_state() == outermost
-
-
-def is_eager_on_cpu() -> bool:
-    """Whether what is compiled now can only be compiled for a CPU."""
-    return is_eager() and list(backend.backends()) == ["cpu"]
 
 
 class _Variant(NamedTuple):
@@ -101,7 +95,7 @@ def _variant(
             return on_mesh(assembled, arrays, results, mesh)
 
     estimator.__name__ = estimator.__qualname__ = ESTIMATOR
-    return _Variant(statics, written, passed, estimator)
+    return _Variant(statics, written, passed, jax.jit(estimator))
 
 
 def staged(
@@ -131,11 +125,9 @@ def staged(
         if marked and not isinstance(leaf, jax.Array)
     }
     statics = [program.static for program in programs_in(nodes)]
-    at_once = is_eager_on_cpu() and mesh is None and not (is_stepwise() or jax.debug_nans.value)
     try:
         keys = [static.key() for static in statics]
-        setting = mesh, jax.debug_nans.value, at_once
-        variants = _variants((function, outline, *setting, *literals, *keys))
+        variants = _variants((function, outline, mesh, jax.debug_nans.value, *literals, *keys))
     except UnrepeatableError:
         variants = []
 
@@ -147,10 +139,6 @@ def staged(
         variant = _variant(function, structure, literals, written, statics, mesh)
     vectors = [np.array([literals[p] for p in places], t) for t, places in variant.passed.items()]
     arrays = [gathered(leaf, mesh) for place, leaf in enumerate(leaves) if place not in literals]
-    if new:
-        inputs, estimator = (*vectors, *arrays), variant.compiled
-        compiled = outermost_jit(estimator, inputs) if at_once else jax.jit(estimator)
-        variant = variant._replace(compiled=compiled)
     result = variant.compiled(*vectors, *arrays)
     if new:
         variants.append(variant)

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmc as mc
+from jaxmc._measures.base import strictly_between
 from tests.support import KEY, METHODS
 
 shapes = st.sampled_from([(), (1,), (3,), (2, 2)])
@@ -73,3 +74,16 @@ def test_moments_match_a_two_pass_reference_in_float64(shape, n, offset, scale):
     expected = np.maximum(values.std(0, ddof=1) / n**0.5, est.diagnostics.rounding)
     np.testing.assert_allclose(est.stderr, expected, rtol=2e-3)
     assert est.n == n
+
+
+@pytest.mark.fast
+def test_a_sample_on_a_bound_moves_to_the_next_float(dtype):
+    info, random = np.finfo(dtype), np.random.default_rng(0)
+    powers = np.ldexp(dtype.type(1), np.arange(info.minexp + 2 * info.nmant, info.maxexp - 1))
+    sizes = np.concatenate([powers, np.nextafter(powers, 0), powers * random.uniform(1, 2)])
+    bound = np.concatenate([sizes, -sizes]).astype(dtype)
+    for far in (dtype.type(np.inf), dtype.type(-np.inf)):
+        moved = jax.jit(strictly_between)(bound, bound, far)
+        np.testing.assert_array_equal(moved, np.nextafter(bound, far))
+    zero, top = strictly_between(jnp.array([0.0, np.inf]), dtype.type(0), dtype.type(np.inf))
+    assert zero == info.tiny and np.isfinite(top)

@@ -29,12 +29,14 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_no_tracer_leaks(name):
     with jax.checking_leaks():
         value, slope = jax.jit(jax.value_and_grad(CALLS[name]))(2.0)
     np.testing.assert_allclose(value, 2 * slope, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_no_tracer_leaks_from_an_eager_gradient_or_a_conditioned_form():
     g = mc.rao_blackwellize(lambda x, y, t: t * (x + y) ** 2, Z())
     with jax.checking_leaks():
@@ -42,7 +44,8 @@ def test_no_tracer_leaks_from_an_eager_gradient_or_a_conditioned_form():
         assert_covers(mc.sensitivity(KEY, g, Z(), 1.0, 256), 2.0)
 
 
-@pytest.mark.parametrize("name", ["sobol", pytest.param("tolerance", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["sobol", "tolerance"])
+@pytest.mark.slow
 def test_disable_jit_changes_nothing(name):
     with jax.disable_jit():
         stepwise = jax.value_and_grad(CALLS[name])(2.0)
