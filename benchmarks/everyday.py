@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc as mc
+from benchmarks.spellings import SPELLINGS
 from benchmarks.throughput import METHODS, N, gauss, in_both_precisions, naive
 from benchmarks.timing import clock, race, table
 
@@ -21,19 +22,6 @@ INTEGRANDS = (
     lambda x: jnp.log1p(x[0] * x[1]) * (x[2] < x[3]),
     lambda x: jnp.tanh(jnp.cumsum(x)).max(),
 )
-SPELLINGS = {
-    "(x * x).sum()": lambda x: (x * x).sum(),
-    "x @ x": lambda x: x @ x,
-    "jnp.dot(x, x)": lambda x: jnp.dot(x, x),
-    "jnp.vdot(x, x)": lambda x: jnp.vdot(x, x),
-    "jnp.inner(x, x)": lambda x: jnp.inner(x, x),
-    "jnp.vecdot(x, x)": lambda x: jnp.vecdot(x, x),
-    "jnp.linalg.norm(x) ** 2": lambda x: jnp.linalg.norm(x) ** 2,
-    'jnp.einsum("i,i", x, x)': lambda x: jnp.einsum("i,i", x, x),
-    "jnp.tensordot(x, x, 1)": lambda x: jnp.tensordot(x, x, 1),
-    "(x[None] @ x[:, None])[0, 0]": lambda x: (x[None] @ x[:, None])[0, 0],
-    "jnp.sum(x**2, keepdims=True)[0]": lambda x: jnp.sum(x**2, keepdims=True)[0],
-}
 
 
 def by_hand(f, n, key):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 import jaxmc as mc
-from benchmarks.everyday import SPELLINGS
+from benchmarks.spellings import SPELLINGS
 from jaxmc._program.program import trace
 from jaxmc._program.rewrites import interpreter_for
 from tests.support import KEY, cube
