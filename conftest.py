@@ -1,4 +1,8 @@
-"""Settings for every test and doctest: strict promotion, and eight host devices."""
+"""Settings for every test and doctest: strict promotion, eight host devices, shared compilation."""
+
+import gc
+import os
+import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +13,20 @@ import jaxmc as mc
 jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+# Tracing makes so many objects that collecting at the usual rate takes a tenth of the time.
+gc.set_threshold(100_000)
+
+
+def pytest_configure(config):
+    """Let the workers of one run reuse each other's programs. A reuse counts as a compilation."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="jaxmc-programs-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXMC_TEST_PROGRAMS"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAXMC_TEST_PROGRAMS"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # A worker may read a program that another is still writing. JAX then compiles it afresh.
+    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
 
 
 @pytest.fixture(autouse=True)

@@ -52,7 +52,9 @@ def test_disable_jit_changes_nothing(name):
     np.testing.assert_allclose(stepwise, jax.value_and_grad(CALLS[name])(2.0), rtol=1e-5)
 
 
-@pytest.mark.parametrize("method", [None, mc.Plain(), mc.Stratified()], ids=str)
+@pytest.mark.parametrize(
+    "method", [None, mc.Plain(), pytest.param(mc.Stratified(), marks=pytest.mark.slow)], ids=str
+)
 def test_a_bare_call_runs_under_disable_jit(method):
     with jax.disable_jit():
         estimate = mc.integrate(KEY, squares, cube(3), 1000, method=method, batch_size=256)

@@ -1,5 +1,7 @@
 """Another spelling computes the same, and is used only on a CPU."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -89,5 +91,6 @@ def test_an_accelerator_gets_the_program_as_written(platform, x64):
         return [lowered(f, measure, name) for name in ("cpu", platform)]
 
     assert ["dot_general" in text for text in texts(lambda x: x @ x, cube(3))] == [False, True]
-    assert ["@cumsum" in text for text in texts(jnp.cumsum, cube(64))] == [False, True]
+    running = [re.search(r"@cumsum|chlo\.scan", text) for text in texts(jnp.cumsum, cube(64))]
+    assert list(map(bool, running)) == [False, True]
     assert ["gather" in text for text in texts(jnp.sin, mc.Normal(0.0, 1.0))] == [True, False]
