@@ -17,13 +17,16 @@ from jaxmc._estimators.rejection_sample import rejection_sample
 from jaxmc._estimators.sample import sample
 from jaxmc._estimators.self_normalized import self_normalized
 from jaxmc._measures.box import Box
+from jaxmc._measures.chain import Chain
 from jaxmc._measures.custom import InverseCDF, Simulator
 from jaxmc._measures.discrete import Bernoulli, Categorical
 from jaxmc._measures.elementary import Cauchy, Exponential, PowerLaw, Uniform
+from jaxmc._measures.gamma import Beta, Gamma, StudentT
 from jaxmc._measures.indices import Indices
 from jaxmc._measures.joint import Joint
 from jaxmc._measures.mixture import Mixture
 from jaxmc._measures.normal import LogNormal, MultivariateNormal, Normal
+from jaxmc._measures.poisson import Poisson
 from jaxmc._measures.rejection import Rejection
 from jaxmc._measures.tabulated import Tabulated
 from jaxmc._measures.truncated import Truncated
@@ -49,15 +52,18 @@ __version__ = "0.1.0"
 __all__ = [
     "Antithetic",
     "Bernoulli",
+    "Beta",
     "Binned",
     "Box",
     "Categorical",
     "Cauchy",
+    "Chain",
     "Controls",
     "Estimate",
     "EstimateError",
     "Exponential",
     "FiniteDifference",
+    "Gamma",
     "GaussianMixture",
     "Indices",
     "InverseCDF",
@@ -70,6 +76,7 @@ __all__ = [
     "Normal",
     "Pathwise",
     "Plain",
+    "Poisson",
     "PowerLaw",
     "Rejection",
     "Score",
@@ -78,6 +85,7 @@ __all__ = [
     "Sobol",
     "Status",
     "Stratified",
+    "StudentT",
     "Tabulated",
     "Truncated",
     "Uniform",

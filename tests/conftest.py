@@ -32,3 +32,10 @@ def _release_programs():
     """Thousands of live programs would exhaust the process's memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def their_promotion_rules():
+    """Other libraries do not run under our strict ones."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._analysis.repeats import repeated_pairs
 from jaxmc._base.autodiff import safe_divide, safe_sqrt
 from jaxmc._base.module import PyTree
-from jaxmc._statistics.count import Count
+from jaxmc._base.stacks import form_of, stacked
 from jaxmc._statistics.estimate import Diagnostics, Estimate
-from jaxmc._statistics.status import Status
+from jaxmc._statistics.status import Status, flag_if
 
 
 def _pool_flags(flags: Array) -> Array:
@@ -37,9 +37,8 @@ def _share_out(runs: Any) -> tuple[Array, Array | None]:
 
 
 @jax.jit
-def _merge(estimates: tuple[Estimate, ...]) -> Estimate:
-    runs = jax.tree.map(lambda *leaves: jnp.stack(leaves), *estimates)
-    seen, (shares, log_mass) = runs.diagnostics, _share_out(runs)
+def _merge(runs: Any) -> Estimate:
+    seen, (shares, log_mass), copies = runs.diagnostics, _share_out(runs), repeated_pairs(runs)
 
     def weighted(leaf: Array) -> Array:
         by = shares.reshape(*shares.shape, *(1,) * (leaf.ndim - shares.ndim))
@@ -56,8 +55,9 @@ def _merge(estimates: tuple[Estimate, ...]) -> Estimate:
 
     def error(stderr: Array, rounding: Array) -> Array:
         terms, scale = variances(stderr)
-        # Rounding does not average out.
-        return jnp.maximum(scale * safe_sqrt(terms.sum(0)), rounding)
+        # Neither a copy nor rounding averages out.
+        excess = (2 * copies / len(terms)).reshape(copies.shape + (1,) * (scale.ndim - copies.ndim))
+        return jnp.maximum(scale * safe_sqrt(terms.sum(0) * (1 + excess)), rounding)
 
     def satterthwaite(stderr: Array, dof: Array) -> Array:
         terms = lax.stop_gradient(variances(stderr)[0])
@@ -67,6 +67,8 @@ def _merge(estimates: tuple[Estimate, ...]) -> Estimate:
         return jax.tree.map(lambda leaf: function(leaf, 0), tree)
 
     flags, rounding = jax.tree.map(_pool_flags, seen.flags), jax.tree.map(mean, seen.rounding)
+    copied = flag_if(copies > 0, Status.INVALID)
+    flags = jax.tree.map(lambda a: a | copied.reshape(copied.shape + (1,) * (a.ndim - copied.ndim)), flags)
     diagnostics = Diagnostics(
         flags=flags,
         dof=jax.tree.map(satterthwaite, runs.stderr, seen.dof),
@@ -84,9 +86,8 @@ def _merge(estimates: tuple[Estimate, ...]) -> Estimate:
     for leaf in jax.tree.leaves(flags):
         status |= jnp.bitwise_or.reduce(leaf.reshape(*status.shape, -1), axis=-1)
     value = log_mass if runs._logarithmic else jax.tree.map(mean, runs.value)
-    count = functools.reduce(Count.plus, (estimate._count for estimate in estimates))
     stderr = jax.tree.map(error, runs.stderr, rounding)
-    return Estimate(value, stderr, status, diagnostics, count, runs._logarithmic)
+    return Estimate(value, stderr, status, diagnostics, runs._count.total(), runs._logarithmic)
 
 
 def merge(*estimates: Estimate) -> Estimate:
@@ -96,6 +97,9 @@ def merge(*estimates: Estimate) -> Estimate:
     a run that misses a peak looks both low and precise. A flag in any run stays set, except that
     `NO_SIGNAL` needs it in all.
 
+    Runs that agree in every bit, more often than chance allows, make the result `INVALID`. An
+    estimate does not record its key, so one key at two values of `n` goes unseen.
+
     Example:
         >>> def piece(i):
         ...     return mc.integrate(jax.random.fold_in(key, i), jnp.exp, mc.Box(0.0, 1.0), 1024)
@@ -104,13 +108,9 @@ def merge(*estimates: Estimate) -> Estimate:
     """
     if not estimates or not all(isinstance(estimate, Estimate) for estimate in estimates):
         raise TypeError("merge takes one or more Estimates. For a list, write merge(*estimates).")
-    kinds = {
-        (jax.tree.structure(e), tuple((np.shape(a), a.dtype) for a in jax.tree.leaves(e)))
-        for e in estimates
-    }
-    if len(kinds) > 1:
+    if len(set(map(form_of, estimates))) > 1:
         raise ValueError(
             "merge needs estimates of one quantity by one kind of estimator; these differ in "
             "structure, shape or precision."
         )
-    return _merge(estimates)
+    return _merge(stacked(estimates))

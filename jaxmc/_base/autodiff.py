@@ -74,3 +74,10 @@ def _over_batch(_size: int, _batched: Any, number: Array) -> tuple[Array, bool]:
 def log_where(condition: Array, x: Array) -> Array:
     """`log(x)` where `condition` holds and −inf elsewhere, with a finite derivative."""
     return jnp.where(condition, jnp.log(jnp.where(condition, x, 1)), -np.inf)
+
+
+def log_complement(log_mass: Array) -> Array:
+    """`log(1 − exp(log_mass))` of a negative number, accurate at both ends."""
+    small = log_mass < -0.7
+    near = jnp.log1p(-jnp.exp(jnp.where(small, log_mass, -1)))
+    return jnp.where(small, near, jnp.log(-jnp.expm1(jnp.where(small, -1, log_mass))))

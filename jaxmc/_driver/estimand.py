@@ -30,6 +30,9 @@ class Estimand:
         eps: The relative precision of the integrand, if coarser than that of the space.
         log_rounding: A further relative error of the weights, in units of the space's eps.
         crowding: That of the distribution which the term draws from; see `Design`.
+        known: Like the term's value: zero where the program shows that it always is.
+        jumps: Whether the term may be discontinuous.
+        probability: Whether any importance weights must average to at most one.
     """
 
     term: Callable[[Array, Any], Term]
@@ -45,3 +48,6 @@ class Estimand:
     eps: float = 0.0
     log_rounding: Array | float = 0.0
     crowding: Array | float = 1.0
+    known: Any = None
+    jumps: bool = False
+    probability: bool = False

@@ -16,7 +16,10 @@ from jaxmc._engine.kernel import Term
 from jaxmc._engine.pending import Pending
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
-from jaxmc._program.program import Program, trace
+from jaxmc._measures.base import is_continuous
+from jaxmc._program.flow import may_jump
+from jaxmc._program.program import Program, trace_integrand
+from jaxmc._program.zeros import known_outputs
 from jaxmc._statistics.estimate import Estimate
 
 
@@ -36,7 +39,7 @@ class Integral(Module):
         """From a user's arguments."""
         source = Source.read(measure, proposal)
         like = source.measure._space.like
-        return cls(trace("f", f, like, args=args), source, read_controls(controls, like, args))
+        return cls(trace_integrand("f", f, like, args=args), source, read_controls(controls, like, args))
 
     def _at(self, x: PyTree) -> tuple[PyTree, Array | None]:
         g = None if self.controls is None else self.controls._values(x, self.source.space.dtype)
@@ -68,6 +71,9 @@ class Integral(Module):
             eps=precision_of(self.f.like, space.dtype),
             log_rounding=source.log_rounding(),
             crowding=facts.crowding,
+            known=known_outputs(self.f),
+            jumps=may_jump(self.f.code) or not is_continuous(source.measure),
+            probability=source.measure._space.probability,
         )
 
 

@@ -27,8 +27,9 @@ from jaxmc._statistics.assemble import assemble, effective_size, too_few
 from jaxmc._statistics.count import Count
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._statistics.moments import Mean, Moments
-from jaxmc._statistics.reading import read
-from jaxmc._statistics.status import FAULTS, Status, flag_if, union
+from jaxmc._statistics.reading import Reading, read
+from jaxmc._statistics.status import FAULTS, Status, flag_if, union, without_silence
+from jaxmc._statistics.student import half_width
 
 
 class _Findings(NamedTuple):
@@ -111,6 +112,12 @@ def _corrected(term: Term, found: _Findings, dtype: Any) -> Term:
     return term._replace(value=to_columns(term.value, dtype) - correction, raw=term.value)
 
 
+def _exceeds_one(weights: Reading) -> Array:
+    """Whether the mean weight is above one beyond doubt, so that some density must be wrong."""
+    half = half_width(weights.stderr, weights.dof, thresholds.REFUTING_LEVEL)
+    return (weights.value > 1 + thresholds.WEIGHT_SLACK + half)[0]
+
+
 class _Verdict(Module):
     """From the moments of the main run to an estimate. It holds nothing of the integrand."""
 
@@ -133,11 +140,14 @@ class _Verdict(Module):
             design.crowding * estimand.crowding,
             estimand.log_rounding,
         )
+        self.jumps, self.probability = estimand.jumps and design.aligned, estimand.probability
+        known = np.ones(Columns(self.like).size) if estimand.known is None else estimand.known
+        self.zeros = to_columns(known, accumulator.dtype) == 0
 
     def __call__(self, moments: Moments, count: Count) -> Estimate:
         found, columns = self.found, Columns(self.like)
         eps = float(jnp.finfo(self.accumulator.dtype).eps)
-        whole = read(moments, self.accumulator, max(self.eps, eps), self.crowding)
+        whole = read(moments, self.accumulator, max(self.eps, eps), self.crowding, self.jumps)
         part = {name: whole.part(own.start, own.stop) for name, own in self.parts.items()}
         reading, extras, valid = part["value"], {}, self.valid
         samples = ess = moments.steps * self.accumulator.lanes
@@ -145,7 +155,7 @@ class _Verdict(Module):
             seen = part["raw"], part["controls"]
             reading = judge_controls(reading, *seen, found.known, found.coefficients)
             extras["coefficients"] = columns.restore(found.coefficients)
-        flags = reading.flags | union(jnp.asarray(found.flags, np.int32)) & FAULTS
+        flags = without_silence(reading.flags, self.zeros) | union(jnp.asarray(found.flags, np.int32))
         if "noise" in part:
             reading = reading.floored(jnp.abs(part["noise"].value))
         if "weight" in part:
@@ -155,6 +165,7 @@ class _Verdict(Module):
             # weighted values are uneven too.
             uneven = too_few(ess, samples) & too_few(reading.effective_count, samples)
             flags |= flag_if(uneven, Status.LOW_ESS)
+            flags |= flag_if(self.probability & _exceeds_one(part["weight"]), Status.INVALID)
             valid &= (part["weight"].hits[0] > 0) | self.empty
         if found.missed is not None:
             slight = found.missed <= thresholds.MISSED_SHARE * reading.stderr

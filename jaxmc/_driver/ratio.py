@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.columns import Columns, as_inexact, precision_of, to_columns
-from jaxmc._base.module import Module, PyTree
+from jaxmc._base.module import Module
 from jaxmc._engine.design import Design
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.pending import Pending
@@ -21,14 +21,16 @@ from jaxmc._measures.base import Facts, Measure
 from jaxmc._measures.foreign import read_distribution
 from jaxmc._measures.rejection import trace_log_target
 from jaxmc._methods.default import method_for
-from jaxmc._program.program import Program, trace
+from jaxmc._program.flow import may_jump
+from jaxmc._program.program import Program, trace_integrand
+from jaxmc._program.zeros import known_outputs
 from jaxmc._statistics import thresholds
 from jaxmc._statistics.assemble import assemble, effective_size, too_few
 from jaxmc._statistics.count import Count
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._statistics.ratio import Weighted, WeightedMean
 from jaxmc._statistics.reading import Reading, read
-from jaxmc._statistics.status import Status, flag_if
+from jaxmc._statistics.status import Status, flag_if, without_silence
 
 
 def _as_logarithm(weights: Reading, shift: Array) -> Reading:
@@ -37,12 +39,12 @@ def _as_logarithm(weights: Reading, shift: Array) -> Reading:
     return weights.relative_to(mean, jnp.log(mean) + shift, eps)
 
 
-def _as_ratio(state: Weighted, accumulator: WeightedMean, eps: float, crowding: Any) -> Reading:
+def _as_ratio(state: Weighted, accumulator: WeightedMean, eps: float, crowding: Any, jumps: Any) -> Reading:
     """The reading of each output's weighted mean, with the flags that are its own."""
     averages = state.moments.average()
     mass = jnp.where(averages[-1] == 0, np.nan, averages[-1])
     change = averages[:-1] / mass
-    whole = read(accumulator.recentered(state.moments, change), accumulator, eps, crowding)
+    whole = read(accumulator.recentered(state.moments, change), accumulator, eps, crowding, jumps)
     reading = whole.part(0, -1).relative_to(mass, state.center + change, eps)
     varies = reading.deviation > thresholds.CONSTANT_ROUNDINGS * eps * jnp.abs(reading.value)
     flags = jnp.where(varies, reading.flags, reading.flags & ~np.int32(Status.HEAVY_TAIL))
@@ -55,21 +57,24 @@ class _Verdict(Module):
     _static = ("accumulator", "like", "eps")
 
     def __init__(
-        self, like: PyTree, facts: Facts, design: Design, accumulator: WeightedMean
+        self, f: Program | None, facts: Facts, design: Design, accumulator: WeightedMean, jumps: bool
     ) -> None:
+        like, self.jumps = f and f.like, jumps and design.aligned
+        self.zeros = to_columns(f and known_outputs(f), accumulator.dtype) == 0
         self.accumulator, self.like = accumulator, like
         self.eps, self.valid = precision_of(like, accumulator.dtype), facts.valid & facts.normalized
         self.flags, self.crowding = design.flags, design.crowding * facts.crowding
 
     def __call__(self, state: Weighted, count: Count) -> Estimate:
-        weights = read(state.moments, self.accumulator, self.eps, self.crowding).part(-1)
+        weights = read(state.moments, self.accumulator, self.eps, self.crowding, self.jumps).part(-1)
         samples = state.moments.steps * self.accumulator.lanes
         ess, normalizer = effective_size(weights, samples), _as_logarithm(weights, state.shift)
         flags = weights.flags | self.flags | flag_if(too_few(ess, samples), Status.LOW_ESS)
         if self.like is None:
             reading, columns, extras = normalizer, Columns(state.shift), {}
         else:
-            reading = _as_ratio(state, self.accumulator, self.eps, self.crowding)
+            reading = _as_ratio(state, self.accumulator, self.eps, self.crowding, self.jumps)
+            reading = reading._replace(flags=without_silence(reading.flags, self.zeros))
             columns = Columns(
                 jax.eval_shape(lambda a: as_inexact(a, self.accumulator.dtype), self.like)
             )
@@ -98,7 +103,8 @@ def _ratio(
     method._check(space, plan.n)
     design = method._design(seed_of(key), plan.n, kernel)
     accumulator = WeightedMean(*design.table, kernel.columns + 1, dtype)
-    verdict = _Verdict(f and f.like, proposal._facts(), design, accumulator)
+    jumps = any(may_jump(program.code) for program in (f, log_target) if program)
+    verdict = _Verdict(f, proposal._facts(), design, accumulator, jumps)
     return Run(kernel, design, accumulator, verdict).complete()
 
 
@@ -107,6 +113,6 @@ def launch_ratio(
 ) -> Estimate:
     """Check and trace a user's arguments, and estimate the mean of `f`, or else the log mass."""
     proposal = read_distribution(proposal, "proposal")
-    program = None if f is None else trace("f", f, proposal._space.like, args=args)
+    program = None if f is None else trace_integrand("f", f, proposal._space.like, args=args)
     target = trace_log_target(log_target, proposal, args)
     return plan.launch(_ratio, check_key(key), program, target, proposal)

@@ -14,9 +14,12 @@ from jax import Array, lax
 from jaxmc._base.columns import as_inexact, to_columns
 from jaxmc._base.module import Module, PyTree, is_real
 from jaxmc._engine.space import Space
+from jaxmc._measures.atoms import comparable
 from jaxmc._measures.base import Facts, Measure, every, typical
 from jaxmc._measures.foreign import read_distribution, read_measure
-from jaxmc._measures.joint import draw_from
+from jaxmc._measures.members import draw_from
+
+_DEFENCE = 0.25  # The share of such draws.
 
 
 class WeightedDraw(NamedTuple):
@@ -56,6 +59,17 @@ def _cast_as(x: PyTree, like: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: a.astype(b.dtype), x, like)
 
 
+def _is_kept(x: PyTree, cast: PyTree) -> Array:
+    """Whether each integer in `x` came through a cast, as 2 does not to a bool."""
+    pairs = zip(*map(jax.tree.leaves, (x, cast)), strict=True)
+    return every(b.astype(a.dtype) == a for a, b in pairs if not is_real(a) and a.dtype != b.dtype)
+
+
+def _defends(measure: Measure) -> bool:
+    """Whether some draws must come from `measure` itself: it has atoms that a proposal may lack."""
+    return measure._space.atoms and measure._space.probability
+
+
 class Source(Module):
     """A measure, and the proposal to draw from in its place, if any."""
 
@@ -80,12 +94,17 @@ class Source(Module):
                 f"The proposal must draw samples like the measure's, {wanted}; got {got}. "
                 "Give its parameters the same shape."
             )
-        return self.proposal._space._replace(dtype=space.dtype)
+        own = self.proposal._space._replace(dtype=space.dtype)
+        if not _defends(self.measure):
+            return own
+        return own._replace(dim=max(own.dim, space.dim) + 1, keyed=own.keyed or space.keyed)
 
     @property
     def may_miss(self) -> bool:
         """Whether the proposal could leave out part of the measure's support."""
-        return self.proposal is not None and not self.proposal._space.everywhere
+        if self.proposal is None or _defends(self.measure):
+            return False
+        return self.measure._space.atoms or not self.proposal._space.everywhere
 
     def facts(self) -> Facts:
         """Those of the measure, valid only if the proposal is too, and crowded as the draws are."""
@@ -111,17 +130,36 @@ class Source(Module):
         if self.proposal is None:
             x, weight, ok = draw_from(self.measure, u, key)
             return WeightedDraw(x, () if weight is None else (weight,), ok)
-        proposal, safe = lax.stop_gradient(self.proposal), typical(self.measure)
-        x, _, ok = lax.stop_gradient(draw_from(proposal, u, key))
-        log_proposal = lax.stop_gradient(proposal._log_density(x)).astype(u.dtype)
-        x = _cast_as(x, safe)
-        live = lax.stop_gradient(self.measure._log_density(x)) != -np.inf
-        x = jax.tree.map(lambda a, b: jnp.where(live, a, b), x, safe)
-        x, log_jacobian = self.measure._motion().carry(x)
-        log_weight = self.measure._log_density(x).astype(u.dtype) + log_jacobian - log_proposal
+        measure, proposal = self.measure, lax.stop_gradient(self.proposal)
+        if measure._space.piles:
+            measure, proposal = measure._lumped(), proposal._lumped()
+        x, log_proposal, live, ok = self._propose(lax.stop_gradient(measure), proposal, u, key)
+        x = jax.tree.map(lambda a, b: jnp.where(live, a, b), x, typical(measure))
+        x, log_jacobian = measure._motion().carry(x)
+        log_weight = measure._log_density(x).astype(u.dtype) - log_proposal
+        log_weight += jnp.asarray(log_jacobian).astype(u.dtype)
         root = jnp.exp(jnp.where(live, log_weight, 0) / 2)
-        signed = root * jnp.asarray(self.measure._facts().sign).astype(u.dtype)
+        signed = root * jnp.asarray(measure._sign(x)).astype(u.dtype)
         return WeightedDraw(x, (root, signed), ok, live, jnp.where(live, root**2, 0))
+
+    @staticmethod
+    def _propose(measure: Measure, proposal: Measure, u: Array, key: Array | None) -> tuple[Any, ...]:
+        """A sample, the log density of drawing it, whether it counts, and whether all went well."""
+        drawn, _, ok = lax.stop_gradient(draw_from(proposal, u, key))
+        log_proposal = proposal._log_density(drawn).astype(u.dtype)
+        x, ok = _cast_as(drawn, measure._space.like), ok & (log_proposal != -np.inf)
+        live = _is_kept(drawn, x) & comparable(measure, proposal, x)
+        if not _defends(measure):
+            return lax.stop_gradient((x, log_proposal, live & (measure._log_density(x) != -np.inf), ok))
+        own, _, sound = draw_from(measure, u, key)
+        chosen = u[-1] < _DEFENCE
+        x = jax.tree.map(lambda a, b: jnp.where(chosen, a, b), own, x)
+        log_own = measure._log_density(x).astype(u.dtype)
+        log_proposal = proposal._log_density(_cast_as(x, proposal._space.like)).astype(u.dtype)
+        log_proposal = jnp.where(comparable(measure, proposal, x), log_proposal, -np.inf)
+        log_mixture = jnp.logaddexp(math.log(_DEFENCE) + log_own, math.log1p(-_DEFENCE) + log_proposal)
+        ok = ok & sound & ~(chosen & (log_own == -np.inf))
+        return lax.stop_gradient((x, log_mixture, (chosen | live) & (log_own != -np.inf), ok))
 
     def missed(self, function: Callable[[PyTree], PyTree], u: Array, key: Array | None) -> PyTree:
         """One sample of the integral of |`function`| over what the proposal never draws.
@@ -138,6 +176,8 @@ class Source(Module):
         u = jnp.clip(u, eps, 1 - eps)
         density = (1 - share + share / (2 * span * jnp.minimum(u, 1 - u))).prod()
         drawn = Source(self.measure).draw(u, key)
-        unseen = self.proposal._log_density(_cast_as(drawn.x, self.proposal._space.like)) == -np.inf
+        x = _cast_as(drawn.x, self.proposal._space.like)
+        seen = _is_kept(drawn.x, x) & comparable(self.measure, self.proposal, x)
+        unseen = ~(seen & (self.proposal._log_density(x) > -np.inf))
         drawn = drawn._replace(factors=(*drawn.factors, 1 / density), live=unseen)
         return drawn.weigh(function(drawn.x), u.dtype)

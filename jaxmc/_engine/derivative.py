@@ -26,6 +26,7 @@ from jaxmc._engine.design import Design, Points
 from jaxmc._engine.devices import on_each_device
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.loop import batch_of
+from jaxmc._program.widening import widened
 from jaxmc._statistics.moments import Mean, contrast_of
 
 _ONE_LEVEL = 64  # Up to this many batches are summed by one scan; more by a scan of scans.
@@ -161,6 +162,7 @@ def differentiable(
 
         def sums(changed: dict[int, Array]) -> PyTree:
             kernel = kernel_with([changed.get(i, value) for i, value in enumerate(values)])
+            kernel = kernel._replace(program=widened(kernel.program))
             return _plain_sums(kernel, design, accumulator, state, span)
 
         return attach(*primals), jax.jvp(sums, ({i: values[i] for i in moving},), (moving,))[1]

@@ -51,7 +51,7 @@ class Layout(Module):
 @partial(
     jax.tree_util.register_dataclass,
     data_fields=["layout", "flags", "crowding"],
-    meta_fields=["lanes", "steps", "contrast", "period", "doubling", "spent"],
+    meta_fields=["lanes", "steps", "contrast", "period", "doubling", "adapted", "tilted", "spent"],
 )
 @dataclass(frozen=True)
 class Design:
@@ -64,6 +64,8 @@ class Design:
         contrast: Weights on the lanes, or None if the lanes are independent replicates.
         period: The table may be cut short only at multiples of this many steps.
         doubling: Whether it may be cut short only at powers of two.
+        adapted: Whether the points follow the integrand, and have a `jacobian` that undoes it.
+        tilted: Whether its cells are moved at random, so that some must straddle any jump.
         spent: Evaluations used up in making the design.
         flags: The `Status` bits that those evaluations raised.
         crowding: How many times more of the points can fall on one float of an axis than of even
@@ -76,11 +78,18 @@ class Design:
     contrast: tuple[float, ...] | None
     period: int = 1
     doubling: bool = False
+    adapted: bool = False
+    tilted: bool = False
     spent: int = 0
     flags: Array | int = 0
     crowding: Array | float = 1.0
 
     @property
-    def table(self) -> tuple[int, int, tuple[float, ...] | None]:
-        """What the statistics need to know: `lanes`, `steps` and `contrast`."""
-        return self.lanes, self.steps, self.contrast
+    def aligned(self) -> bool:
+        """Whether its cells are fixed, so that all of them can miss a jump by the same amount."""
+        return not (self.tilted or self.adapted)
+
+    @property
+    def table(self) -> tuple[int, int, tuple[float, ...] | None, bool]:
+        """What the statistics need to know: `lanes`, `steps`, `contrast` and `adapted`."""
+        return self.lanes, self.steps, self.contrast, self.adapted

@@ -15,6 +15,7 @@ from jaxmc._base.module import Module
 from jaxmc._engine.pending import settled
 from jaxmc._engine.progress import interruptible
 from jaxmc._program.cache import is_eager, staged
+from jaxmc._program.flow import SAMPLING
 from jaxmc._statistics.tolerance import Tolerance
 
 
@@ -109,6 +110,7 @@ class Plan(Module):
             staged, estimator, self, *args, mesh=self.mesh, differentiates=differentiates
         )
         if not self.progress:
-            return settled(call())
-        with interruptible():
+            with jax.named_scope(SAMPLING):
+                return settled(call())
+        with interruptible(), jax.named_scope(SAMPLING):
             return jax.block_until_ready(call())

@@ -18,6 +18,8 @@ class Space(NamedTuple):
         bounded: Whether the samples stay in a bounded set.
         everywhere: Whether the density is positive everywhere.
         probability: Whether the total mass is one.
+        atoms: Whether a real element of a sample may fall on an atom.
+        piles: Whether draws may pile up on the last floats before an edge.
     """
 
     dim: int
@@ -27,3 +29,5 @@ class Space(NamedTuple):
     bounded: bool = True
     everywhere: bool = False
     probability: bool = True
+    atoms: bool = False
+    piles: bool = False

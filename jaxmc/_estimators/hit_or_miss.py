@@ -22,7 +22,7 @@ from jaxmc._measures.box import Box, check_box
 from jaxmc._measures.parameters import parameters
 from jaxmc._methods.base import Method
 from jaxmc._methods.plain import Plain
-from jaxmc._program.program import Program, trace
+from jaxmc._program.program import Program, trace_integrand
 from jaxmc._statistics.estimate import Estimate
 
 _NO_GRADIENT = "hit_or_miss counts points, so its gradient would be wrong. Differentiate integrate."
@@ -82,5 +82,5 @@ def hit_or_miss(
     if top.shape != ():
         raise ValueError(f"height must be one number; got shape {top.shape}.")
     plan = Plan(n, method or Plain(), rtol, atol, batch_size, mesh, progress)
-    program = trace("f", f, check_box(box, "hit_or_miss")._space.like, args=args)
+    program = trace_integrand("f", f, check_box(box, "hit_or_miss")._space.like, args=args)
     return plan.launch(_hit_or_miss, check_key(key), program, box, top)

@@ -52,7 +52,7 @@ def integrate(
             out part of the measure, about `n`/64 evaluations check that `f` vanishes there.
         controls: Control variates.
         rtol: Stop once each 95% half-width is within `max(atol, rtol·|value|)`; `n` is then a cap.
-            A flagged run goes on, so an output that is always zero takes it to the cap.
+            A flagged run goes on, but an output that stays zero leaves the decision to the others.
         atol: See `rtol`.
         batch_size: The most samples to evaluate at once. By default it suits the backend and the
             size of a sample. It changes the answer only by rounding.

@@ -1,119 +1,52 @@
-"""A NumPyro or Distrax distribution as a call sees it: a handful of pure functions."""
+"""Another library's distribution that has no counterpart here, run by its own methods."""
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import backend
 
-from jaxmc._base.autodiff import forbid_gradient
-from jaxmc._base.module import Module, PyTree, is_real
+from jaxmc._base.autodiff import forbid_gradient, log_complement, nudge
+from jaxmc._base.module import PyTree, is_real
 from jaxmc._engine.random import key_like
 from jaxmc._engine.space import Space
 from jaxmc._measures import libraries
-from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, Facts, Motion, every, typical
+from jaxmc._measures.base import (
+    SCORE_ADVICE,
+    Distribution,
+    Draw,
+    Facts,
+    Motion,
+    interior,
+    strictly_between,
+    typical,
+)
+from jaxmc._measures.calls import Function, calls
+from jaxmc._measures.formulas import FORMULAS
 from jaxmc._measures.indices import check_terms
 from jaxmc._measures.parameters import float_type
 from jaxmc._measures.univariate import Univariate
-from jaxmc._program.cache import MAX_ENTRIES
-from jaxmc._program.held import Held
-from jaxmc._program.program import shape_of, trace
-
-
-class _Call(Module):
-    """A function from `libraries`, on a distribution that is only data, and so needs no tracing."""
-
-    _static = ("function",)
-
-    def __init__(self, function: Callable[..., Any], dist: Held) -> None:
-        self.function, self.dist = function, dist
-
-    def __call__(self, *inputs: Any) -> Any:
-        return self.function(self.dist.unwrap(), *inputs)
-
-
-class _TracedCall(Module):
-    """A function from `libraries`, traced on a distribution that holds code of the user's."""
-
-    def __init__(self, function: Callable[..., Any], dist: Held, *inputs: Any) -> None:
-        name = f"{type(dist.unwrap()).__name__}'s {function.__name__}"
-        self.program = trace(name, function, dist, *inputs, then=lambda result: result)
-        self.arrays = dist.arrays
-
-    def __call__(self, *inputs: Any) -> Any:
-        return self.program(self.arrays, *inputs)
-
-
-class _Refusal(Module):
-    """A function that the distribution lacks. That is an error only once it is needed."""
-
-    _static = ("kind", "message")
-
-    def __init__(self, error: Exception) -> None:
-        self.kind = NotImplementedError if isinstance(error, NotImplementedError) else TypeError
-        self.message = str(error)
-
-    def __call__(self, *inputs: Any) -> Any:
-        raise self.kind(self.message)
-
-
-def _survey(dist: Held) -> tuple[PyTree, bool]:
-    like = _TracedCall(libraries.sample, dist, key_like()).program.like
-    like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
-    if not is_real(like):
-        return like, False
-    try:
-        return like, _TracedCall(libraries.quantile, dist, like).program.like.shape == like.shape
-    except (NotImplementedError, AttributeError, ImportError):  # Some quantiles need TensorFlow.
-        return like, False
-
-
-@functools.lru_cache(maxsize=MAX_ENTRIES)
-def _survey_of_data(structure: Any, shapes: tuple[Any, ...], settings: Any) -> tuple[PyTree, bool]:
-    return _survey(structure.unflatten(shapes))
-
-
-backend.register_backend_cache(_survey_of_data, "jaxmc's survey of distributions")
-
-
-def survey(dist: Held) -> tuple[PyTree, bool]:
-    """What a sample of `dist` is like, and whether it has a quantile function."""
-    if not libraries.is_data(dist.unwrap()):
-        return _survey(dist)
-    leaves, structure = jax.tree.flatten(dist)
-    return _survey_of_data(structure, tuple(map(shape_of, leaves)), jax.enable_x64.value)
 
 
 class Sampled(Distribution):
     """Drawn by the library's own sampler. The batch and event axes form one sample."""
 
-    _static = ("name", "like", "dtype", "reparameterized")
+    _static: Any = ("name", "like", "dtype", "reparameterized", "discrete", "whole")
 
-    def __init__(self, dist: Held, like: PyTree) -> None:
-        own, self.like = dist.unwrap(), like
-        self.name, self.reparameterized = type(own).__name__, libraries.is_reparameterized(own)
-        self.dtype = float_type(*jax.tree.leaves(like), *dist.arrays)
-        is_data = libraries.is_data(own)
+    def __init__(self, dist: Any, like: PyTree) -> None:
+        self.name, self.like = type(dist).__name__, like
+        self.reparameterized = libraries.is_reparameterized(dist)
+        self.discrete = not is_real(like) or libraries.is_discrete(dist)
+        self.whole = self.discrete and libraries.is_whole(dist)
+        self.dtype = float_type(*jax.tree.leaves((like, dist)))
+        wanted: Any = self._drawing() | {libraries.log_pdf: (like, like), libraries.in_range: (like,)}
+        wanted |= dict.fromkeys((libraries.support, libraries.inner_supports, libraries.atoms), ())
+        self.functions = calls(dist, wanted)
 
-        def prepared(function: Callable[..., Any], *inputs: Any) -> Any:
-            if is_data:
-                return _Call(function, dist)
-            try:
-                return _TracedCall(function, dist, *inputs)
-            except Exception as error:
-                return _Refusal(error)
-
-        wanted: Any = {**self._drawing(), libraries.log_pdf: (like, like)}
-        wanted |= dict.fromkeys((libraries.support, libraries.in_range, libraries.atoms), ())
-        self.functions = {f.__name__: prepared(f, *inputs) for f, inputs in wanted.items()}
-
-    def _drawing(self) -> dict[Callable[..., Any], tuple[Any, ...]]:
+    def _drawing(self) -> dict[Function, tuple[Any, ...]]:
         """The functions that a draw needs, with what their inputs are like."""
         return {libraries.sample: (key_like(),)}
 
@@ -122,31 +55,52 @@ class Sampled(Distribution):
 
     @property
     def _space(self) -> Space:
-        return Space(0, self.dtype, self.like, keyed=True, bounded=False)
+        atoms = self.discrete and is_real(self.like)
+        return Space(0, self.dtype, self.like, keyed=True, bounded=False, atoms=atoms)
+
+    def _support(self) -> tuple[Any, Any]:
+        return tuple(jnp.asarray(end).astype(self.dtype) for end in self.functions["support"]())  # type: ignore[return-value]
+
+    def _checked(self, x: Array) -> Draw:
+        """A draw that is sound if it lies in the support that the library declares."""
+        (lower, upper), value = self._support(), x.real.astype(self.dtype)
+        slack = 64 * float(jnp.finfo(self.dtype).eps) * jnp.abs(value)
+        return Draw(x, ok=~((value < lower - slack) | (value > upper + slack)).any())
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         sample = self.functions["sample"]
         if not self.reparameterized:
             sample = forbid_gradient(sample, SCORE_ADVICE.format(self.name, "its parameters"))
-        return Draw(sample(key))
+        return self._checked(sample(key))
 
-    def _log_pdf(self, x: Array) -> Array:
-        return self.functions["log_pdf"](x, typical(self))
+    def _log_terms(self, x: Array) -> Array:
+        terms = self.functions["log_pdf"](x.astype(self.like.dtype), typical(self)).astype(self.dtype)
+        if not is_real(x):
+            return terms
+        events = tuple(range(terms.ndim, x.ndim))
+        if self.whole:
+            return jnp.where((x == jnp.round(x)).all(events), terms, -np.inf)
+        # A sampler that clamps here piles up a mass that the density knows nothing of.
+        return jnp.where((x == jnp.finfo(x.dtype).tiny).any(events), np.nan, terms)
 
     def _log_density(self, x: PyTree) -> Array:
-        return self._log_pdf(x).sum().astype(self._space.dtype)
+        return self._log_terms(x).sum()
 
-    def _support(self) -> tuple[Any, Any] | None:
-        return self.functions["support"]() if is_real(self.like) else None
+    def _snap(self, x: Array) -> Array:
+        return jnp.round(x) if self.whole else x if self.discrete else super()._snap(x)
 
     def _valid(self) -> Array:
-        return every([~jnp.isnan(self._log_density(typical(self))), self.functions["in_range"]()])
+        return self.functions["in_range"](typical(self))
 
     def _facts(self) -> Facts:
         return Facts(self._valid())
 
     def _motion(self) -> Motion:
-        return Distribution._motion(self).within(self._support())
+        motion, ends = Distribution._motion(self), self.functions["inner_supports"]()
+        if not self.discrete and not ends:
+            return motion.within(self._support())
+        ends = jax.tree.leaves([self._support(), ends])
+        return motion.pinned(lambda x: [jnp.where(jnp.isfinite(end), end, 0) for end in ends], self.name)
 
     def _atoms(self, limit: int) -> tuple[PyTree, Array] | None:
         if self.like.shape != () or (atoms := self.functions["atoms"]()) is None:
@@ -160,24 +114,79 @@ class Inverted(Sampled, Univariate):
     """Drawn by the library's quantile function, which every method can use."""
 
     _space = Univariate._space
-    _draw = Univariate._draw
+    _log_terms = Univariate._log_terms
+    _rough_tails = True
 
-    def _drawing(self) -> dict[Callable[..., Any], tuple[Any, ...]]:
+    def _drawing(self) -> dict[Function, tuple[Any, ...]]:
         return dict.fromkeys((libraries.quantile, libraries.cdf), (self.like,))
 
     @property
     def _template(self) -> Array:
         return np.zeros(self.like.shape, self.like.dtype)  # type: ignore[return-value]
 
-    def _each(self, function: Callable[[Array], Array], x: Array) -> Array:
+    def _each(self, function: Function, x: Array) -> Array:
         """`Truncated` may give a scalar distribution bounds of any shape."""
         return function(x) if x.shape == self.like.shape else jnp.vectorize(function)(x)
 
+    def _draw(self, u: Array, key: Array | None) -> Draw:
+        x, _, ok = self._checked(self._quantile(u.reshape(self.like.shape)))
+        return Draw(strictly_between(x, *self._support()), ok=ok)
+
     def _quantile(self, u: Array) -> Array:
-        return self._each(self.functions["quantile"], u)
+        # The library's formula is written for its own uniforms, which stop this far from the ends.
+        least = jnp.full_like(u, 2 * jnp.finfo(u.dtype).eps)
+        return self._each(self.functions["quantile"], nudge(u, least, 1 - least))
 
     def _cdf(self, x: Array) -> Array:
-        return self._each(self.functions["cdf"], x)
+        return self._each(self.functions["cdf"], jnp.clip(x, *self._support()))
 
     def _log_pdf(self, x: Array) -> Array:
-        return self._each(super()._log_pdf, x)
+        return self._each(lambda x: self.functions["log_pdf"](x, typical(self)), x)
+
+
+class Tailed(Inverted):
+    """One whose tails are among our `FORMULAS`. The library gives only its density and support."""
+
+    _static = (*Sampled._static, "family")
+    _rough_tails = False
+
+    def __init__(self, dist: Any, like: PyTree, family: str) -> None:
+        super().__init__(dist, like)
+        self.family, self.parameters = family, FORMULAS[family].parameters(dist)
+
+    def _drawing(self) -> dict[Function, tuple[Any, ...]]:
+        return {}
+
+    @property
+    def _piles(self) -> bool:  # type: ignore[override]
+        return FORMULAS[self.family].piles
+
+    @property
+    def _everywhere(self) -> bool:  # type: ignore[override]
+        return FORMULAS[self.family].everywhere
+
+    def _numbers(self) -> list[Array]:
+        return [jnp.asarray(number).astype(self.like.dtype) for number in self.parameters]
+
+    def _at(self, log_mass: Array) -> Array:
+        x = FORMULAS[self.family].inverse(log_mass, *self._numbers())
+        return strictly_between(x, *self._support())
+
+    def _quantile(self, u: Array) -> Array:
+        return self._at(jnp.log1p(-u) if FORMULAS[self.family].upper else jnp.log(u))
+
+    def _turned(self, log_mass: Array, upper: Array) -> Array:
+        """From a tail on the formula's side to that which `upper` names, or back."""
+        same, tiny = upper == FORMULAS[self.family].upper, float(jnp.finfo(log_mass.dtype).tiny)
+        other = log_complement(jnp.where(same | (log_mass > -tiny), -1, log_mass))
+        return jnp.where(same, log_mass, jnp.where(log_mass > -tiny, -np.inf, other))
+
+    def _tail_quantile(self, log_mass: Array, upper: Array) -> Array:
+        return self._at(self._turned(log_mass, upper))
+
+    def _log_tail(self, x: Array, upper: Array) -> Array:
+        low, high = self._support()
+        outside = (x <= low) | (x >= high)
+        safe = jnp.where(outside, interior(low, high), x)
+        tail = self._turned(FORMULAS[self.family].log_tail(safe, *self._numbers()), upper)
+        return jnp.where(outside, jnp.where((x <= low) == upper, jnp.zeros_like(x), -np.inf), tail)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.autodiff import motion, nudge
+from jaxmc._base.autodiff import forbid_gradient, motion, nudge
 from jaxmc._base.module import Module, PyTree, is_real
 from jaxmc._engine.random import as_key
 from jaxmc._engine.space import Space
@@ -53,13 +53,13 @@ class Motion(NamedTuple):
     """How the parameters act on a sample that was drawn without them.
 
     Attributes:
-        edges: Finite numbers that stay still unless the parameters move the support.
+        edges: From `x` to finite numbers that stay still unless the parameters move the support.
         carry: From `x` to itself and a zero log Jacobian, with the derivatives that make `x` move
             with the support.
         score: A function of `x` and its key, whose gradient in the parameters is an unbiased score.
     """
 
-    edges: PyTree
+    edges: Callable[[PyTree], PyTree]
     carry: Callable[[PyTree], tuple[PyTree, Array | float]]
     score: Callable[[PyTree, Any], Array]
 
@@ -68,7 +68,20 @@ class Motion(NamedTuple):
         if support is None:
             return self
         edges = [jnp.where(jnp.isfinite(end), end, 0) for end in support]
-        return self._replace(edges=edges, carry=functools.partial(_carried, support))
+        return self._replace(edges=lambda x: edges, carry=functools.partial(_carried, support))
+
+    def pinned(self, edges: Callable[[PyTree], PyTree], owner: str) -> Motion:
+        """The motion of a sample that cannot follow these `edges`, which belong to `owner`."""
+        message = (
+            f"With a proposal, jax.grad cannot follow the moving edge of {owner}. "
+            "Drop the proposal, or integrate each part apart."
+        )
+
+        def carry(x: PyTree) -> tuple[PyTree, Array | float]:
+            still = jax.tree.leaves(forbid_gradient(edges(x), message))
+            return x, sum(0 * jnp.sum(edge).astype(np.float32) for edge in still)
+
+        return self._replace(edges=edges, carry=carry)
 
 
 def _carried(support: tuple[Any, Any], x: Array) -> tuple[Array, Array]:
@@ -112,11 +125,33 @@ class Measure(Module):
         """The log density of one whole sample, or −inf outside the support."""
         raise TypeError(f"{type(self).__name__} has no density, and one is needed here.")
 
+    def _log_terms(self, x: Array) -> Array:
+        """For one array: the log density of each independent part, along its leading axes."""
+        return self._log_density(x)
+
+    def _support(self) -> tuple[Any, Any] | None:
+        """For one array: elementwise bounds of a sample, or None if there are none."""
+        return None
+
+    def _snap(self, x: PyTree) -> PyTree:
+        """The nearest atom to each element of `x`, or NaN if it has none."""
+
+        def nearest(leaf: Array, like: Any) -> Array:
+            if is_real(like):
+                return jnp.full_like(leaf, np.nan)
+            return jnp.round(leaf) if is_real(leaf) else leaf
+
+        return jax.tree.map(nearest, x, self._space.like)
+
+    def _sign(self, x: PyTree) -> Array | float:
+        """The sign of the measure at `x`."""
+        return self._facts().sign
+
     def _facts(self) -> Facts:
         return Facts()
 
     def _motion(self) -> Motion:
-        return Motion([], lambda x: (x, 0.0), lambda x, key: self._log_density(x))
+        return Motion(lambda x: [], lambda x: (x, 0.0), lambda x, key: self._log_density(x))
 
     def _chart(self) -> Chart:
         def locate(x: PyTree) -> Array:
@@ -133,13 +168,19 @@ class Measure(Module):
 
     def _read(self) -> Self:
         """The measure with each function of the user's traced as it is now, ready to be staged."""
+        return self._with_parts(lambda part: part._read())
 
-        def read(item: Any) -> Any:
+    def _lumped(self) -> Self:
+        """The measure whose density, where draws pile up at an edge, is its mean over the pile."""
+        return self._with_parts(lambda part: part._lumped())
+
+    def _with_parts(self, change: Callable[[Measure], Measure]) -> Self:
+        def changed(item: Any) -> Any:
             if isinstance(item, list):
-                return list(map(read, item))
-            return item._read() if isinstance(item, Measure) else item
+                return list(map(changed, item))
+            return change(item) if isinstance(item, Measure) else item
 
-        return self._replace(**{name: read(item) for name, item in vars(self).items()})
+        return self._replace(**{name: changed(item) for name, item in vars(self).items()})
 
 
 class Distribution(Measure):
@@ -181,9 +222,33 @@ def typical(measure: Measure) -> PyTree:
     return lax.stop_gradient(lax.stop_gradient(measure)._draw(middle, key).x)
 
 
+def spread_out(measure: Measure, count: int = 32) -> PyTree:
+    """A fixed stack of samples from all over the support."""
+    space, measure = measure._space, lax.stop_gradient(measure)
+    middles = np.broadcast_to((np.arange(count) + 0.5) / count, (space.dim, count))
+    u = np.random.default_rng(0).permuted(middles, axis=1).T.astype(space.dtype)
+    keys = jax.vmap(as_key)(np.arange(2 * count, dtype=np.uint32).reshape(count, 2))
+    return lax.stop_gradient(jax.vmap(lambda u, key: measure._draw(u, key).x)(u, keys))
+
+
 def is_continuous(measure: Measure) -> bool:
-    """Whether a sample holds real numbers only."""
-    return all(map(is_real, jax.tree.leaves(measure._space.like)))
+    """Whether a sample holds real numbers only, none of which may fall on an atom."""
+    space = measure._space
+    return all(map(is_real, jax.tree.leaves(space.like))) and not space.atoms
+
+
+def interior(lower: Array, upper: Array, share: float = 0.5) -> Array:
+    """A point between two bounds that may be infinite, which rises with `share`. It is constant."""
+    lower, upper = lax.stop_gradient((lower, upper))
+    low, high = jnp.isfinite(lower), jnp.isfinite(upper)
+    free = jnp.where(high, upper - (1 - share) * (1 + jnp.abs(upper)), share)
+    start = jnp.where(high, upper - lower, 1 + jnp.abs(lower))
+    return jnp.where(low, lower + share * start, free)
+
+
+def summed_to(array: Array, ndim: int) -> Array:
+    """`array`, summed over all but its first `ndim` axes."""
+    return array.sum(tuple(range(ndim, array.ndim)))
 
 
 def precise_matmul(a: Array, b: Array) -> Array:

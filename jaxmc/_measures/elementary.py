@@ -141,7 +141,7 @@ class PowerLaw(Univariate):
         4.35
     """
 
-    _bounded = True
+    _bounded = _piles = True
 
     def __init__(self, exponent: Numbers) -> None:
         (self.exponent,) = parameters("PowerLaw", exponent=exponent)
@@ -151,6 +151,9 @@ class PowerLaw(Univariate):
 
     def _support(self) -> tuple[Any, Any]:
         return 0.0, 1.0
+
+    def _edge_powers(self) -> tuple[Any, Any]:
+        return self.exponent + 1, 1.0
 
     def _quantile(self, u: Array) -> Array:
         x = jnp.exp(jnp.log(u) / (self.exponent + 1))

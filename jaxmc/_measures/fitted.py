@@ -18,7 +18,7 @@ from jaxmc._engine.space import Space
 from jaxmc._measures.base import Distribution, Draw, Facts, Measure, Motion, precise_matmul
 from jaxmc._measures.bins import crowding
 from jaxmc._measures.choice import choose, cumulative
-from jaxmc._measures.joint import draw_from
+from jaxmc._measures.members import draw_from
 from jaxmc._measures.normal import gaussian_log_density
 from jaxmc._measures.probit import standard_quantile
 

@@ -7,7 +7,6 @@ from typing import Any
 from jax import Array
 
 from jaxmc._engine.space import Space
-from jaxmc._measures.adapted import Inverted, Sampled, survey
 from jaxmc._measures.base import Distribution, Measure
 from jaxmc._measures.libraries import library
 from jaxmc._measures.univariate import Univariate
@@ -17,14 +16,14 @@ from jaxmc._program.held import Held
 class Foreign(Distribution):
     """Another library's distribution, kept as it is until a call reads it."""
 
-    _reader: Any = Sampled
-
     def __init__(self, dist: Held) -> None:
         self.dist = dist
 
     def _read(self) -> Any:
-        dist = self.dist.now()
-        return self._reader(dist, survey(dist)[0])
+        from jaxmc._measures.translation import translate  # It builds measures that call us.
+
+        # A copy, since NumPyro keeps what it derives on the object, tracers included.
+        return translate(self.dist.now().unwrap())
 
     @property
     def _space(self) -> Space:
@@ -33,8 +32,6 @@ class Foreign(Distribution):
 
 class Invertible(Foreign, Univariate):
     """One that has a quantile function."""
-
-    _reader = Inverted
 
     @property
     def _template(self) -> Array:
@@ -61,7 +58,7 @@ def as_measure(item: Any, name: str = "measure") -> Measure:
             f"NumPyro or Distrax distribution; got {type(item).__name__}."
         )
     dist = Held(item, floats=True)  # So that a new value of a Python float compiles nothing.
-    return Invertible(dist) if survey(dist.now())[1] else Foreign(dist)
+    return Invertible(dist) if isinstance(Foreign(dist)._read(), Univariate) else Foreign(dist)
 
 
 def _checked_distribution(measure: Measure, item: Any, name: str) -> Measure:
@@ -80,7 +77,7 @@ def as_distribution(item: Any, name: str) -> Measure:
 
 def read_measure(item: Any, name: str = "measure") -> Measure:
     """`as_measure`, with any function in it traced."""
-    return as_measure(item, name)._read()
+    return (Foreign(Held(item, floats=True)) if library(item) else as_measure(item, name))._read()
 
 
 def read_distribution(item: Any, name: str) -> Measure:

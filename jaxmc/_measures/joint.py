@@ -12,39 +12,11 @@ import numpy as np
 from jax import Array
 
 from jaxmc._base.module import PyTree
-from jaxmc._engine.random import inside
 from jaxmc._engine.space import Space
 from jaxmc._measures.base import Chart, Distribution, Draw, Facts, Measure, Motion, every
 from jaxmc._measures.foreign import as_measure, is_measure
 from jaxmc._measures.indices import all_indices
-
-
-def common_space(spaces: Sequence[Space], dim: int, like: PyTree) -> Space:
-    """A space of `dim` uniforms that can serve all of `spaces`."""
-    return Space(
-        dim,
-        np.result_type(*(space.dtype for space in spaces)),
-        like,
-        keyed=any(space.keyed for space in spaces),
-        bounded=all(space.bounded for space in spaces),
-        everywhere=all(space.everywhere for space in spaces),
-        probability=all(space.probability for space in spaces),
-    )
-
-
-def common_facts(measures: Sequence[Measure]) -> Facts:
-    """The facts of `measures` that are drawn together."""
-    valid, normalized, signs, crowdings = zip(*(m._facts() for m in measures), strict=True)
-    dtype = np.result_type(*(measure._space.dtype for measure in measures))
-    sign = math.prod(jnp.asarray(each).astype(dtype) for each in signs)
-    return Facts(every(valid), every(normalized), sign, jnp.array(crowdings).max())
-
-
-def draw_from(measure: Measure, u: Array, key: Array | None) -> Draw:
-    """Draw with the first uniforms of `u`, in the measure's own precision."""
-    space = measure._space
-    u = u[: space.dim]
-    return measure._draw(u if u.dtype == space.dtype else inside(u.astype(space.dtype)), key)
+from jaxmc._measures.members import common_facts, common_space, draw_from
 
 
 class Joint(Distribution):
@@ -141,4 +113,4 @@ class Joint(Distribution):
             pieces = zip(self._split(motions, x), self._keys(key), strict=True)
             return self._total(motion.score(own, k) for (motion, own), k in pieces)
 
-        return Motion([motion.edges for motion in motions], carry, score)
+        return Motion(lambda x: [m.edges(own) for m, own in self._split(motions, x)], carry, score)

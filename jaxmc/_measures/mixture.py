@@ -13,10 +13,11 @@ from jax import Array, lax
 from jaxmc._base.autodiff import forbid_gradient, log_where
 from jaxmc._base.module import PyTree
 from jaxmc._engine.space import Space
+from jaxmc._measures.atoms import count_atoms, log_mixed, nearest
 from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, Facts, Motion, every
 from jaxmc._measures.choice import choose, cumulative, valid_weights
 from jaxmc._measures.foreign import as_distribution
-from jaxmc._measures.joint import common_facts, common_space, draw_from
+from jaxmc._measures.members import common_facts, common_space, draw_from
 from jaxmc._measures.parameters import Numbers, parameters
 
 
@@ -71,24 +72,21 @@ class Mixture(Distribution):
     def _log_density(self, x: PyTree) -> Array:
         weights = jnp.asarray(self.weights)
         logs = jnp.stack([component._log_density(x) for component in self.components])
-        logs += log_where(weights != 0, weights / weights.sum())
-        nowhere = (logs == -np.inf).all()
-        return jnp.where(nowhere, -np.inf, jax.nn.logsumexp(jnp.where(nowhere, 0, logs)))
+        atoms = jnp.stack([count_atoms(c, x) for c in self.components]) if self._space.atoms else None
+        return log_mixed(logs + log_where(weights != 0, weights / weights.sum()), atoms)
+
+    def _snap(self, x: PyTree) -> PyTree:
+        options = (component._snap(x) for component in self.components)
+        return jax.tree.map(lambda own, *atoms: nearest(jnp.stack(atoms), own), x, *options)
 
     def _facts(self) -> Facts:
         facts = common_facts(self.components)
         return facts._replace(valid=valid_weights(jnp.asarray(self.weights)) & facts.valid)
 
     def _motion(self) -> Motion:
-        edges = [component._motion().edges for component in self.components]
-
-        def carry(x: PyTree) -> tuple[PyTree, Array | float]:
-            message = (
-                "With a proposal, jax.grad cannot follow the moving edge of a Mixture's component. "
-                "Drop the proposal, or integrate each component apart."
-            )
-            still = jax.tree.leaves(forbid_gradient(edges, message))
-            return x, sum(0 * edge.sum().astype(self.weights.dtype) for edge in still)
+        def edges(x: PyTree) -> PyTree:
+            return [component._motion().edges(x) for component in self.components]
 
         never = jnp.where(self.weights == 0, self.weights, 0)
-        return super()._motion()._replace(edges=[never, *edges], carry=carry)
+        motion = super()._motion().pinned(edges, "a Mixture's component")
+        return motion._replace(edges=lambda x: (never, edges(x)))

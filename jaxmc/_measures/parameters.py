@@ -57,3 +57,9 @@ def parameters(owner: str, *, broadcast: bool = True, **values: Any) -> list[Any
             f"{owner} got shapes that do not match: {shapes}. Give them one shape, or use scalars."
         ) from None
     return [a if a.shape == shape else _module_of(a).broadcast_to(a, shape) for a in arrays]
+
+
+def shaped(value: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    """`value` in this shape and type, on the host if it came from there."""
+    array = _module_of(value).asarray(value).astype(dtype)
+    return array if array.shape == shape else _module_of(array).broadcast_to(array, shape)

@@ -28,7 +28,7 @@ from jaxmc._measures.foreign import as_distribution
 from jaxmc._measures.parameters import Numbers, parameters
 from jaxmc._program.cache import staged
 from jaxmc._program.held import held_function
-from jaxmc._program.program import Program, trace
+from jaxmc._program.program import Program, trace_integrand
 from jaxmc._statistics import thresholds
 
 _SURVEY = 2**14
@@ -47,7 +47,7 @@ def _one_real(value: Any) -> Array:
 
 def trace_log_target(log_target: Any, proposal: Measure, args: Any = ()) -> Program:
     """A user's log density, on the samples of `proposal`."""
-    return trace("log_target", log_target, proposal._space.like, args=args, then=_one_real)
+    return trace_integrand("log_target", log_target, proposal._space.like, args=args, then=_one_real)
 
 
 class Trial(NamedTuple):
@@ -156,7 +156,7 @@ class Rejection(Envelope):
 
     @property
     def _space(self) -> Space:
-        return self.proposal._space._replace(dim=0, keyed=True, everywhere=False)
+        return self.proposal._space._replace(dim=0, keyed=True, everywhere=False, piles=False)
 
     def _facts(self) -> Facts:
         valid = every([self._sound_proposal(), self._held, self._rate >= thresholds.MIN_ACCEPTANCE])
@@ -190,9 +190,12 @@ class Rejection(Envelope):
         x = jax.tree.map(lambda a, b: jnp.where(outside, a, b), typical(self.proposal), x)
         return jnp.where(outside, -np.inf, self.log_target(x).astype(self._space.dtype))
 
+    def _snap(self, x: PyTree) -> PyTree:
+        return self.proposal._snap(x)
+
     def _motion(self) -> Motion:
         edges, carry, _ = self.proposal._motion()
-        return Motion([edges, self._zeros], carry, self._score)
+        return Motion(lambda x: [edges(x), self._zeros], carry, self._score)
 
     def _score(self, x: PyTree, key: Array | None) -> Array:
         # The gradient of the unknown normaliser is the mean score, so a second draw cancels it.

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._base.autodiff import log_where, nudge
+from jaxmc._engine.space import Space
 from jaxmc._measures.base import every, strictly_between, typical
 from jaxmc._measures.foreign import as_measure
 from jaxmc._measures.parameters import Numbers, parameters
@@ -19,8 +20,9 @@ from jaxmc._measures.univariate import Univariate
 class Truncated(Univariate):
     """`dist`, given that each component lies between `lower` and `upper`.
 
-    Masses are kept as logarithms and measured from the nearer tail, so a normal, log-normal,
-    exponential or Cauchy distribution can be cut far out on either side, in float32 too.
+    Masses are kept as logarithms and measured from the nearer tail, so a distribution can be cut
+    far out on either side, in float32 too. Another library's class that is known only by its own
+    `cdf` cannot: a tail of less than √eps makes the estimate `INVALID`.
 
     Args:
         dist: A continuous distribution of independent components, with a distribution function.
@@ -55,6 +57,10 @@ class Truncated(Univariate):
     def _template(self) -> Array:
         return self.lower
 
+    @property
+    def _space(self) -> Space:
+        return super()._space._replace(piles=self.dist._space.piles)
+
     def _support(self) -> tuple[Any, Any]:
         lower, upper = self.dist._support() or (-np.inf, np.inf)
         # At a tie the bound given here wins, so that it gets the whole derivative.
@@ -78,7 +84,8 @@ class Truncated(Univariate):
 
     def _valid(self) -> Array:
         _, inner, gap = self._tails()
-        return every([self.dist._valid(), self.lower < self.upper, jnp.isfinite(inner), gap < 0])
+        rough = math.log(jnp.finfo(inner.dtype).eps) / 2 if self.dist._rough_tails else -np.inf
+        return every([self.dist._valid(), self.lower < self.upper, inner > rough, gap < 0])
 
     def _between(self, below: Array, above: Array) -> Array:
         """The point with these shares of the mass on its two sides."""
@@ -104,7 +111,7 @@ class Truncated(Univariate):
 
     def _log_pdf(self, x: Array) -> Array:
         _, inner, gap = self._tails()
-        log_pdf = self.dist._log_pdf(x) - inner - log_where(gap < 0, -jnp.expm1(gap))
+        log_pdf = self.dist._log_terms(x) - inner - log_where(gap < 0, -jnp.expm1(gap))
         return jnp.where((x < self.lower) | (x > self.upper), -np.inf, log_pdf)
 
     def _cdf(self, x: Array) -> Array:

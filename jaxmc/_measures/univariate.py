@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,14 @@ from jax.scipy.special import log_ndtr
 from jaxmc._base.autodiff import log_where
 from jaxmc._engine.random import inside
 from jaxmc._engine.space import Space
-from jaxmc._measures.base import Chart, Distribution, Draw, Facts, Motion, array_space
+from jaxmc._measures.base import Chart, Distribution, Draw, Facts, Motion, array_space, interior, strictly_between
+
+_LEAST_LUMP = -14.0  # A log mass. A smaller lump is no more than rounding moves anywhere else.
+
+
+def lump_width(dtype: Any) -> float:
+    """How far a lump reaches from an edge at zero: far enough to hold a rescaled one too."""
+    return float(jnp.finfo(dtype).tiny) * 2**26
 
 
 class Univariate(Distribution):
@@ -24,6 +31,8 @@ class Univariate(Distribution):
 
     _bounded: ClassVar[bool] = False
     _everywhere: ClassVar[bool] = False
+    _piles: ClassVar[bool] = False
+    _rough_tails: ClassVar[bool] = False  # Whether a tail's mass is known only to within eps.
 
     @property
     def _template(self) -> Array:
@@ -32,14 +41,15 @@ class Univariate(Distribution):
 
     @property
     def _space(self) -> Space:
-        return array_space(self._template, bounded=self._bounded, everywhere=self._everywhere)
+        facts = {"bounded": self._bounded, "everywhere": self._everywhere, "piles": self._piles}
+        return array_space(self._template, **facts)
 
     def _valid(self) -> Array | bool:
         """Whether the parameters are in range."""
         return True
 
-    def _support(self) -> tuple[Any, Any] | None:
-        """Elementwise bounds of a sample, or None if there are none."""
+    def _edge_powers(self) -> tuple[Any, Any] | None:
+        """The power of the distance as which the mass next to each edge grows, if that is known."""
         return None
 
     def _quantile(self, u: Array) -> Array:
@@ -83,8 +93,40 @@ class Univariate(Distribution):
         start = jnp.full(x.shape, 0.5, self._space.dtype)
         return lax.fori_loop(np.int32(0), np.int32(jnp.finfo(start.dtype).nmant), halve, start)
 
+    def _lumped(self) -> Self:
+        return self._replace(_lumps=None) if self._piles else super()._lumped()
+
+    def _log_lump(self, cut: Array, width: Array, upper: bool) -> Array:
+        """The log mass between an edge and the point `cut`, which is `width` away."""
+        if (powers := self._edge_powers()) is None:
+            return self._log_tail(cut, jnp.full(cut.shape, upper))
+        return self._log_pdf(cut) + jnp.log(width) - jnp.log(powers[upper])
+
+    def _with_lump(self, terms: Array, x: Array, upper: bool) -> Array:
+        """`terms`, with the mean density of the last few floats before one edge where `x` is one."""
+        ends = [jnp.broadcast_to(end, x.shape).astype(x.dtype) for end in self._support() or ()]
+        edge, middle = ends[upper], interior(*ends)
+        still = lax.stop_gradient(jnp.where(jnp.isfinite(edge), edge, middle))
+        spacing = jnp.abs(strictly_between(still, *ends) - still)
+        # Rounding ends the lump halfway between these two floats.
+        widths = jnp.maximum(jnp.stack([8 * spacing, 9 * spacing]), lump_width(x.dtype))
+        cuts = jnp.where(jnp.isfinite(edge), edge, middle)[None] + (-widths if upper else widths)
+        log_mass = jax.vmap(lambda cut, width: self._log_lump(cut, width, upper))
+        notable = jnp.isfinite(edge) & (lax.stop_gradient(log_mass(cuts, widths))[0] > _LEAST_LUMP)
+        logs = log_mass(jnp.where(notable[None], cuts, middle[None]), widths) - jnp.log(widths)
+        within = (x >= ends[0]) & (x <= ends[1]) & (jnp.abs(x - still) <= widths[0])
+        return jnp.where(notable & within, logs.mean(0), terms)
+
+    def _log_terms(self, x: Array) -> Array:
+        terms = self._log_pdf(x)
+        if "_lumps" in vars(self):
+            for upper, edge in zip((False, True), self._support() or (), strict=True):
+                if edge is not np.inf:
+                    terms = self._with_lump(terms, x, upper)
+        return terms
+
     def _log_density(self, x: Array) -> Array:
-        return self._log_pdf(x).sum()
+        return self._log_terms(x).sum()
 
     def _facts(self) -> Facts:
         return Facts(self._valid())

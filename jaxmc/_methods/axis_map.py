@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +48,13 @@ class Mapped(Layout):
             )
 
         return points
+
+
+def log_jacobian(edges: Array, u: Array) -> Array:
+    """The log weight that the map gives to the points `u`, shaped (dim, points), of its image."""
+    bins = edges.shape[1] - 1
+    slot = jax.vmap(partial(jnp.searchsorted, side="right"))(edges[:, 1:-1], u)
+    return jnp.log(jnp.take_along_axis(jnp.diff(edges), slot, 1) * bins).sum(0)
 
 
 def refine(edges: Array, squares: Array, damping: Array | float) -> Array:

@@ -11,6 +11,7 @@ from jaxmc._methods.sobol import Sobol
 
 def method_for(plan: Plan, space: Space) -> Method:
     """The method that `plan` asks for, or the default for `space`."""
-    method = check_method(plan.method) or (Plain() if space.keyed else Sobol())
+    plain = space.keyed or space.dim > Sobol._max_dim
+    method = check_method(plan.method) or (Plain() if plain else Sobol())
     method._check(space)
     return method

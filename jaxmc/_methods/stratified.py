@@ -153,7 +153,7 @@ class Stratified(Method):
         # A cell whose few pilot pairs happened to agree may still vary, and must not be starved.
         table = allocate(jnp.sqrt(tables.sums[0]), tickets, even_share=0.15)
         design = Cells(seed, space, counts, tickets, table).design(pairs // tickets, 2 * trials)
-        return replace(design, flags=tables.flags)
+        return replace(design, adapted=True, flags=tables.flags)
 
     def _points(self, seed: Array, n: int, space: Space) -> Points:
         if self.allocation == "optimal":

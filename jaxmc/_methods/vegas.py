@@ -19,26 +19,34 @@ from jaxmc._engine.random import derive
 from jaxmc._engine.space import Space
 from jaxmc._measures.bins import crowding, even_edges
 from jaxmc._methods.allocation import allocate
-from jaxmc._methods.axis_map import Mapped, refine
+from jaxmc._methods.axis_map import Mapped, log_jacobian, refine
 from jaxmc._methods.base import Method
 from jaxmc._methods.cells import Cells, even_grid
 from jaxmc._methods.replicated import Replicated
 from jaxmc._methods.stratified import Stratified
 from jaxmc._methods.training import Training, cell_variances, tally
+from jaxmc._statistics import thresholds
 from jaxmc._statistics.accumulator import Batch
+from jaxmc._statistics.status import Status, flag_if
 
 _BETA = 0.75  # Cells get samples in proportion to their standard deviation to this power.
 _EVEN_SHARE = 0.02
+_WITNESSES = 2**10  # Pairs.
 MAX_TICKETS = 2**17  # Pairs in an iteration. It caps the memory, and the cost of training.
 
 
 class Trained(NamedTuple):
-    """The map's edges, the grid and each of its cells' variance, and the flags of the samples."""
+    """The map's edges, the grid and each of its cells' variance, and the flags of the samples.
+
+    `reach` is the largest value that a point of the first round would have under the trained map,
+    over the root mean square of those of the last.
+    """
 
     edges: Array
     counts: tuple[int, ...]
     variance: Array
     flags: Array
+    reach: Array
 
 
 def train(
@@ -49,29 +57,44 @@ def train(
     counts = even_grid(space.dim, max(tickets // 4, 1))
     cells = math.prod(counts)
 
+    # Some points of each round are kept, to see later whether the map has turned away from any.
+    kept = min(tickets, _WITNESSES)
+
     def tabulate(values: Array, batch: Batch) -> list[Array]:
         slot, weight, cell = batch.labels
         values = values * lax.rsqrt(weight)[None]  # A square is to carry the cell's weight once.
-        return [tally(slot, (values**2).sum(0), bins), cell_variances(values, batch, cell, cells)]
+        squares = (values**2).sum(0)
+        stride, width = tickets // kept, squares.shape[-1]
+        start = batch.number * width
+        each = jnp.concatenate([squares[None], batch.u * squares[None]])[..., ::stride]
+        each = jnp.where(start % stride == 0, each, 0)
+        seen = jnp.zeros((space.dim + 1, 2, kept), squares.dtype)
+        seen = lax.dynamic_update_slice_in_dim(seen, each, start // stride, 2)
+        return [tally(slot, squares, bins), cell_variances(values, batch, cell, cells), seen]
 
-    training = Training(columns, [(space.dim, bins), (cells,)], tabulate, space.dtype)
+    shapes = [(space.dim, bins), (cells,), (space.dim + 1, 2, kept)]
+    training = Training(columns, shapes, tabulate, space.dtype)
 
-    def iterate(state: Any, step: Any) -> tuple[Any, None]:
+    def iterate(state: Any, step: Any) -> tuple[Any, Any]:
         (edges, variance, flags), (turn, damping) = state, step
         table = allocate(variance ** (_BETA / 2), tickets, _EVEN_SHARE)
         design = Cells(derive(seed, turn), space, counts, tickets, table).design(1)
         tables = training.run(replace(design, layout=Mapped(design.layout, edges)), kernel)
-        squares, seen = tables.sums
+        squares, seen, witnesses = tables.sums
         # A cell's variance rests on a pair or two, so earlier iterations keep a say.
         variance = 0.6 * variance + safe_divide(seen, seen.sum())
-        return (refine(edges, squares, damping), variance, flags | tables.flags), None
+        state = refine(edges, squares, damping), variance, flags | tables.flags
+        return state, (witnesses, tables.log_scale, squares[0].sum() / (2 * tickets))
 
     # Bold steps find a narrow peak soon, and gentle ones then average out the noise.
     dampings = np.geomspace(1.5, 0.4, iterations).astype(space.dtype)
     steps = np.arange(iterations, dtype=np.int32), dampings
     start: Any = even_edges(space, bins), jnp.zeros(cells, space.dtype), np.int32(0)
-    edges, variance, flags = lax.scan(iterate, start, steps)[0]
-    return Trained(edges, counts, variance, flags)
+    (edges, variance, flags), (witnesses, log_scales, means) = lax.scan(iterate, start, steps)
+    squares, u = witnesses[0, 0].ravel(), witnesses[0, 1:].reshape(space.dim, -1)
+    logs = jnp.log(squares) / 2 + log_jacobian(edges, safe_divide(u, squares[None]))
+    reach = jnp.exp(logs.max() + log_scales[0] - log_scales[-1]) * lax.rsqrt(means[-1])
+    return Trained(edges, counts, variance, flags, reach)
 
 
 @dataclass(frozen=True)
@@ -132,7 +155,8 @@ class Vegas(Method):
         budget = min(n, 64 * (kernel.plan.first_stage or n))
         iterations = 10 if self.points is None else 8
         tickets = min(floor_power_of_two(budget // 64), MAX_TICKETS)
-        bins = min(max(tickets // 32, 4), 1024)
+        # Fewer than 16 bins cannot follow a peak. Each axis adds the noise of its own bins.
+        bins = min(max(tickets // 32, min(tickets // (2 * kernel.space.dim), 16), 4), 1024)
         trained = train(derive(seed, "training"), kernel, columns, tickets, iterations, bins)
         spent = 2 * tickets * iterations
         if self.points is None:
@@ -142,4 +166,7 @@ class Vegas(Method):
         else:
             design = self.points._design(seed, n - spent, kernel)
         layout, crowded = Mapped(design.layout, trained.edges), crowding(trained.edges)
-        return replace(design, layout=layout, spent=spent, flags=trained.flags, crowding=crowded)
+        lost = trained.reach > thresholds.LOST_ERRORS * math.sqrt(n - spent)
+        flags = trained.flags | flag_if(lost, Status.HEAVY_TAIL)
+        learnt: Any = {"layout": layout, "flags": flags, "crowding": crowded}
+        return replace(design, adapted=True, spent=spent, **learnt)

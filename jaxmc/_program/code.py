@@ -96,7 +96,7 @@ class Code:
     @functools.cached_property
     def size(self) -> int:
         """The number of operations, those of all that it calls included."""
-        return sum(1 + sum(body.size for body in _called(step)) for step in self.steps)
+        return sum(1 + sum(body.size for body in called(step)) for step in self.steps)
 
     def footprint(self, varying_inputs: Sequence[bool] = ()) -> int:
         """The size of the largest array that depends on the inputs, or on those marked."""
@@ -109,7 +109,7 @@ class Code:
                 sizes = [math.prod(getattr(aval, "shape", ())) for aval in step.outputs]
                 # A loop's carry may start out constant and come to vary, so all its inputs count.
                 operands = [] if step.name in ("scan", "while") else operands
-                inner = [body.footprint(operands) for body in _called(step)]
+                inner = [body.footprint(operands) for body in called(step)]
                 largest = max(largest, *sizes, *inner, 0)
         return largest
 
@@ -149,7 +149,8 @@ def _jaxprs(items: Iterable[Any]) -> Iterator[Any]:
             yield from _jaxprs(item)
 
 
-def _called(step: Step) -> Sequence[Code]:
+def called(step: Step) -> Sequence[Code]:
+    """All the code that `step` holds."""
     return step.bodies or [read_body(jaxpr)[0] for jaxpr in _jaxprs(step.params.values())]
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -41,10 +41,11 @@ class Interpreter:
     """A rule for each primitive that is not simply bound: `rule(step, bodies, operands)`."""
 
     rules: Mapping[str, Rule]
+    default: Rule | None = None
 
     def with_rules(self, **rules: Rule) -> Interpreter:
         """An interpreter with further rules."""
-        return Interpreter({**self.rules, **rules})
+        return replace(self, rules={**self.rules, **rules})
 
     def run(self, code: Code, values: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
         """The results of `code`."""
@@ -58,8 +59,9 @@ class Interpreter:
             for body in step.bodies:
                 bodies.append(Body(body, values[start : start + len(body.values)], self))
                 start += len(body.values)
+            rule = self.rules.get(step.name, self.default or bind)
             with _as_written(step):
-                known += self.rules.get(step.name, bind)(step, bodies, fetch(step.operands))
+                known += rule(step, bodies, fetch(step.operands))
         return fetch(code.results)
 
 

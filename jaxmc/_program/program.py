@@ -16,6 +16,7 @@ from jaxmc._base.columns import checked_output
 from jaxmc._base.module import Module, PyTree
 from jaxmc._program.advice import advise
 from jaxmc._program.code import WATCHED, Code, read
+from jaxmc._program.flow import warn_of_fixed_keys
 from jaxmc._program.held import Held
 from jaxmc._program.interpreter import PLAIN, Interpreter
 from jaxmc._program.signature import signature
@@ -155,3 +156,10 @@ def trace(
 
     traced.__name__ = traced.__qualname__ = name
     return Program.of(traced, *shapes, bound=call.arrays)
+
+
+def trace_integrand(name: str, function: Any, like: PyTree, *inputs: PyTree, **options: Any) -> Program:
+    """`trace`, for a function whose values on samples shaped as `like` are to be averaged."""
+    program = trace(name, function, like, *inputs, **options)
+    warn_of_fixed_keys(program.code, name, len(jax.tree.leaves(like)))
+    return program

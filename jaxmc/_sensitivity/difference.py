@@ -9,6 +9,7 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxmc._base.columns import as_inexact
 from jaxmc._base.module import PyTree
 from jaxmc._driver.controls import Controls
 from jaxmc._driver.integral import Integral
@@ -19,7 +20,7 @@ from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._methods.base import Method
 from jaxmc._program.held import Pinned
-from jaxmc._program.program import Program, trace
+from jaxmc._program.program import Program, trace_integrand
 from jaxmc._sensitivity.pairs import pair_space, pair_variates, subtract
 from jaxmc._statistics.estimate import Estimate
 
@@ -41,6 +42,8 @@ def _difference(
 
     space = pair_space(first.space, shared)
     estimand = replace(first, term=term, space=space, missed=first.missed and missed)
+    known = subtract(*(Term(as_inexact(e.known, space.dtype)) for e in (first, second)), eps).value
+    estimand = replace(estimand, known=known, jumps=first.jumps or second.jumps)
     return estimate_mean(seed_of(key), estimand, plan)
 
 
@@ -75,5 +78,5 @@ def difference(
     """
     plan = Plan(n, method, rtol, atol, batch_size, mesh, progress)
     integral = Integral.read(f, measure, args, proposal, controls)
-    other = trace("g", g, integral.source.measure._space.like, args=args)
+    other = trace_integrand("g", g, integral.source.measure._space.like, args=args)
     return plan.launch(_difference, check_key(key), integral, other, Pinned(bool(common)))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxmc._base.columns import Columns, to_columns
+from jaxmc._base.columns import Columns, as_inexact, to_columns
 from jaxmc._base.module import Module, PyTree, is_array, is_real
 from jaxmc._driver.controls import read_controls
 from jaxmc._driver.integral import Integral
@@ -20,8 +20,11 @@ from jaxmc._engine.kernel import Term
 from jaxmc._measures.base import Measure
 from jaxmc._measures.foreign import gives_measure, read_distribution, read_measure
 from jaxmc._measures.parameters import float_type
+from jaxmc._program.flow import unread_inputs
 from jaxmc._program.held import Held
-from jaxmc._program.program import Program, trace
+from jaxmc._program.program import Program, trace, trace_integrand
+from jaxmc._program.widening import widened
+from jaxmc._program.zeros import known_outputs
 
 Part = Callable[[Integral, Array, Any], Term]  # `Integral.term` or `Integral.missed`.
 
@@ -71,7 +74,7 @@ class Model(Module):
         )
         drawn: Any = self.measure.like if isinstance(self.measure, Program) else self.measure
         like = drawn._space.like
-        self.f = trace("f", f, like, held)
+        self.f = trace_integrand("f", f, like, held)
         self.controls = read_controls(controls, like, (params,))
 
     @property
@@ -111,6 +114,22 @@ class Model(Module):
 
         return jax.tree.map(expand, derivatives)
 
+    def known_derivatives(self) -> PyTree:
+        """Zero where an output is, or a parameter is never read; NaN elsewhere.
+
+        A derivative that is zero for any other reason may be that of a step, and is not exact.
+        """
+        unread = np.array(unread_inputs(self.f.code)[-len(self.arrays) :])
+        unread &= unread_inputs(self.measure.code) if self.moves_measure else True
+        pairs = zip(unread, self.arrays, strict=True)
+        idle = np.concatenate([np.full(a.size, flag) for flag, a in pairs if is_real(a)])
+
+        def spread(known: Array) -> Array:
+            zero = (known == 0)[..., None] | idle.reshape(*(1,) * known.ndim, -1)
+            return jnp.where(zero, 0, jnp.full(zero.shape, np.nan, known.dtype) * (1 + 1j if jnp.iscomplexobj(known) else 1))
+
+        return self.like_params(jax.tree.map(spread, as_inexact(known_outputs(self.f), self.theta.dtype)))
+
     def source_at(self, theta: Array) -> Source:
         """The measure at `theta`, and any proposal."""
         measure = self.measure(self.arrays_at(theta)) if self.moves_measure else self.measure
@@ -136,7 +155,7 @@ def jacobian(function: Callable[[Array], tuple[Array, Any]], theta: Array) -> tu
     The cheaper mode is tried first. A `custom_vjp` allows only reverse mode, and a `while_loop`
     only forward mode, but neither matters unless the parameters reach it.
     """
-    program = Program.of(function, theta)
+    program = widened(Program.of(function, theta))
     modes = [jax.jacfwd, jax.jacrev]
     cheaper, other = modes if theta.size <= program.like[0].size else modes[::-1]
     try:

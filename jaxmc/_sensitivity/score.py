@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,6 +18,7 @@ from jaxmc._driver.pilot import faults_of, pilot_run
 from jaxmc._engine.kernel import Term, shapes_of
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
+from jaxmc._measures.base import spread_out
 from jaxmc._sensitivity.base import GradientEstimator
 from jaxmc._sensitivity.model import Model, differentiated, jacobian
 from jaxmc._sensitivity.pathwise import Pathwise
@@ -46,8 +48,11 @@ class Score(GradientEstimator):
     )
 
     def _refusal(self, model: Model) -> Array:
+        samples = spread_out(model.source_at(model.theta).measure)
+
         def edges(theta: Array) -> Array:
-            return to_columns(model.source_at(theta).measure._motion().edges, theta.dtype)
+            at = model.source_at(theta).measure._motion().edges
+            return jax.vmap(lambda x: to_columns(at(x), theta.dtype))(samples).ravel()
 
         # An edge that a comparison sets has no derivative, so a finite move is tried as well.
         theta = model.theta
@@ -73,7 +78,8 @@ class Score(GradientEstimator):
             def surrogate(theta: Array) -> Term:
                 value = to_columns(model.f(drawn.x, model.arrays_at(theta)), dtype)
                 if model.moves_measure:
-                    log = model.source_at(theta).measure._motion().score(drawn.x, key).astype(dtype)
+                    measure = model.source_at(theta).measure._lumped()
+                    log = measure._motion().score(drawn.x, key).astype(dtype)
                     value = (value - baseline) * jnp.exp(motion(log))
                 return Term(columns.restore(drawn.weigh(value, dtype)), drawn.ok)
 

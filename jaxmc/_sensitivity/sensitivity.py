@@ -43,7 +43,7 @@ def _sensitivity(
 
     missed = flat.missed and shaped(flat.missed)
     estimand = replace(flat, term=shaped(flat.term), missed=missed, valid=flat.valid & ~refused)
-    return estimate_mean(seed, estimand, plan), refused
+    return estimate_mean(seed, replace(estimand, known=model.known_derivatives()), plan), refused
 
 
 def launch_sensitivity(

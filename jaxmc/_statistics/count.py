@@ -32,6 +32,12 @@ class Count(NamedTuple):
         carry, low = divmod(self.low + other.low, _BASE)
         return Count(self.high + other.high + carry, low)
 
+    def total(self) -> Count:
+        """The sum of up to 2²¹ counts that are stacked along a first axis."""
+        many, few = (part.sum(0, dtype=np.int32) for part in divmod(self.low, 2**10))
+        high = self.high.sum(0, dtype=np.int32) + many // 2**10
+        return Count(high, many % 2**10 * 2**10).plus(Count(0 * few, few))
+
     def as_float(self, dtype: Any) -> Array:
         """The count, rounded to `dtype`."""
         return self.high.astype(dtype) * _BASE + self.low.astype(dtype)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._base.autodiff import safe_divide
 from jaxmc._base.bits import ceil_power_of_two, floor_power_of_two, word_type
 from jaxmc._statistics.accumulator import Accumulator, Batch
 
@@ -33,6 +34,8 @@ class Moments(NamedTuple):
         high, low: (C, L, W) unscaled extremes of W interleaved blocks per lane.
         hits, nonfinite: (C,) counts of non-zero and of non-finite values.
         ok: Whether every sample met its assumptions.
+        bare: (2, C, L, W) `high` and −`low` of the values without their design's weights, if that
+            is adapted.
         drift: (C, L) zeros that carry the derivative of the unscaled lane means. Scaled, a
             derivative would overflow wherever the values are tiny and their slopes are not.
     """
@@ -51,6 +54,7 @@ class Moments(NamedTuple):
     hits: Array
     nonfinite: Array
     ok: Array
+    bare: Array | None = None
     drift: Array | None = None
 
     def lane_means(self) -> Array:
@@ -96,7 +100,7 @@ class Mean(Accumulator):
     """Accumulates `Moments`.
 
     Attributes:
-        lanes, steps, contrast: Those of the design.
+        lanes, steps, contrast, adapted: Those of the design.
         columns: Number of columns.
         dtype: The working precision.
         partners: Number of final columns whose covariance with every column is wanted.
@@ -105,6 +109,7 @@ class Mean(Accumulator):
     lanes: int
     steps: int
     contrast: tuple[float, ...] | None
+    adapted: bool
     columns: int
     dtype: Any
     partners: int = 0
@@ -145,6 +150,7 @@ class Mean(Accumulator):
             hits=full(columns),
             nonfinite=full(columns),
             ok=jnp.ones((), bool),
+            bare=full(2, columns, lanes, self.blocks, value=-np.inf) if self.adapted else None,
         )
 
     def moments(self, state: Any) -> Moments:
@@ -206,6 +212,11 @@ class Mean(Accumulator):
             nonfinite=total(~jnp.isfinite(values)).sum(1),
             ok=batch.masked(jnp.asarray(batch.ok), True).all(),
         )
+        if self.adapted:
+            assert batch.jacobian is not None
+            bare = safe_divide(values, batch.jacobian[None])
+            sides = [self._extremes(side, batch, jnp.max, -np.inf) for side in (bare, -bare)]
+            moments = moments._replace(bare=jnp.stack(sides))
         if (weights := self.contrast) is None:
             return moments
         deviation = contrast_of(weights, scaled - mean[..., None] - mean_error[..., None])
@@ -258,6 +269,7 @@ class Mean(Accumulator):
             hits=a.hits + b.hits,
             nonfinite=a.nonfinite + b.nonfinite,
             ok=a.ok & b.ok,
+            bare=jnp.maximum(a.bare, b.bare) if self.adapted else None,
         )
 
     def rescaled(self, moments: Moments, scale: Array) -> Moments:

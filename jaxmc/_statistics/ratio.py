@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -80,7 +81,8 @@ class WeightedMean(Mean):
         tiny = float(jnp.finfo(self.dtype).tiny)
         factor, moments = jnp.maximum(jnp.exp(state.shift - shift), tiny), state.moments
         scale = jnp.maximum(moments.scale * factor, tiny)
-        return moments._replace(scale=scale, high=moments.high * factor, low=moments.low * factor)
+        extremes = {name: getattr(moments, name) for name in ("high", "low", "bare")}
+        return moments._replace(scale=scale, **jax.tree.map(lambda a: a * factor, extremes))
 
     def recentered(self, moments: Moments, change: Array) -> Moments:
         """The moments after adding `change` to the center. Tail diagnostics keep the old one."""

@@ -13,7 +13,7 @@ from jaxmc._base.autodiff import safe_sqrt
 from jaxmc._statistics import thresholds
 from jaxmc._statistics.moments import Mean, Moments
 from jaxmc._statistics.status import Status, flag_if
-from jaxmc._statistics.tails import fit_tail
+from jaxmc._statistics.tails import Tail, fit_tail
 
 
 class Reading(NamedTuple):
@@ -64,11 +64,26 @@ def _degrees_of_freedom(moments: Moments, accumulator: Mean, effective_count: Ar
         return jnp.maximum(dof, min(lanes - 1, least))
     # Satterthwaite: a variance that few terms carry is itself uncertain.
     carriers = moments.spread**2 / moments.quartic if accumulator.paired else effective_count
-    return jnp.fmax(jnp.fmin(2 * carriers, moments.steps - 1), 1)
+    # One pair alone has one degree of freedom.
+    dof = jnp.minimum(2 * carriers, 3 * carriers - 2) if accumulator.paired else 2 * carriers
+    return jnp.fmax(jnp.fmin(dof, moments.steps - 1), 1)
 
 
-def read(moments: Moments, accumulator: Mean, eps: Any, crowding: Array | float = 1.0) -> Reading:
-    """Judge `moments`, whose columns have the relative precision `eps`; see `Design.crowding`."""
+def _tails(extremes: Array, moments: Moments) -> tuple[Tail, Tail]:
+    """The tails of the values that are summed, and those of the integrand itself."""
+    if moments.bare is None:
+        return (fit_tail(extremes),) * 2
+    shapes = np.array([thresholds.HEAVY_SHAPE, thresholds.BARE_SHAPE], extremes.dtype)
+    bare = moments.bare.reshape(extremes.shape) / moments.scale[None, :, None]
+    both = fit_tail(jnp.stack([extremes, bare]), shapes[:, None, None])
+    return jax.tree.map(lambda a: a[0], both), jax.tree.map(lambda a: a[1], both)
+
+
+def read(moments: Moments, accumulator: Mean, eps: Any, crowding: Array | float = 1.0, jumps: Array | bool = False) -> Reading:
+    """Judge `moments`, whose columns have the relative precision `eps`; see `Design.crowding`.
+
+    `jumps` says whether the values may have a jump that no pair of points straddles.
+    """
     value = moments.average()
     sampling = safe_sqrt(accumulator.covariance(moments)[0]) * moments.scale
     moments = lax.stop_gradient(moments)
@@ -92,16 +107,31 @@ def read(moments: Moments, accumulator: Mean, eps: Any, crowding: Array | float 
     # Block extremes hold nearly all of the fourth moment exactly when few samples carry it.
     effective_count = square**2 / (jnp.maximum(excess, 0) ** 4).sum((0, 2))
     effective_count = jnp.where(varies, jnp.fmin(effective_count, count), count)
-    tail = fit_tail(extremes)
-    notable = jnp.maximum(
-        thresholds.NOTABLE_DEVIATIONS * deviation,
-        thresholds.NOTABLE_ERRORS * count * lax.stop_gradient(sampling) / scale,
-    )
-    heavy = (tail.heavy & (reach > notable[None])).any(0)
+    dof = _degrees_of_freedom(moments, accumulator, effective_count)
+    tail, own = _tails(extremes, moments)
+    errors = count * lax.stop_gradient(sampling) / scale
+    notable = reach > jnp.maximum(thresholds.NOTABLE_DEVIATIONS * deviation, thresholds.NOTABLE_ERRORS * errors)[None]
+    heavy = (tail.heavy & notable).any(0)
+    if accumulator.adapted:
+        # The weights of a map have a tail of their own, which ends soon if the integrand's does.
+        # And they can hide the integrand's, whose last cell then carries the error.
+        narrow = dof < (thresholds.POLE_PAIRS_DOF if accumulator.paired else thresholds.POLE_LANES_DOF)
+        heavy = jnp.where(own.heavy.any(0), heavy | narrow, heavy & (effective_count < thresholds.MAP_CARRIERS))
     few = effective_count < jnp.minimum(thresholds.FEW_CARRIERS, thresholds.SMALL_RUN_SHARE * count)
+    if accumulator.paired or accumulator.contrast is None:
+        # Even points leave the error to the few in the tail. When those fall short, so does the bar.
+        carries = notable & (reach > thresholds.CARRYING_ERRORS * errors[None])
+        low, high = thresholds.DOUBTFUL_SHAPES
+        doubt = jnp.clip(jnp.nan_to_num(jnp.where(carries, own.shape, 0)).max(0), low, high) - low
+        dof = jnp.maximum(dof / (1 + thresholds.TAIL_PENALTY * doubt * dof), 1)
 
-    # Evenly spread points can all agree on a step function and all be wrong, by up to one point.
-    unseen_step = jnp.where(tail.flat.all(0), thresholds.STEP_FLOOR * reach.sum(0) / count, 0)
+    # Evenly spread points can all agree on a step and all be wrong, by up to one point.
+    step = jnp.where(tail.flat.all(0), reach.sum(0), jnp.where(jumps, tail.shoulder.sum(0), 0))
+    unseen = thresholds.STEP_FLOOR * step
+    if accumulator.paired and not accumulator.adapted:
+        # The one pair in a tail's last cell may happen to agree.
+        unseen = jnp.maximum(unseen, thresholds.LAST_CELL_FLOOR * jnp.where(notable, tail.scale, 0).max(0))
+    unseen_step = unseen / count
     floor = jnp.maximum(rounding, unseen_step) * scale
     tiny = jnp.where(moments.hits > 0, np.finfo(accumulator.dtype).tiny, 0)
     coarse = share > thresholds.COARSE_SHARE
@@ -118,7 +148,7 @@ def read(moments: Moments, accumulator: Mean, eps: Any, crowding: Array | float 
         sampling=sampling,
         rounding=rounding * scale,
         deviation=deviation * scale,
-        dof=_degrees_of_freedom(moments, accumulator, effective_count),
+        dof=dof,
         tail_index=jnp.where(varies, jnp.fmax(tail.shape[0], tail.shape[1]), np.nan),
         effective_count=effective_count,
         hits=moments.hits,

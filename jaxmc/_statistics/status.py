@@ -15,7 +15,7 @@ class Status(enum.IntFlag):
 
     Attributes:
         NONFINITE: A sample was NaN or infinite.
-        NO_SIGNAL: Every sample of some output was zero.
+        NO_SIGNAL: Every sample of some output was zero, and the program does not show why.
         HEAVY_TAIL: The variance looks infinite, or a few samples carry the sum.
         LOW_ESS: A few samples carry nearly all the importance weight.
         NOT_CONVERGED: The tolerance was not met.
@@ -56,7 +56,8 @@ _ADVICE = {
         "The variance looks infinite or a few samples carry the sum, so the error bar is unsafe.",
         "Pass a proposal= that is large where the integrand is (PowerLaw at a singularity, a "
         "shifted or fitted one for a tail or a peak), raise n if the integrand is bounded, or use "
-        "float64 if Vegas or fitted bins must reach a far tail.",
+        "float64 if Vegas or fitted bins must reach a far tail. If it has several peaks, Vegas may "
+        "have lost one: fit a GaussianMixture.",
     ),
     Status.LOW_ESS: (
         "A few samples carry nearly all the importance weight.",
@@ -69,8 +70,10 @@ _ADVICE = {
     ),
     Status.INVALID: (
         "A parameter was NaN or out of range, or an assumption failed: a proposal missed part of "
-        "the integrand, an envelope or height was too low, or a step was too small to resolve.",
-        "Check the parameters, widen the proposal, or raise the bound or the step.",
+        "the integrand, a distribution's draws belie its density, an envelope or height was too "
+        "low, a step was too small to resolve, or merged runs were the same.",
+        "Check the parameters, widen the proposal, raise the bound or the step, or give each run "
+        "its own key.",
     ),
 }
 
@@ -88,3 +91,8 @@ def flag_if(condition: Any, flag: Status) -> Array:
 def union(flags: Array) -> Array:
     """All the bits set anywhere in `flags`."""
     return jnp.bitwise_or.reduce(flags.ravel())
+
+
+def without_silence(flags: Array, where: Any) -> Array:
+    """`flags`, less `NO_SIGNAL` where zeros are no surprise."""
+    return flags & ~flag_if(where, Status.NO_SIGNAL)

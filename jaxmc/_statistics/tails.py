@@ -8,7 +8,7 @@ variance is finite if k < 1/2. Block maxima can be kept while streaming, and gap
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,14 +27,18 @@ class Tail(NamedTuple):
         shape: The Pareto shape, or NaN if too few distinct values were seen.
         heavy: Whether it is large beyond doubt, and not levelling off at the very top.
         flat: Whether the maxima take only a few values, as those of a step function do.
+        shoulder: A high value that no single sample sets.
+        scale: The distance from there to nearly the top: about twice an exponential tail's mean.
     """
 
     shape: Array
     heavy: Array
     flat: Array
+    shoulder: Array
+    scale: Array
 
 
-def fit_tail(maxima: Array) -> Tail:
+def fit_tail(maxima: Array, heavy_shape: Any = thresholds.HEAVY_SHAPE) -> Tail:
     """Fit the upper tail to block maxima shaped (..., blocks); an empty block holds −inf."""
     blocks, dtype = maxima.shape[-1], maxima.dtype
     ranks = _RANKS[max(0.75 * blocks, 1) >= _RANKS]
@@ -42,8 +46,11 @@ def fit_tail(maxima: Array) -> Tail:
     flat = (ordered[..., 1:] != ordered[..., :-1]).sum(-1) < min(
         thresholds.FLAT_VALUES, ranks[-1] // 4
     )
+    top, shoulder = (ordered[..., ranks[: i + 1][-1] - 1] for i in (1, 4))
+    shoulder = jnp.where(jnp.isfinite(shoulder), shoulder, ordered[..., 0])
+    levels = shoulder, jnp.maximum(top - shoulder, 0)
     if len(ranks) < 3:
-        return Tail(jnp.full(flat.shape, np.nan, dtype), jnp.zeros_like(flat), flat)
+        return Tail(jnp.full(flat.shape, np.nan, dtype), jnp.zeros_like(flat), flat, *levels)
 
     def spread_out(constant: np.ndarray) -> Array:
         return jnp.broadcast_to(constant.astype(dtype), (*flat.shape, len(constant)))
@@ -66,6 +73,6 @@ def fit_tail(maxima: Array) -> Tail:
         -1
     )
     steep = index > jnp.maximum(
-        thresholds.HEAVY_SHAPE, thresholds.HEAVY_SIGMAS * lax.rsqrt(information)
+        heavy_shape, thresholds.HEAVY_SIGMAS * lax.rsqrt(information)
     )
-    return Tail(index, steep & unbounded, flat)
+    return Tail(index, steep & unbounded, flat, *levels)

@@ -6,6 +6,17 @@ STEP_FLOOR = 1.5
 """A step function's least error, in jumps per sample. With t ≈ 2 this is the "rule of three" for a
 jump that no replicate saw."""
 
+LAST_CELL_FLOOR = 1.0
+"""The least error of paired points under an unbounded tail, per sample, in units of the tail's
+`scale`: about what the last cell and its neighbours contribute under an exponential tail."""
+
+CARRYING_ERRORS = 0.25
+"""A tail carries the error if its largest sample alone moves the estimate by this share of it."""
+
+DOUBTFUL_SHAPES, TAIL_PENALTY = (0.2, 0.4), 2.0
+"""Near a Pareto shape of 1/4 the variance of the variance diverges. Across this range, the inverse
+of the degrees of freedom grows by so much per unit of shape, to leave about two at the end."""
+
 SKEW_PENALTY = 3.0
 """The weight of the replicates' squared skewness in the degrees of freedom. The runs that miss are
 those that understate their skewness, so it counts for more than Edgeworth's term."""
@@ -32,6 +43,21 @@ TOLERANCE_LEVEL = 0.95
 
 HEAVY_SHAPE = 0.4
 """A Pareto shape short of 1/2, so that the borderline case is caught despite the fit's noise."""
+
+BARE_SHAPE = 0.33
+"""The same for the integrand under an adapted design. The runs that miss there are those whose
+tail looks lightest, and no wider interval is left to catch them."""
+
+POLE_PAIRS_DOF, POLE_LANES_DOF = 50, 10
+"""Under an adapted design, a heavy integrand matters if it leaves fewer degrees of freedom than
+this, among pairs or among replicates. A peak in many dimensions looks heavy, and leaves plenty."""
+
+MAP_CARRIERS = 25.0
+"""If only the design's weights look heavy, this many samples are enough to carry the variance."""
+
+LOST_ERRORS = 3.0
+"""A map has lost a region if a point that its training saw there would now, alone, move the
+estimate by this many standard errors of independent draws."""
 
 HEAVY_SIGMAS = 4.0
 """A light tail has a shape of at most 0; a flag needs it this many standard errors above that."""
@@ -75,6 +101,9 @@ REFUTING_LEVEL, REFUTING_ROUNDINGS = 1 - 1e-7, 8
 """A control's stated mean is refuted outside an interval of this confidence, widened by so many
 roundings: with the most controls allowed, a false alarm comes once in 40,000 runs."""
 
+WEIGHT_SLACK = 1e-3
+"""How far above one the rounding of large log densities may put the mean importance weight."""
+
 MIN_ACCEPTANCE = 1e-4
 """Below this rate, acceptance-rejection would seem to hang."""
 
@@ -88,4 +117,12 @@ CONTROL_CARRIERS = 3
 """A control whose variance fewer pilot samples carry would get a meaningless coefficient."""
 
 FALSE_ALARM = 0.01
-"""The chance that `compare_sensitivities` marks any estimator that is right."""
+"""The chance that `compare_sensitivities` marks any estimator that is right, or `merge` any runs
+that are independent."""
+
+SMOOTH_TIE = 1e-12
+"""The chance that independent runs agree in every bit, if their values are fine enough for a tail
+index: that of two float32 numbers at once."""
+
+TIE_MARGIN = 2.0
+"""Ties among many runs that count events are not Poisson, so this many times more are allowed."""

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmc._statistics import thresholds
 from jaxmc._statistics.estimate import Estimate
-from jaxmc._statistics.status import FAULTS
+from jaxmc._statistics.status import FAULTS, without_silence
 from jaxmc._statistics.student import half_width
 
 
@@ -36,14 +36,16 @@ class Tolerance(NamedTuple):
         """Whether the tolerance is met, and whether more samples could change nothing."""
         diagnostics = estimate.diagnostics
         fields = (estimate.value, estimate.stderr, diagnostics.dof, diagnostics.rounding)
-        met, settled = [], []
+        met, settled, heard = [], [], []
         for value, stderr, dof, rounding in zip(*map(jax.tree.leaves, fields), strict=True):
             rtol, atol = (jnp.asarray(t).astype(stderr.dtype) for t in self)
             half = half_width(stderr, dof, thresholds.TOLERANCE_LEVEL)
             within = half <= jnp.maximum(atol, rtol * jnp.abs(value))
             met.append(within.all())
             settled.append((within | (stderr <= rounding)).all())
-        # A run of zeros, or of samples that have only glimpsed a peak, is not convergence.
-        trusted = estimate.ok
+            heard.append(((value != 0) | (stderr > 0)).any())
+        # A run of zeros, or of samples that have only glimpsed a peak, is not convergence. But an
+        # output that has been zero so far keeps its flag, and leaves the decision to any others.
+        trusted = without_silence(estimate.status, jnp.stack(heard).any()) == 0
         hopeless = estimate.status & FAULTS != 0
         return trusted & jnp.stack(met).all(), (trusted & jnp.stack(settled).all()) | hopeless

@@ -1,0 +1,154 @@
+"""Measures that each depend on the samples of those before."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._base.autodiff import nan_unless
+from jaxmc._base.module import PyTree
+from jaxmc._engine.space import Space
+from jaxmc._measures.base import Chart, Distribution, Draw, Facts, Measure, Motion, every, is_continuous, typical
+from jaxmc._measures.foreign import as_measure, gives_measure, read_measure
+from jaxmc._measures.members import common_space, draw_from, gathered, member_key
+from jaxmc._program.held import Held
+from jaxmc._program.program import Program, trace
+
+
+def _read_link(measure: Any) -> Measure:
+    return read_measure(measure, "what a link of Chain returns")
+
+
+class Chain(Distribution):
+    """Limits that depend on an outer variable, or a hierarchical prior, as one measure.
+
+    A sample is the tuple of the members' samples. It is a probability distribution if each member
+    is. One integral over a chain has an error bar that two nested ones lack, and is far cheaper.
+
+    Args:
+        first: The outermost measure.
+        links: Functions, each from all the earlier samples, as separate arguments, to the next
+            measure. A measure in place of one is independent of them.
+
+    Example:
+        >>> triangle = mc.Chain(mc.Box(0.0, 1.0), lambda y: mc.Box(0.0, y))
+        >>> est = mc.integrate(key, lambda s: jnp.exp(s[0] * s[1]), triangle, 2**14)
+        >>> print(f"{est.value:.3f}")
+        0.659
+    """
+
+    def __init__(self, first: Any, *links: Callable[..., Any]) -> None:
+        self.members: list[Any] = [as_measure(first, "Chain's first")]
+        for link in links:
+            self.members.append(Held(link) if gives_measure(link) else as_measure(link, "each link of Chain"))
+
+    def _read(self) -> Self:
+        members: list[Any] = []
+        likes: list[PyTree] = []
+        for number, member in enumerate(self.members):
+            if isinstance(member, Measure):
+                members.append(member._read())
+            else:
+                members.append(trace(f"link {number} of Chain", member, *likes, then=_read_link))
+            likes.append(_outline(members[-1])._space.like)
+        return self._replace(members=members)
+
+    def _lumped(self) -> Self:
+        return self._replace(_lumps=None)
+
+    def _member(self, number: int, earlier: Any) -> Measure:
+        member = self.members[number]
+        measure = member(*earlier) if isinstance(member, Program) else member
+        return measure._lumped() if "_lumps" in vars(self) else measure
+
+    def _along(self, x: PyTree) -> Iterator[tuple[Measure, PyTree]]:
+        """Each member at the earlier parts of `x`, and its own part."""
+        return ((self._member(number, x[:number]), own) for number, own in enumerate(x))
+
+    @property
+    def _space(self) -> Space:
+        unread = any(isinstance(member, Held) for member in self.members)
+        spaces = [_outline(member)._space for member in (self._read() if unread else self).members]
+        return common_space(spaces, sum(s.dim for s in spaces), tuple(s.like for s in spaces))
+
+    def _facts(self) -> Facts:
+        # The others' parameters differ from one sample to the next, and each draw checks them.
+        fixed = [member._facts() for member in self.members if isinstance(member, Measure)]
+        return fixed[0]._replace(valid=every(facts.valid for facts in fixed))
+
+    def _draw(self, u: Array, key: Array | None) -> Draw:
+        x, weights, checks, start = [], [], [], 0
+        for number in range(len(self.members)):
+            member = self._member(number, x)
+            draw = draw_from(member, u[start : (start := start + member._space.dim)], member_key(key, number))
+            x.append(draw.x)
+            weights += [] if draw.weight is None else [draw.weight]
+            checks += [draw.ok, member._facts().valid]
+        return Draw(tuple(x), gathered(weights, u.dtype).prod() if weights else None, every(checks))
+
+    def _summed(self, log_density: Callable[[Measure, PyTree], Array], x: PyTree) -> Array:
+        """Past a part with no density, a link may be undefined, and is given a typical sample."""
+        dtype, safe, earlier = self._space.dtype, typical(self), []
+        total = jnp.zeros((), dtype)
+        for number, own in enumerate(x):
+            lost = lax.stop_gradient(total) == -np.inf
+            given = jax.tree.map(lambda a, b, lost=lost: jnp.where(lost, a, b), safe[:number], tuple(earlier))
+            member = self._member(number, given)
+            facts, term = member._facts(), log_density(member, own).astype(dtype)
+            total += jnp.where(lost, 0, nan_unless(every([facts.valid, facts.normalized]), term))
+            earlier.append(own)
+        return total
+
+    def _log_density(self, x: PyTree) -> Array:
+        return self._summed(lambda member, own: member._log_density(own), x)
+
+    def _snap(self, x: PyTree) -> PyTree:
+        return tuple(member._snap(own) for member, own in self._along(x))
+
+    def _sign(self, x: PyTree) -> Array:
+        return gathered((member._sign(own) for member, own in self._along(x)), self._space.dtype).prod()
+
+    def _motion(self) -> Motion:
+        def edges(x: PyTree) -> PyTree:
+            return [member._motion().edges(own) for member, own in self._along(x)]
+
+        def carry(x: PyTree) -> tuple[PyTree, Array]:
+            moved, stretches = [], []
+            for number, own in enumerate(x):
+                own, stretch = self._member(number, moved)._motion().carry(own)
+                moved.append(own)
+                stretches.append(stretch)
+            return tuple(moved), gathered(stretches, self._space.dtype).sum()
+
+        def score(x: PyTree, key: Array | None) -> Array:
+            scores = (m._motion().score(own, member_key(key, i)) for i, (m, own) in enumerate(self._along(x)))
+            return gathered(scores, self._space.dtype).sum()
+
+        return Motion(edges, carry, score)
+
+    def _chart(self) -> Chart:
+        dtype = self._space.dtype
+
+        def locate(x: PyTree) -> Array:
+            if not all(is_continuous(_outline(m)) for m in self.members if isinstance(m, Program)):
+                raise TypeError(
+                    "Bins cannot be fitted on a Chain with a discrete link, since its atoms move "
+                    "from one sample to the next. Use method=Vegas()."
+                )
+            return gathered((member._chart().locate(own) for member, own in self._along(x)), dtype)
+
+        def cuts(bins: int) -> Array:
+            members = (member for member, _ in self._along(typical(self)))
+            return jnp.concatenate([member._chart().cuts(bins).astype(dtype) for member in members])
+
+        return Chart(locate, lambda x: self._summed(lambda m, own: m._chart().log_density(own), x), cuts)
+
+
+def _outline(member: Any) -> Measure:
+    """A member, or for a link, the shape of what it returns."""
+    return member.like if isinstance(member, Program) else member

@@ -1,0 +1,94 @@
+"""What in a program depends on its inputs: whether it may jump, and whether a key stands still."""
+
+from __future__ import annotations
+
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, Code, Step
+
+SAMPLING = "jaxmc_sampling"  # The scope of an estimator's call within another program.
+_CALLS = ("jit", "closed_call", "remat2", *CUSTOM_RULES)
+_SWITCHES = frozenset(
+    ("lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin")
+)
+
+
+def _is_float(aval: Any) -> bool:
+    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.floating)
+
+
+def _walk(code: Code, inputs: Sequence[bool], found: list[tuple[Step, list[bool]]]) -> list[bool]:
+    """Which results vary if these inputs do. Each step goes in `found`, with its operands' answer."""
+    varying = list(inputs)
+    for step in code.steps:
+        operands = [place >= 0 and varying[place] for place in step.operands]
+        found.append((step, operands))
+        if step.name in _CALLS and len(step.bodies[0].inputs) == len(operands):
+            varying += _walk(step.bodies[0], operands, found)
+            continue
+        # What enters a loop may come to vary within it.
+        for body in step.bodies:
+            own = operands[1:] if step.name == "cond" else [any(operands)] * len(body.inputs)
+            _walk(body, own, found)
+        varying += [any(operands)] * len(step.outputs)
+    return [place >= 0 and varying[place] for place in code.results]
+
+
+def _steps(code: Code, varying: int | None = None) -> Iterator[tuple[Step, list[bool]]]:
+    found: list[tuple[Step, list[bool]]] = []
+    _walk(code, [varying is None or i < varying for i in range(len(code.inputs))], found)
+    return iter(found)
+
+
+def may_jump(code: Code) -> bool:
+    """Whether `code` compares or rounds a real number that depends on its inputs."""
+
+    def switches(step: Step) -> bool:
+        truncates = step.name == "convert_element_type" and jnp.issubdtype(step.outputs[0].dtype, jnp.integer)
+        return (truncates or step.name in _SWITCHES) and _is_float(step.inputs[0])
+
+    return any(any(operands) and switches(step) for step, operands in _steps(code))
+
+
+def unread_inputs(code: Code) -> list[bool]:
+    """Which inputs no step reads, and no result is."""
+    read = {place for step in code.steps for place in step.operands}.union(code.results)
+    return [place not in read for place in range(len(code.inputs))]
+
+
+def _is_key(aval: Any) -> bool:
+    legacy = aval.dtype == np.uint32 and aval.shape[-1:] in ((2,), (4,))
+    return legacy or jnp.issubdtype(aval.dtype, jax.dtypes.prng_key)
+
+
+def warn_of_fixed_keys(code: Code, name: str, samples: int) -> None:
+    """Warn if an estimator within `code` has a key that none of its first `samples` inputs reach."""
+    if ESTIMATOR not in code.names:
+        return
+    for step, operands in _steps(code, samples):
+        if step.name != ESTIMATOR or SAMPLING not in str(step.source.name_stack):
+            continue
+        keys = [varies for aval, varies in zip(step.inputs, operands, strict=True) if _is_key(aval)]
+        if keys and not keys[0]:
+            message = (
+                f"{name} calls an estimator whose key does not vary with the sample. Every sample "
+                "then has the same inner error, and the outer error bar leaves it out. Write the "
+                "two as one integral with Chain, as in Chain(Box(0.0, 1.0), lambda y: Box(0.0, y)), "
+                "or give each sample a key of its own with Joint and Simulator(lambda key: key)."
+            )
+            warnings.warn(message, stacklevel=_users_level())
+            return
+
+
+def _users_level() -> int:
+    """How many frames up from its caller the first one outside this package is."""
+    package, frames = str(Path(__file__).parents[1]), traceback.extract_stack()[-2::-1]
+    return 1 + next((i for i, f in enumerate(frames) if not f.filename.startswith(package)), 0)

@@ -1,0 +1,121 @@
+"""The outputs that a program itself shows to be zero, such as those off the diagonal of `diag`.
+
+The program is run with NaN for every element that is not known, through the steps that are sure
+to pass a NaN on. A comparison is not one: `z > 9` is false for NaN, and still is no zero.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._base.module import PyTree
+from jaxmc._program.code import CUSTOM_RULES, Step
+from jaxmc._program.interpreter import PLAIN, Body, Interpreter, bind
+from jaxmc._program.program import Program
+
+_MOVES = """broadcast_in_dim reshape transpose squeeze slice rev concatenate stack unstack split tile pad
+    copy dynamic_slice dynamic_update_slice gather scatter scatter-add convert_element_type complex
+    real imag conj"""
+_SPREADS = "add add_any sub neg abs sqrt square sin tanh log1p expm1 integer_pow reduce_sum cumsum"
+_MASKS = "iota eq ne lt le gt ge and or not"  # For known integers and bools alone.
+Known = Sequence[Any]  # Arrays, and None for one of which nothing is known.
+
+
+def _is_inexact(aval: Any) -> bool:
+    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)
+
+
+def _unknown(aval: Any) -> Any:
+    nan = complex(np.nan, np.nan) if jnp.issubdtype(aval.dtype, jnp.complexfloating) else np.nan
+    return jnp.full(aval.shape, nan, aval.dtype)
+
+
+def _nothing(step: Step, bodies: Sequence[Body], operands: Known) -> Known:
+    return [None] * len(step.outputs)
+
+
+def _zero_where(step: Step, zero: Any) -> Known:
+    return [jnp.where(jnp.broadcast_to(zero, step.outputs[0].shape), 0, _unknown(step.outputs[0]))]
+
+
+def _move(step: Step, bodies: Sequence[Body], operands: Known) -> Known:
+    pairs = list(zip(operands, step.inputs, strict=True))
+    lost = any(item is None and not _is_inexact(aval) for item, aval in pairs)
+    truncates = _is_inexact(step.inputs[0]) and not _is_inexact(step.outputs[0])
+    widens = step.name == "convert_element_type" and step.outputs[0].dtype.kind == "c"
+    if lost or truncates or not (widens or any(item is not None for item in operands)):
+        return _nothing(step, bodies, operands)
+    return bind(step, bodies, [_unknown(aval) if item is None else item for item, aval in pairs])
+
+
+def _spread(step: Step, bodies: Sequence[Body], operands: Known) -> Known:
+    lost = any(item is None for item in operands) or step.params.get("y") == 0
+    return (_nothing if lost else bind)(step, bodies, operands)
+
+
+def _mask(step: Step, bodies: Sequence[Body], operands: Known) -> Known:
+    return (_nothing if any(map(_is_inexact, step.inputs)) else _spread)(step, bodies, operands)
+
+
+def _may_be_zero(item: Any) -> bool:
+    return item is not None and (isinstance(item, jax.Array) or not np.all(item))
+
+
+def _product(step: Step, bodies: Sequence[Body], operands: Known) -> Known:
+    if not _is_inexact(step.outputs[0]):
+        return _spread(step, bodies, operands)
+    factors = list(filter(_may_be_zero, operands[:1] if step.name == "div" else operands))
+    if not factors:
+        return [None]
+    return _zero_where(step, functools.reduce(jnp.logical_or, (item == 0 for item in factors)))
+
+
+def _dot(step: Step, bodies: Sequence[Body], operands: Known) -> Known:
+    if not _is_inexact(step.outputs[0]) or not any(map(_may_be_zero, operands)):
+        return [None]
+    live = [
+        jnp.ones(aval.shape, np.float32) if item is None else jnp.asarray(item != 0, np.float32)
+        for item, aval in zip(operands, step.inputs, strict=True)
+    ]
+    return _zero_where(step, jax.lax.dot_general(*live, step.params["dimension_numbers"]) == 0)  # type: ignore[call-arg, arg-type]
+
+
+def _select(step: Step, bodies: Sequence[Body], operands: Known) -> Known:
+    which, *cases = operands
+    if which is not None:
+        return _move(step, bodies, operands)
+    if not _is_inexact(step.outputs[0]) or not all(map(_may_be_zero, cases)):
+        return [None]
+    return _zero_where(step, functools.reduce(jnp.logical_and, (case == 0 for case in cases)))
+
+
+_KNOWING = Interpreter(
+    {
+        **dict.fromkeys(_MOVES.split(), _move),
+        **dict.fromkeys(_SPREADS.split(), _spread),
+        **dict.fromkeys(_MASKS.split(), _mask),
+        **dict.fromkeys(("mul", "div"), _product),
+        **dict.fromkeys(("jit", "closed_call", "remat2", *CUSTOM_RULES), lambda step, bodies, operands: bodies[0](*operands)),
+        "dot_general": _dot,
+        "select_n": _select,
+        "pvary": PLAIN.rules["pvary"],
+    },
+    default=_nothing,
+)
+
+
+def known_outputs(program: Program) -> PyTree:
+    """The outputs, with NaN in every element that may depend on the inputs."""
+    code = program.code
+    results = _KNOWING.run(code, program.frozen().values, [None] * len(code.inputs))
+    filled = [
+        item if item is not None else _unknown(aval if _is_inexact(aval) else jax.ShapeDtypeStruct(aval.shape, np.float32))
+        for item, aval in zip(results, code.outputs, strict=True)
+    ]
+    return jax.tree.unflatten(program.static.structure, filled)
