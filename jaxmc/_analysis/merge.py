@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jax import Array, lax
 from jaxmc._analysis.repeats import repeated_pairs
 from jaxmc._base.autodiff import safe_divide, safe_sqrt
 from jaxmc._base.module import PyTree
+from jaxmc._base.packing import MANY_LEAVES, Form, Packed, opened
 from jaxmc._base.stacks import form_of, stacked
 from jaxmc._statistics.estimate import Diagnostics, Estimate
 from jaxmc._statistics.status import Status, flag_if
@@ -90,6 +92,20 @@ def _merge(runs: Any) -> Estimate:
     return Estimate(value, stderr, status, diagnostics, runs._count.total(), runs._logarithmic)
 
 
+def _packed(runs: Estimate) -> Estimate:
+    """`runs`, with each member that is shaped like the output `Packed`, if that has many leaves."""
+    form, seen = Form.of(runs.value, runs.status.ndim), runs.diagnostics
+    if len(form.shapes) < MANY_LEAVES:
+        return runs
+    members = {
+        name: Packed.of(tree, form, trail=int(name == "coefficients"))
+        for name, tree in vars(seen).items()
+        if jax.tree.structure(tree) == form.structure
+    }
+    value, stderr = Packed.of(runs.value, form), Packed.of(runs.stderr, form)
+    return runs._replace(value=value, stderr=stderr, diagnostics=replace(seen, **members))
+
+
 def merge(*estimates: Estimate) -> Estimate:
     """Pool runs of one estimator on independent keys.
 
@@ -113,4 +129,4 @@ def merge(*estimates: Estimate) -> Estimate:
             "merge needs estimates of one quantity by one kind of estimator; these differ in "
             "structure, shape or precision."
         )
-    return _merge(stacked(estimates))
+    return opened(_merge(_packed(stacked(estimates))))

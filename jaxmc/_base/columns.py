@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.module import PyTree
+from jaxmc._base.packing import MANY_LEAVES, Form, Packed
 
 
 def as_inexact(tree: PyTree, dtype: Any) -> PyTree:
@@ -57,6 +58,21 @@ class Columns:
             piece = piece.reshape(parts, *like.shape, *columns.shape[1:])
             leaves.append(piece[0] if parts == 1 else join(piece[0], piece[1]))
         return jax.tree.unflatten(self._structure, leaves)
+
+    def result(self, columns: Array, join: Callable[[Array, Array], Array] = lax.complex) -> PyTree:
+        """`restore`, for an estimator to return: many leaves stay `Packed` until it has."""
+        if len(self._leaves) < MANY_LEAVES:
+            return self.restore(columns, join)
+
+        def group(numbers: list[int]) -> Array:
+            places = (np.arange(*self._starts[i : i + 2]).reshape(self._parts[i], -1) for i in numbers)
+            if len(numbers) == len(self._leaves) and 2 not in self._parts:
+                return columns
+            halves = columns[np.concatenate(list(places), 1)]
+            return halves[0] if len(halves) == 1 else join(*halves)
+
+        form = Form.of(jax.tree.unflatten(self._structure, self._leaves))
+        return Packed(form.grouped(group), form, columns.ndim - 1)
 
 
 def checked_output(value: Any, name: str = "f") -> PyTree:

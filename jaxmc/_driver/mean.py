@@ -154,7 +154,7 @@ class _Verdict(Module):
         if "controls" in part:
             seen = part["raw"], part["controls"]
             reading = judge_controls(reading, *seen, found.known, found.coefficients)
-            extras["coefficients"] = columns.restore(found.coefficients)
+            extras["coefficients"] = columns.result(found.coefficients)
         flags = without_silence(reading.flags, self.zeros) | union(jnp.asarray(found.flags, np.int32))
         if "noise" in part:
             reading = reading.floored(jnp.abs(part["noise"].value))

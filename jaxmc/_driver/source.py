@@ -133,18 +133,17 @@ class Source(Module):
         measure, proposal = self.measure, lax.stop_gradient(self.proposal)
         if measure._space.piles:
             measure, proposal = measure._lumped(), proposal._lumped()
-        x, log_proposal, live, ok = self._propose(lax.stop_gradient(measure), proposal, u, key)
-        x = jax.tree.map(lambda a, b: jnp.where(live, a, b), x, typical(measure))
-        x, log_jacobian = measure._motion().carry(x)
+        x, log_proposal, live, ok = self._propose(proposal, u, key)
+        x, log_jacobian = measure._motion().carry(measure._or_typical(live, x))
         log_weight = measure._log_density(x).astype(u.dtype) - log_proposal
         log_weight += jnp.asarray(log_jacobian).astype(u.dtype)
         root = jnp.exp(jnp.where(live, log_weight, 0) / 2)
         signed = root * jnp.asarray(measure._sign(x)).astype(u.dtype)
         return WeightedDraw(x, (root, signed), ok, live, jnp.where(live, root**2, 0))
 
-    @staticmethod
-    def _propose(measure: Measure, proposal: Measure, u: Array, key: Array | None) -> tuple[Any, ...]:
+    def _propose(self, proposal: Measure, u: Array, key: Array | None) -> tuple[Any, ...]:
         """A sample, the log density of drawing it, whether it counts, and whether all went well."""
+        measure = lax.stop_gradient(self.measure)
         drawn, _, ok = lax.stop_gradient(draw_from(proposal, u, key))
         log_proposal = proposal._log_density(drawn).astype(u.dtype)
         x, ok = _cast_as(drawn, measure._space.like), ok & (log_proposal != -np.inf)
@@ -154,7 +153,7 @@ class Source(Module):
         own, _, sound = draw_from(measure, u, key)
         chosen = u[-1] < _DEFENCE
         x = jax.tree.map(lambda a, b: jnp.where(chosen, a, b), own, x)
-        log_own = measure._log_density(x).astype(u.dtype)
+        log_own = measure._lumped()._log_density(x).astype(u.dtype)
         log_proposal = proposal._log_density(_cast_as(x, proposal._space.like)).astype(u.dtype)
         log_proposal = jnp.where(comparable(measure, proposal, x), log_proposal, -np.inf)
         log_mixture = jnp.logaddexp(math.log(_DEFENCE) + log_own, math.log1p(-_DEFENCE) + log_proposal)

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from jaxmc._base.checks import whole_number
 from jaxmc._base.module import Module
+from jaxmc._base.packing import opened
 from jaxmc._engine.pending import settled
 from jaxmc._engine.progress import interruptible
 from jaxmc._program.cache import is_eager, staged
@@ -111,6 +112,6 @@ class Plan(Module):
         )
         if not self.progress:
             with jax.named_scope(SAMPLING):
-                return settled(call())
+                return opened(settled(call()))
         with interruptible(), jax.named_scope(SAMPLING):
-            return jax.block_until_ready(call())
+            return opened(jax.block_until_ready(call()))

@@ -41,7 +41,7 @@ def _quadrature(plan: Plan, f: Program, box: Box, grid: Grid) -> PyTree:
     accumulator = Mean(*design.table, kernel.columns, space.dtype)
     mean = differentiable(kernel, design, accumulator, fold(kernel, design, accumulator)).average()
     volume = nan_unless(jnp.isfinite(width).all(), width.prod())
-    return Columns(kernel.program.like.value).restore(mean * volume)
+    return Columns(kernel.program.like.value).result(mean * volume)
 
 
 def quadrature(

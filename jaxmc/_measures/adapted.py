@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._base.autodiff import forbid_gradient, log_complement, nudge
 from jaxmc._base.module import PyTree, is_real
@@ -42,7 +42,7 @@ class Sampled(Distribution):
         self.discrete = not is_real(like) or libraries.is_discrete(dist)
         self.whole = self.discrete and libraries.is_whole(dist)
         self.dtype = float_type(*jax.tree.leaves((like, dist)))
-        wanted: Any = self._drawing() | {libraries.log_pdf: (like, like), libraries.in_range: (like,)}
+        wanted: Any = self._drawing() | {libraries.log_pdf: (like, like), libraries.in_range: (like,), libraries.feasible: (like,)}
         wanted |= dict.fromkeys((libraries.support, libraries.inner_supports, libraries.atoms), ())
         self.functions = calls(dist, wanted)
 
@@ -73,8 +73,13 @@ class Sampled(Distribution):
             sample = forbid_gradient(sample, SCORE_ADVICE.format(self.name, "its parameters"))
         return self._checked(sample(key))
 
+    def _safe(self) -> Array:
+        """A point at which `log_prob` has a value. A sampler can take seconds to compile."""
+        point = self.functions["feasible"](jnp.zeros(self.like.shape, self.like.dtype))
+        return typical(self) if point is None else lax.stop_gradient(point)
+
     def _log_terms(self, x: Array) -> Array:
-        terms = self.functions["log_pdf"](x.astype(self.like.dtype), typical(self)).astype(self.dtype)
+        terms = self.functions["log_pdf"](x.astype(self.like.dtype), self._safe()).astype(self.dtype)
         if not is_real(x):
             return terms
         events = tuple(range(terms.ndim, x.ndim))
@@ -90,7 +95,7 @@ class Sampled(Distribution):
         return jnp.round(x) if self.whole else x if self.discrete else super()._snap(x)
 
     def _valid(self) -> Array:
-        return self.functions["in_range"](typical(self))
+        return self.functions["in_range"](self._safe())
 
     def _facts(self) -> Facts:
         return Facts(self._valid())
@@ -141,7 +146,7 @@ class Inverted(Sampled, Univariate):
         return self._each(self.functions["cdf"], jnp.clip(x, *self._support()))
 
     def _log_pdf(self, x: Array) -> Array:
-        return self._each(lambda x: self.functions["log_pdf"](x, typical(self)), x)
+        return self._each(lambda x: self.functions["log_pdf"](x, self._safe()), x)
 
 
 class Tailed(Inverted):

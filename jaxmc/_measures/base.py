@@ -125,6 +125,15 @@ class Measure(Module):
         """The log density of one whole sample, or −inf outside the support."""
         raise TypeError(f"{type(self).__name__} has no density, and one is needed here.")
 
+    def _typical(self) -> PyTree:
+        """A point well inside the support. A subclass whose draws are costly may know a cheaper."""
+        space, key = self._space, as_key(np.zeros(2, np.uint32))
+        return self._draw(jnp.full(space.dim, 0.5, space.dtype), key).x
+
+    def _or_typical(self, live: Array, x: PyTree) -> PyTree:
+        """`x` if `live`, or else a point at which no density or integrand is undefined."""
+        return jax.tree.map(lambda a, b: jnp.where(live, a, b), x, typical(self))
+
     def _log_terms(self, x: Array) -> Array:
         """For one array: the log density of each independent part, along its leading axes."""
         return self._log_density(x)
@@ -145,7 +154,7 @@ class Measure(Module):
 
     def _sign(self, x: PyTree) -> Array | float:
         """The sign of the measure at `x`."""
-        return self._facts().sign
+        return 1.0 if self._space.probability else self._facts().sign
 
     def _facts(self) -> Facts:
         return Facts()
@@ -217,9 +226,7 @@ def array_space(template: Any, **facts: Any) -> Space:
 
 def typical(measure: Measure) -> PyTree:
     """A fixed sample from well inside the support."""
-    space, key = measure._space, as_key(np.zeros(2, np.uint32))
-    middle = jnp.full(space.dim, 0.5, space.dtype)
-    return lax.stop_gradient(lax.stop_gradient(measure)._draw(middle, key).x)
+    return lax.stop_gradient(lax.stop_gradient(measure)._typical())
 
 
 def spread_out(measure: Measure, count: int = 32) -> PyTree:

@@ -153,6 +153,9 @@ class Dirichlet(_Parted):
         info = jnp.finfo(x.dtype)
         return Draw(nudge(x, jnp.full_like(x, info.tiny), jnp.full_like(x, 1 - info.epsneg)))
 
+    def _typical(self) -> Array:
+        return self.gamma.concentration / self.gamma.concentration.sum(-1, keepdims=True)
+
     def _lumped(self) -> Self:
         return self._replace(_lumps=None)
 

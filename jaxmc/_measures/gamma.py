@@ -94,6 +94,9 @@ class _Incomplete(Univariate):
         lower, upper = self._support() or (-np.inf, np.inf)
         return x <= lower, x >= upper, jnp.where((x <= lower) | (x >= upper), 0.5, x)
 
+    def _typical(self) -> Array:
+        return self._from_t(jnp.zeros_like(self._shape[0]))
+
     def _t(self, u: Array) -> Array:
         return _quantile(self._shape_like(u), u)
 

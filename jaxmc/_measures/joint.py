@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._base.module import PyTree
 from jaxmc._engine.space import Space
-from jaxmc._measures.base import Chart, Distribution, Draw, Facts, Measure, Motion, every
+from jaxmc._measures.base import Chart, Distribution, Draw, Facts, Measure, Motion, every, typical
 from jaxmc._measures.foreign import as_measure, is_measure
 from jaxmc._measures.indices import all_indices
-from jaxmc._measures.members import common_facts, common_space, draw_from
+from jaxmc._measures.members import Members, common_space, draw_from, gathered, member_key
 
 
 class Joint(Distribution):
@@ -31,7 +30,7 @@ class Joint(Distribution):
         2.0
     """
 
-    _static = ("_structure",)
+    _static = ("_structure", "_numbers")
     _structure: Any
 
     def __init__(self, pytree_of_measures: PyTree) -> None:
@@ -41,56 +40,74 @@ class Joint(Distribution):
             raise ValueError("Joint needs at least one measure.")
 
     @property
+    def _members(self) -> Members:
+        return Members.of(self.parts, vars(self).get("_numbers"))
+
+    def _read(self) -> Self:
+        parts, numbers = self._members.read()
+        return self._replace(parts=parts, _numbers=numbers)
+
+    @property
     def _space(self) -> Space:
-        spaces = [part._space for part in self.parts]
+        spaces = self._members.spaces
         like = self._structure.unflatten([space.like for space in spaces])
         return common_space(spaces, sum(space.dim for space in spaces), like)
 
-    def _split(self, parts: Sequence[Any], x: PyTree) -> list[tuple[Any, PyTree]]:
-        return list(zip(parts, self._structure.flatten_up_to(x), strict=True))
+    def _each(self, function: Callable[..., PyTree], x: PyTree, *others: Any) -> list[PyTree]:
+        """`function(part, its sample, ...)`, as `Members.map` gives it."""
+        return self._members.map(function, self._structure.flatten_up_to(x), *others)
 
-    def _widened(self, numbers: Any) -> list[Array]:
-        dtype = self._space.dtype
-        return [jnp.asarray(number).astype(dtype) for number in numbers]
+    def _sample_of(self, results: list[PyTree]) -> PyTree:
+        return self._structure.unflatten(self._members.apart(results))
 
-    def _total(self, numbers: Any) -> Array:
-        return jnp.stack(self._widened(numbers)).sum()
+    def _gathered(self, numbers: Any) -> Array:
+        return gathered(numbers, self._space.dtype)
 
-    def _keys(self, key: Array | None) -> list[Any]:
-        if key is None:
-            return [None] * len(self.parts)
-        return [jax.random.fold_in(key, i) for i in range(len(self.parts))]
+    @property
+    def _places(self) -> np.ndarray:
+        return np.arange(self._structure.num_leaves, dtype=np.uint32)
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
-        draws, start = [], 0
-        for part, own in zip(self.parts, self._keys(key), strict=True):
-            draws.append(draw_from(part, u[start:], own))
-            start += part._space.dim
-        weights = self._widened(d.weight for d in draws if d.weight is not None)
-        x = self._structure.unflatten([d.x for d in draws])
-        weight = math.prod(weights[1:], start=weights[0]) if weights else None
-        return Draw(x, weight, every(d.ok for d in draws))
+        def draw(part: Measure, start: Any, number: Any) -> Draw:
+            own = lax.dynamic_slice_in_dim(u, start, part._space.dim)
+            return draw_from(part, own, member_key(key, number))
+
+        dims = np.array([space.dim for space in self._members.spaces], np.int32)
+        draws = self._members.map(draw, np.cumsum(dims, dtype=np.int32) - dims, self._places)
+        weights = [d.weight for d in draws if d.weight is not None]
+        weight = self._gathered(weights).prod() if weights else None
+        return Draw(self._sample_of([d.x for d in draws]), weight, every(d.ok for d in draws))
+
+    def _typical(self) -> PyTree:
+        return self._sample_of(self._members.map(typical))
+
+    def _or_typical(self, live: Array, x: PyTree) -> PyTree:
+        return self._sample_of(self._each(lambda part, own: part._or_typical(live, own), x))
 
     def _log_density(self, x: PyTree) -> Array:
-        return self._total(part._log_density(own) for part, own in self._split(self.parts, x))
+        return self._gathered(self._each(lambda part, own: part._log_density(own), x)).sum()
+
+    def _snap(self, x: PyTree) -> PyTree:
+        return self._sample_of(self._each(lambda part, own: part._snap(own), x))
+
+    def _sign(self, x: PyTree) -> Array:
+        return self._gathered(self._each(lambda part, own: part._sign(own), x)).prod()
 
     def _facts(self) -> Facts:
-        return common_facts(self.parts)
+        return self._members.facts()
 
     def _chart(self) -> Chart:
-        charts = [part._chart() for part in self.parts]
-
-        def joined(pieces: Any) -> Array:
-            return jnp.concatenate(self._widened(pieces))
+        def joined(results: list[Array]) -> Array:
+            return jnp.concatenate([a.astype(self._space.dtype) for a in self._members.apart(results)])
 
         return Chart(
-            lambda x: joined(chart.locate(own) for chart, own in self._split(charts, x)),
-            lambda x: self._total(chart.log_density(own) for chart, own in self._split(charts, x)),
-            lambda bins: joined(chart.cuts(bins) for chart in charts),
+            lambda x: joined(self._each(lambda part, own: part._chart().locate(own), x)),
+            lambda x: self._gathered(self._each(lambda part, own: part._chart().log_density(own), x)).sum(),
+            lambda bins: joined(self._members.map(lambda part: part._chart().cuts(bins))),
         )
 
     def _atoms(self, limit: int) -> tuple[PyTree, Array] | None:
-        each: list[Any] = [part._atoms(limit) for part in self.parts]
+        each = self._members.apart(self._members.map(lambda part: part._atoms(limit)))
         if any(atoms is None for atoms in each):
             return None
         rows = all_indices([len(masses) for _, masses in each], limit).T
@@ -98,19 +115,19 @@ class Joint(Distribution):
             jax.tree.map(lambda a, row=row: a[row], atoms)
             for atoms, row in zip(each, rows, strict=True)
         ]
-        masses = jnp.stack(self._widened(masses for _, masses in chosen)).prod(0)
+        masses = jnp.stack([masses.astype(self._space.dtype) for _, masses in chosen]).prod(0)
         return self._structure.unflatten([atoms for atoms, _ in chosen]), masses
 
     def _motion(self) -> Motion:
-        motions = [part._motion() for part in self.parts]
-
         def carry(x: PyTree) -> tuple[PyTree, Array]:
-            carried = (motion.carry(own) for motion, own in self._split(motions, x))
+            carried = self._each(lambda part, own: part._motion().carry(own), x)
             moved, log_jacobians = zip(*carried, strict=True)
-            return self._structure.unflatten(moved), self._total(log_jacobians)
+            return self._sample_of(list(moved)), self._gathered(log_jacobians).sum()
 
         def score(x: PyTree, key: Array | None) -> Array:
-            pieces = zip(self._split(motions, x), self._keys(key), strict=True)
-            return self._total(motion.score(own, k) for (motion, own), k in pieces)
+            def of(part: Measure, own: PyTree, number: Any) -> Array:
+                return part._motion().score(own, member_key(key, number))
 
-        return Motion(lambda x: [m.edges(own) for m, own in self._split(motions, x)], carry, score)
+            return self._gathered(self._each(of, x, self._places)).sum()
+
+        return Motion(lambda x: self._each(lambda part, own: part._motion().edges(own), x), carry, score)

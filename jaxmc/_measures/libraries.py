@@ -137,6 +137,14 @@ def sample(dist: Any, key: Array) -> PyTree:
     return dist.sample(key) if library(dist) == "numpyro" else dist.sample(seed=key)
 
 
+def feasible(dist: Any, x: Array) -> Array | None:
+    """A point of the support that is shaped as `x`, if the library can name one without a draw."""
+    try:
+        return jnp.broadcast_to(dist.support.feasible_like(x), x.shape).astype(x.dtype)
+    except (AttributeError, NotImplementedError):
+        return None
+
+
 def support(dist: Any) -> tuple[Any, Any]:
     """Elementwise bounds of a sample, infinite where none is known."""
     dist, whole = _elementwise(dist), (-np.inf, np.inf)

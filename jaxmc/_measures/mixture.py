@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,10 @@ from jaxmc._base.autodiff import forbid_gradient, log_where
 from jaxmc._base.module import PyTree
 from jaxmc._engine.space import Space
 from jaxmc._measures.atoms import count_atoms, log_mixed, nearest
-from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, Facts, Motion, every
+from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, Facts, Measure, Motion, every
 from jaxmc._measures.choice import choose, cumulative, valid_weights
 from jaxmc._measures.foreign import as_distribution
-from jaxmc._measures.members import common_facts, common_space, draw_from
+from jaxmc._measures.members import Members, common_space, draw_from
 from jaxmc._measures.parameters import Numbers, parameters
 
 
@@ -35,6 +35,8 @@ class Mixture(Distribution):
         >>> print(f"{mc.expect(key, lambda x: x, two, 2**14).value:.1f}")
         3.0
     """
+
+    _static = ("_numbers",)
 
     def __init__(self, weights: Numbers, components: Sequence[Any]) -> None:
         if not isinstance(components, Sequence) or not components:
@@ -57,6 +59,18 @@ class Mixture(Distribution):
             )
 
     @property
+    def _members(self) -> Members:
+        return Members.of(self.components, vars(self).get("_numbers"))
+
+    def _read(self) -> Self:
+        components, numbers = self._members.read()
+        return self._replace(components=components, _numbers=numbers)
+
+    def _each(self, function: Callable[[Measure], PyTree]) -> PyTree:
+        """`function` of each component, along a first axis."""
+        return self._members.together(self._members.map(function))
+
+    @property
     def _space(self) -> Space:
         spaces = [component._space for component in self.components]
         return common_space(spaces, 1 + max(space.dim for space in spaces), spaces[0].like)
@@ -65,27 +79,29 @@ class Mixture(Distribution):
         advice = SCORE_ADVICE.format("Mixture", "its weights")
         weights = forbid_gradient(jnp.asarray(self.weights), advice)
         which = choose(cumulative(weights), u[0])
-        draws = [draw_from(component, u[1:], key) for component in self.components]
-        x = jax.tree.map(lambda *options: lax.select_n(which, *options), *(d.x for d in draws))
-        return Draw(x, ok=every(d.ok for d in draws))
+        draws = self._members.map(lambda component: draw_from(component, u[1:], key))
+        options = [draw.x for draw in draws]
+        if len(draws) == len(weights):
+            x = jax.tree.map(lambda *leaves: lax.select_n(which, *leaves), *options)
+        else:
+            x = jax.tree.map(lambda leaf: leaf[which], self._members.together(options))
+        return Draw(x, ok=every(draw.ok for draw in draws))
 
     def _log_density(self, x: PyTree) -> Array:
-        weights = jnp.asarray(self.weights)
-        logs = jnp.stack([component._log_density(x) for component in self.components])
-        atoms = jnp.stack([count_atoms(c, x) for c in self.components]) if self._space.atoms else None
+        weights, logs = jnp.asarray(self.weights), self._each(lambda c: c._log_density(x))
+        atoms = self._each(lambda c: count_atoms(c, x)) if self._space.atoms else None
         return log_mixed(logs + log_where(weights != 0, weights / weights.sum()), atoms)
 
     def _snap(self, x: PyTree) -> PyTree:
-        options = (component._snap(x) for component in self.components)
-        return jax.tree.map(lambda own, *atoms: nearest(jnp.stack(atoms), own), x, *options)
+        return jax.tree.map(nearest, self._each(lambda component: component._snap(x)), x)
 
     def _facts(self) -> Facts:
-        facts = common_facts(self.components)
+        facts = self._members.facts()
         return facts._replace(valid=valid_weights(jnp.asarray(self.weights)) & facts.valid)
 
     def _motion(self) -> Motion:
         def edges(x: PyTree) -> PyTree:
-            return [component._motion().edges(x) for component in self.components]
+            return self._members.map(lambda component: component._motion().edges(x))
 
         never = jnp.where(self.weights == 0, self.weights, 0)
         motion = super()._motion().pinned(edges, "a Mixture's component")

@@ -119,6 +119,9 @@ class Poisson(Distribution):
         count = _quantile((lax.stop_gradient(rate),), lax.stop_gradient(u).reshape(rate.shape))
         return Draw(count.astype(np.int32))
 
+    def _typical(self) -> Array:
+        return jnp.asarray(self.rate).astype(np.int32)
+
     def _log_density(self, x: Array) -> Array:
         rate, possible = jnp.asarray(self.rate), is_index(x, np.iinfo(np.int32).max)
         shape, safe = jnp.where(possible, x, 0).astype(rate.dtype) + 1, jnp.where(rate == 0, 1, rate)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -30,6 +32,21 @@ from jaxmc._measures.univariate import Univariate
 _FAR = 1e18  # It stands in for an infinite end, where a derivative would be NaN.
 
 
+class _Outline(NamedTuple):
+    """What a map makes of its base's support.
+
+    Attributes:
+        ends: The base's own bounds, stacked.
+        marks: The images of two points between them, stacked.
+        rising, support: If it acts on each element: its direction, and the bounds of the image.
+    """
+
+    ends: Array
+    marks: Array
+    rising: Any
+    support: Any
+
+
 class Pushed(Distribution):
     """The law of `map.forward(x)`, for `x` from `base`; `onto` if the map reaches every point."""
 
@@ -52,33 +69,29 @@ class Pushed(Distribution):
         draw = self.base._draw(u, key)
         return draw._replace(x=self.map.forward(draw.x))
 
-    def _ends(self) -> list[Array]:
-        """Elementwise bounds of the base."""
+    def _typical(self) -> Array:
+        return self.map.forward(self.base._typical())
+
+    def _outline(self) -> _Outline:
         like, ends = self.map.source, self.base._support() or (-np.inf, np.inf)
-        return [jnp.broadcast_to(end, like.shape).astype(like.dtype) for end in ends]
-
-    def _marks(self) -> list[Array]:
-        """The images of two points between those bounds, the lower one first."""
-        return [self.map.forward(interior(*self._ends(), share)) for share in (0.3, 0.6)]
-
-    def _rising(self) -> Array:
-        first, second = lax.stop_gradient(self._marks())
-        return first <= second
+        low, high = (jnp.broadcast_to(end, like.shape).astype(like.dtype) for end in ends)
+        ends, forward = jnp.stack([low, high]), jax.vmap(self.map.forward)
+        inner = jnp.stack([interior(low, high, share) for share in (0.3, 0.6)])
+        if not self.map.elementwise:
+            return _Outline(ends, forward(inner), None, None)
+        near = jnp.clip(ends, -_FAR, _FAR)
+        limits, nearly = jnp.split(lax.stop_gradient(forward(jnp.concatenate([ends, near]))), 2)
+        settled = jnp.isfinite(limits) & (nearly == limits)
+        marks, images = jnp.split(forward(jnp.concatenate([inner, jnp.where(settled, near, inner)])), 2)
+        rising, images = marks[0] <= marks[1], jnp.where(settled, images, limits)
+        lower, upper = jnp.where(rising, *images), jnp.where(rising, *images[::-1])
+        lower, upper = jnp.where(jnp.isnan(lower), -np.inf, lower), jnp.where(jnp.isnan(upper), np.inf, upper)
+        # A map such as 1/x across zero is not monotone, and its ends say nothing.
+        held = (lower <= marks.min(0)) & (marks.max(0) <= upper)
+        return _Outline(ends, marks, rising, (jnp.where(held, lower, -np.inf), jnp.where(held, upper, np.inf)))
 
     def _support(self) -> tuple[Any, Any] | None:
-        if not self.map.elementwise:
-            return None
-        middle, rising, images = interior(*self._ends()), self._rising(), []
-        for end, upward in zip(self._ends(), (~rising, rising), strict=True):
-            limit, near = lax.stop_gradient(self.map.forward(end)), jnp.clip(end, -_FAR, _FAR)
-            settled = jnp.isfinite(limit) & (lax.stop_gradient(self.map.forward(near)) == limit)
-            image = jnp.where(settled, self.map.forward(jnp.where(settled, near, middle)), limit)
-            images.append(jnp.where(jnp.isnan(limit), jnp.where(upward, np.inf, -np.inf), image))
-        lower, upper = jnp.where(rising, *images), jnp.where(rising, *images[::-1])
-        # A map such as 1/x across zero is not monotone, and its ends say nothing.
-        first, second = self._marks()
-        held = (lower <= jnp.minimum(first, second)) & (jnp.maximum(first, second) <= upper)
-        return jnp.where(held, lower, -np.inf), jnp.where(held, upper, np.inf)
+        return self._outline().support if self.map.elementwise else None
 
     def _origin(self, y: Array) -> tuple[Array, Array]:
         """The point of the base behind `y`, and which of its elements lie on an atom."""
@@ -95,10 +108,10 @@ class Pushed(Distribution):
         log_det = self.map.log_det(x, y)
         return jnp.where(summed_to(on_atom, log_det.ndim) > 0, 0, log_det)
 
-    def _reached(self, y: Array) -> Array:
+    def _reached(self, y: Array, ends: Any) -> Array:
         """Whether each part of `y` is an image. Elsewhere an inverse may give any number."""
         x = self.map.inverse(y)
-        if (ends := self._support()) is not None:
+        if ends is not None:
             return jnp.isfinite(x) & (y >= ends[0]) & (y <= ends[1])
         if self.onto:
             return jnp.ones((), bool)
@@ -107,9 +120,11 @@ class Pushed(Distribution):
         return gap <= 1e-2 * (1 + size)
 
     def _log_terms(self, y: Array) -> Array:
-        reached = lax.stop_gradient(self)._reached(lax.stop_gradient(y))
+        still = lax.stop_gradient(self)
+        outline = still._outline()
+        reached = still._reached(lax.stop_gradient(y), outline.support)
         mask = reached.reshape(reached.shape + (1,) * (y.ndim - reached.ndim))
-        y = jnp.where(mask, y, lax.stop_gradient(self._marks()[0]))
+        y = jnp.where(mask, y, outline.marks[0])
         x, on_atom = self._origin(y)
         terms, log_det = self._base_terms(x), self._log_det(x, y, on_atom)
         batch, missed = min(terms.ndim, log_det.ndim), jnp.broadcast_to(~reached, log_det.shape)
@@ -129,10 +144,8 @@ class Pushed(Distribution):
         return self.map.forward(self.base._snap(self.map.inverse(y)))
 
     def _facts(self) -> Facts:
-        base = self.base
-        image = self._marks()[0] if self.map.elementwise else self.map.forward(typical(base))
-        facts = base._facts()
-        return facts._replace(valid=facts.valid & ~jnp.isnan(image).any())
+        facts = self.base._facts()
+        return facts._replace(valid=facts.valid & ~jnp.isnan(typical(self)).any())
 
     def _is_box(self) -> Array | bool:
         """Whether the parameters can move the support only by moving the bounds of `_support`."""
@@ -141,7 +154,7 @@ class Pushed(Distribution):
         box = base._is_box() if isinstance(base, Pushed) else plain
         if box is False or self.map.elementwise or base._space.everywhere:
             return box
-        return box & jnp.isinf(jnp.stack(self._ends())).all()
+        return box & jnp.isinf(self._outline().ends).all()
 
     def _motion(self) -> Motion:
         own, box = Distribution._motion(self).within(self._support()), self._is_box()
@@ -151,7 +164,7 @@ class Pushed(Distribution):
 
         def edges(y: Array) -> PyTree:
             x = lax.stop_gradient(self._origin(y)[0])
-            return own.edges(y), base.edges(x), [jnp.where(box, 0, m) for m in self._marks()]
+            return own.edges(y), base.edges(x), jnp.where(box, 0, self._outline().marks)
 
         def carry(y: Array) -> tuple[Array, Array]:
             """The whole sample follows the map, and whatever moves the base."""
@@ -177,14 +190,17 @@ class Pushed(Distribution):
 class Monotone(Pushed, Univariate):
     """Independent components, each through a rising or a falling map. The tails carry over."""
 
-    _piles = True
     _log_terms = Univariate._log_terms
     _draw = Univariate._draw
     _chart = Univariate._chart
 
     @property
     def _space(self) -> Space:
-        return super()._space._replace(piles=True)
+        return super()._space._replace(piles=self._piles)
+
+    @property
+    def _piles(self) -> bool:  # type: ignore[override]
+        return not self.onto or self.base._space.piles
 
     @property
     def _rough_tails(self) -> bool:  # type: ignore[override]
@@ -197,16 +213,17 @@ class Monotone(Pushed, Univariate):
     def _valid(self) -> Array | bool:
         return self._facts().valid
 
-    def _image(self, x: Array) -> Array:
-        y, ends = self.map.forward(x), self._support()
-        assert ends is not None
+    def _image(self, point: Callable[[Array], Array]) -> Array:
+        """The image of the base's `point`, which is a function of whether the map rises."""
+        _, _, rising, ends = self._outline()
+        y = self.map.forward(point(rising))
         return jnp.where(jnp.isinf(y), y, strictly_between(y, *ends))
 
     def _quantile(self, u: Array) -> Array:
-        return self._image(self.base._quantile(jnp.where(self._rising(), u, inside(1 - u))))
+        return self._image(lambda rising: self.base._quantile(jnp.where(rising, u, inside(1 - u))))
 
     def _tail_quantile(self, log_mass: Array, upper: Array) -> Array:
-        return self._image(self.base._tail_quantile(log_mass, upper == self._rising()))
+        return self._image(lambda rising: self.base._tail_quantile(log_mass, upper == rising))
 
     def _base_terms(self, x: Array) -> Array:
         return self.base._log_pdf(x)
@@ -215,11 +232,10 @@ class Monotone(Pushed, Univariate):
         return Pushed._log_terms(self, x)
 
     def _log_tail(self, y: Array, upper: Array) -> Array:
-        ends = self._support()
-        assert ends is not None
+        _, marks, rising, ends = self._outline()
         outside = (y <= ends[0]) | (y >= ends[1])
-        x = self.map.inverse(jnp.where(outside, lax.stop_gradient(self._marks()[0]), y))
-        tail = self.base._log_tail(x, upper == self._rising())
+        x = self.map.inverse(jnp.where(outside, lax.stop_gradient(marks[0]), y))
+        tail = self.base._log_tail(x, upper == rising)
         return jnp.where(outside, jnp.where((y <= ends[0]) == upper, jnp.zeros_like(y), -np.inf), tail)
 
 

@@ -220,7 +220,7 @@ _RULES: dict[str | None, dict[str, _Rule]] = {
             n, jax.nn.softmax(n.dist.mixture_distribution.logits_parameter()), n.dist.components_distribution
         ),
         "MixtureOfTwo": lambda n: _one_of_two(
-            n, n.dist.prob_a, n.part(n.dist.component_a), n.part(n.dist.component_b)
+            n, n.dist._prob_a, n.part(n.dist._component_a), n.part(n.dist._component_b)
         ),
     },
 }

@@ -112,8 +112,11 @@ class Univariate(Distribution):
         widths = jnp.maximum(jnp.stack([8 * spacing, 9 * spacing]), lump_width(x.dtype))
         cuts = jnp.where(jnp.isfinite(edge), edge, middle)[None] + (-widths if upper else widths)
         log_mass = jax.vmap(lambda cut, width: self._log_lump(cut, width, upper))
-        notable = jnp.isfinite(edge) & (lax.stop_gradient(log_mass(cuts, widths))[0] > _LEAST_LUMP)
-        logs = log_mass(jnp.where(notable[None], cuts, middle[None]), widths) - jnp.log(widths)
+        logs = log_mass(cuts, widths)
+        notable = jnp.isfinite(edge) & (logs[0] > _LEAST_LUMP)
+        if self._edge_powers() is None:  # Far out, a tail's derivative may be NaN.
+            logs = log_mass(jnp.where(notable[None], cuts, middle[None]), widths)
+        logs -= jnp.log(widths)
         within = (x >= ends[0]) & (x <= ends[1]) & (jnp.abs(x - still) <= widths[0])
         return jnp.where(notable & within, logs.mean(0), terms)
 

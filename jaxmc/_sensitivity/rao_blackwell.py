@@ -107,9 +107,8 @@ class _Conditioned(Module):
 
     def _mean(self, f: Function, where: Any, inner: Measure) -> PyTree:
         if isinstance(inner, Mixture):
-            means = [self._mean(f, where, component) for component in inner.components]
-            stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *means)
-            return _weighted_sum(jnp.asarray(inner.weights) / inner.weights.sum(), stacked)
+            means = inner._each(partial(self._mean, f, where))
+            return _weighted_sum(jnp.asarray(inner.weights) / inner.weights.sum(), means)
         if (atoms := inner._atoms(_MAX_TERMS)) is not None:
             return self._sum(f, where, *atoms)
         if not isinstance(inner, Univariate) or inner._space.like.shape != ():

@@ -53,26 +53,26 @@ def assemble(
 ) -> Estimate:
     """The estimate; `plain_stderr` is what independent draws would give at the same cost."""
     flags = jnp.where(valid, reading.flags, np.int32(Status.INVALID))
-    flags = columns.restore(flags, _join_flags)
-    stderr = columns.restore(nan_unless(valid, reading.stderr), _hypot)
+    flags = columns.result(flags, _join_flags)
+    stderr = columns.result(nan_unless(valid, reading.stderr), _hypot)
 
     def reduction(plain: Array, achieved: Array) -> Array:
         return jnp.where(achieved > 0, (plain / achieved) ** 2, 1)
 
     diagnostics = Diagnostics(
         flags=flags,
-        dof=columns.restore(reading.dof, jnp.minimum),
-        rounding=columns.restore(reading.rounding, _hypot),
-        tail_index=columns.restore(reading.tail_index, jnp.fmax),
-        effective_count=columns.restore(reading.effective_count, jnp.minimum),
-        hits=columns.restore(reading.hits, jnp.maximum),
-        nonfinite=columns.restore(reading.nonfinite, jnp.maximum),
-        variance_reduction=jax.tree.map(reduction, columns.restore(plain_stderr, _hypot), stderr),
+        dof=columns.result(reading.dof, jnp.minimum),
+        rounding=columns.result(reading.rounding, _hypot),
+        tail_index=columns.result(reading.tail_index, jnp.fmax),
+        effective_count=columns.result(reading.effective_count, jnp.minimum),
+        hits=columns.result(reading.hits, jnp.maximum),
+        nonfinite=columns.result(reading.nonfinite, jnp.maximum),
+        variance_reduction=jax.tree.map(reduction, columns.result(plain_stderr, _hypot), stderr),
         ess=ess,
         **extras,
     )
     status = union(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(flags)]))
-    value = columns.restore(nan_unless(valid, reading.value))
+    value = columns.result(nan_unless(valid, reading.value))
     return Estimate(value, stderr, status, _frozen(diagnostics), count, logarithmic)
 
 
