@@ -33,7 +33,9 @@ def mixture(key, count):
 
 def mixture_as_proposal(key, count):
     z = mc.Normal(0.0, 1.0)
-    return lambda: mc.expect(key, jnp.cos, z, N, proposal=mc.Mixture(np.ones(count), normals(count)))
+    return lambda: mc.expect(
+        key, jnp.cos, z, N, proposal=mc.Mixture(np.ones(count), normals(count))
+    )
 
 
 def joint(key, count):
@@ -68,11 +70,15 @@ def parameter_leaves(key, count):
 def parameter_leaves_by_grad(key, count):
     params = [np.float32(i / count) for i in range(count)]
     f = lambda x, p: jnp.sin(x * jnp.stack(p)).sum()
-    return lambda: jax.grad(lambda p: mc.integrate(key, f, mc.Box(0.0, 1.0), N, args=(p,)).value)(params)
+    return lambda: jax.grad(lambda p: mc.integrate(key, f, mc.Box(0.0, 1.0), N, args=(p,)).value)(
+        params
+    )
 
 
 def controls(key, count):
-    waves = mc.Controls(lambda x: [jnp.cos(np.pi * (i + 1) * x) for i in range(count)], [0.0] * count)
+    waves = mc.Controls(
+        lambda x: [jnp.cos(np.pi * (i + 1) * x) for i in range(count)], [0.0] * count
+    )
     return lambda: mc.integrate(key, jnp.exp, mc.Box(0.0, 1.0), 4 * N, controls=waves)
 
 
@@ -108,7 +114,11 @@ def in_a_new_process(case, count):
 
 def run(options):
     rows = (
-        (case.__name__.replace("_", " "), usual, *(in_a_new_process(case, usual * k) for k in (1, 10, 100)))
+        (
+            case.__name__.replace("_", " "),
+            usual,
+            *(in_a_new_process(case, usual * k) for k in (1, 10, 100)),
+        )
         for case, usual in USUAL.items()
         if re.search(options.only, case.__name__)
     )

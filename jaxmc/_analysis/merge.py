@@ -70,7 +70,9 @@ def _merge(runs: Any) -> Estimate:
 
     flags, rounding = jax.tree.map(_pool_flags, seen.flags), jax.tree.map(mean, seen.rounding)
     copied = flag_if(copies > 0, Status.INVALID)
-    flags = jax.tree.map(lambda a: a | copied.reshape(copied.shape + (1,) * (a.ndim - copied.ndim)), flags)
+    flags = jax.tree.map(
+        lambda a: a | copied.reshape(copied.shape + (1,) * (a.ndim - copied.ndim)), flags
+    )
     diagnostics = Diagnostics(
         flags=flags,
         dof=jax.tree.map(satterthwaite, runs.stderr, seen.dof),

@@ -31,7 +31,9 @@ def _tied_pairs(runs: Any) -> Array:
     numbers = _flat(runs, (runs.value, runs.stderr, seen.tail_index, seen.effective_count))
     words = lax.bitcast_convert_type(numbers, U32).reshape(*runs.status.shape, -1)
     place = lax.broadcasted_iota(U32, words.shape, words.ndim - 1)
-    hashes = [shuffle_bits(words ^ shuffle_bits(2 * place + U32(k))).sum(-1, dtype=U32) for k in (1, 2)]
+    hashes = [
+        shuffle_bits(words ^ shuffle_bits(2 * place + U32(k))).sum(-1, dtype=U32) for k in (1, 2)
+    ]
     first, second = lax.sort(hashes, 0, num_keys=2)
     new = (first != jnp.roll(first, 1, 0)) | (second != jnp.roll(second, 1, 0))
     index = lax.broadcasted_iota(np.int32, new.shape, 0)
@@ -44,7 +46,11 @@ def _chance_of_a_tie(runs: Any) -> Array:
     counts = jnp.sqrt(_flat(runs, seen.effective_count) / _flat(runs, seen.variance_reduction)) / 2
     chance = jnp.fmin(1 / (math.sqrt(2 * math.pi) * counts), 1)
     chance = jnp.where(_flat(runs, runs.stderr) > _flat(runs, seen.rounding), chance, 1)
-    return jnp.where(jnp.isnan(_flat(runs, seen.tail_index)), chance, thresholds.SMOOTH_TIE).min(-1).mean(0)
+    return (
+        jnp.where(jnp.isnan(_flat(runs, seen.tail_index)), chance, thresholds.SMOOTH_TIE)
+        .min(-1)
+        .mean(0)
+    )
 
 
 def repeated_pairs(runs: Any) -> Array:

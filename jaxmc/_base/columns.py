@@ -65,7 +65,9 @@ class Columns:
             return self.restore(columns, join)
 
         def group(numbers: list[int]) -> Array:
-            places = (np.arange(*self._starts[i : i + 2]).reshape(self._parts[i], -1) for i in numbers)
+            places = (
+                np.arange(*self._starts[i : i + 2]).reshape(self._parts[i], -1) for i in numbers
+            )
             if len(numbers) == len(self._leaves) and 2 not in self._parts:
                 return columns
             halves = columns[np.concatenate(list(places), 1)]

@@ -35,7 +35,9 @@ class Form(NamedTuple):
 
     def grouped(self, make: Callable[[list[int]], Any]) -> dict[bool, Any]:
         """`make(their numbers)` for the real leaves and for the complex ones, if there are any."""
-        numbers = {kind: [i for i, c in enumerate(self.complex) if c == kind] for kind in set(self.complex)}
+        numbers = {
+            kind: [i for i, c in enumerate(self.complex) if c == kind] for kind in set(self.complex)
+        }
         return {kind: make(own) for kind, own in numbers.items()}
 
 
@@ -55,7 +57,11 @@ class Packed(Module):
 
         def joined(numbers: list[int]) -> Any:
             flat = [
-                leaves[i].reshape(*leaves[i].shape[:lead], math.prod(form.shapes[i]), *leaves[i].shape[leaves[i].ndim - trail :])
+                leaves[i].reshape(
+                    *leaves[i].shape[:lead],
+                    math.prod(form.shapes[i]),
+                    *leaves[i].shape[leaves[i].ndim - trail :],
+                )
                 for i in numbers
             ]
             return (jnp if _is_traced(flat) else np).concatenate(flat, lead)

@@ -39,7 +39,9 @@ class Integral(Module):
         """From a user's arguments."""
         source = Source.read(measure, proposal)
         like = source.measure._space.like
-        return cls(trace_integrand("f", f, like, args=args), source, read_controls(controls, like, args))
+        return cls(
+            trace_integrand("f", f, like, args=args), source, read_controls(controls, like, args)
+        )
 
     def _at(self, x: PyTree) -> tuple[PyTree, Array | None]:
         g = None if self.controls is None else self.controls._values(x, self.source.space.dtype)

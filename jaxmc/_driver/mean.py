@@ -155,7 +155,9 @@ class _Verdict(Module):
             seen = part["raw"], part["controls"]
             reading = judge_controls(reading, *seen, found.known, found.coefficients)
             extras["coefficients"] = columns.result(found.coefficients)
-        flags = without_silence(reading.flags, self.zeros) | union(jnp.asarray(found.flags, np.int32))
+        flags = without_silence(reading.flags, self.zeros) | union(
+            jnp.asarray(found.flags, np.int32)
+        )
         if "noise" in part:
             reading = reading.floored(jnp.abs(part["noise"].value))
         if "weight" in part:

@@ -39,7 +39,9 @@ def _as_logarithm(weights: Reading, shift: Array) -> Reading:
     return weights.relative_to(mean, jnp.log(mean) + shift, eps)
 
 
-def _as_ratio(state: Weighted, accumulator: WeightedMean, eps: float, crowding: Any, jumps: Any) -> Reading:
+def _as_ratio(
+    state: Weighted, accumulator: WeightedMean, eps: float, crowding: Any, jumps: Any
+) -> Reading:
     """The reading of each output's weighted mean, with the flags that are its own."""
     averages = state.moments.average()
     mass = jnp.where(averages[-1] == 0, np.nan, averages[-1])
@@ -57,7 +59,12 @@ class _Verdict(Module):
     _static = ("accumulator", "like", "eps")
 
     def __init__(
-        self, f: Program | None, facts: Facts, design: Design, accumulator: WeightedMean, jumps: bool
+        self,
+        f: Program | None,
+        facts: Facts,
+        design: Design,
+        accumulator: WeightedMean,
+        jumps: bool,
     ) -> None:
         like, self.jumps = f and f.like, jumps and design.aligned
         self.zeros = to_columns(f and known_outputs(f), accumulator.dtype) == 0
@@ -66,7 +73,9 @@ class _Verdict(Module):
         self.flags, self.crowding = design.flags, design.crowding * facts.crowding
 
     def __call__(self, state: Weighted, count: Count) -> Estimate:
-        weights = read(state.moments, self.accumulator, self.eps, self.crowding, self.jumps).part(-1)
+        weights = read(state.moments, self.accumulator, self.eps, self.crowding, self.jumps).part(
+            -1
+        )
         samples = state.moments.steps * self.accumulator.lanes
         ess, normalizer = effective_size(weights, samples), _as_logarithm(weights, state.shift)
         flags = weights.flags | self.flags | flag_if(too_few(ess, samples), Status.LOW_ESS)

@@ -149,14 +149,18 @@ class Source(Module):
         x, ok = _cast_as(drawn, measure._space.like), ok & (log_proposal != -np.inf)
         live = _is_kept(drawn, x) & comparable(measure, proposal, x)
         if not _defends(measure):
-            return lax.stop_gradient((x, log_proposal, live & (measure._log_density(x) != -np.inf), ok))
+            return lax.stop_gradient(
+                (x, log_proposal, live & (measure._log_density(x) != -np.inf), ok)
+            )
         own, _, sound = draw_from(measure, u, key)
         chosen = u[-1] < _DEFENCE
         x = jax.tree.map(lambda a, b: jnp.where(chosen, a, b), own, x)
         log_own = measure._lumped()._log_density(x).astype(u.dtype)
         log_proposal = proposal._log_density(_cast_as(x, proposal._space.like)).astype(u.dtype)
         log_proposal = jnp.where(comparable(measure, proposal, x), log_proposal, -np.inf)
-        log_mixture = jnp.logaddexp(math.log(_DEFENCE) + log_own, math.log1p(-_DEFENCE) + log_proposal)
+        log_mixture = jnp.logaddexp(
+            math.log(_DEFENCE) + log_own, math.log1p(-_DEFENCE) + log_proposal
+        )
         ok = ok & sound & ~(chosen & (log_own == -np.inf))
         return lax.stop_gradient((x, log_mixture, (chosen | live) & (log_own != -np.inf), ok))
 

@@ -42,7 +42,11 @@ class Sampled(Distribution):
         self.discrete = not is_real(like) or libraries.is_discrete(dist)
         self.whole = self.discrete and libraries.is_whole(dist)
         self.dtype = float_type(*jax.tree.leaves((like, dist)))
-        wanted: Any = self._drawing() | {libraries.log_pdf: (like, like), libraries.in_range: (like,), libraries.feasible: (like,)}
+        wanted: Any = self._drawing() | {
+            libraries.log_pdf: (like, like),
+            libraries.in_range: (like,),
+            libraries.feasible: (like,),
+        }
         wanted |= dict.fromkeys((libraries.support, libraries.inner_supports, libraries.atoms), ())
         self.functions = calls(dist, wanted)
 
@@ -79,7 +83,9 @@ class Sampled(Distribution):
         return typical(self) if point is None else lax.stop_gradient(point)
 
     def _log_terms(self, x: Array) -> Array:
-        terms = self.functions["log_pdf"](x.astype(self.like.dtype), self._safe()).astype(self.dtype)
+        terms = self.functions["log_pdf"](x.astype(self.like.dtype), self._safe()).astype(
+            self.dtype
+        )
         if not is_real(x):
             return terms
         events = tuple(range(terms.ndim, x.ndim))
@@ -105,7 +111,9 @@ class Sampled(Distribution):
         if not self.discrete and not ends:
             return motion.within(self._support())
         ends = jax.tree.leaves([self._support(), ends])
-        return motion.pinned(lambda x: [jnp.where(jnp.isfinite(end), end, 0) for end in ends], self.name)
+        return motion.pinned(
+            lambda x: [jnp.where(jnp.isfinite(end), end, 0) for end in ends], self.name
+        )
 
     def _atoms(self, limit: int) -> tuple[PyTree, Array] | None:
         if self.like.shape != () or (atoms := self.functions["atoms"]()) is None:

@@ -38,7 +38,11 @@ def log_det(bijector: Any, x: Array, y: Array) -> Array:
 
 def steps(bijector: Any) -> Iterator[Any]:
     """The simplest bijectors that make up `bijector`, in the order that they act."""
-    name = type(bijector).__name__ if libraries.package(type(bijector)) in ("numpyro", "distrax") else ""
+    name = (
+        type(bijector).__name__
+        if libraries.package(type(bijector)) in ("numpyro", "distrax")
+        else ""
+    )
     inner = {"IndependentTransform": "base_transform", "Block": "bijector"}.get(name)
     if isinstance(bijector, list):
         for part in bijector:
@@ -60,7 +64,9 @@ class Bijection(Module):
         source = source if is_real(source) else jax.ShapeDtypeStruct(source.shape, dtype)
         image = result_like(forward, bijector, source)
         self.source = source
-        self.image = jax.ShapeDtypeStruct(image.shape, source.dtype if is_real(image) else image.dtype)
+        self.image = jax.ShapeDtypeStruct(
+            image.shape, source.dtype if is_real(image) else image.dtype
+        )
         if not _is_numpyros(bijector):
             self.events = bijector.event_ndims_in
         else:  # These two act on each element, whatever domain they were told of.
@@ -81,7 +87,9 @@ class Bijection(Module):
 
     def forward(self, x: Array) -> Array:
         """The image of `x`."""
-        return self._call("forward", self.source, x.astype(self.source.dtype)).astype(self.image.dtype)
+        return self._call("forward", self.source, x.astype(self.source.dtype)).astype(
+            self.image.dtype
+        )
 
     def inverse(self, y: Array) -> Array:
         """The point whose image is `y`."""

@@ -13,7 +13,17 @@ from jax import Array, lax
 from jaxmc._base.autodiff import nan_unless
 from jaxmc._base.module import PyTree
 from jaxmc._engine.space import Space
-from jaxmc._measures.base import Chart, Distribution, Draw, Facts, Measure, Motion, every, is_continuous, typical
+from jaxmc._measures.base import (
+    Chart,
+    Distribution,
+    Draw,
+    Facts,
+    Measure,
+    Motion,
+    every,
+    is_continuous,
+    typical,
+)
 from jaxmc._measures.foreign import as_measure, gives_measure, read_measure
 from jaxmc._measures.members import common_space, draw_from, gathered, member_key
 from jaxmc._program.held import Held
@@ -45,7 +55,9 @@ class Chain(Distribution):
     def __init__(self, first: Any, *links: Callable[..., Any]) -> None:
         self.members: list[Any] = [as_measure(first, "Chain's first")]
         for link in links:
-            self.members.append(Held(link) if gives_measure(link) else as_measure(link, "each link of Chain"))
+            self.members.append(
+                Held(link) if gives_measure(link) else as_measure(link, "each link of Chain")
+            )
 
     def _read(self) -> Self:
         members: list[Any] = []
@@ -85,7 +97,9 @@ class Chain(Distribution):
         x, weights, checks, start = [], [], [], 0
         for number in range(len(self.members)):
             member = self._member(number, x)
-            draw = draw_from(member, u[start : (start := start + member._space.dim)], member_key(key, number))
+            draw = draw_from(
+                member, u[start : (start := start + member._space.dim)], member_key(key, number)
+            )
             x.append(draw.x)
             weights += [] if draw.weight is None else [draw.weight]
             checks += [draw.ok, member._facts().valid]
@@ -97,7 +111,9 @@ class Chain(Distribution):
         total = jnp.zeros((), dtype)
         for number, own in enumerate(x):
             lost = lax.stop_gradient(total) == -np.inf
-            given = jax.tree.map(lambda a, b, lost=lost: jnp.where(lost, a, b), safe[:number], tuple(earlier))
+            given = jax.tree.map(
+                lambda a, b, lost=lost: jnp.where(lost, a, b), safe[:number], tuple(earlier)
+            )
             member = self._member(number, given)
             facts, term = member._facts(), log_density(member, own).astype(dtype)
             total += jnp.where(lost, 0, nan_unless(every([facts.valid, facts.normalized]), term))
@@ -111,7 +127,9 @@ class Chain(Distribution):
         return tuple(member._snap(own) for member, own in self._along(x))
 
     def _sign(self, x: PyTree) -> Array:
-        return gathered((member._sign(own) for member, own in self._along(x)), self._space.dtype).prod()
+        return gathered(
+            (member._sign(own) for member, own in self._along(x)), self._space.dtype
+        ).prod()
 
     def _motion(self) -> Motion:
         def edges(x: PyTree) -> PyTree:
@@ -126,7 +144,10 @@ class Chain(Distribution):
             return tuple(moved), gathered(stretches, self._space.dtype).sum()
 
         def score(x: PyTree, key: Array | None) -> Array:
-            scores = (m._motion().score(own, member_key(key, i)) for i, (m, own) in enumerate(self._along(x)))
+            scores = (
+                m._motion().score(own, member_key(key, i))
+                for i, (m, own) in enumerate(self._along(x))
+            )
             return gathered(scores, self._space.dtype).sum()
 
         return Motion(edges, carry, score)
@@ -146,7 +167,9 @@ class Chain(Distribution):
             members = (member for member, _ in self._along(typical(self)))
             return jnp.concatenate([member._chart().cuts(bins).astype(dtype) for member in members])
 
-        return Chart(locate, lambda x: self._summed(lambda m, own: m._chart().log_density(own), x), cuts)
+        return Chart(
+            locate, lambda x: self._summed(lambda m, own: m._chart().log_density(own), x), cuts
+        )
 
 
 def _outline(member: Any) -> Measure:

@@ -47,7 +47,9 @@ class Clipped(_Parted):
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         x, _, ok = self.base._draw(u, key)
-        return Draw(jnp.where(x <= self.lower, self.lower, jnp.where(x >= self.upper, self.upper, x)), ok=ok)
+        return Draw(
+            jnp.where(x <= self.lower, self.lower, jnp.where(x >= self.upper, self.upper, x)), ok=ok
+        )
 
     def _log_terms(self, x: Array) -> Array:
         low, high = x == self.lower, x == self.upper
@@ -92,7 +94,9 @@ class Blended(_Parted):
             return x
         return jnp.broadcast_to(jnp.expand_dims(x, self._axis), self.parts[0]._space.like.shape)
 
-    def _each(self, function: Callable[[Any, Array], Array], x: Array, summed: bool = False) -> Array:
+    def _each(
+        self, function: Callable[[Any, Array], Array], x: Array, summed: bool = False
+    ) -> Array:
         """`function(component, x)` along the components' axis; if `summed`, that is the last."""
         results = [function(part, self._spread(x)) for part in self.parts]
         results = [summed_to(r, self._axis + self.stacked) if summed else r for r in results]
@@ -102,19 +106,26 @@ class Blended(_Parted):
         advice = SCORE_ADVICE.format("a mixture", "its weights")
         shares = cumulative(forbid_gradient(jnp.asarray(self.weights), advice))
         count = shares.size // shares.shape[-1]
-        which = (shares[..., :-1] <= u[:count].reshape(*shares.shape[:-1], 1)).sum(-1, dtype=np.int32)
+        which = (shares[..., :-1] <= u[:count].reshape(*shares.shape[:-1], 1)).sum(
+            -1, dtype=np.int32
+        )
         draws = [draw_from(part, u[count:], key) for part in self.parts]
         options = [draw.x.astype(self.like.dtype) for draw in draws]
         x = options[0] if self.stacked else jnp.stack(options, self._axis)
         which = which.reshape(which.shape + (1,) * (x.ndim - which.ndim))
-        return Draw(jnp.take_along_axis(x, which, self._axis).squeeze(self._axis), ok=every(d.ok for d in draws))
+        return Draw(
+            jnp.take_along_axis(x, which, self._axis).squeeze(self._axis),
+            ok=every(d.ok for d in draws),
+        )
 
     def _log_terms(self, x: Array) -> Array:
         weights, atoms = jnp.asarray(self.weights), None
         logs = self._each(lambda part, x: part._log_terms(x).astype(weights.dtype), x, summed=True)
         if self._space.atoms:
             atoms = self._each(lambda part, x: is_at(part._snap(x), x), x, summed=True)
-        return log_mixed(logs + log_where(weights != 0, weights / weights.sum(-1, keepdims=True)), atoms)
+        return log_mixed(
+            logs + log_where(weights != 0, weights / weights.sum(-1, keepdims=True)), atoms
+        )
 
     def _snap(self, x: Array) -> Array:
         return nearest(self._each(lambda part, x: part._snap(x), x), x, self._axis)
@@ -127,7 +138,10 @@ class Blended(_Parted):
         def edges(x: Array) -> PyTree:
             return [part._motion().edges(self._spread(x)) for part in self.parts]
 
-        motion, never = super()._motion().pinned(edges, "a mixture's component"), jnp.where(self.weights == 0, self.weights, 0)
+        motion, never = (
+            super()._motion().pinned(edges, "a mixture's component"),
+            jnp.where(self.weights == 0, self.weights, 0),
+        )
         return motion._replace(edges=lambda x: (never, edges(x)))
 
 

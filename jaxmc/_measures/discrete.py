@@ -67,7 +67,9 @@ class Discrete(Distribution):
         return super()._chart()._replace(locate=self._locate, cuts=self._cuts)
 
     def _motion(self) -> Motion:
-        return super()._motion()._replace(edges=lambda x: jnp.where(self._table == 0, self._table, 0))
+        return (
+            super()._motion()._replace(edges=lambda x: jnp.where(self._table == 0, self._table, 0))
+        )
 
 
 class Bernoulli(Discrete):

@@ -68,7 +68,9 @@ def log_density(shape: Shape, t: Array) -> Array:
 
 def _rule(dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on (0, ∞), by s = exp(v − exp(−v)) (Takahasi and Mori, 1974)."""
-    v, step = np.linspace(*((-3.6, 4.0, 80) if dtype == np.float64 else (-2.8, 3.2, 28)), retstep=True)
+    v, step = np.linspace(
+        *((-3.6, 4.0, 80) if dtype == np.float64 else (-2.8, 3.2, 28)), retstep=True
+    )
     nodes = np.exp(v - np.exp(-v))
     return nodes.astype(dtype), (step * nodes * (1 + np.exp(-v))).astype(dtype)
 
@@ -151,7 +153,9 @@ def solve(shape: Shape, log_mass: Array, upper: Array) -> Array:
 
     guess = _guess(shape, log_mass, upper)
     start = np.int32(0), guess, jnp.ones_like(guess)
-    _, t, gap = lax.while_loop(lambda s: (s[0] < _MAX_STEPS) & (s[2] > eps**0.5).any(), improve, start)
+    _, t, gap = lax.while_loop(
+        lambda s: (s[0] < _MAX_STEPS) & (s[2] > eps**0.5).any(), improve, start
+    )
     # Only a tiny shape's upper tail, which is known to within eps, may be left unsettled.
     return jnp.where(gap * jnp.exp(log_mass) < 64 * eps + 2 * eps**0.5, t, np.nan)
 

@@ -98,11 +98,15 @@ class Joint(Distribution):
 
     def _chart(self) -> Chart:
         def joined(results: list[Array]) -> Array:
-            return jnp.concatenate([a.astype(self._space.dtype) for a in self._members.apart(results)])
+            return jnp.concatenate(
+                [a.astype(self._space.dtype) for a in self._members.apart(results)]
+            )
 
         return Chart(
             lambda x: joined(self._each(lambda part, own: part._chart().locate(own), x)),
-            lambda x: self._gathered(self._each(lambda part, own: part._chart().log_density(own), x)).sum(),
+            lambda x: self._gathered(
+                self._each(lambda part, own: part._chart().log_density(own), x)
+            ).sum(),
             lambda bins: joined(self._members.map(lambda part: part._chart().cuts(bins))),
         )
 
@@ -130,4 +134,6 @@ class Joint(Distribution):
 
             return self._gathered(self._each(of, x, self._places)).sum()
 
-        return Motion(lambda x: self._each(lambda part, own: part._motion().edges(own), x), carry, score)
+        return Motion(
+            lambda x: self._each(lambda part, own: part._motion().edges(own), x), carry, score
+        )

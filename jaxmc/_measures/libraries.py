@@ -153,13 +153,17 @@ def support(dist: Any) -> tuple[Any, Any]:
         while hasattr(region, "base_constraint"):
             region = region.base_constraint
         upper = np.inf if "Multinomial" in type(region).__name__ else None
-        return getattr(region, "lower_bound", -np.inf), upper or getattr(region, "upper_bound", np.inf)
+        return getattr(region, "lower_bound", -np.inf), upper or getattr(
+            region, "upper_bound", np.inf
+        )
     if _is_tfp(dist):
         if is_discrete(dist) or (onto := _onto_support(dist)) is NotImplemented or dist.event_shape:
             return whole
         a, b = (onto.forward(jnp.full((), far, dist.dtype)) for far in (-1e30, 1e30))
         ends = jnp.minimum(a, b), jnp.maximum(a, b)
-        return tuple(jnp.where(jnp.abs(e) < 1e15, e, far) for e, far in zip(ends, whole, strict=True))  # type: ignore[return-value]
+        return tuple(
+            jnp.where(jnp.abs(e) < 1e15, e, far) for e, far in zip(ends, whole, strict=True)
+        )  # type: ignore[return-value]
     known = {
         "Gamma": (0.0, np.inf),
         "Multinomial": (0.0, np.inf),
@@ -192,7 +196,9 @@ def log_pdf(dist: Any, x: Array, safe: Array) -> Array:
     if library(dist) == "numpyro":
         within = dist.support(x)
     else:
-        low, high = (jnp.asarray(end).astype(np.result_type(x, np.float32)) for end in support(dist))
+        low, high = (
+            jnp.asarray(end).astype(np.result_type(x, np.float32)) for end in support(dist)
+        )
         value = x.astype(low.dtype)
         within = ((value >= low) & (value <= high)).all(events) & _has_total(dist, x)
         within &= jax.lax.stop_gradient(dist.log_prob(x)) > -np.inf

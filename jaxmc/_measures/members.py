@@ -75,7 +75,9 @@ class Stack(Measure):
     @property
     def _space(self) -> Space:
         """That of each one."""
-        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.measure)._space
+        return jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.measure
+        )._space
 
 
 class Members(NamedTuple):
@@ -129,7 +131,8 @@ class Members(NamedTuple):
                 results.append(function(group, *(items[own[0]] for items in each)))
                 continue
             rows = [
-                items[np.array(own)] if isinstance(items, np.ndarray)
+                items[np.array(own)]
+                if isinstance(items, np.ndarray)
                 else jax.tree.map(lambda *leaves: jnp.stack(leaves), *(items[i] for i in own))
                 for items in each
             ]
@@ -142,7 +145,9 @@ class Members(NamedTuple):
         for result, own in zip(results, self.numbers, strict=True):
             leaves, structure = jax.tree.flatten(result)
             rows = [jnp.unstack(leaf) if len(own) > 1 else [leaf] for leaf in leaves]
-            found |= {n: jax.tree.unflatten(structure, [r[i] for r in rows]) for i, n in enumerate(own)}
+            found |= {
+                n: jax.tree.unflatten(structure, [r[i] for r in rows]) for i, n in enumerate(own)
+            }
         return [found[number] for number in range(len(found))]
 
     def together(self, results: list[PyTree]) -> PyTree:
@@ -151,7 +156,9 @@ class Members(NamedTuple):
 
         def join(*leaves: Any) -> Array:
             pairs = zip(leaves, self.numbers, strict=True)
-            rows = jnp.concatenate([a if len(own) > 1 else jnp.asarray(a)[None] for a, own in pairs])
+            rows = jnp.concatenate(
+                [a if len(own) > 1 else jnp.asarray(a)[None] for a, own in pairs]
+            )
             return rows if np.array_equal(order, np.arange(len(order))) else rows[order]
 
         return jax.tree.map(join, *results)

@@ -124,7 +124,10 @@ class Poisson(Distribution):
 
     def _log_density(self, x: Array) -> Array:
         rate, possible = jnp.asarray(self.rate), is_index(x, np.iinfo(np.int32).max)
-        shape, safe = jnp.where(possible, x, 0).astype(rate.dtype) + 1, jnp.where(rate == 0, 1, rate)
+        shape, safe = (
+            jnp.where(possible, x, 0).astype(rate.dtype) + 1,
+            jnp.where(rate == 0, 1, rate),
+        )
         log_mass = incomplete.log_density((shape,), _log_ratio(safe, shape)) - jnp.log(safe)
         possible &= (rate != 0) | (x == 0)
         return jnp.where(possible, jnp.where(x == 0, -rate, log_mass), -np.inf).sum()

@@ -82,13 +82,20 @@ class Pushed(Distribution):
         near = jnp.clip(ends, -_FAR, _FAR)
         limits, nearly = jnp.split(lax.stop_gradient(forward(jnp.concatenate([ends, near]))), 2)
         settled = jnp.isfinite(limits) & (nearly == limits)
-        marks, images = jnp.split(forward(jnp.concatenate([inner, jnp.where(settled, near, inner)])), 2)
+        marks, images = jnp.split(
+            forward(jnp.concatenate([inner, jnp.where(settled, near, inner)])), 2
+        )
         rising, images = marks[0] <= marks[1], jnp.where(settled, images, limits)
         lower, upper = jnp.where(rising, *images), jnp.where(rising, *images[::-1])
-        lower, upper = jnp.where(jnp.isnan(lower), -np.inf, lower), jnp.where(jnp.isnan(upper), np.inf, upper)
+        lower, upper = (
+            jnp.where(jnp.isnan(lower), -np.inf, lower),
+            jnp.where(jnp.isnan(upper), np.inf, upper),
+        )
         # A map such as 1/x across zero is not monotone, and its ends say nothing.
         held = (lower <= marks.min(0)) & (marks.max(0) <= upper)
-        return _Outline(ends, marks, rising, (jnp.where(held, lower, -np.inf), jnp.where(held, upper, np.inf)))
+        return _Outline(
+            ends, marks, rising, (jnp.where(held, lower, -np.inf), jnp.where(held, upper, np.inf))
+        )
 
     def _support(self) -> tuple[Any, Any] | None:
         return self._outline().support if self.map.elementwise else None
@@ -179,7 +186,9 @@ class Pushed(Distribution):
 
     def _chart(self) -> Chart:
         base = self.base._chart()
-        return base._replace(locate=lambda y: base.locate(self._origin(y)[0]), log_density=self._log_density)
+        return base._replace(
+            locate=lambda y: base.locate(self._origin(y)[0]), log_density=self._log_density
+        )
 
     def _atoms(self, limit: int) -> tuple[PyTree, Array] | None:
         if not self.map.elementwise or (atoms := self.base._atoms(limit)) is None:
@@ -236,7 +245,9 @@ class Monotone(Pushed, Univariate):
         outside = (y <= ends[0]) | (y >= ends[1])
         x = self.map.inverse(jnp.where(outside, lax.stop_gradient(marks[0]), y))
         tail = self.base._log_tail(x, upper == rising)
-        return jnp.where(outside, jnp.where((y <= ends[0]) == upper, jnp.zeros_like(y), -np.inf), tail)
+        return jnp.where(
+            outside, jnp.where((y <= ends[0]) == upper, jnp.zeros_like(y), -np.inf), tail
+        )
 
 
 def pushed(base: Any, bijection: Bijection, onto: bool = False) -> Pushed:

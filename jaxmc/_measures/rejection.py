@@ -47,7 +47,9 @@ def _one_real(value: Any) -> Array:
 
 def trace_log_target(log_target: Any, proposal: Measure, args: Any = ()) -> Program:
     """A user's log density, on the samples of `proposal`."""
-    return trace_integrand("log_target", log_target, proposal._space.like, args=args, then=_one_real)
+    return trace_integrand(
+        "log_target", log_target, proposal._space.like, args=args, then=_one_real
+    )
 
 
 class Trial(NamedTuple):

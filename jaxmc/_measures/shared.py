@@ -18,7 +18,9 @@ _FEWEST = 512  # Samples. A table costs about as much as this many.
 def rows_of(table: Array, index: Array) -> Array:
     """The entries of `table` (elements, entries) at `index` (elements, samples)."""
     starts = table.shape[1] * np.arange(len(table), dtype=np.int32)[:, None]
-    return table.ravel().at[starts + index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return (
+        table.ravel().at[starts + index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
 
 
 def sharing(
@@ -48,7 +50,9 @@ def sharing(
     function = jax.custom_batching.custom_vmap(either)
 
     @function.def_vmap
-    def _over_batch(size: int, batched: Any, parameters: Parameters, u: Array) -> tuple[Array, bool]:
+    def _over_batch(
+        size: int, batched: Any, parameters: Parameters, u: Array
+    ) -> tuple[Array, bool]:
         if not any(batched[0]):
             return jnp.moveaxis(function(parameters, jnp.moveaxis(u, 0, -1)), -1, 0), True
         whole = jax.tree.map(

@@ -131,7 +131,9 @@ def _same_family(node: _Node, weights: Any, components: Any) -> Measure:
 
 
 def _one_of_two(node: _Node, chance: Any, first: Measure, second: Measure) -> Measure:
-    return _blended(node, jnp.stack([jnp.asarray(chance), 1 - jnp.asarray(chance)], -1), [first, second])
+    return _blended(
+        node, jnp.stack([jnp.asarray(chance), 1 - jnp.asarray(chance)], -1), [first, second]
+    )
 
 
 def _point(node: _Node, value: Any) -> Measure:
@@ -158,7 +160,9 @@ def _hurdle(node: _Node) -> Measure:
 def _steps_of_uniforms(node: _Node) -> Measure:
     low, high, logits = (jnp.asarray(a) for a in (node.dist.low, node.dist.high, node.dist.logits))
     shares = np.linspace(0, 1, logits.shape[-1] + 1, dtype=node.dtype)
-    ends = shaped(low[..., None] + (high - low)[..., None] * shares, (*node.shape, len(shares)), node.dtype)
+    ends = shaped(
+        low[..., None] + (high - low)[..., None] * shares, (*node.shape, len(shares)), node.dtype
+    )
     return _blended(node, jax.nn.softmax(logits), [Uniform(ends[..., :-1], ends[..., 1:])], True)
 
 
@@ -182,7 +186,9 @@ _RULES: dict[str | None, dict[str, _Rule]] = {
         "AsymmetricLaplaceQuantile": lambda node: node.part(node.dist._ald),
         "Delta": lambda node: _point(node, node.dist.v),
         "HurdleProbs": _hurdle,
-        "TransformedDistribution": lambda n: _transformed(n, n.dist.base_dist, list(n.dist.transforms)),
+        "TransformedDistribution": lambda n: _transformed(
+            n, n.dist.base_dist, list(n.dist.transforms)
+        ),
         "MixtureSameFamily": lambda n: _same_family(
             n, n.dist.mixing_distribution.probs, n.dist.component_distribution
         ),
@@ -217,7 +223,9 @@ _RULES: dict[str | None, dict[str, _Rule]] = {
         "Clipped": _clipped,
         "CategoricalUniform": _steps_of_uniforms,
         "MixtureSameFamily": lambda n: _same_family(
-            n, jax.nn.softmax(n.dist.mixture_distribution.logits_parameter()), n.dist.components_distribution
+            n,
+            jax.nn.softmax(n.dist.mixture_distribution.logits_parameter()),
+            n.dist.components_distribution,
         ),
         "MixtureOfTwo": lambda n: _one_of_two(
             n, n.dist._prob_a, n.part(n.dist._component_a), n.part(n.dist._component_b)

@@ -13,7 +13,16 @@ from jax.scipy.special import log_ndtr
 from jaxmc._base.autodiff import log_where
 from jaxmc._engine.random import inside
 from jaxmc._engine.space import Space
-from jaxmc._measures.base import Chart, Distribution, Draw, Facts, Motion, array_space, interior, strictly_between
+from jaxmc._measures.base import (
+    Chart,
+    Distribution,
+    Draw,
+    Facts,
+    Motion,
+    array_space,
+    interior,
+    strictly_between,
+)
 
 _LEAST_LUMP = -14.0  # A log mass. A smaller lump is no more than rounding moves anywhere else.
 

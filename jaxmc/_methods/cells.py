@@ -73,7 +73,15 @@ class Cells(Layout):
         """The design of so many whole rounds."""
         # A run is cut only at powers of two, so a round of any other length is never cut.
         period = ceil_power_of_two(self.tickets)
-        return Design(2, rounds * self.tickets, self, (0.5, -0.5), period=period, tilted=self.tilt, spent=spent)
+        return Design(
+            2,
+            rounds * self.tickets,
+            self,
+            (0.5, -0.5),
+            period=period,
+            tilted=self.tilt,
+            spent=spent,
+        )
 
     def _ticket(self, index: Array, width: int) -> Array:
         """Each step's place in its round. `tickets` is a power of two unless there is one round."""

@@ -72,7 +72,9 @@ class Replicated(Method):
             reach = min(1 / 8, 64 * lanes / (kernel.plan.first_stage or n))
             tilt = to_unit(words(derive(seed, "tilt"), (space.dim, lanes, 1), space.dtype))
             layout, period = Tilted(layout, (2 * tilt - 1) * reach), 2 << space.dim
-        return Design(lanes, steps, layout, contrast=None, doubling=True, period=period, tilted=period > 1)
+        return Design(
+            lanes, steps, layout, contrast=None, doubling=True, period=period, tilted=period > 1
+        )
 
     def _points(self, seed: Array, n: int, space: Space) -> Points:
         return first_points(self._layout(seed, space, 1, ceil_power_of_two(n).bit_length() - 1), n)

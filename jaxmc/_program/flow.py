@@ -17,7 +17,21 @@ from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, Code, Step
 SAMPLING = "jaxmc_sampling"  # The scope of an estimator's call within another program.
 _CALLS = ("jit", "closed_call", "remat2", *CUSTOM_RULES)
 _SWITCHES = frozenset(
-    ("lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin")
+    (
+        "lt",
+        "le",
+        "gt",
+        "ge",
+        "lt_to",
+        "le_to",
+        "floor",
+        "ceil",
+        "round",
+        "sign",
+        "rem",
+        "argmax",
+        "argmin",
+    )
 )
 
 
@@ -52,7 +66,9 @@ def may_jump(code: Code) -> bool:
     """Whether `code` compares or rounds a real number that depends on its inputs."""
 
     def switches(step: Step) -> bool:
-        truncates = step.name == "convert_element_type" and jnp.issubdtype(step.outputs[0].dtype, jnp.integer)
+        truncates = step.name == "convert_element_type" and jnp.issubdtype(
+            step.outputs[0].dtype, jnp.integer
+        )
         return (truncates or step.name in _SWITCHES) and _is_float(step.inputs[0])
 
     return any(any(operands) and switches(step) for step, operands in _steps(code))

@@ -158,7 +158,9 @@ def trace(
     return Program.of(traced, *shapes, bound=call.arrays)
 
 
-def trace_integrand(name: str, function: Any, like: PyTree, *inputs: PyTree, **options: Any) -> Program:
+def trace_integrand(
+    name: str, function: Any, like: PyTree, *inputs: PyTree, **options: Any
+) -> Program:
     """`trace`, for a function whose values on samples shaped as `like` are to be averaged."""
     program = trace(name, function, like, *inputs, **options)
     warn_of_fixed_keys(program.code, name, len(jax.tree.leaves(like)))

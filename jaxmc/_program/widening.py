@@ -30,7 +30,9 @@ _SCATTERS: Any = {
 
 
 def _is_narrow(dtype: Any) -> bool:
-    return isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
+    return (
+        isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
+    )
 
 
 def _any_narrow(items: Sequence[Any]) -> bool:
@@ -55,9 +57,14 @@ def _step(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequen
         options = {name: params[name] for name in ("indices_are_sorted", "unique_indices", "mode")}
         return [_SCATTERS[step.name](*operands, params["dimension_numbers"], **options)]
     # A step that holds code of its own, such as a callback, gets the types that it was made for.
-    if step.name in _BY_BITS or any(is_jaxpr(p) or callable(p) or isinstance(p, tuple) and any(map(is_jaxpr, p)) for p in params.values()):
+    if step.name in _BY_BITS or any(
+        is_jaxpr(p) or callable(p) or (isinstance(p, tuple) and any(map(is_jaxpr, p)))
+        for p in params.values()
+    ):
         pairs = zip(operands, step.inputs, strict=True)
-        narrow = [jnp.asarray(a).astype(like.dtype) if _is_narrow(like.dtype) else a for a, like in pairs]
+        narrow = [
+            jnp.asarray(a).astype(like.dtype) if _is_narrow(like.dtype) else a for a, like in pairs
+        ]
         return _wide(bind(step, bodies, narrow))
     wider = {name: np.dtype(np.float32) for name, value in params.items() if _is_narrow(value)}
     return bind(step._replace(params=params | wider), bodies, operands)

@@ -101,7 +101,10 @@ _KNOWING = Interpreter(
         **dict.fromkeys(_SPREADS.split(), _spread),
         **dict.fromkeys(_MASKS.split(), _mask),
         **dict.fromkeys(("mul", "div"), _product),
-        **dict.fromkeys(("jit", "closed_call", "remat2", *CUSTOM_RULES), lambda step, bodies, operands: bodies[0](*operands)),
+        **dict.fromkeys(
+            ("jit", "closed_call", "remat2", *CUSTOM_RULES),
+            lambda step, bodies, operands: bodies[0](*operands),
+        ),
         "dot_general": _dot,
         "select_n": _select,
         "pvary": PLAIN.rules["pvary"],
@@ -115,7 +118,9 @@ def known_outputs(program: Program) -> PyTree:
     code = program.code
     results = _KNOWING.run(code, program.frozen().values, [None] * len(code.inputs))
     filled = [
-        item if item is not None else _unknown(aval if _is_inexact(aval) else jax.ShapeDtypeStruct(aval.shape, np.float32))
+        item
+        if item is not None
+        else _unknown(aval if _is_inexact(aval) else jax.ShapeDtypeStruct(aval.shape, np.float32))
         for item, aval in zip(results, code.outputs, strict=True)
     ]
     return jax.tree.unflatten(program.static.structure, filled)

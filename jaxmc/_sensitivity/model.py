@@ -126,9 +126,16 @@ class Model(Module):
 
         def spread(known: Array) -> Array:
             zero = (known == 0)[..., None] | idle.reshape(*(1,) * known.ndim, -1)
-            return jnp.where(zero, 0, jnp.full(zero.shape, np.nan, known.dtype) * (1 + 1j if jnp.iscomplexobj(known) else 1))
+            return jnp.where(
+                zero,
+                0,
+                jnp.full(zero.shape, np.nan, known.dtype)
+                * (1 + 1j if jnp.iscomplexobj(known) else 1),
+            )
 
-        return self.like_params(jax.tree.map(spread, as_inexact(known_outputs(self.f), self.theta.dtype)))
+        return self.like_params(
+            jax.tree.map(spread, as_inexact(known_outputs(self.f), self.theta.dtype))
+        )
 
     def source_at(self, theta: Array) -> Source:
         """The measure at `theta`, and any proposal."""

@@ -79,7 +79,13 @@ def _tails(extremes: Array, moments: Moments) -> tuple[Tail, Tail]:
     return jax.tree.map(lambda a: a[0], both), jax.tree.map(lambda a: a[1], both)
 
 
-def read(moments: Moments, accumulator: Mean, eps: Any, crowding: Array | float = 1.0, jumps: Array | bool = False) -> Reading:
+def read(
+    moments: Moments,
+    accumulator: Mean,
+    eps: Any,
+    crowding: Array | float = 1.0,
+    jumps: Array | bool = False,
+) -> Reading:
     """Judge `moments`, whose columns have the relative precision `eps`; see `Design.crowding`.
 
     `jumps` says whether the values may have a jump that no pair of points straddles.
@@ -110,13 +116,22 @@ def read(moments: Moments, accumulator: Mean, eps: Any, crowding: Array | float 
     dof = _degrees_of_freedom(moments, accumulator, effective_count)
     tail, own = _tails(extremes, moments)
     errors = count * lax.stop_gradient(sampling) / scale
-    notable = reach > jnp.maximum(thresholds.NOTABLE_DEVIATIONS * deviation, thresholds.NOTABLE_ERRORS * errors)[None]
+    notable = (
+        reach
+        > jnp.maximum(
+            thresholds.NOTABLE_DEVIATIONS * deviation, thresholds.NOTABLE_ERRORS * errors
+        )[None]
+    )
     heavy = (tail.heavy & notable).any(0)
     if accumulator.adapted:
         # The weights of a map have a tail of their own, which ends soon if the integrand's does.
         # And they can hide the integrand's, whose last cell then carries the error.
-        narrow = dof < (thresholds.POLE_PAIRS_DOF if accumulator.paired else thresholds.POLE_LANES_DOF)
-        heavy = jnp.where(own.heavy.any(0), heavy | narrow, heavy & (effective_count < thresholds.MAP_CARRIERS))
+        narrow = dof < (
+            thresholds.POLE_PAIRS_DOF if accumulator.paired else thresholds.POLE_LANES_DOF
+        )
+        heavy = jnp.where(
+            own.heavy.any(0), heavy | narrow, heavy & (effective_count < thresholds.MAP_CARRIERS)
+        )
     few = effective_count < jnp.minimum(thresholds.FEW_CARRIERS, thresholds.SMALL_RUN_SHARE * count)
     if accumulator.paired or accumulator.contrast is None:
         # Even points leave the error to the few in the tail. When those fall short, so does the bar.
@@ -130,7 +145,9 @@ def read(moments: Moments, accumulator: Mean, eps: Any, crowding: Array | float 
     unseen = thresholds.STEP_FLOOR * step
     if accumulator.paired and not accumulator.adapted:
         # The one pair in a tail's last cell may happen to agree.
-        unseen = jnp.maximum(unseen, thresholds.LAST_CELL_FLOOR * jnp.where(notable, tail.scale, 0).max(0))
+        unseen = jnp.maximum(
+            unseen, thresholds.LAST_CELL_FLOOR * jnp.where(notable, tail.scale, 0).max(0)
+        )
     unseen_step = unseen / count
     floor = jnp.maximum(rounding, unseen_step) * scale
     tiny = jnp.where(moments.hits > 0, np.finfo(accumulator.dtype).tiny, 0)

@@ -72,7 +72,5 @@ def fit_tail(maxima: Array, heavy_shape: Any = thresholds.HEAVY_SHAPE) -> Tail:
     unbounded = gaps[..., :3].sum(-1) > thresholds.UNBUNCHED_SHARE * jnp.where(usable, gaps, 0).sum(
         -1
     )
-    steep = index > jnp.maximum(
-        heavy_shape, thresholds.HEAVY_SIGMAS * lax.rsqrt(information)
-    )
+    steep = index > jnp.maximum(heavy_shape, thresholds.HEAVY_SIGMAS * lax.rsqrt(information))
     return Tail(index, steep & unbounded, flat, *levels)

@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from tests.support import KEY, UNIT, Z, assert_honest, flags, over_keys
+from tests.support import (
+    KEY,
+    UNIT,
+    Z,
+    assert_covers,
+    assert_honest,
+    assert_rate_at_most,
+    compilations,
+    flags,
+    over_keys,
+)
 
 
 def pieces(run, key, sizes):
@@ -45,9 +55,38 @@ def test_ratios_pool_their_numerators_and_denominators():
 
 def test_flags_survive_except_for_silence():
     zero, some, broken = (
-        mc.integrate(KEY, jnp.multiply, UNIT(), 64, args=(c,)) for c in (0.0, 1.0, np.nan)
+        mc.integrate(KEY, jnp.maximum, mc.Box(-1.0, 0.0), 64, args=(c,))
+        for c in (0.0, -0.5, np.nan)
     )
     assert mc.merge(zero, some).ok
     assert flags(mc.merge(zero, zero)) == mc.Status.NO_SIGNAL
     assert flags(mc.merge(some, broken)) == mc.Status.NONFINITE
     assert np.isnan(mc.merge(broken, some).value)
+
+
+def piece(key, f=jnp.exp):
+    return mc.integrate(key, f, UNIT(), 64, method=mc.Plain())
+
+
+@pytest.mark.parametrize("wrap", [lambda merge: merge, jax.jit], ids=["eager", "jit"])
+def test_copies_are_invalid_and_do_not_shrink_the_error_bar(wrap):
+    a, b, c = map(piece, jax.random.split(KEY, 3))
+    same = wrap(mc.merge)(a, a, a, a)
+    assert flags(same) == mc.Status.INVALID and same.stderr == pytest.approx(a.stderr)
+    assert flags(wrap(mc.merge)(a, b, c, piece(jax.random.split(KEY, 3)[1]))) == mc.Status.INVALID
+
+
+def test_counts_that_agree_by_chance_are_no_copies():
+    def run(key):
+        runs = jax.vmap(lambda key: piece(key, lambda x: x < 0.5))(jax.random.split(key, 8))
+        return mc.merge(*(jax.tree.map(lambda a, i=i: a[i], runs) for i in range(8)))
+
+    assert_rate_at_most(~over_keys(run, 1000).ok, 0.01)
+
+
+def test_thousands_of_pieces_pool_in_one_small_program():
+    runs = [piece(key) for key in jax.random.split(KEY, 2000)]
+    with compilations() as compiled:
+        merged = mc.merge(*runs)
+    assert_covers(merged, np.e - 1, within=0.0015)
+    assert merged.n == 128_000 and len(compiled) <= 2

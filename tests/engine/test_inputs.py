@@ -32,7 +32,7 @@ def test_outputs_of_any_scale_do_not_disturb_each_other(method):
     alone = mc.integrate(KEY, lambda x: x, UNIT(), 4096, method=method)
     np.testing.assert_allclose(est.value, alone.value * scales, rtol=1e-6)
     np.testing.assert_allclose(est.stderr, alone.stderr * scales, rtol=0.02)
-    np.testing.assert_array_equal(est.diagnostics.flags, [0, 0, 0, mc.Status.NO_SIGNAL])
+    assert est.ok
 
 
 def test_complex_boolean_and_integer_outputs_keep_their_structure(dtype):
@@ -124,7 +124,11 @@ walk = mc.Simulator(jax.random.normal)
         (lambda: mc.integrate(KEY, jnp.sin, UNIT(), 10.5), ValueError, "whole number"),
         (lambda: jax.jit(lambda n: mc.integrate(KEY, jnp.sin, UNIT(), n))(10), TypeError, "static"),
         (lambda: mc.integrate(0, jnp.sin, UNIT(), 10), TypeError, "jax.random.key"),
-        (lambda: mc.integrate(KEY, jnp.sum, cube(21202), 10), ValueError, "21,201"),
+        (
+            lambda: mc.integrate(KEY, jnp.sum, cube(21202), 10, method=mc.Sobol()),
+            ValueError,
+            "21,201",
+        ),
         (lambda: mc.expect(KEY, jnp.sin, walk, 10, method=mc.Sobol()), ValueError, "Plain"),
         (lambda: mc.expect(KEY, jnp.sin, UNIT(), 10), TypeError, "probability"),
         (lambda: mc.integrate(KEY, jnp.sin, (0, 1), 10), TypeError, "Box"),

@@ -70,7 +70,9 @@ DENSE = {
     "nd.HurdleLogits": lambda t: nd.HurdleLogits(nd.LogNormal(), t),
     "nd.HurdleProbs": lambda t: nd.HurdleProbs(nd.LogNormal(), t / 3),
     "nd.Independent": lambda t: nd.LogNormal(v(0, t)).to_event(1),
-    "nd.IntervalCensoredDistribution": lambda t: nd.IntervalCensoredDistribution(nd.Exponential(t), True, False),
+    "nd.IntervalCensoredDistribution": lambda t: nd.IntervalCensoredDistribution(
+        nd.Exponential(t), True, False
+    ),
     "nd.InverseGamma": lambda t: nd.InverseGamma(3 * t, 2.0),
     "nd.Kumaraswamy": lambda t: nd.Kumaraswamy(2 * t, 3.0),
     "nd.Laplace": lambda t: nd.Laplace(t, 2.0),
@@ -81,12 +83,18 @@ DENSE = {
     "nd.LogNormal": lambda t: nd.LogNormal(0.0, t),
     "nd.LogUniform": lambda t: nd.LogUniform(0.2, 2 * t),
     "nd.Logistic": lambda t: nd.Logistic(t, 2.0),
-    "nd.LowRankMultivariateNormal": lambda t: nd.LowRankMultivariateNormal(v(t, 0), v([1], [0.5]), v(1, 1)),
+    "nd.LowRankMultivariateNormal": lambda t: nd.LowRankMultivariateNormal(
+        v(t, 0), v([1], [0.5]), v(1, 1)
+    ),
     "nd.LowerTruncatedPowerLaw": lambda t: nd.LowerTruncatedPowerLaw(-3.0, t / 2),
     "nd.MaskedDistribution": lambda t: nd.Exponential(t).mask(False),
     "nd.MatrixNormal": lambda t: nd.MatrixNormal(v([t, 0]), v([1]), TRIL),
-    "nd.MixtureGeneral": lambda t: nd.MixtureGeneral(coin(), [nd.Uniform(0.0, t), nd.Uniform(-2.0, -1.0)]),
-    "nd.MixtureSameFamily": lambda t: nd.MixtureSameFamily(coin(), nd.Exponential(v([t, 3], [2, 1]))),
+    "nd.MixtureGeneral": lambda t: nd.MixtureGeneral(
+        coin(), [nd.Uniform(0.0, t), nd.Uniform(-2.0, -1.0)]
+    ),
+    "nd.MixtureSameFamily": lambda t: nd.MixtureSameFamily(
+        coin(), nd.Exponential(v([t, 3], [2, 1]))
+    ),
     "nd.MultivariateNormal": lambda t: nd.MultivariateNormal(v(t, 0), COV),
     "nd.MultivariateStudentT": lambda t: nd.MultivariateStudentT(5.0, v(t, 0), TRIL),
     "nd.Normal": lambda t: nd.Normal(t, 2.0),
@@ -99,7 +107,9 @@ DENSE = {
     "nd.SineSkewed": lambda t: nd.SineSkewed(nd.VonMises(v(t), 1.0).to_event(1), v(0.5)),
     "nd.SoftLaplace": lambda t: nd.SoftLaplace(t, 2.0),
     "nd.StudentT": lambda t: nd.StudentT(3.0, t, 2.0),
-    "nd.TransformedDistribution": lambda t: nd.TransformedDistribution(nd.Uniform(v(0, 0), 1.0), [T.AffineTransform(0.5, -t), T.OrderedTransform()]),
+    "nd.TransformedDistribution": lambda t: nd.TransformedDistribution(
+        nd.Uniform(v(0, 0), 1.0), [T.AffineTransform(0.5, -t), T.OrderedTransform()]
+    ),
     "nd.TruncatedPolyaGamma": lambda t: nd.TruncatedPolyaGamma(),
     "nd.TwoSidedTruncatedDistribution": lambda t: nd.TruncatedNormal(0.0, 1.0, low=-0.5, high=t),
     "nd.TwoSidedTruncatedGamma": lambda t: nd.TruncatedGamma(2.0, 3.0, low=0.2, high=t),
@@ -119,15 +129,32 @@ DENSE = {
     "dx.LogStddevNormal": lambda t: dx.LogStddevNormal(t, 0.5),
     "dx.Logistic": lambda t: dx.Logistic(t, 2.0),
     "dx.MixtureOfTwo": lambda t: dx.MixtureOfTwo(0.3, dx.Deterministic(0.0), dx.Uniform(-1.0, t)),
-    "dx.MixtureSameFamily": lambda t: dx.MixtureSameFamily(dx.Categorical(v(0, 1)), dx.MultivariateNormalDiag(v([t, 0], [-1, 1]))),
+    "dx.MixtureSameFamily": lambda t: dx.MixtureSameFamily(
+        dx.Categorical(v(0, 1)), dx.MultivariateNormalDiag(v([t, 0], [-1, 1]))
+    ),
     "dx.MultivariateNormalDiag": lambda t: dx.MultivariateNormalDiag(v(t, 0), v(1, 2)),
-    "dx.MultivariateNormalDiagPlusLowRank": lambda t: dx.MultivariateNormalDiagPlusLowRank(v(t, 0), v(1, 1), v([1], [0.5])),
-    "dx.MultivariateNormalFromBijector": lambda t: dx.MultivariateNormalFromBijector(v(t, 0), dx.DiagLinear(v(1, 2))),
-    "dx.MultivariateNormalFullCovariance": lambda t: dx.MultivariateNormalFullCovariance(v(t, 0), COV),
+    "dx.MultivariateNormalDiagPlusLowRank": lambda t: dx.MultivariateNormalDiagPlusLowRank(
+        v(t, 0), v(1, 1), v([1], [0.5])
+    ),
+    "dx.MultivariateNormalFromBijector": lambda t: dx.MultivariateNormalFromBijector(
+        v(t, 0), dx.DiagLinear(v(1, 2))
+    ),
+    "dx.MultivariateNormalFullCovariance": lambda t: dx.MultivariateNormalFullCovariance(
+        v(t, 0), COV
+    ),
     "dx.MultivariateNormalTri": lambda t: dx.MultivariateNormalTri(v(t, 0), TRIL),
     "dx.Normal": lambda t: dx.Normal(t, 2.0),
     "dx.Quantized": lambda t: dx.Quantized(dx.Normal(t, 1.0), high=2.0),
-    "dx.Transformed": lambda t: dx.Transformed(standard(), dx.Chain([dx.Block(dx.ScalarAffine(0.0, t), 1), dx.Block(dx.Tanh(), 1), dx.MaskedCoupling(np.array([True, False]), coupling, dx.Shift)])),
+    "dx.Transformed": lambda t: dx.Transformed(
+        standard(),
+        dx.Chain(
+            [
+                dx.Block(dx.ScalarAffine(0.0, t), 1),
+                dx.Block(dx.Tanh(), 1),
+                dx.MaskedCoupling(np.array([True, False]), coupling, dx.Shift),
+            ]
+        ),
+    ),
     "dx.Uniform": lambda t: dx.Uniform(0.0, t),
     "dx.VonMises": lambda t: dx.VonMises(t, 1.0),
 }
@@ -184,4 +211,6 @@ REFUSED = {
 
 def their_samples(dist, key, count):
     draw = dist.sample if isinstance(dist, nd.Distribution) else None
-    return jax.jit(lambda key: draw(key, (count,)) if draw else dist.sample(seed=key, sample_shape=count))(key)
+    return jax.jit(
+        lambda key: draw(key, (count,)) if draw else dist.sample(seed=key, sample_shape=count)
+    )(key)

@@ -14,14 +14,11 @@ with warnings.catch_warnings(action="ignore"):
     names = "numpyro.distributions", "distrax", "equinox", "optax", "diffrax", "flax.nnx"
     numpyro, distrax, eqx, optax, diffrax, nnx = map(pytest.importorskip, names)
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::DeprecationWarning"),
+    pytest.mark.usefixtures("their_promotion_rules"),
+]
 COV = np.array([[2.0, 0.5], [0.5, 1.0]], np.float32)
-
-
-@pytest.fixture(autouse=True)
-def _their_promotion_rules():
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
 
 
 # For a parameter t, a distribution and the sum of its means.

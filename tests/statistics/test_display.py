@@ -30,7 +30,7 @@ def test_every_flag_has_a_cause_and_a_remedy():
 
 
 def test_flags_show_everywhere_and_labels_stay_text():
-    est = mc.integrate(KEY, lambda x: {"<script>": 0 * x}, UNIT(), 64)
+    est = mc.integrate(KEY, lambda x: {"<script>": x > 2}, UNIT(), 64)
     assert "NO_SIGNAL" in str(est) and "NO_SIGNAL" in est._repr_html_()
     assert "<script>" not in est._repr_html_() and "&lt;script&gt;" in est._repr_html_()
     with pytest.raises(mc.EstimateError, match="proposal="):
