@@ -19,7 +19,7 @@ def form_of(tree: PyTree) -> Hashable:
 
 
 def stacked(trees: Sequence[PyTree]) -> PyTree:
-    """Each leaf with a new first axis. Known ones are joined on the host, which compiles nothing."""
+    """Each leaf with a new first axis. Known ones are joined on the host, to compile nothing."""
 
     def stack(*leaves: Any) -> Any:
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)

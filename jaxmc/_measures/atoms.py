@@ -47,7 +47,7 @@ def count_atoms(measure: Measure, x: PyTree) -> Any:
 
 
 def log_mixed(logs: Array, atoms: Array | None) -> Array:
-    """The log sum of `logs` along the last axis, of those with the most `atoms` if any are given."""
+    """The log sum of `logs` along the last axis, over those with the most `atoms` if given."""
     if atoms is not None:
         most = jnp.where(logs > -np.inf, atoms, 0).max(-1, keepdims=True)
         logs = jnp.where(atoms == most, logs, -np.inf)

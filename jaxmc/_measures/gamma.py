@@ -1,4 +1,4 @@
-"""The gamma distribution and its relatives, by inverting the incomplete gamma and beta functions."""
+"""The gamma law and its relatives, by inverting the incomplete gamma and beta functions."""
 
 from __future__ import annotations
 

@@ -43,7 +43,7 @@ def _cdf(rate: Array, count: Array) -> Array:
 
 
 def _direct(given: Parameters, u: Array) -> Array:
-    """From the Cornish-Fisher guess, step until one count reaches `u` and the one below does not."""
+    """From the Cornish-Fisher guess, step to the first count whose CDF reaches `u`."""
     (rate,), z, log_mass = given, standard_quantile(u), jnp.log(jnp.minimum(u, 1 - u))
 
     def step(state: Any) -> Any:
@@ -62,7 +62,7 @@ def _direct(given: Parameters, u: Array) -> Array:
 
 
 def _window(rate: Array) -> tuple[Array, Array]:
-    """The counts (elements, 2**_BITS) about `rate` (elements, 1), and whether they hold its mass."""
+    """Counts (elements, 2**_BITS) about `rate` (elements, 1), and whether they hold its mass."""
     reach = 12 if rate.dtype == np.float64 else 8
     first = jnp.floor(jnp.maximum(rate - reach * jnp.sqrt(rate), 0))
     counts = lax.stop_gradient(first) + np.arange(2**_BITS, dtype=rate.dtype)[None]

@@ -1,4 +1,4 @@
-"""A distribution sent through a bijection. The libraries' own versions forget the base's support."""
+"""A distribution sent through a bijection. The libraries' own forget the base's support."""
 
 from __future__ import annotations
 

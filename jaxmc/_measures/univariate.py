@@ -112,7 +112,7 @@ class Univariate(Distribution):
         return self._log_pdf(cut) + jnp.log(width) - jnp.log(powers[upper])
 
     def _with_lump(self, terms: Array, x: Array, upper: bool) -> Array:
-        """`terms`, with the mean density of the last few floats before one edge where `x` is one."""
+        """`terms`, with the mean density of the last few floats at an edge where `x` is one."""
         ends = [jnp.broadcast_to(end, x.shape).astype(x.dtype) for end in self._support() or ()]
         edge, middle = ends[upper], interior(*ends)
         still = lax.stop_gradient(jnp.where(jnp.isfinite(edge), edge, middle))

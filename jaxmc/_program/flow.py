@@ -16,23 +16,8 @@ from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, Code, Step
 
 SAMPLING = "jaxmc_sampling"  # The scope of an estimator's call within another program.
 _CALLS = ("jit", "closed_call", "remat2", *CUSTOM_RULES)
-_SWITCHES = frozenset(
-    (
-        "lt",
-        "le",
-        "gt",
-        "ge",
-        "lt_to",
-        "le_to",
-        "floor",
-        "ceil",
-        "round",
-        "sign",
-        "rem",
-        "argmax",
-        "argmin",
-    )
-)
+_COMPARISONS = ("lt", "le", "gt", "ge", "lt_to", "le_to", "argmax", "argmin")
+_SWITCHES = frozenset((*_COMPARISONS, "floor", "ceil", "round", "sign", "rem"))
 
 
 def _is_float(aval: Any) -> bool:
@@ -40,7 +25,7 @@ def _is_float(aval: Any) -> bool:
 
 
 def _walk(code: Code, inputs: Sequence[bool], found: list[tuple[Step, list[bool]]]) -> list[bool]:
-    """Which results vary if these inputs do. Each step goes in `found`, with its operands' answer."""
+    """Which results vary if these inputs do. `found` gains each step and its operands' answer."""
     varying = list(inputs)
     for step in code.steps:
         operands = [place >= 0 and varying[place] for place in step.operands]
@@ -48,12 +33,29 @@ def _walk(code: Code, inputs: Sequence[bool], found: list[tuple[Step, list[bool]
         if step.name in _CALLS and len(step.bodies[0].inputs) == len(operands):
             varying += _walk(step.bodies[0], operands, found)
             continue
-        # What enters a loop may come to vary within it.
         for body in step.bodies:
-            own = operands[1:] if step.name == "cond" else [any(operands)] * len(body.inputs)
-            _walk(body, own, found)
+            _walk(body, _entering(step, body, operands), found)
         varying += [any(operands)] * len(step.outputs)
     return [place >= 0 and varying[place] for place in code.results]
+
+
+def _entering(step: Step, body: Code, operands: list[bool]) -> list[bool]:
+    """Which inputs of a branch or a loop's body may vary."""
+    if step.name == "cond":
+        return operands[1:]
+    if step.name != "scan" or all(operands) or not any(operands):
+        return [any(operands)] * len(body.inputs)
+    # What is carried comes back with the type it had, so nothing of another type can come to vary.
+    while True:
+        results = zip(step.outputs, _walk(body, operands, []), strict=True)
+        carried = {(aval.shape, aval.dtype) for aval, varies in results if varies}
+        reached = [
+            varies or (aval.shape, aval.dtype) in carried
+            for aval, varies in zip(step.inputs, operands, strict=True)
+        ]
+        if reached == operands:
+            return operands
+        operands = reached
 
 
 def _steps(code: Code, varying: int | None = None) -> Iterator[tuple[Step, list[bool]]]:
@@ -86,7 +88,7 @@ def _is_key(aval: Any) -> bool:
 
 
 def warn_of_fixed_keys(code: Code, name: str, samples: int) -> None:
-    """Warn if an estimator within `code` has a key that none of its first `samples` inputs reach."""
+    """Warn if an estimator within `code` has a key that its first `samples` inputs miss."""
     if ESTIMATOR not in code.names:
         return
     for step, operands in _steps(code, samples):
@@ -97,8 +99,8 @@ def warn_of_fixed_keys(code: Code, name: str, samples: int) -> None:
             message = (
                 f"{name} calls an estimator whose key does not vary with the sample. Every sample "
                 "then has the same inner error, and the outer error bar leaves it out. Write the "
-                "two as one integral with Chain, as in Chain(Box(0.0, 1.0), lambda y: Box(0.0, y)), "
-                "or give each sample a key of its own with Joint and Simulator(lambda key: key)."
+                "two as one integral with Chain, as in Chain(Box(0.0, 1.0), lambda y: Box(0.0, y))"
+                ", or give each sample a key of its own with Joint and Simulator(lambda key: key)."
             )
             warnings.warn(message, stacklevel=_users_level())
             return

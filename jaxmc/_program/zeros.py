@@ -19,9 +19,9 @@ from jaxmc._program.code import CUSTOM_RULES, Step
 from jaxmc._program.interpreter import PLAIN, Body, Interpreter, bind
 from jaxmc._program.program import Program
 
-_MOVES = """broadcast_in_dim reshape transpose squeeze slice rev concatenate stack unstack split tile pad
-    copy dynamic_slice dynamic_update_slice gather scatter scatter-add convert_element_type complex
-    real imag conj"""
+_MOVES = """broadcast_in_dim reshape transpose squeeze slice rev concatenate stack unstack
+    split tile pad copy dynamic_slice dynamic_update_slice gather scatter scatter-add
+    convert_element_type complex real imag conj"""
 _SPREADS = "add add_any sub neg abs sqrt square sin tanh log1p expm1 integer_pow reduce_sum cumsum"
 _MASKS = "iota eq ne lt le gt ge and or not"  # For known integers and bools alone.
 Known = Sequence[Any]  # Arrays, and None for one of which nothing is known.

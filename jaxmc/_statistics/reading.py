@@ -134,7 +134,7 @@ def read(
         )
     few = effective_count < jnp.minimum(thresholds.FEW_CARRIERS, thresholds.SMALL_RUN_SHARE * count)
     if accumulator.paired or accumulator.contrast is None:
-        # Even points leave the error to the few in the tail. When those fall short, so does the bar.
+        # Even points leave the error to the few in the tail. If those fall short, so does the bar.
         carries = notable & (reach > thresholds.CARRYING_ERRORS * errors[None])
         low, high = thresholds.DOUBTFUL_SHAPES
         doubt = jnp.clip(jnp.nan_to_num(jnp.where(carries, own.shape, 0)).max(0), low, high) - low

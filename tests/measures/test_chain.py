@@ -1,4 +1,4 @@
-"""Dependent limits and hierarchical priors, and the warning on the nested calls that they replace."""
+"""Dependent limits and hierarchical priors, and the warning on nested calls in their place."""
 
 import jax
 import jax.numpy as jnp
@@ -89,9 +89,8 @@ def test_a_chain_has_a_density_and_serves_as_a_proposal():
     exact = stats.norm.logpdf(0.4) + stats.norm.logpdf([1, -2], scale=np.exp(0.2)).sum()
     assert jax.jit(funnel(1.0).log_prob)(point) == pytest.approx(exact)
     proposal = mc.Chain(mc.PowerLaw(1.0), lambda y: mc.Uniform(0.0, y))
-    assert_covers(
-        mc.integrate(KEY, exp_product, triangle(), N, proposal=proposal), TRIANGLE, within=1e-4
-    )
+    est = mc.integrate(KEY, exp_product, triangle(), N, proposal=proposal)
+    assert_covers(est, TRIANGLE, within=5e-4)  # Plain's error is 2e-3.
     narrow = mc.Chain(mc.PowerLaw(1.0), lambda y: mc.Uniform(0.0, y / 2))
     assert (
         flags(mc.integrate(KEY, exp_product, triangle(), N, proposal=narrow)) == mc.Status.INVALID

@@ -39,9 +39,8 @@ def test_a_transformed_law_keeps_its_support_even_as_that_moves(make):
     slope, est = jax.grad(run, has_aux=True)(1.5)
     assert_covers(est, 0.75, within=1e-3)
     assert slope == pytest.approx(est.value / 1.5)
-    assert flags(mc.sensitivity(KEY, lambda x, t: x, make, 1.5, N, estimator=mc.Score())) == (
-        mc.Status.INVALID
-    )
+    with pytest.raises(ValueError, match="move the support"):
+        mc.sensitivity(KEY, lambda x, t: x, make, 1.5, N, estimator=mc.Score())
 
 
 def test_a_proposal_that_misses_mass_is_invalid():
@@ -109,6 +108,7 @@ def test_samples_that_pile_up_at_an_edge_are_weighed_as_one(make, exact):
     assert_covers(mean(make(0.02), proposal=make(0.015)), exact, within=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:Explicitly requested dtype float64")
 def test_a_discrete_draw_cannot_hide():
     def counts(rate):
         return dx.Independent(tfd.Poisson(rate * jnp.ones(2)), 1)
@@ -164,4 +164,4 @@ def test_the_common_families_get_the_methods_that_need_uniforms(name):
 
 def test_a_law_that_draws_from_a_key_says_so():
     with pytest.raises(ValueError, match="Plain"):
-        mean(mc.Joint([Z(), nd.VonMises(0.0, 1.0)]), method=mc.Sobol())
+        mc.expect(KEY, sum, mc.Joint([Z(), nd.VonMises(0.0, 1.0)]), N, method=mc.Sobol())

@@ -1,4 +1,4 @@
-"""Every distribution of NumPyro and Distrax, as measure and as proposal, against its own sampler."""
+"""Each distribution of NumPyro and Distrax, as measure and proposal, against its own sampler."""
 
 import inspect
 
