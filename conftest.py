@@ -17,9 +17,20 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 gc.set_threshold(100_000)
 
 
+# Together these compile three times sooner. Without the first, the second can hang LLVM.
+QUICK_COMPILER = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick-compiler", action="store_true", help="leave machine code unoptimised")
+
+
 def pytest_configure(config):
     """Let the workers of one run reuse each other's programs. A reuse counts as a compilation."""
     if not hasattr(config, "workerinput"):
+        # XLA aborts on a flag that it does not know, so they go only to the version that has them.
+        if config.option.quick_compiler and jax.__version_info__[:2] == (0, 10):
+            os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {QUICK_COMPILER}".strip()
         folder = tempfile.TemporaryDirectory(prefix="jaxmc-programs-")
         config.add_cleanup(folder.cleanup)
         os.environ["JAXMC_TEST_PROGRAMS"] = folder.name

@@ -19,10 +19,12 @@ from benchmarks.timing import table
 from jaxmc import problems
 
 KEYS = 400
+ONE_PAIR = "one pair a cell"
 METHODS = {
     "Plain": mc.Plain(),
     "Antithetic": mc.Antithetic(),
     "Stratified": mc.Stratified(),
+    ONE_PAIR: None,
     "LatinHypercube": mc.LatinHypercube(),
     "Sobol": mc.Sobol(),
     "Lattice": mc.Lattice(),
@@ -30,7 +32,9 @@ METHODS = {
     "Vegas+Sobol": mc.Vegas(mc.Sobol()),
 }
 PEERS = {"vegas": peers.vegas_cold, "qmc_quad": peers.qmc_quad}
-SIZES = {"easy": (2**13, 2**16), "cured": (10**4,), "hard": (10**4, 4 * 10**4)}
+SIZES = {"easy": (2**13, 2**16), "cured": (10**4,), "sharp": (10**4,), "hard": (10**4, 4 * 10**4)}
+# The rest are bounded, after any weighting by a proposal.
+UNBOUNDED = re.compile("pole|cauchy_mean|exp3z|light_proposal|collapse50")
 
 
 class Cell(NamedTuple):
@@ -49,9 +53,15 @@ def cured():
     return {name: replace(hard[name], proposal=proposal) for name, proposal in cures.items()}
 
 
+def sharp():
+    """Bounded integrands that a few samples dominate, on which a flag might cry wolf."""
+    return {"peak4": problems.suite()["peak4"], "discontinuous": problems.genz()["discontinuous"]}
+
+
 GROUPS = {
     "easy": lambda: problems.classic() | problems.genz(),
     "cured": cured,
+    "sharp": sharp,
     "hard": problems.hard,
 }
 
@@ -70,6 +80,13 @@ def cells():
                 yield from (Cell(kind, name, peer, n, "float64") for peer in PEERS)
 
 
+def one_pair(dim, n):
+    """The finest even grid on up to three axes that `n` allows, and the n of one pair a cell."""
+    axes = min(dim, 3)
+    strata = int((n / 2) ** (1 / axes) + 1e-9)
+    return mc.Stratified(strata, dims=range(axes)), 2 * strata**axes
+
+
 def runs(cell, problem):
     """The value, standard error, 95% half-width, verdict and rounding floor of each run."""
     if cell.method in PEERS:
@@ -79,9 +96,13 @@ def runs(cell, problem):
             [(*PEERS[cell.method](integrand, dim, cell.n, seed), 0) for seed in range(KEYS)]
         ).T
 
+    options = {"method": METHODS[cell.method], "proposal": problem.proposal}
+    n = cell.n
+    if cell.method == ONE_PAIR:
+        options["method"], n = one_pair(peers.on_cube(problem)[1], n)
+
     def one(key):
-        options = {"method": METHODS[cell.method], "proposal": problem.proposal}
-        est = mc.integrate(key, problem.f, problem.measure, cell.n, **options)
+        est = mc.integrate(key, problem.f, problem.measure, n, **options)
         return (
             est.value,
             est.stderr,
@@ -108,9 +129,16 @@ def beyond(rate, target):
     return round(rate * KEYS) > stats.binom.ppf(0.99, KEYS, target)
 
 
-def faults(kind, coverage, flagged, silent, ratio):
-    if kind == "hard":
-        return ["silent"] if beyond(silent, 0.08) else []
+def needs_no_flag(cell, coverage):
+    """Whether the integrand is bounded and its intervals cover, flagged or not."""
+    return not UNBOUNDED.search(cell.problem) and coverage >= 0.93
+
+
+def faults(cell, coverage, flagged, silent, ratio):
+    if cell.kind in ("sharp", "hard"):
+        wolf = needs_no_flag(cell, coverage) and beyond(flagged, 0.1)
+        checks = {"silent": beyond(silent, 0.08), "flags": wolf}
+        return [name for name, failed in checks.items() if failed]
     checks = {
         "coverage": beyond(1 - coverage, 0.07),
         "flags": beyond(flagged, 0.02),
@@ -121,12 +149,14 @@ def faults(kind, coverage, flagged, silent, ratio):
 
 def run(options):
     chosen = [cell for cell in cells() if re.search(options.only, " ".join(map(str, cell)))]
-    groups = defaultdict(list)
+    groups, needless = defaultdict(list), defaultdict(list)
 
     def rows(results):
         for cell, result in zip(chosen, results, strict=True):
-            failed = faults(cell.kind, *result)
+            failed = faults(cell, *result)
             groups[cell.kind, cell.method].append((*result, bool(failed)))
+            if needs_no_flag(cell, result[0]):
+                needless[cell.method].append(result[1])
             yield (
                 *cell,
                 *(f"{rate:.1%}" for rate in result[:3]),
@@ -161,3 +191,8 @@ def run(options):
         "cells that fail",
     )
     table("Calibration by method", header, summary())
+    table(
+        "Flags on bounded integrands, in cells whose coverage is 93% or more",
+        ("method", "cells", "flagged", "worst"),
+        ((m, len(s), f"{np.mean(s):.1%}", f"{max(s):.1%}") for m, s in needless.items()),
+    )

@@ -99,7 +99,7 @@ def _packed(runs: Estimate) -> Estimate:
     form, seen = Form.of(runs.value, runs.status.ndim), runs.diagnostics
     if len(form.shapes) < MANY_LEAVES:
         return runs
-    members = {
+    members: dict[str, Any] = {
         name: Packed.of(tree, form, trail=int(name == "coefficients"))
         for name, tree in vars(seen).items()
         if jax.tree.structure(tree) == form.structure

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,14 @@ from jaxmc._measures.univariate import Univariate
 class Sampled(Distribution):
     """Drawn by the library's own sampler. The batch and event axes form one sample."""
 
-    _static: Any = ("name", "like", "dtype", "reparameterized", "discrete", "whole")
+    _static: ClassVar[tuple[str, ...]] = (
+        "name",
+        "like",
+        "dtype",
+        "reparameterized",
+        "discrete",
+        "whole",
+    )
 
     def __init__(self, dist: Any, like: PyTree) -> None:
         self.name, self.like = type(dist).__name__, like

@@ -58,7 +58,7 @@ def steps(bijector: Any) -> Iterator[Any]:
 class Bijection(Module):
     """A map from arrays `source` to arrays `image`, which joins their last `events` axes."""
 
-    _static: Any = ("source", "image", "events")
+    _static = ("source", "image", "events")
 
     def __init__(self, bijector: Any, source: Any, dtype: Any) -> None:
         source = source if is_real(source) else jax.ShapeDtypeStruct(source.shape, dtype)

@@ -94,7 +94,8 @@ class Chain(Distribution):
         return fixed[0]._replace(valid=every(facts.valid for facts in fixed))
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
-        x, weights, checks, start = [], [], [], 0
+        x: list[PyTree] = []
+        weights, checks, start = [], [], 0
         for number in range(len(self.members)):
             member = self._member(number, x)
             draw = draw_from(
@@ -107,7 +108,8 @@ class Chain(Distribution):
 
     def _summed(self, log_density: Callable[[Measure, PyTree], Array], x: PyTree) -> Array:
         """Past a part with no density, a link may be undefined, and is given a typical sample."""
-        dtype, safe, earlier = self._space.dtype, typical(self), []
+        dtype, safe = self._space.dtype, typical(self)
+        earlier: list[PyTree] = []
         total = jnp.zeros((), dtype)
         for number, own in enumerate(x):
             lost = lax.stop_gradient(total) == -np.inf
@@ -136,7 +138,8 @@ class Chain(Distribution):
             return [member._motion().edges(own) for member, own in self._along(x)]
 
         def carry(x: PyTree) -> tuple[PyTree, Array]:
-            moved, stretches = [], []
+            moved: list[PyTree] = []
+            stretches = []
             for number, own in enumerate(x):
                 own, stretch = self._member(number, moved)._motion().carry(own)
                 moved.append(own)

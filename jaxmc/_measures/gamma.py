@@ -35,7 +35,7 @@ def _tabulate(shape: Shape) -> tuple[Array, Lookup]:
     t = incomplete.solve(shape, special.log_ndtr(-np.abs(z)).astype(dtype), z > 0)
     t = t.reshape(len(t), pieces, terms)
     # Taking out one value first keeps the ill-conditioned matrix from costing digits.
-    fit = np.linalg.inv(np.vander(nodes, increasing=True)).T.astype(dtype)
+    fit: Any = np.linalg.inv(np.vander(nodes, increasing=True)).T.astype(dtype)
     table = precise_matmul(t - t[..., :1], fit).at[..., 0].add(t[..., 0])
     last = jnp.abs(table[..., -1]) * 2.0 ** (2 - terms)  # The size of the last Chebyshev term.
     spread = jnp.abs(table[..., 1]) + jnp.abs(table[..., 0])

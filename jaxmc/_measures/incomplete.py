@@ -8,7 +8,6 @@ the shape. JAX's own functions take time that grows with the shape, and lose dig
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import Any
 
@@ -50,7 +49,9 @@ def _fall(shape: Shape, t: Array) -> Array:
         small = jnp.abs(s) < 0.1
         near, far = jnp.where(small, s, 0), jnp.minimum(s, _FAR)
         terms = [1 / math.factorial(k) for k in range(10 if s.dtype == np.float64 else 6, 1, -1)]
-        series: Any = functools.reduce(lambda total, term: total * near + term, terms)
+        series: Any = terms[0]
+        for term in terms[1:]:
+            series = series * near + term
         return jnp.where(small, near * near * series, jnp.expm1(far) - far)
 
     if len(shape) == 1:
@@ -97,7 +98,7 @@ def _near_tail(shape: Shape, t: Array) -> tuple[Array, Array]:
         first = 1 / own
     width = 1 / lax.stop_gradient(jnp.abs(slope) + jnp.sqrt(bend))
 
-    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(total: Array, node: Any) -> tuple[Array, None]:
         s = t + jnp.where(upper, width, -width) * node[0]
         fall = _fall(shape, s)
         lift = jnp.where(upper, 0, s)

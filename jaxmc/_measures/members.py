@@ -44,8 +44,8 @@ def gathered(arrays: Iterable[Any], dtype: Any) -> Array:
 def pooled_facts(facts: Sequence[Facts], dtype: Any) -> Facts:
     """The facts of measures that are drawn together, from their own or from stacks of those."""
     valid, normalized, signs, crowdings = zip(*facts, strict=True)
-    both = (gathered(each, bool).all() for each in (valid, normalized))
-    return Facts(*both, gathered(signs, dtype).prod(), gathered(crowdings, dtype).max())
+    in_range, whole = (gathered(each, bool).all() for each in (valid, normalized))
+    return Facts(in_range, whole, gathered(signs, dtype).prod(), gathered(crowdings, dtype).max())
 
 
 def common_facts(measures: Sequence[Measure]) -> Facts:
@@ -123,7 +123,7 @@ class Members(NamedTuple):
         found = {number: space for space, own in spaces for number in own}
         return [found[number] for number in range(len(found))]
 
-    def map(self, function: Callable[..., PyTree], *each: Sequence[Any]) -> list[PyTree]:
+    def map(self, function: Callable[..., PyTree], *each: Any) -> list[PyTree]:
         """`function(member, *its items)` for each group, with a first axis for a `Stack`."""
         results = []
         for group, own in zip(self.groups, self.numbers, strict=True):
@@ -141,7 +141,7 @@ class Members(NamedTuple):
 
     def apart(self, results: list[PyTree]) -> list[PyTree]:
         """What `map` gave, for each member."""
-        found = {}
+        found: dict[int, PyTree] = {}
         for result, own in zip(results, self.numbers, strict=True):
             leaves, structure = jax.tree.flatten(result)
             rows = [jnp.unstack(leaf) if len(own) > 1 else [leaf] for leaf in leaves]

@@ -86,11 +86,9 @@ class Pushed(Distribution):
             forward(jnp.concatenate([inner, jnp.where(settled, near, inner)])), 2
         )
         rising, images = marks[0] <= marks[1], jnp.where(settled, images, limits)
-        lower, upper = jnp.where(rising, *images), jnp.where(rising, *images[::-1])
-        lower, upper = (
-            jnp.where(jnp.isnan(lower), -np.inf, lower),
-            jnp.where(jnp.isnan(upper), np.inf, upper),
-        )
+        lower, upper = jnp.where(rising, images, images[::-1])
+        lower = jnp.where(jnp.isnan(lower), -np.inf, lower)
+        upper = jnp.where(jnp.isnan(upper), np.inf, upper)
         # A map such as 1/x across zero is not monotone, and its ends say nothing.
         held = (lower <= marks.min(0)) & (marks.max(0) <= upper)
         return _Outline(
@@ -199,7 +197,7 @@ class Pushed(Distribution):
 class Monotone(Pushed, Univariate):
     """Independent components, each through a rising or a falling map. The tails carry over."""
 
-    _log_terms = Univariate._log_terms
+    _log_terms = Univariate._log_terms  # type: ignore[assignment]
     _draw = Univariate._draw
     _chart = Univariate._chart
 

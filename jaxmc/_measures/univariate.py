@@ -114,7 +114,7 @@ class Univariate(Distribution):
     def _with_lump(self, terms: Array, x: Array, upper: bool) -> Array:
         """`terms`, with the mean density of the last few floats at an edge where `x` is one."""
         ends = [jnp.broadcast_to(end, x.shape).astype(x.dtype) for end in self._support() or ()]
-        edge, middle = ends[upper], interior(*ends)
+        edge, middle = ends[upper], interior(ends[0], ends[1])
         still = lax.stop_gradient(jnp.where(jnp.isfinite(edge), edge, middle))
         spacing = jnp.abs(strictly_between(still, *ends) - still)
         # Rounding ends the lump halfway between these two floats.

@@ -42,7 +42,8 @@ def _difference(
 
     space = pair_space(first.space, shared)
     estimand = replace(first, term=term, space=space, missed=first.missed and missed)
-    known = subtract(*(Term(as_inexact(e.known, space.dtype)) for e in (first, second)), eps).value
+    ahead, behind = (Term(as_inexact(each.known, space.dtype)) for each in (first, second))
+    known = subtract(ahead, behind, eps).value
     estimand = replace(estimand, known=known, jumps=first.jumps or second.jumps)
     return estimate_mean(seed_of(key), estimand, plan)
 

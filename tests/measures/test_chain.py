@@ -90,7 +90,7 @@ def test_a_chain_has_a_density_and_serves_as_a_proposal():
     assert jax.jit(funnel(1.0).log_prob)(point) == pytest.approx(exact)
     proposal = mc.Chain(mc.PowerLaw(1.0), lambda y: mc.Uniform(0.0, y))
     est = mc.integrate(KEY, exp_product, triangle(), N, proposal=proposal)
-    assert_covers(est, TRIANGLE, within=5e-4)  # Plain's error is 2e-3.
+    assert_covers(est, TRIANGLE, within=5e-4)  # Plain's error is over 2e-3.
     narrow = mc.Chain(mc.PowerLaw(1.0), lambda y: mc.Uniform(0.0, y / 2))
     assert (
         flags(mc.integrate(KEY, exp_product, triangle(), N, proposal=narrow)) == mc.Status.INVALID
