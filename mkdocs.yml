@@ -4,6 +4,7 @@ theme:
   font: false
 nav:
   - index.md
+  - measures.md
   - methods.md
   - gradients.md
   - error-bars.md

@@ -12,6 +12,7 @@ SECTIONS = (
     "everyday",
     "scaling",
     "throughput",
+    "distributions",
     "memory",
     "gradients",
     "efficiency",

@@ -1,4 +1,4 @@
-"""Laws that other libraries have and we do not export: clipped, mixed by element, and Dirichlet."""
+"""Laws that other libraries have and we do not export: clipped, folded, blended and Dirichlet."""
 
 from __future__ import annotations
 
@@ -63,6 +63,37 @@ class Clipped(_Parted):
     def _motion(self) -> Motion:
         ends, base = super()._motion().within(self._support()), self.base._motion()
         return super()._motion().pinned(lambda x: (ends.edges(x), base.edges(x)), "an atom")
+
+
+class Folded(_Parted):
+    """The absolute value of `base`."""
+
+    def __init__(self, base: Univariate) -> None:
+        self.base = base
+
+    @property
+    def _space(self) -> Space:
+        return self.base._space._replace(everywhere=False)
+
+    def _support(self) -> tuple[Any, Any]:
+        return 0.0, np.inf
+
+    def _facts(self) -> Facts:
+        return self.base._facts()
+
+    def _lumped(self) -> Self:
+        return self._replace(base=self.base._lumped())
+
+    def _draw(self, u: Array, key: Array | None) -> Draw:
+        x, _, ok = self.base._draw(u, key)
+        return Draw(jnp.abs(x), ok=ok)
+
+    def _log_terms(self, x: Array) -> Array:
+        sides = jnp.stack([self.base._log_terms(x), self.base._log_terms(-x)], -1)
+        return jnp.where(x < 0, -np.inf, log_mixed(sides, None))
+
+    def _motion(self) -> Motion:
+        return super()._motion().pinned(self.base._motion().edges, "a folded distribution")
 
 
 class Blended(_Parted):

@@ -137,10 +137,17 @@ def sample(dist: Any, key: Array) -> PyTree:
     return dist.sample(key) if library(dist) == "numpyro" else dist.sample(seed=key)
 
 
+def _region(dist: Any) -> Any:
+    """NumPyro's support. A class that leaves it out of its pytree is made afresh to find it."""
+    if dist.support is None:
+        dist = type(dist)(**{name: getattr(dist, name) for name in dist.arg_constraints})
+    return dist.support
+
+
 def feasible(dist: Any, x: Array) -> Array | None:
     """A point of the support that is shaped as `x`, if the library can name one without a draw."""
     try:
-        return jnp.broadcast_to(dist.support.feasible_like(x), x.shape).astype(x.dtype)
+        return jnp.broadcast_to(_region(dist).feasible_like(x), x.shape).astype(x.dtype)
     except (AttributeError, NotImplementedError):
         return None
 
@@ -149,13 +156,11 @@ def support(dist: Any) -> tuple[Any, Any]:
     """Elementwise bounds of a sample, infinite where none is known."""
     dist, whole = _elementwise(dist), (-np.inf, np.inf)
     if library(dist) == "numpyro":
-        region = dist.support
+        region = _region(dist)
         while hasattr(region, "base_constraint"):
             region = region.base_constraint
-        upper = np.inf if "Multinomial" in type(region).__name__ else None
-        return getattr(region, "lower_bound", -np.inf), upper or getattr(
-            region, "upper_bound", np.inf
-        )
+        lower, upper = getattr(region, "lower_bound", -np.inf), getattr(region, "upper_bound", None)
+        return lower, np.inf if upper is None or "Multinomial" in type(region).__name__ else upper
     if _is_tfp(dist):
         if is_discrete(dist) or (onto := _onto_support(dist)) is NotImplemented or dist.event_shape:
             return whole
@@ -194,12 +199,10 @@ def log_pdf(dist: Any, x: Array, safe: Array) -> Array:
     events = tuple(range(x.ndim - len(dist.event_shape), x.ndim))
     # Outside the support, both libraries may give NaN or even a finite number.
     if library(dist) == "numpyro":
-        within = dist.support(x)
+        within = _region(dist)(x)
     else:
-        low, high = (
-            jnp.asarray(end).astype(np.result_type(x, np.float32)) for end in support(dist)
-        )
-        value = x.astype(low.dtype)
+        value = x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(np.float32)
+        low, high = (jnp.asarray(end).astype(value.dtype) for end in support(dist))
         within = ((value >= low) & (value <= high)).all(events) & _has_total(dist, x)
         within &= jax.lax.stop_gradient(dist.log_prob(x)) > -np.inf
     mask = within.reshape(within.shape + (1,) * (x.ndim - within.ndim))

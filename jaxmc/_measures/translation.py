@@ -21,7 +21,7 @@ from jaxmc._measures import bijectors, libraries
 from jaxmc._measures.adapted import Inverted, Sampled, Tailed
 from jaxmc._measures.base import Measure
 from jaxmc._measures.calls import Refusal, result_like
-from jaxmc._measures.compound import Blended, Clipped, Dirichlet
+from jaxmc._measures.compound import Blended, Clipped, Dirichlet, Folded
 from jaxmc._measures.elementary import Cauchy, Exponential, Uniform
 from jaxmc._measures.formulas import FORMULAS
 from jaxmc._measures.gamma import Beta, Gamma, StudentT
@@ -151,6 +151,13 @@ def _clipped(node: _Node) -> Measure:
     return measure._replace(functions=measure.functions | {"log_pdf": Refusal(TypeError(message))})
 
 
+def _folded(node: _Node) -> Measure:
+    base = node.part(node.dist.base_dist)
+    if isinstance(base, Univariate):
+        return Folded(base)
+    return _transformed(node, node.dist.base_dist, list(node.dist.transforms))
+
+
 def _hurdle(node: _Node) -> Measure:
     if libraries.is_discrete(node.dist):
         return _as_it_is(node)
@@ -185,6 +192,7 @@ _RULES: dict[str | None, dict[str, _Rule]] = {
         "HalfCauchy": _half(Cauchy),
         "AsymmetricLaplaceQuantile": lambda node: node.part(node.dist._ald),
         "Delta": lambda node: _point(node, node.dist.v),
+        "FoldedDistribution": _folded,
         "HurdleProbs": _hurdle,
         "TransformedDistribution": lambda n: _transformed(
             n, n.dist.base_dist, list(n.dist.transforms)

@@ -127,11 +127,24 @@ def _scan(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequen
 def _while(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
     middle = step.params["cond_nconsts"]
     end = middle + step.params["body_nconsts"]
-    return lax.while_loop(
-        lambda carry: bodies[0](*operands[:middle], *carry)[0],
-        lambda carry: bodies[1](*operands[middle:end], *carry),
-        list(operands[end:]),
-    )
+
+    def going(carry: list[Any]) -> Any:
+        return bodies[0](*operands[:middle], *carry)[0]
+
+    def turn(carry: list[Any]) -> list[Any]:
+        return list(bodies[1](*operands[middle:end], *carry))
+
+    start = list(operands[end:])
+    if not jax.eval_shape(going, start).shape:
+        return lax.while_loop(going, turn, start)
+
+    # A loop under `vmap` has a condition for each member, and those that are done stand still.
+    def masked(carry: list[Any]) -> list[Any]:
+        moved, live = turn(carry), going(carry)
+        masks = (lax.broadcast_in_dim(live, jnp.shape(a), range(live.ndim)) for a in moved)
+        return list(map(lax.select, masks, moved, carry))
+
+    return lax.while_loop(lambda carry: going(carry).any(), masked, start)
 
 
 def branch(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
