@@ -77,6 +77,35 @@ def test_memory_of_the_gradient_is_flat_in_n(method):
     assert temporary(2**30) < 2 * temporary(2**20) < 2**24
 
 
+def lowered_for_accelerators(value):
+    """The text of `value` and its gradient, which has no callback, wide type or rough product."""
+    exported = jax.export.export(jax.jit(jax.value_and_grad(value)), platforms=["cuda", "tpu"])(1.0)
+    # Newer JAX attaches to cumsum a portable fallback of its own, with a 64-bit loop counter.
+    text = re.sub(r"(?ms)^  func.func private @chlo\.scan.*?^  }", "", exported.mlir_module())
+    assert "callback" not in text
+    assert not re.search(r"tensor<(\d+x)*(f64|ui64|complex<f64>)>", text)
+    # Attributes are 64-bit whatever the mode; no operation's result may be.
+    assert not re.search(r"(: |-> )tensor<(\d+x)*i64>( loc|$)", text, re.MULTILINE)
+    assert all(
+        "HIGHEST" in line
+        for line in text.splitlines()
+        if "dot_general" in line and "stablehlo" in line
+    )
+    return text
+
+
+@pytest.mark.slow
+def test_inverted_laws_and_a_chain_lower_for_accelerators():
+    def value(c):
+        laws = mc.Joint([mc.Beta(c, 2.0), mc.StudentT(4 * c), mc.Poisson(3.0)])
+        chain = mc.Chain(mc.Gamma(c), lambda shape: mc.Gamma(1 + shape), laws)
+        return mc.expect(
+            KEY, lambda s: s[1] + s[2][0] + s[2][1] * (s[2][2] > 1), chain, 2**24
+        ).value
+
+    assert "stablehlo.while" in lowered_for_accelerators(value)
+
+
 @pytest.mark.parametrize("name", METHODS)
 def test_value_and_gradient_lower_for_accelerators(name):
     measure, controls = (
@@ -92,18 +121,7 @@ def test_value_and_gradient_lower_for_accelerators(name):
         }
         return mc.integrate(KEY, lambda x, c: jnp.cos(c * x.sum()), measure, 2**24, **options).value
 
-    exported = jax.export.export(jax.jit(jax.value_and_grad(value)), platforms=["cuda", "tpu"])(1.0)
-    # Newer JAX attaches to cumsum a portable fallback of its own, with a 64-bit loop counter.
-    text = re.sub(r"(?ms)^  func.func private @chlo\.scan.*?^  }", "", exported.mlir_module())
-    assert "callback" not in text
-    assert not re.search(r"tensor<(\d+x)*(f64|ui64|complex<f64>)>", text)
-    # Attributes are 64-bit whatever the mode; no operation's result may be.
-    assert not re.search(r"(: |-> )tensor<(\d+x)*i64>( loc|$)", text, re.MULTILINE)
-    assert all(
-        "HIGHEST" in line
-        for line in text.splitlines()
-        if "dot_general" in line and "stablehlo" in line
-    )
+    text = lowered_for_accelerators(value)
     batches = [int(a) * int(b) for a, b in re.findall(r"tensor<3x(\d+)x(\d+)xf32>", text)]
     assert max(batches) >= 2**18
 

@@ -158,3 +158,10 @@ def test_an_inner_estimator_with_a_fixed_key_warns(f):
 def test_one_whose_key_varies_does_not():
     measure = mc.Joint((mc.Simulator(lambda key: key), UNIT()))
     assert_covers(mc.integrate(KEY, lambda s: inner(*s), measure, N), TRIANGLE, within=0.01)
+
+
+@pytest.mark.slow
+def test_a_chain_of_inverted_laws_on_a_mesh():
+    chain = mc.Chain(mc.Gamma(3.0, 2.0), mc.Poisson)
+    mesh = jax.make_mesh((2,), ("samples",))
+    assert_covers(mc.expect(KEY, lambda s: s[1] == 0, chain, N, mesh=mesh), 8 / 27, within=3e-3)

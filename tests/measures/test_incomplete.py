@@ -120,3 +120,8 @@ def test_a_bad_parameter_is_invalid_and_never_hangs():
     for place in range(4):
         for bad in (-1.0, np.nan, np.inf):
             assert flags(run(*(bad if i == place else 1.0 for i in range(4)))) == mc.Status.INVALID
+
+
+def test_a_shape_so_small_that_most_draws_underflow():
+    est = mc.expect(KEY, lambda x: x > 1e-20, mc.Gamma(1e-4), 2**14)
+    assert_covers(est, special.gammaincc(1e-4, 1e-20), within=2e-4)

@@ -113,3 +113,10 @@ def test_a_callback_writes_to_its_own_list():
     mean(logging_to(second))
     jax.effects_barrier()
     assert (len(first), len(second)) == (0, 64)
+
+
+def test_a_loop_whose_members_stop_at_different_times():
+    def doubled(limit):
+        return jax.lax.while_loop(lambda c: c.sum() < limit, lambda c: 2 * c, jnp.ones(2))[0]
+
+    assert mean(lambda x: jax.vmap(doubled)(jnp.array([3.0, 20.0]) + x / 2).sum()) == 2 + 16

@@ -136,3 +136,34 @@ def test_the_other_estimators_cover_in_float32(name):
     estimates = over_keys(run, 1000)
     assert_rate_at_most(~estimates.ok, 0.02)
     assert_rate_at_most(misses(estimates, exact), 0.07)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("step_on_slope", mc.Antithetic()),
+        ("step_on_slope", mc.LatinHypercube()),
+        ("step_on_slope", mc.Lattice()),
+        ("step_on_slope", mc.Stratified((5000, 1))),
+        ("pole0.5", mc.Stratified()),
+        ("pole0.5", mc.Lattice()),
+        ("pole0.7", mc.Vegas()),
+        ("light_proposal", mc.Vegas(mc.Sobol())),
+    ],
+    ids=str,
+)
+def test_even_and_adapted_points_seldom_miss_silently(name, method):
+    p = problems.hard()[name]
+    options = {"method": method, "proposal": p.proposal}
+    estimates = over_keys(lambda k: mc.integrate(k, p.f, p.measure, 10_000, **options), 400)
+    assert_rate_at_most(misses(estimates, p.exact) & estimates.ok, 0.08)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["peak4", "discontinuous"])
+def test_vegas_does_not_cry_wolf_on_a_bounded_integrand(name):
+    p = (problems.suite() | problems.genz())[name]
+    estimates = over_keys(lambda k: mc.integrate(k, p.f, p.measure, 10_000, method=mc.Vegas()), 400)
+    assert_rate_at_most(~estimates.ok, 0.05)
+    assert_rate_at_most(misses(estimates, p.exact), 0.07)
