@@ -8,13 +8,14 @@ demo: $(VENV)/.core
 	$(BIN)/python -m jaxmc
 
 test: $(VENV)/.test,ecosystem
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m "not slow"
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m "not slow and not long"
 
 test-slow: $(VENV)/.test,ecosystem
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m slow
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m "slow and not long" --quick-compiler
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m long
 
 test-fast: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m fast
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m fast --quick-compiler
 
 lint: $(VENV)/.test,lint
 	$(BIN)/ruff check .

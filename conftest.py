@@ -2,6 +2,8 @@
 
 import gc
 import os
+import subprocess
+import sys
 import tempfile
 
 import jax
@@ -25,12 +27,19 @@ def pytest_addoption(parser):
     parser.addoption("--quick-compiler", action="store_true", help="leave machine code unoptimised")
 
 
+def _try_flags(flags):
+    """XLA aborts on a flag that it does not know, so another process tries them first."""
+    command = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
+    trial = subprocess.run(command, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True)
+    if trial.returncode == 0:
+        os.environ["XLA_FLAGS"] = flags
+
+
 def pytest_configure(config):
     """Let the workers of one run reuse each other's programs. A reuse counts as a compilation."""
     if not hasattr(config, "workerinput"):
-        # XLA aborts on a flag that it does not know, so they go only to the version that has them.
-        if config.option.quick_compiler and jax.__version_info__[:2] == (0, 10):
-            os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {QUICK_COMPILER}".strip()
+        if config.option.quick_compiler:
+            _try_flags(f"{os.environ.get('XLA_FLAGS', '')} {QUICK_COMPILER}".strip())
         folder = tempfile.TemporaryDirectory(prefix="jaxmc-programs-")
         config.add_cleanup(folder.cleanup)
         os.environ["JAXMC_TEST_PROGRAMS"] = folder.name

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.fast
 both = pytest.mark.parametrize("method", [mc.Plain(), mc.Sobol()], ids=str)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_constant_keeps_its_digits_over_a_billion_samples():
     est = mc.integrate(KEY, lambda x: 0.1 + 0 * x, UNIT(), 1e9, method=mc.Plain())
     assert abs(est.value - np.float32(0.1)) <= 2 * np.spacing(np.float32(0.1))

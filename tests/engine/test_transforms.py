@@ -44,7 +44,8 @@ def test_an_integral_inside_an_integrand_can_be_differentiated():
 
         return mc.integrate(jax.random.key(1), inner, UNIT(), 256).value
 
-    np.testing.assert_allclose(jax.value_and_grad(triangle)(2.0), [1 / 4, 1 / 8], atol=3e-3)
+    with pytest.warns(UserWarning, match="Chain"):
+        np.testing.assert_allclose(jax.value_and_grad(triangle)(2.0), [1 / 4, 1 / 8], atol=3e-3)
 
 
 def test_typed_and_legacy_keys_agree():

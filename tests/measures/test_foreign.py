@@ -119,6 +119,7 @@ def test_a_discrete_draw_cannot_hide():
     assert_covers(est, 2.0, within=0.05)
 
 
+@pytest.mark.long
 def test_the_outermost_points_give_finite_samples():
     dists = [nd.HalfNormal(1.0), nd.TruncatedNormal(low=0.0), nd.Laplace(1.0, 1.0)]
     exact = [(2 / np.pi) ** 0.5] * 2 + [1.0]

@@ -32,7 +32,7 @@ def exact_quantiles(reference, u):
     return np.where(u < 0.5, reference.ppf(u), reference.isf(1 - u))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("count", [64, 1024], ids=["solved", "tabulated"])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_quantiles_in_both_tails(name, count, dtype):

@@ -18,7 +18,7 @@ from tests.support import (
 N = 3001
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("controlled", [False, True], ids=["bare", "controls"])
 @pytest.mark.parametrize("proposed", [False, True], ids=["direct", "proposal"])
 @pytest.mark.parametrize("name", METHODS)

@@ -29,7 +29,7 @@ def test_the_gradient_holds_the_map_fixed():
     assert jax.jit(jax.grad(value))(1.5) == pytest.approx(2, rel=3e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_narrow_peak_is_found_in_capped_memory():
     def run(n):
         def f(x):

@@ -1,5 +1,7 @@
 """JAX's own debugging aids, references and meshes work round an estimator and inside it."""
 
+import contextlib
+import gc
 import math
 
 import jax
@@ -28,10 +30,21 @@ CALLS = {
 }
 
 
+@contextlib.contextmanager
+def checking_leaks():
+    """JAX's check, which collects garbage after every trace, spared the objects of other tests."""
+    gc.freeze()
+    try:
+        with jax.checking_leaks():
+            yield
+    finally:
+        gc.unfreeze()
+
+
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.slow
 def test_no_tracer_leaks(name):
-    with jax.checking_leaks():
+    with checking_leaks():
         value, slope = jax.jit(jax.value_and_grad(CALLS[name]))(2.0)
     np.testing.assert_allclose(value, 2 * slope, rtol=1e-4)
 
@@ -39,7 +52,7 @@ def test_no_tracer_leaks(name):
 @pytest.mark.slow
 def test_no_tracer_leaks_from_an_eager_gradient_or_a_conditioned_form():
     g = mc.rao_blackwellize(lambda x, y, t: t * (x + y) ** 2, Z())
-    with jax.checking_leaks():
+    with checking_leaks():
         assert jax.grad(CALLS["sobol"])(2.0) == pytest.approx(1, rel=0.05)
         assert_covers(mc.sensitivity(KEY, g, Z(), 1.0, 256), 2.0)
 

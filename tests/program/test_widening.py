@@ -33,7 +33,7 @@ def layered(x, w):
     return jax.lax.scan(lambda total, h: (total + h, None), jnp.zeros((), w.dtype), hidden)[0]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_closure_through_a_small_network():
     def value(w):
         return mc.integrate(KEY, lambda x: layered(x, w), UNIT(), 2**26).value

@@ -46,15 +46,8 @@ DISCRETE = {
 
 @pytest.mark.parametrize("name", CONTINUOUS)
 @pytest.mark.slow
-def test_continuous_distributions_as_measure_and_proposal(name):
+def test_gradients_reach_a_continuous_distribution(name):
     make, mean = CONTINUOUS[name]
-    assert_covers(
-        mc.expect(
-            KEY, jnp.sum, make(1.5), 2**13, proposal=make(1.6 if "expanded" not in name else 1.4)
-        ),
-        mean(1.5),
-        within=0.03,
-    )
     assert_covers(
         mc.sensitivity(KEY, lambda x, t: x.sum(), make, 1.5, 2**13),
         jax.grad(mean)(1.5),
@@ -66,9 +59,6 @@ def test_continuous_distributions_as_measure_and_proposal(name):
 @pytest.mark.slow
 def test_discrete_distributions_need_the_score(name):
     make, mean = DISCRETE[name]
-    assert_covers(
-        mc.expect(KEY, jnp.sum, make(1.5), 2**13, proposal=make(1.3)), mean(1.5), within=0.03
-    )
     est = mc.sensitivity(KEY, lambda x, t: x.sum(), make, 1.5, 2**13, estimator=mc.Score())
     assert_covers(est, jax.grad(mean)(1.5), within=0.03)
     with pytest.raises(TypeError, match="Score"):

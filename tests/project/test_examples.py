@@ -40,7 +40,7 @@ def output(process):
     return text.splitlines()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_processes_give_the_one_device_answer():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -56,7 +56,7 @@ def test_two_processes_give_the_one_device_answer():
     assert first == second and first.startswith("agreed")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_killed_run_resumes_to_the_same_answer(tmp_path):
     pytest.importorskip("equinox")
     script = str(ROOT / "examples" / "resume.py")
@@ -68,7 +68,7 @@ def test_a_killed_run_resumes_to_the_same_answer(tmp_path):
 
 
 @pytest.mark.fast
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_tour(capsys):
     from jaxmc.__main__ import main
 

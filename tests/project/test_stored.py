@@ -10,7 +10,7 @@ import pytest
 
 import jaxmc as mc
 from tests.project.storable import ESTIMATES, FITS, bump, fit, with_proposal
-from tests.support import KEY, cube
+from tests.support import KEY, SIGMAS, cube
 
 FORMAT_1 = Path(__file__).with_name("stored") / "1"
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -89,5 +89,7 @@ def test_a_stored_proposal_gives_the_estimate_that_it_gave(name):
     whole, filled = opened(name, lambda: fit(name))
     for proposal in (whole, filled, pickle.loads(pickle.dumps(filled))):
         now = with_proposal(name, proposal)
-        np.testing.assert_allclose(now.value, then.value, rtol=1e-5)
+        # Version 1 drew Distrax's normal from a key, so its points were other ones.
+        noise = SIGMAS * np.hypot(now.stderr, then.stderr) * (name == "distrax")
+        np.testing.assert_allclose(now.value, then.value, rtol=1e-5, atol=noise)
         assert now.status == then.status and now.n == then.n

@@ -33,7 +33,7 @@ def test_intervals_cover_at_their_nominal_rate(method, name, x64):
 @pytest.mark.parametrize(
     "name", ["pole0.5", "pole0.8", "cauchy_mean", "exp3z", "tail4", "light_proposal", "collapse50"]
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_hard_problems_seldom_miss_silently(name):
     p = problems.hard()[name]
     estimates = over_keys(
@@ -65,7 +65,7 @@ def test_offsets_and_bounded_skew_raise_no_flag():
 @pytest.mark.parametrize(
     "method", [mc.Sobol(), mc.Lattice(), mc.Stratified(), mc.LatinHypercube()], ids=str
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_step_near_the_edge_of_a_cell_is_covered(method):
     def f(x):
         step = (x < 0.25 + 1e-5).astype(x.dtype)
@@ -100,7 +100,7 @@ def test_sobol_in_a_thousand_dimensions():
     assert_covers(mc.integrate(KEY, jnp.mean, cube(1200), 3000), 0.5, within=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sobol_covers_a_step_across_one_of_several_axes_and_ignores_an_offset(x64):
     def f(x):
         return jnp.stack([x[2] + jnp.where(x[0] > 0.5001, 1.0, 0), x[1], 1e6 + x[1]])
@@ -129,7 +129,7 @@ OTHER_ESTIMATORS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", OTHER_ESTIMATORS)
 def test_the_other_estimators_cover_in_float32(name):
     run, exact = OTHER_ESTIMATORS[name]
@@ -138,7 +138,7 @@ def test_the_other_estimators_cover_in_float32(name):
     assert_rate_at_most(misses(estimates, exact), 0.07)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "method"),
     [
@@ -160,7 +160,7 @@ def test_even_and_adapted_points_seldom_miss_silently(name, method):
     assert_rate_at_most(misses(estimates, p.exact) & estimates.ok, 0.08)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["peak4", "discontinuous"])
 def test_vegas_does_not_cry_wolf_on_a_bounded_integrand(name):
     p = (problems.suite() | problems.genz())[name]
