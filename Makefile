@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8
 
 .PHONY: demo test test-slow test-fast lint docs notebooks benchmarks
 
@@ -8,14 +9,14 @@ demo: $(VENV)/.core
 	$(BIN)/python -m jaxmc
 
 test: $(VENV)/.test,ecosystem
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m "not slow and not long"
+	$(PYTEST) -m "not slow and not long" --quick-compiler
 
 test-slow: $(VENV)/.test,ecosystem
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m "slow and not long" --quick-compiler
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m long
+	$(PYTEST) -m "slow and not long" --quick-compiler
+	$(PYTEST) -m long
 
 test-fast: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m fast --quick-compiler
+	$(PYTEST) -m fast --quick-compiler
 
 lint: $(VENV)/.test,lint
 	$(BIN)/ruff check .

@@ -15,6 +15,7 @@ import jaxmc as mc
 jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_include_full_tracebacks_in_locations", False)  # pytest's stacks are deep.
 # Tracing makes so many objects that collecting at the usual rate takes a tenth of the time.
 gc.set_threshold(100_000)
 

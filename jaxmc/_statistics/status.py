@@ -55,9 +55,9 @@ _ADVICE = {
     Status.HEAVY_TAIL: (
         "The variance looks infinite or a few samples carry the sum, so the error bar is unsafe.",
         "Pass a proposal= that is large where the integrand is (PowerLaw at a singularity, a "
-        "shifted or fitted one for a tail or a peak), raise n if the integrand is bounded, or use "
-        "float64 if Vegas or fitted bins must reach a far tail. If it has several peaks, Vegas may "
-        "have lost one: fit a GaussianMixture.",
+        "shifted or fitted one for a tail or a peak), raise n if the integrand is bounded, use "
+        "float64 if Vegas or fitted bins must reach a far tail, or fit a GaussianMixture if Vegas "
+        "may have lost one of several peaks.",
     ),
     Status.LOW_ESS: (
         "A few samples carry nearly all the importance weight.",

@@ -84,6 +84,7 @@ def test_counts_that_agree_by_chance_are_no_copies():
     assert_rate_at_most(~over_keys(run, 1000).ok, 0.01)
 
 
+@pytest.mark.slow
 def test_thousands_of_pieces_pool_in_one_small_program():
     runs = [piece(key) for key in jax.random.split(KEY, 2000)]
     with compilations() as compiled:

@@ -49,6 +49,7 @@ def test_complex_boolean_and_integer_outputs_keep_their_structure(dtype):
 
 
 @both
+@pytest.mark.long
 def test_no_point_lands_on_an_end(method):
     est = mc.integrate(
         KEY, lambda x: jnp.stack([jnp.log(x), jnp.log1p(-x)]), UNIT(), 2**26, method=method
@@ -79,6 +80,7 @@ def test_vmap_over_integer_bounds():
     assert_covers(est, np.array([1, 8, 27]) / 3, within=1e-3)
 
 
+@pytest.mark.long
 def test_a_500_by_500_output_needs_under_a_gibibyte():
     row = jnp.linspace(1, 2, 500)
     run = jax.jit(lambda key: mc.integrate(key, lambda x: jnp.outer(row, row) * x, UNIT(), 256))

@@ -38,6 +38,7 @@ def funnel(scale):
     return mc.Chain(mc.Normal(0.0, scale), lambda t: mc.Normal(jnp.zeros(2), jnp.exp(t / 2)))
 
 
+@pytest.mark.slow
 def test_the_interval_covers_where_that_of_nested_calls_does_not():
     estimates = over_keys(lambda key: mc.integrate(key, exp_product, triangle(), N), 400)
     assert_rate_at_most(misses(estimates, TRIANGLE) | ~estimates.ok, 0.07)
@@ -51,6 +52,7 @@ def test_every_method(name):
 
 
 @given(st.floats(-3, 3), st.floats(-2, 2), st.floats(-2, 2))
+@pytest.mark.slow
 def test_limits_that_cross_give_a_signed_volume(top, slope, offset):
     top, slope, offset = np.round([top, slope, offset], 2).astype(np.float32)
     chain = mc.Chain(
@@ -111,8 +113,9 @@ def test_a_link_that_is_out_of_range_for_some_samples_is_invalid():
 def test_a_new_limit_compiles_nothing():
     mc.integrate(KEY, exp_product, triangle(0.5), N)
     with compilations() as compiled:
-        assert_covers(mc.integrate(KEY, exp_product, triangle(1.0), N), TRIANGLE)
+        est = mc.integrate(KEY, exp_product, triangle(1.0), N)
     assert not compiled
+    assert_covers(est, TRIANGLE)
 
 
 @pytest.mark.parametrize(

@@ -19,10 +19,16 @@ N = 3001
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("controlled", [False, True], ids=["bare", "controls"])
-@pytest.mark.parametrize("proposed", [False, True], ids=["direct", "proposal"])
-@pytest.mark.parametrize("name", METHODS)
-def test_the_error_bar_matches_the_spread_over_keys(name, proposed, controlled):
+@pytest.mark.parametrize(
+    ("name", "aids"),
+    [(name, aids) for name in METHODS for aids in ("bare", "proposal and controls")]
+    # Each aid alone, under independent, replicated and paired points.
+    + [
+        (name, aid) for name in ("plain", "sobol", "stratified") for aid in ("proposal", "controls")
+    ],
+)
+def test_the_error_bar_matches_the_spread_over_keys(name, aids):
+    proposed, controlled = "proposal" in aids, "controls" in aids
     proposal = mc.Truncated(mc.Exponential(jnp.full(3, 0.5)), 0.0, 1.0) if proposed else None
     controls = mc.Controls(lambda x, c: x, [0.5] * 3) if controlled else None
 

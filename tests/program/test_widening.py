@@ -17,6 +17,7 @@ def product(x, w):
 
 
 @halves
+@pytest.mark.long
 def test_a_gradient_over_many_samples(half):
     def value(w):
         return mc.integrate(KEY, product, UNIT(), 2**26, args=(w,), method=mc.Plain()).value

@@ -77,6 +77,7 @@ def test_a_step_near_the_edge_of_a_cell_is_covered(method):
         assert_rate_at_most(column, 0.06)
 
 
+@pytest.mark.long
 def test_the_error_bar_covers_rounding_in_float32():
     def f(x):
         return jnp.stack([jnp.exp(x), 1e3 * (x - 0.5)])
