@@ -75,7 +75,9 @@ def cells():
                 continue
             # Each size runs in one precision, which halves the study.
             precision = "float32" if n == SIZES[kind][-1] else "float64"
-            yield from (Cell(kind, name, method, n, precision) for method in METHODS)
+            # A proposal with edges spends some of n on a check, which leaves no pair for each cell.
+            methods = [method for method in METHODS if (kind, method) != ("cured", ONE_PAIR)]
+            yield from (Cell(kind, name, method, n, precision) for method in methods)
             if n == SIZES[kind][0] and kind != "cured":
                 yield from (Cell(kind, name, peer, n, "float64") for peer in PEERS)
 
