@@ -25,7 +25,7 @@ from tests.support import (
 
 
 @pytest.mark.parametrize("name", [name for name in METHODS if name != "latin"])
-@pytest.mark.long
+@pytest.mark.slow
 def test_it_stops_early_and_keeps_its_coverage(name):
     def run(key):
         return mc.integrate(

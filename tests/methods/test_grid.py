@@ -1,5 +1,7 @@
 """Every method, with and without a proposal and controls, under jit, vmap and grad."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,14 +20,13 @@ from tests.support import (
 N = 3001
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "aids"),
-    [(name, aids) for name in METHODS for aids in ("bare", "proposal and controls")]
+    [pytest.param(name, "bare", marks=pytest.mark.long) for name in METHODS]
+    + [(name, "proposal and controls") for name in METHODS]
     # Each aid alone, under independent, replicated and paired points.
-    + [
-        (name, aid) for name in ("plain", "sobol", "stratified") for aid in ("proposal", "controls")
-    ],
+    + list(itertools.product(("plain", "sobol", "stratified"), ("proposal", "controls"))),
 )
 def test_the_error_bar_matches_the_spread_over_keys(name, aids):
     proposed, controlled = "proposal" in aids, "controls" in aids

@@ -23,7 +23,7 @@ def adapted(way, f, measure):
 
 
 @pytest.mark.parametrize("way", [mc.Vegas(), mc.Vegas(mc.Sobol()), mc.Separable(64)], ids=str)
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_tail_that_is_cut_off_widens_the_error_bar_or_is_flagged(way):
     def moment(rate):
         return adapted(way, lambda z: jnp.exp(rate * z), Z())
@@ -41,7 +41,7 @@ def test_a_pole_at_the_top_of_a_box_is_covered():
     assert_covers(est, 2, within=2e-3, ok=False)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_float64_reaches_the_tail():
     with jax.enable_x64():
         est = adapted(mc.Vegas(), lambda z: jnp.exp(3 * z), Z())
@@ -49,7 +49,7 @@ def test_float64_reaches_the_tail():
         assert est.diagnostics.rounding < 1e-4
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_every_user_of_a_crowded_proposal_is_flagged():
     def log_target(z):
         return 3 * z - z**2 / 2

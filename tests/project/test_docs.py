@@ -20,7 +20,7 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES[1:] if blocks(p, "python")], ids=lambda p: p.name
 )
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_manual_runs(page):
     names = {"jax": jax, "jnp": jnp, "mc": mc, "key": jax.random.key(0)}
     with jax.numpy_dtype_promotion("standard"):

@@ -16,7 +16,7 @@ from examples.many_hosts import connect, integral
 mesh = connect(*sys.argv[1:])
 from tests.support import METHODS
 assert jax.process_count() == mesh.size == 2
-for name in METHODS:
+for name in ("plain", "optimal", "sobol", "vegas"):  # Each exchanges something of its own.
     def run(mesh):
         return jax.jit(jax.value_and_grad(lambda w: integral(w, METHODS[name], mesh).value))(0.1)
     np.testing.assert_allclose(run(mesh), run(None), rtol=1e-9)
@@ -40,7 +40,7 @@ def output(process):
     return text.splitlines()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_two_processes_give_the_one_device_answer():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -21,7 +21,7 @@ def derivatives(g, t):
 
 
 @pytest.mark.fast
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_bare_condition_gives_the_closed_form():
     g = mc.rao_blackwellize(one, Z(), where=lambda x, y, t: x + y - t)
     x = np.linspace(-5, 5, 41)
@@ -35,7 +35,7 @@ def test_a_bare_condition_gives_the_closed_form():
     assert_covers(mc.sensitivity(KEY, g, Z(), 1.0, 2**16), -0.219695645, within=2e-6)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_call_and_a_digital_with_their_greeks():
     def excess(x, z, spot):
         return price(z, MARKET | {"spot": spot}) - STRIKE
@@ -54,7 +54,7 @@ def test_a_call_and_a_digital_with_their_greeks():
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_asian_digital():
     times = np.arange(1, 17) / 16
     variances, axes = np.linalg.eigh(np.minimum.outer(times, times))
@@ -94,7 +94,7 @@ def test_the_disc_conditioned_is_the_quarter_circle():
     ],
     ids=["falling", "always", "never", "twice", "narrow", "often", "jump"],
 )
-@pytest.mark.long
+@pytest.mark.slow
 def test_conditions_of_every_shape(where, value, slope):
     g = mc.rao_blackwellize(lambda x, y, t: t / t, Z(), where=where)
     np.testing.assert_allclose(
@@ -102,7 +102,7 @@ def test_conditions_of_every_shape(where, value, slope):
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_f_may_be_nan_on_the_false_side():
     g = mc.rao_blackwellize(
         lambda x, y, t: jnp.sqrt(y - t) ** 2, mc.Uniform(0.0, 1.0), where=lambda x, y, t: y - t
