@@ -101,7 +101,7 @@ def test_inverted_laws_and_a_chain_lower_for_accelerators():
         laws = mc.Joint([mc.Beta(c, 2.0), mc.StudentT(4 * c), mc.Poisson(3.0)])
         chain = mc.Chain(mc.Gamma(c), lambda shape: mc.Gamma(1 + shape), laws)
         return mc.expect(
-            KEY, lambda s: s[1] + s[2][0] + s[2][1] * (s[2][2] > 1), chain, 2**24
+            KEY, lambda s: s[1] + s[2][0] + s[2][1] * s[2][2].astype(s[1].dtype), chain, 2**24
         ).value
 
     assert "stablehlo.while" in lowered_for_accelerators(value)
