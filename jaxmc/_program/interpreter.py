@@ -135,7 +135,7 @@ def _while(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Seque
         return list(bodies[1](*operands[middle:end], *carry))
 
     start = list(operands[end:])
-    if not jax.eval_shape(going, start).shape:
+    if not bodies[0].code.outputs[0].shape:
         return lax.while_loop(going, turn, start)
 
     # A loop under `vmap` has a condition for each member, and those that are done stand still.
