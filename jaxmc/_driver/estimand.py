@@ -25,7 +25,8 @@ class Estimand:
         spent: Evaluations already spent on a pilot.
         flags: The `Status` bits that they raised.
         missed: A term whose mean must be negligible: what a proposal never draws.
-        measure_space: What that consumes.
+        piled: A term that measures what is lost where draws pile up; see `pile_loss`.
+        measure_space: What those two consume.
         controls: The user's `Controls`, if the term has any.
         eps: The relative precision of the integrand, if coarser than that of the space.
         log_rounding: A further relative error of the weights, in units of the space's eps.
@@ -43,6 +44,7 @@ class Estimand:
     spent: int = 0
     flags: Array | int = 0
     missed: Callable[[Array, Any], Term] | None = None
+    piled: Callable[[Array, Any], Term] | None = None
     measure_space: Space | None = None
     controls: Any = None
     eps: float = 0.0

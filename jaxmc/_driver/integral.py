@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import jax
 from jax import Array
 
 from jaxmc._base.columns import precision_of
@@ -11,13 +12,14 @@ from jaxmc._base.module import Module, PyTree
 from jaxmc._driver.controls import Controls, read_controls
 from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.mean import estimate_mean
+from jaxmc._driver.piles import pile_loss
 from jaxmc._driver.source import Source
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.pending import Pending
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._measures.base import is_continuous
-from jaxmc._program.flow import may_jump
+from jaxmc._program.flow import may_diverge, may_jump
 from jaxmc._program.program import Program, trace_integrand
 from jaxmc._program.zeros import known_outputs
 from jaxmc._statistics.estimate import Estimate
@@ -58,16 +60,22 @@ class Integral(Module):
         value, g = self.source.missed(self._at, u, key)
         return Term(value, controls=g)
 
+    def piled(self, u: Array, key: Array | None) -> Term:
+        """One sample's share of what is lost where the measure's draws pile up."""
+        return pile_loss(self.source.measure, lambda x: self._at(x)[0], u, key)
+
     def estimand(self) -> Estimand:
         """What the driver is to average."""
         assert self.f is not None
         source, space, facts = self.source, self.source.space, self.source.facts()
+        piles, samples = source.measure._space.piles, len(jax.tree.leaves(space.like))
         return Estimand(
             self.term,
             space,
             facts.valid,
             empty=facts.sign == 0,
             missed=self.missed if source.may_miss else None,
+            piled=self.piled if piles and may_diverge(self.f.code, samples) else None,
             measure_space=source.measure._space,
             controls=self.controls,
             eps=precision_of(self.f.like, space.dtype),

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._base.autodiff import safe_divide
 from jaxmc._base.columns import Columns, to_columns
 from jaxmc._base.module import Module
 from jaxmc._driver.controls import judge_controls, regress
 from jaxmc._driver.estimand import Estimand
+from jaxmc._driver.piles import PILE_COST
 from jaxmc._driver.pilot import faults_of, pilot_run
 from jaxmc._engine.design import Design
 from jaxmc._engine.kernel import Kernel, Term, shapes_of
@@ -40,6 +42,7 @@ class _Findings(NamedTuple):
         samples: How many they drew.
         known, coefficients: The means of any controls, and their (outputs, controls) coefficients.
         missed: For each output, the integral of its size over what the proposal never draws.
+        piled: The largest share of an output's size that is lost where draws pile up.
     """
 
     flags: Array | int
@@ -47,6 +50,7 @@ class _Findings(NamedTuple):
     known: Any = None
     coefficients: Any = None
     missed: Array | None = None
+    piled: Array | None = None
 
 
 def _pilot_size(plan: Plan, cost: int, share: int, least: int, most: int) -> int:
@@ -100,6 +104,16 @@ def _look_outside(seed: Array, estimand: Estimand, plan: Plan, found: _Findings)
 
     moments, _ = pilot_run(derive(seed, "probe"), size, space, n, plan)
     return found._replace(samples=found.samples + n, missed=moments.average())
+
+
+def _look_at_piles(seed: Array, estimand: Estimand, plan: Plan, found: _Findings) -> _Findings:
+    piled, space = estimand.piled, estimand.measure_space
+    assert piled is not None and space is not None
+    if (n := _pilot_size(plan, PILE_COST * estimand.cost, 64, 32, 2**10)) < 1:
+        return found
+    moments, _ = pilot_run(derive(seed, "piles"), piled, space, n, plan)
+    share = safe_divide(*moments.average().reshape(2, -1)).max()
+    return found._replace(samples=found.samples + PILE_COST * n, piled=share)
 
 
 def _corrected(term: Term, found: _Findings, dtype: Any) -> Term:
@@ -172,6 +186,10 @@ class _Verdict(Module):
         if found.missed is not None:
             slight = found.missed <= thresholds.MISSED_SHARE * reading.stderr
             flags |= flag_if(~slight, Status.INVALID)
+        if found.piled is not None:
+            # By shares, since the term may be a derivative of the integrand that was checked.
+            lost = found.piled * (jnp.abs(reading.value) + reading.deviation)
+            flags |= flag_if(lost > thresholds.MISSED_SHARE * reading.stderr, Status.INVALID)
         flags = jnp.where(self.empty, flags & FAULTS, flags)
         plain = part.get("raw", reading).deviation * lax.rsqrt(samples)
         return assemble(reading._replace(flags=flags), columns, count, valid, ess, plain, **extras)
@@ -185,6 +203,8 @@ def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Estimate | Pen
         found = _fit_controls(seed, estimand, plan, method, found)
     if estimand.missed is not None:
         found = _look_outside(seed, estimand, plan, found)
+    if estimand.piled is not None:
+        found = _look_at_piles(seed, estimand, plan, found)
     spent = estimand.spent + cost * found.samples
     if (budget := (plan.n - spent) // cost) < 2:
         raise ValueError(

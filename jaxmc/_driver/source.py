@@ -70,6 +70,17 @@ def _defends(measure: Measure) -> bool:
     return measure._space.atoms and measure._space.probability
 
 
+def toward_ends(u: Array) -> tuple[Array, Array]:
+    """Uniforms moved so that one of them is often very near 0 or 1, and their new density."""
+    eps = float(jnp.finfo(u.dtype).eps)
+    share, span = min(0.5, 1 / max(len(u), 1)), -math.log(2 * eps)
+    side = 2 * u / share
+    near = 0.5 * jnp.exp(-span * (side % 1))
+    u = jnp.where(u < share, jnp.where(side < 1, near, 1 - near), (u - share) / (1 - share))
+    u = jnp.clip(u, eps, 1 - eps)
+    return u, (1 - share + share / (2 * span * jnp.minimum(u, 1 - u))).prod()
+
+
 class Source(Module):
     """A measure, and the proposal to draw from in its place, if any."""
 
@@ -165,19 +176,9 @@ class Source(Module):
         return lax.stop_gradient((x, log_mixture, (chosen | live) & (log_own != -np.inf), ok))
 
     def missed(self, function: Callable[[PyTree], PyTree], u: Array, key: Array | None) -> PyTree:
-        """One sample of the integral of |`function`| over what the proposal never draws.
-
-        The points come from the measure, stretched toward the ends of each axis: what a proposal
-        leaves out is most often a tail.
-        """
+        """One sample of the integral of |`function`| over what the proposal never draws."""
         assert self.proposal is not None
-        eps = float(jnp.finfo(u.dtype).eps)
-        share, span = min(0.5, 1 / max(len(u), 1)), -math.log(2 * eps)
-        side = 2 * u / share
-        near = 0.5 * jnp.exp(-span * (side % 1))
-        u = jnp.where(u < share, jnp.where(side < 1, near, 1 - near), (u - share) / (1 - share))
-        u = jnp.clip(u, eps, 1 - eps)
-        density = (1 - share + share / (2 * span * jnp.minimum(u, 1 - u))).prod()
+        u, density = toward_ends(u)  # What a proposal leaves out is most often a tail.
         drawn = Source(self.measure).draw(u, key)
         x = _cast_as(drawn.x, self.proposal._space.like)
         seen = _is_kept(drawn.x, x) & comparable(self.measure, self.proposal, x)

@@ -268,7 +268,7 @@ def every(conditions: Iterable[Any]) -> Any:
     return functools.reduce(operator.and_, map(jnp.all, conditions), jnp.ones((), bool))
 
 
-def _next_up(x: Array) -> Array:
+def next_up(x: Array) -> Array:
     """The float after `x` (Rump, Zimmermann, Boldo and Melquiond, BIT 49, 2009).
 
     XLA takes as long to compile `nextafter` as a small integrand. The step is never subnormal,
@@ -283,5 +283,5 @@ def strictly_between(x: Array, lower: Any, upper: Any) -> Array:
     """`x`, moved off either bound if rounding has put it there."""
     lower, upper = lax.stop_gradient((jnp.asarray(lower), jnp.asarray(upper)))
     lower, upper = jnp.minimum(lower, upper), jnp.maximum(lower, upper)
-    above, below = _next_up(lower), -_next_up(-upper)
+    above, below = next_up(lower), -next_up(-upper)
     return nudge(x, jnp.minimum(above, upper), jnp.maximum(below, lower))

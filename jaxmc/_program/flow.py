@@ -1,4 +1,4 @@
-"""What in a program depends on its inputs: whether it may jump, and whether a key stands still."""
+"""What in a program depends on its inputs: its jumps, its poles, and the keys of its estimators."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ SAMPLING = "jaxmc_sampling"  # The scope of an estimator's call within another p
 _CALLS = ("jit", "closed_call", "remat2", *CUSTOM_RULES)
 _COMPARISONS = ("lt", "le", "gt", "ge", "lt_to", "le_to", "argmax", "argmin")
 _SWITCHES = frozenset((*_COMPARISONS, "floor", "ceil", "round", "sign", "rem"))
+_SINGULAR = ("log", "log1p", "pow", "rsqrt", "lgamma", "digamma", "atanh", "erf_inv", ESTIMATOR)
 
 
 def _is_float(aval: Any) -> bool:
@@ -74,6 +75,17 @@ def may_jump(code: Code) -> bool:
         return (truncates or step.name in _SWITCHES) and _is_float(step.inputs[0])
 
     return any(any(operands) and switches(step) for step, operands in _steps(code))
+
+
+def may_diverge(code: Code, samples: int) -> bool:
+    """Whether a step that is singular somewhere depends on the first `samples` inputs."""
+
+    def diverges(step: Step, operands: list[bool]) -> bool:
+        if step.name == "div":
+            return operands[1]
+        return any(operands) and (step.name in _SINGULAR or step.params.get("y", 0) < 0)
+
+    return any(diverges(*found) for found in _steps(code, samples))
 
 
 def unread_inputs(code: Code) -> list[bool]:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
@@ -40,11 +41,16 @@ def _difference(
         assert first.missed is not None and second.missed is not None
         return subtract(first.missed(u, key), second.missed(u, key), eps)
 
+    def piled(u: Array, key: Any) -> Term:
+        losses = [each.piled(u, key).value for each in (first, second) if each.piled]
+        return Term(jnp.concatenate(losses, 1))
+
     space = pair_space(first.space, shared)
     estimand = replace(first, term=term, space=space, missed=first.missed and missed)
     ahead, behind = (Term(as_inexact(each.known, space.dtype)) for each in (first, second))
     known = subtract(ahead, behind, eps).value
     estimand = replace(estimand, known=known, jumps=first.jumps or second.jumps)
+    estimand = replace(estimand, piled=piled if first.piled or second.piled else None)
     return estimate_mean(seed_of(key), estimand, plan)
 
 

@@ -70,10 +70,11 @@ _ADVICE = {
     ),
     Status.INVALID: (
         "A parameter was NaN or out of range, or an assumption failed: a proposal missed part of "
-        "the integrand, a distribution's draws belie its density, an envelope or height was too "
-        "low, a step was too small to resolve, or merged runs were the same.",
-        "Check the parameters, widen the proposal, raise the bound or the step, or give each run "
-        "its own key.",
+        "the integrand, a distribution's draws belie its density or pile up at an edge where the "
+        "integrand is singular, an envelope or height was too low, a step was too small to "
+        "resolve, or merged runs were the same.",
+        "Check the parameters, widen the proposal, use float64 for a small shape, raise the bound "
+        "or the step, or give each run its own key.",
     ),
 }
 

@@ -94,8 +94,15 @@ ENOUGH_WEIGHTS = 100.0
 # INVALID
 
 MISSED_SHARE = 0.25
-"""What a proposal never draws may be this share of the standard error, which costs a 95% interval
-under one point of coverage."""
+"""What a proposal never draws, or a pile of draws hides, may be this share of the standard error,
+which costs a 95% interval under one point of coverage."""
+
+PILE_DEPTH = 16.0
+"""The halvings that a draw piled at zero is taken to have lost. They number 1.44 over the shape,
+and such piles matter from a shape near 0.1. At other edges they do from 0.6, and one will serve."""
+
+PILE_ROUNDINGS = 256.0
+"""A change of fewer roundings than this between neighbouring floats is the integrand's noise."""
 
 REFUTING_LEVEL, REFUTING_ROUNDINGS = 1 - 1e-7, 8
 """A control's stated mean is refuted outside an interval of this confidence, widened by so many

@@ -1,0 +1,55 @@
+"""What is lost where draws pile up on the last float before an edge, and the integrand varies on.
+
+A fifth of Gamma(0.02) lies below the smallest float32. That does no harm to the mean of x, but
+every such draw has the same log x, and no sample can show how far off that is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._base.columns import to_columns
+from jaxmc._base.module import PyTree, is_real
+from jaxmc._driver.source import Source, toward_ends
+from jaxmc._engine.kernel import Term
+from jaxmc._measures.base import Measure, every, next_up, typical
+from jaxmc._measures.univariate import lump_width
+from jaxmc._statistics import thresholds
+
+PILE_COST = 3  # Evaluations for each sample of the check.
+
+
+def _inward(x: Array, centre: Array, floats: Array) -> Array:
+    if not is_real(x):
+        return x
+    return x + floats.astype(x.dtype) * jnp.sign(centre - x) * (next_up(jnp.abs(x)) - jnp.abs(x))
+
+
+def pile_loss(
+    measure: Measure, function: Callable[[PyTree], PyTree], u: Array, key: Array | None
+) -> Term:
+    """One sample of the error that piles leave in each output, and then of that output's size.
+
+    From a pile, one and three floats inward are twice and four times as far from the edge. A
+    smooth function changes twice as much on the second step, and a logarithm or a pole does not.
+    """
+    u, density = toward_ends(u)
+    drawn, centre = Source(measure).draw(u, key), typical(measure)
+
+    def at(floats: Array) -> Array:
+        x = jax.tree.map(lambda a, b: _inward(a, b, floats), drawn.x, centre)
+        return to_columns(drawn.weigh(function(x), u.dtype), u.dtype)
+
+    here, near, far = lax.map(at, np.array([0, 1, 3], u.dtype)) / density
+    first, second = jnp.abs(near - here), jnp.abs(far - near)
+    rounding = thresholds.PILE_ROUNDINGS * float(jnp.finfo(u.dtype).eps) * jnp.abs(here)
+    lost = jnp.where((second < 1.5 * first) & (second > rounding), second, 0)
+    reals = filter(is_real, jax.tree.leaves(drawn.x))
+    deep = ~every(jnp.abs(x) > lump_width(x.dtype) for x in reals)
+    both = jnp.stack([jnp.where(deep, thresholds.PILE_DEPTH * lost, lost), jnp.abs(here)])
+    return Term(jnp.where(jnp.isfinite(both), both, 0))
