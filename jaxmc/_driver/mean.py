@@ -57,6 +57,11 @@ def _pilot_size(plan: Plan, cost: int, share: int, least: int, most: int) -> int
     return plan.pilot_size(share, least * cost, most * cost) // cost
 
 
+def _budget(estimand: Estimand, plan: Plan, found: _Findings) -> int:
+    """The samples that are left after the pilots so far."""
+    return (plan.n - estimand.spent) // estimand.cost - found.samples
+
+
 def _fit_controls(
     seed: Array, estimand: Estimand, plan: Plan, method: Method, found: _Findings
 ) -> _Findings:
@@ -106,10 +111,14 @@ def _look_outside(seed: Array, estimand: Estimand, plan: Plan, found: _Findings)
     return found._replace(samples=found.samples + n, missed=moments.average())
 
 
-def _look_at_piles(seed: Array, estimand: Estimand, plan: Plan, found: _Findings) -> _Findings:
+def _look_at_piles(
+    seed: Array, estimand: Estimand, plan: Plan, method: Method, found: _Findings
+) -> _Findings:
     piled, space = estimand.piled, estimand.measure_space
     assert piled is not None and space is not None
-    if (n := _pilot_size(plan, PILE_COST * estimand.cost, 64, 32, 2**10)) < 1:
+    wanted = _pilot_size(plan, PILE_COST * estimand.cost, 64, 32, 2**10)
+    spare = _budget(estimand, plan, found) - method._minimum(estimand.space)
+    if (n := min(wanted, spare // PILE_COST)) < 1:
         return found
     moments, _ = pilot_run(derive(seed, "piles"), piled, space, n, plan)
     share = safe_divide(*moments.average().reshape(2, -1)).max()
@@ -204,9 +213,9 @@ def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Estimate | Pen
     if estimand.missed is not None:
         found = _look_outside(seed, estimand, plan, found)
     if estimand.piled is not None:
-        found = _look_at_piles(seed, estimand, plan, found)
+        found = _look_at_piles(seed, estimand, plan, method, found)
     spent = estimand.spent + cost * found.samples
-    if (budget := (plan.n - spent) // cost) < 2:
+    if (budget := _budget(estimand, plan, found)) < 2:
         raise ValueError(
             f"Each sample costs {cost} evaluations here, and an error bar needs two "
             f"samples after any pilot; got n={plan.n}. Raise n."

@@ -32,6 +32,12 @@ def test_a_smooth_integrand_loses_nothing_on_a_pile():
     assert estimate.n <= N
 
 
+def test_the_check_takes_only_what_the_method_can_spare():
+    estimate = mc.expect(KEY, jnp.log1p, mc.PowerLaw(-0.5), 200, method=mc.Stratified(100))
+    assert_covers(estimate, np.log(2) - 2 + np.pi / 2)
+    assert estimate.n == 200
+
+
 @pytest.mark.slow
 def test_derivatives_and_differences_on_a_pile_are_flagged_and_float64_cures_them():
     def slope(shape):
