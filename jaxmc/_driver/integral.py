@@ -62,7 +62,9 @@ class Integral(Module):
 
     def piled(self, u: Array, key: Array | None) -> Term:
         """One sample's share of what is lost where the measure's draws pile up."""
-        return pile_loss(self.source.measure, lambda x: self._at(x)[0], u, key)
+        f = self.f
+        assert f is not None
+        return pile_loss(self.source.measure, lambda x: f(x, *self.inputs), u, key)
 
     def estimand(self) -> Estimand:
         """What the driver is to average."""

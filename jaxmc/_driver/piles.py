@@ -1,6 +1,6 @@
 """What is lost where draws pile up on the last float before an edge, and the integrand varies on.
 
-A fifth of Gamma(0.02) lies below the smallest float32. That does no harm to the mean of x, but
+A sixth of Gamma(0.02) lies below the smallest float32. That does no harm to the mean of x, but
 every such draw has the same log x, and no sample can show how far off that is.
 """
 
@@ -48,7 +48,8 @@ def pile_loss(
     here, near, far = lax.map(at, np.array([0, 1, 3], u.dtype)) / density
     first, second = jnp.abs(near - here), jnp.abs(far - near)
     rounding = thresholds.PILE_ROUNDINGS * float(jnp.finfo(u.dtype).eps) * jnp.abs(here)
-    lost = jnp.where((second < 1.5 * first) & (second > rounding), second, 0)
+    singular = (second < thresholds.PILE_GROWTH * first) & (second > rounding)
+    lost = jnp.where(singular, second, 0)
     reals = filter(is_real, jax.tree.leaves(drawn.x))
     deep = ~every(jnp.abs(x) > lump_width(x.dtype) for x in reals)
     both = jnp.stack([jnp.where(deep, thresholds.PILE_DEPTH * lost, lost), jnp.abs(here)])

@@ -46,11 +46,16 @@ def _difference(
         return Term(jnp.concatenate(losses, 1))
 
     space = pair_space(first.space, shared)
-    estimand = replace(first, term=term, space=space, missed=first.missed and missed)
     ahead, behind = (Term(as_inexact(each.known, space.dtype)) for each in (first, second))
-    known = subtract(ahead, behind, eps).value
-    estimand = replace(estimand, known=known, jumps=first.jumps or second.jumps)
-    estimand = replace(estimand, piled=piled if first.piled or second.piled else None)
+    estimand = replace(
+        first,
+        term=term,
+        space=space,
+        missed=first.missed and missed,
+        piled=(first.piled or second.piled) and piled,
+        known=subtract(ahead, behind, eps).value,
+        jumps=first.jumps or second.jumps,
+    )
     return estimate_mean(seed_of(key), estimand, plan)
 
 

@@ -101,6 +101,10 @@ PILE_DEPTH = 16.0
 """The halvings that a draw piled at zero is taken to have lost. They number 1.44 over the shape,
 and such piles matter from a shape near 0.1. At other edges they do from 0.6, and one will serve."""
 
+PILE_GROWTH = 1.5
+"""As its distance from an edge doubles, the steps of a logarithm stay level and those of a smooth
+function double. This lies halfway."""
+
 PILE_ROUNDINGS = 256.0
 """A change of fewer roundings than this between neighbouring floats is the integrand's noise."""
 
