@@ -37,6 +37,7 @@ from jaxmc._methods.plain import Plain
 from jaxmc._methods.sobol import Sobol
 from jaxmc._methods.stratified import Stratified
 from jaxmc._methods.vegas import Vegas
+from jaxmc._sensitivity.boundary import Boundary
 from jaxmc._sensitivity.compare import compare_sensitivities
 from jaxmc._sensitivity.difference import difference
 from jaxmc._sensitivity.finite_difference import FiniteDifference
@@ -45,7 +46,7 @@ from jaxmc._sensitivity.rao_blackwell import rao_blackwellize
 from jaxmc._sensitivity.score import Score
 from jaxmc._sensitivity.sensitivity import sensitivity
 from jaxmc._statistics.estimate import Estimate
-from jaxmc._statistics.status import EstimateError, Status
+from jaxmc._statistics.status import EstimateError, JumpWarning, Status
 
 __version__ = "0.1.0"
 
@@ -54,6 +55,7 @@ __all__ = [
     "Bernoulli",
     "Beta",
     "Binned",
+    "Boundary",
     "Box",
     "Categorical",
     "Cauchy",
@@ -68,6 +70,7 @@ __all__ = [
     "Indices",
     "InverseCDF",
     "Joint",
+    "JumpWarning",
     "LatinHypercube",
     "Lattice",
     "LogNormal",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxmc._base.module import PyTree
 
@@ -21,9 +23,19 @@ def forbid_gradient(tree: PyTree, message: str) -> PyTree:
 
 @partial(forbid_gradient.defjvp, symbolic_zeros=True)
 def _refuse(message: str, primals: Any, tangents: Any) -> Any:
-    if all(isinstance(t, jax.custom_derivatives.SymbolicZero) for t in jax.tree.leaves(tangents)):
+    if not tangents_of(jax.tree.leaves(tangents)):
         return primals[0], tangents[0]
     raise TypeError(message)
+
+
+def tangents_of(tangents: Sequence[Any]) -> dict[int, Array]:
+    """Those of a custom rule's `tangents` that are not symbolic zeros, by their place."""
+    return {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+
+
+def no_tangent(like: Array) -> SymbolicZero:
+    """What a custom rule gives for a result that does not move."""
+    return SymbolicZero(jax.typeof(like).to_tangent_aval())
 
 
 @jax.custom_jvp

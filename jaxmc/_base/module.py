@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 PyTree = Any
 
@@ -21,6 +23,18 @@ def is_real(leaf: Any) -> bool:
     """Whether `leaf` is an array of floats, or the shape of one."""
     shaped = is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
     return shaped and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def arrays_apart(tree: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
+    """The JAX arrays in `tree`, and a function that holds none and puts others in their place."""
+    leaves, structure = jax.tree.flatten(tree)
+    others = [None if isinstance(leaf, Array) else leaf for leaf in leaves]
+
+    def filled(arrays: list[Array]) -> PyTree:
+        rest = iter(arrays)
+        return jax.tree.unflatten(structure, [next(rest) if o is None else o for o in others])
+
+    return [leaf for leaf in leaves if isinstance(leaf, Array)], filled
 
 
 class Module:

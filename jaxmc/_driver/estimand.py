@@ -8,6 +8,8 @@ from typing import Any
 
 from jax import Array
 
+from jaxmc._base.module import PyTree
+from jaxmc._engine.doubts import Marks
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.space import Space
 
@@ -34,6 +36,10 @@ class Estimand:
         known: Like the term's value: zero where the program shows that it always is.
         jumps: Whether the term may be discontinuous.
         probability: Whether any importance weights must average to at most one.
+        across: The part of the term's value whose jumps have a boundary term under `jax.grad`.
+        order: 1, or 2 if that is itself a derivative of the user's integrand.
+        marks: Any doubts of the term's own about its derivative.
+        blur: A relative error of the term that no number of samples reduces.
     """
 
     term: Callable[[Array, Any], Term]
@@ -53,3 +59,7 @@ class Estimand:
     known: Any = None
     jumps: bool = False
     probability: bool = False
+    across: Callable[[Array, Any], PyTree] | None = None
+    order: int = 1
+    marks: Marks | None = None
+    blur: Array | None = None

@@ -15,9 +15,9 @@ from jaxmc._driver.mean import estimate_mean
 from jaxmc._driver.piles import pile_loss
 from jaxmc._driver.source import Source
 from jaxmc._engine.kernel import Term
-from jaxmc._engine.pending import Pending
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
+from jaxmc._engine.run import Outcome
 from jaxmc._measures.base import is_continuous
 from jaxmc._program.flow import may_diverge, may_jump
 from jaxmc._program.program import Program, trace_integrand
@@ -85,11 +85,12 @@ class Integral(Module):
             crowding=facts.crowding,
             known=known_outputs(self.f),
             jumps=may_jump(self.f.code) or not is_continuous(source.measure),
+            across=lambda u, key: self.term(u, key).value,
             probability=source.measure._space.probability,
         )
 
 
-def _estimate(plan: Plan, key: Array, integral: Integral) -> Estimate | Pending:
+def _estimate(plan: Plan, key: Array, integral: Integral) -> Outcome:
     return estimate_mean(seed_of(key), integral.estimand(), plan)
 
 

@@ -11,16 +11,18 @@ from jax import Array, lax
 from jaxmc._base.autodiff import safe_divide
 from jaxmc._base.columns import Columns, to_columns
 from jaxmc._base.module import Module
+from jaxmc._boundary.rule import Setting, boundary_drift
 from jaxmc._driver.controls import judge_controls, regress
 from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.piles import PILE_COST
 from jaxmc._driver.pilot import faults_of, pilot_run
+from jaxmc._engine.batching import Span
 from jaxmc._engine.design import Design
+from jaxmc._engine.doubts import Marks
 from jaxmc._engine.kernel import Kernel, Term, shapes_of
-from jaxmc._engine.pending import Pending
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
-from jaxmc._engine.run import Run
+from jaxmc._engine.run import Outcome, Run
 from jaxmc._methods.base import Method
 from jaxmc._methods.default import method_for
 from jaxmc._methods.plain import Plain
@@ -158,7 +160,7 @@ class _Verdict(Module):
         self.like = like.value if like.raw is None else like.raw
         self.accumulator, self.parts, self.eps = accumulator, kernel.parts, estimand.eps
         self.found = found._replace(flags=found.flags | design.flags)
-        self.valid, self.empty = estimand.valid, estimand.empty
+        self.valid, self.empty, self.blur = estimand.valid, estimand.empty, estimand.blur
         self.crowding, self.log_rounding = (
             design.crowding * estimand.crowding,
             estimand.log_rounding,
@@ -183,6 +185,8 @@ class _Verdict(Module):
         )
         if "noise" in part:
             reading = reading.floored(jnp.abs(part["noise"].value))
+        if self.blur is not None:
+            reading = reading.floored(self.blur * jnp.abs(reading.value))
         if "weight" in part:
             reading = reading.floored(self.log_rounding * eps * jnp.abs(reading.value))
             ess = effective_size(part["weight"], samples)
@@ -204,7 +208,7 @@ class _Verdict(Module):
         return assemble(reading._replace(flags=flags), columns, count, valid, ess, plain, **extras)
 
 
-def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Estimate | Pending:
+def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Outcome:
     """Estimate the mean of `estimand` as `plan` says."""
     space, cost, found = estimand.space, estimand.cost, _Findings(estimand.flags)
     method = method_for(plan, space)
@@ -227,4 +231,12 @@ def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Estimate | Pen
     design = method._design(seed, budget, kernel)
     accumulator = Mean(*design.table, kernel.columns, space.dtype)
     verdict = _Verdict(estimand, found, kernel, design, accumulator)
-    return Run(kernel, design, accumulator, verdict, cost, spent).complete()
+
+    def boundary(moments: Moments, span: Span | None) -> tuple[Array | None, list[Marks]]:
+        assert estimand.across is not None
+        setting = Setting(seed, plan, design, span, moments.steps, moments.mean)
+        drift, marks = boundary_drift(estimand.across, space, estimand.order, setting)
+        return drift, marks + [estimand.marks] * (estimand.marks is not None)
+
+    run = Run(kernel, design, accumulator, verdict, cost, spent, estimand.across and boundary)
+    return run.complete()

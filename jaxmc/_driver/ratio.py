@@ -11,12 +11,14 @@ from jax import Array, lax
 
 from jaxmc._base.columns import Columns, as_inexact, precision_of, to_columns
 from jaxmc._base.module import Module
+from jaxmc._boundary.rule import Setting, boundary_drift
+from jaxmc._engine.batching import Span
 from jaxmc._engine.design import Design
+from jaxmc._engine.doubts import Marks
 from jaxmc._engine.kernel import Kernel, Term
-from jaxmc._engine.pending import Pending
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
-from jaxmc._engine.run import Run
+from jaxmc._engine.run import Outcome, Run
 from jaxmc._measures.base import Facts, Measure
 from jaxmc._measures.foreign import read_distribution
 from jaxmc._measures.rejection import trace_log_target
@@ -97,24 +99,34 @@ class _Verdict(Module):
 
 def _ratio(
     plan: Plan, key: Array, f: Program | None, log_target: Program, proposal: Measure
-) -> Estimate | Pending:
-    proposal = lax.stop_gradient(proposal)
+) -> Outcome:
+    proposal, seed = lax.stop_gradient(proposal), seed_of(key)
     space, dtype = proposal._space, proposal._space.dtype
 
     def term(u: Array, key: Any) -> Term:
-        x, _, ok = lax.stop_gradient(proposal._draw(u, key))
-        log_proposal = lax.stop_gradient(proposal._log_density(x)).astype(dtype)
+        x, _, ok = proposal._draw(u, key)
+        log_proposal = proposal._log_density(x).astype(dtype)
         log_weight = log_target(x).astype(dtype) - log_proposal
         values = jnp.where(log_weight == -np.inf, 0, to_columns(f and f(x), dtype))
         return Term(values, ok, log_weight=log_weight)
 
     method, kernel = method_for(plan, space), Kernel(term, space, plan)
     method._check(space, plan.n)
-    design = method._design(seed_of(key), plan.n, kernel)
+    design = method._design(seed, plan.n, kernel)
     accumulator = WeightedMean(*design.table, kernel.columns + 1, dtype)
     jumps = any(may_jump(program.code) for program in (f, log_target) if program)
     verdict = _Verdict(f, proposal._facts(), design, accumulator, jumps)
-    return Run(kernel, design, accumulator, verdict).complete()
+
+    def boundary(state: Weighted, span: Span | None) -> tuple[Array | None, list[Marks]]:
+        def columns(u: Array, key: Any) -> Array:
+            own: Any = term(u, key)
+            weight = jnp.exp(own.log_weight - state.shift)
+            return jnp.append(weight * (own.value - state.center), weight)
+
+        setting = Setting(seed, plan, design, span, state.moments.steps, state.moments.mean)
+        return boundary_drift(columns, space, 1, setting)
+
+    return Run(kernel, design, accumulator, verdict, boundary=boundary).complete()
 
 
 def launch_ratio(

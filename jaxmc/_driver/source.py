@@ -155,14 +155,12 @@ class Source(Module):
     def _propose(self, proposal: Measure, u: Array, key: Array | None) -> tuple[Any, ...]:
         """A sample, the log density of drawing it, whether it counts, and whether all went well."""
         measure = lax.stop_gradient(self.measure)
-        drawn, _, ok = lax.stop_gradient(draw_from(proposal, u, key))
+        drawn, _, ok = draw_from(proposal, u, key)
         log_proposal = proposal._log_density(drawn).astype(u.dtype)
         x, ok = _cast_as(drawn, measure._space.like), ok & (log_proposal != -np.inf)
         live = _is_kept(drawn, x) & comparable(measure, proposal, x)
         if not _defends(measure):
-            return lax.stop_gradient(
-                (x, log_proposal, live & (measure._log_density(x) != -np.inf), ok)
-            )
+            return x, log_proposal, live & (measure._log_density(x) != -np.inf), ok
         own, _, sound = draw_from(measure, u, key)
         chosen = u[-1] < _DEFENCE
         x = jax.tree.map(lambda a, b: jnp.where(chosen, a, b), own, x)
@@ -173,7 +171,7 @@ class Source(Module):
             math.log(_DEFENCE) + log_own, math.log1p(-_DEFENCE) + log_proposal
         )
         ok = ok & sound & ~(chosen & (log_own == -np.inf))
-        return lax.stop_gradient((x, log_mixture, (chosen | live) & (log_own != -np.inf), ok))
+        return x, log_mixture, (chosen | live) & (log_own != -np.inf), ok
 
     def missed(self, function: Callable[[PyTree], PyTree], u: Array, key: Array | None) -> PyTree:
         """One sample of the integral of |`function`| over what the proposal never draws."""

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,9 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.autodiff import largest_in_batch
+from jaxmc._base.autodiff import largest_in_batch, tangents_of
 from jaxmc._base.bits import floor_power_of_two
-from jaxmc._base.module import PyTree
+from jaxmc._base.module import PyTree, arrays_apart
 from jaxmc._engine.batching import Batching, Span, by_backend
 from jaxmc._engine.design import Design, Points
 from jaxmc._engine.devices import on_each_device
@@ -123,16 +124,11 @@ def _plain_sums(
     return drift, second - first**2 / moments.steps, cross - outer / moments.steps
 
 
-def _arrays_apart(tree: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
-    """The JAX arrays in `tree`, and a function that holds none and puts others in their place."""
-    leaves, structure = jax.tree.flatten(tree)
-    others = [None if isinstance(leaf, Array) else leaf for leaf in leaves]
-
-    def filled(arrays: list[Array]) -> PyTree:
-        rest = iter(arrays)
-        return jax.tree.unflatten(structure, [next(rest) if o is None else o for o in others])
-
-    return [leaf for leaf in leaves if isinstance(leaf, Array)], filled
+def lane_means(kernel: Kernel, design: Design, steps: Array, span: Span | None) -> Array:
+    """The (columns, lanes) means of `kernel` over so many `steps`, fit to be differentiated."""
+    accumulator = Mean(*design.table, kernel.columns, kernel.space.dtype)
+    state = accumulator.empty()._replace(steps=steps)
+    return _plain_sums(kernel, replace(design, contrast=None), accumulator, state, span)[0]
 
 
 def differentiable(
@@ -144,8 +140,8 @@ def differentiable(
     moments = accumulator.rescaled(moments, jnp.where(silent, 1, moments.scale))
     state = accumulator.with_moments(state, moments)
     # The rule runs after this trace has ended, so every array it uses must be an argument.
-    values, kernel_with = _arrays_apart(kernel)
-    arrays, setting_with = _arrays_apart((design, state, span))
+    values, kernel_with = arrays_apart(kernel)
+    arrays, setting_with = arrays_apart((design, state, span))
 
     @jax.custom_jvp
     def attach(values: list[Array], arrays: list[Array]) -> PyTree:
@@ -157,8 +153,7 @@ def differentiable(
     @partial(attach.defjvp, symbolic_zeros=True)
     def _derivative(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
         values, (design, state, span) = primals[0], setting_with(primals[1])
-        zero = jax.custom_derivatives.SymbolicZero
-        moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, zero)}
+        moving = tangents_of(tangents[0])
 
         def sums(changed: dict[int, Array]) -> PyTree:
             kernel = kernel_with([changed.get(i, value) for i, value in enumerate(values)])

@@ -13,10 +13,11 @@ from jax.sharding import Mesh
 from jaxmc._base.checks import whole_number
 from jaxmc._base.module import Module
 from jaxmc._base.packing import opened
+from jaxmc._engine.doubts import announced
 from jaxmc._engine.pending import settled
 from jaxmc._engine.progress import interruptible
 from jaxmc._program.cache import is_eager, staged
-from jaxmc._program.flow import SAMPLING
+from jaxmc._program.scopes import SAMPLING
 from jaxmc._statistics.tolerance import Tolerance
 
 
@@ -112,6 +113,6 @@ class Plan(Module):
         )
         if not self.progress:
             with jax.named_scope(SAMPLING):
-                return opened(settled(call()))
+                return opened(announced(settled(call())))
         with interruptible(), jax.named_scope(SAMPLING):
-            return opened(jax.block_until_ready(call()))
+            return opened(announced(jax.block_until_ready(call())))

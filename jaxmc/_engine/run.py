@@ -20,6 +20,7 @@ from jaxmc._engine.batching import Span, accelerator_stride
 from jaxmc._engine.derivative import differentiable
 from jaxmc._engine.design import Design
 from jaxmc._engine.devices import on_first_device
+from jaxmc._engine.doubts import Doubted, Marks
 from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.loop import fold, keep
 from jaxmc._engine.pending import Pending
@@ -30,6 +31,8 @@ from jaxmc._statistics.estimate import Estimate
 from jaxmc._statistics.moments import Mean
 from jaxmc._statistics.status import Status, flag_if
 from jaxmc._statistics.tolerance import Tolerance
+
+Outcome = Estimate | Pending | Doubted  # What `Plan.launch` makes an estimate of.
 
 _MOST_KEPT = 2**19  # Values. Up to this many are kept, for their statistics to be taken apart.
 
@@ -65,6 +68,7 @@ class Run:
     """A kernel on a design, what it accumulates, and how `finish` makes an estimate of that.
 
     A sample costs `cost` evaluations, and `spent` evaluations came before the design was made.
+    From a state and its span, `boundary` gives what jumps add to the drift, and any marks.
     """
 
     kernel: Kernel
@@ -73,6 +77,7 @@ class Run:
     finish: Callable[[PyTree, Count], Estimate]
     cost: int = 1
     spent: int = 0
+    boundary: Callable[[PyTree, Span | None], tuple[Array | None, list[Marks]]] | None = None
 
     def _count(self, units: Array | None = None, unit: int = 0) -> Count:
         design = self.design
@@ -86,7 +91,7 @@ class Run:
     def _extended(self, state: PyTree, span: Span) -> PyTree:
         return self.accumulator.merge(state, fold(self.kernel, self.design, self.accumulator, span))
 
-    def complete(self) -> Estimate | Pending:
+    def complete(self) -> Outcome:
         """The estimate that the kernel's plan asks for."""
         kernel, design, plan = self.kernel, self.design, self.kernel.plan
         in_stages = plan.tolerance is not None or plan.progress or plan.running
@@ -94,25 +99,46 @@ class Run:
             kept = design.lanes * design.steps * kernel.columns <= _MOST_KEPT
             seen = keep(kernel, design) if kept else fold(kernel, design, self.accumulator)
             return Pending(seen, self.accumulator, self.finish, self._count())
-        estimate = self._running() if plan.running else self._estimate(plan.tolerance)
-        if not plan.debug_nans:
-            return estimate
-        known = jax.tree.map(jnp.nan_to_num, estimate.diagnostics.tail_index)
-        return estimate._replace(diagnostics=replace(estimate.diagnostics, tail_index=known))
+        estimate, marks = (self._running(), []) if plan.running else self._estimate(plan.tolerance)
+        if plan.debug_nans:
+            known = jax.tree.map(jnp.nan_to_num, estimate.diagnostics.tail_index)
+            estimate = estimate._replace(
+                diagnostics=replace(estimate.diagnostics, tail_index=known)
+            )
+        return Doubted(estimate, marks) if marks else estimate
 
-    def _estimate(self, tolerance: Tolerance | None) -> Estimate:
+    def _finished(
+        self, state: PyTree, span: Span | None, count: Count
+    ) -> tuple[Estimate, list[Marks]]:
+        """The estimate from `state`, with its derivatives, and their marks."""
+        kernel, accumulator = self.kernel, self.accumulator
+        if self.boundary is None or kernel.plan.eager:
+            state = differentiable(kernel, self.design, accumulator, state, span)
+            return self.finish(state, count), []
+        drift, marks = self.boundary(state, span)
+        kernel = kernel._replace(program=kernel.program.with_open_choices())
+        state = differentiable(kernel, self.design, accumulator, state, span)
+        if drift is not None:
+            moments = accumulator.moments(state)
+            drift = jnp.pad(drift, [(0, accumulator.columns - len(drift)), (0, 0)])
+            state = accumulator.with_moments(state, moments._replace(drift=moments.drift + drift))
+        estimate = self.finish(state, count)
+        for own in marks:
+            estimate = estimate._replace(status=estimate.status | own.flags)
+        return estimate, marks
+
+    def _estimate(self, tolerance: Tolerance | None) -> tuple[Estimate, list[Marks]]:
         """The estimate from the whole design, or from as much of it as `tolerance` needs."""
         kernel, design, accumulator = self.kernel, self.design, self.accumulator
         if tolerance is None and not kernel.plan.progress:
-            state = fold(kernel, design, accumulator)
-            return self.finish(differentiable(kernel, design, accumulator, state), self._count())
+            return self._finished(fold(kernel, design, accumulator), None, self._count())
         unit = _unit(design, stage_samples(design.lanes * design.steps))
         stride = 1 if kernel.plan.cpu_only else accelerator_stride(kernel, design, unit)
         state, units, met, _ = self._in_stages(lax.stop_gradient(tolerance), unit, stride)
         covered = Span(0 * units, units, unit, stride)
-        state = differentiable(kernel, design, accumulator, state, covered)
-        estimate = self.finish(state, self._count(units, unit))
-        return estimate._replace(status=estimate.status | flag_if(~met, Status.NOT_CONVERGED))
+        estimate, marks = self._finished(state, covered, self._count(units, unit))
+        status = estimate.status | flag_if(~met, Status.NOT_CONVERGED)
+        return estimate._replace(status=status), marks
 
     def _visit(self, bar: Bar, done: Array, finished: Array, estimate: Estimate) -> Array:
         """Show the first number of `estimate` on `bar`, which says how many units to run next."""

@@ -15,9 +15,9 @@ from jaxmc._base.autodiff import forbid_gradient
 from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.mean import estimate_mean
 from jaxmc._engine.kernel import Term
-from jaxmc._engine.pending import Pending
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
+from jaxmc._engine.run import Outcome
 from jaxmc._measures.box import Box, check_box
 from jaxmc._measures.parameters import parameters
 from jaxmc._methods.base import Method
@@ -28,7 +28,7 @@ from jaxmc._statistics.estimate import Estimate
 _NO_GRADIENT = "hit_or_miss counts points, so its gradient would be wrong. Differentiate integrate."
 
 
-def _hit_or_miss(plan: Plan, key: Array, f: Program, box: Box, height: Array) -> Estimate | Pending:
+def _hit_or_miss(plan: Plan, key: Array, f: Program, box: Box, height: Array) -> Outcome:
     space = box._space._replace(dim=box._space.dim + 1)
     height = height.astype(space.dtype)
 

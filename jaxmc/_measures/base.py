@@ -20,8 +20,8 @@ from jaxmc._measures.bins import even_edges
 from jaxmc._program.cache import staged
 
 SCORE_ADVICE = (
-    "jax.grad cannot differentiate a draw from {0} with respect to {1}, and would give a wrong "
-    "number. Use sensitivity(..., estimator=Score()), or rao_blackwellize."
+    "A draw from {0} has no derivative with respect to {1}, and jax.grad would give a wrong "
+    "number here. Use sensitivity(..., estimator=Score()), or rao_blackwellize."
 )
 
 

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmc._measures.base import every
+from jaxmc._program.scopes import CHOICE
 
 
 def cumulative(weights: Array) -> Array:
@@ -20,6 +25,11 @@ def choose(shares: Array, u: Array) -> Array:
     if len(shares) <= 32:
         return (shares[:-1] <= u).sum(dtype=np.int32)
     return jnp.searchsorted(shares[:-1], u, side="right", method="scan_unrolled").astype(np.int32)
+
+
+def choosing() -> AbstractContextManager[Any]:
+    """Within this, a comparison is a switch, and `forbid_gradient` yields to a boundary term."""
+    return jax.named_scope(CHOICE)
 
 
 def valid_weights(weights: Array) -> Array:

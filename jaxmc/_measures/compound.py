@@ -16,7 +16,7 @@ from jaxmc._base.module import PyTree, is_real
 from jaxmc._engine.space import Space
 from jaxmc._measures.atoms import has_atoms, is_at, log_mixed, nearest
 from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, Facts, Motion, every, summed_to
-from jaxmc._measures.choice import cumulative, valid_weights
+from jaxmc._measures.choice import choosing, cumulative, valid_weights
 from jaxmc._measures.gamma import Gamma
 from jaxmc._measures.members import common_facts, common_space, draw_from
 from jaxmc._measures.univariate import Univariate, lump_width
@@ -135,11 +135,11 @@ class Blended(_Parted):
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         advice = SCORE_ADVICE.format("a mixture", "its weights")
-        shares = cumulative(forbid_gradient(jnp.asarray(self.weights), advice))
-        count = shares.size // shares.shape[-1]
-        which = (shares[..., :-1] <= u[:count].reshape(*shares.shape[:-1], 1)).sum(
-            -1, dtype=np.int32
-        )
+        count = self.weights.size // self.weights.shape[-1]
+        with choosing():
+            shares = cumulative(forbid_gradient(jnp.asarray(self.weights), advice))
+            passed = shares[..., :-1] <= u[:count].reshape(*shares.shape[:-1], 1)
+        which = passed.sum(-1, dtype=np.int32)
         draws = [draw_from(part, u[count:], key) for part in self.parts]
         options = [draw.x.astype(self.like.dtype) for draw in draws]
         x = options[0] if self.stacked else jnp.stack(options, self._axis)

@@ -13,7 +13,7 @@ from jaxmc._base.autodiff import forbid_gradient, log_where
 from jaxmc._base.module import PyTree
 from jaxmc._engine.space import Space
 from jaxmc._measures.base import SCORE_ADVICE, Chart, Distribution, Draw, Facts, Motion
-from jaxmc._measures.choice import choose, cumulative, valid_weights
+from jaxmc._measures.choice import choose, choosing, cumulative, valid_weights
 from jaxmc._measures.indices import all_indices, is_index
 from jaxmc._measures.parameters import Numbers, parameters
 
@@ -33,9 +33,11 @@ class Discrete(Distribution):
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         advice = SCORE_ADVICE.format(type(self).__name__, "its probabilities")
-        table = forbid_gradient(self._table, advice)
-        shares = cumulative(table).reshape(len(u), -1)
-        return Draw(jax.vmap(choose)(shares, u).reshape(table.shape[:-1]))
+        with choosing():
+            table = forbid_gradient(self._table, advice)
+            shares = cumulative(table).reshape(len(u), -1)
+            index = choose(shares[0], u[0]) if len(u) == 1 else jax.vmap(choose)(shares, u)
+        return Draw(index.reshape(table.shape[:-1]))
 
     def _log_density(self, x: Array) -> Array:
         table = self._table
@@ -75,7 +77,7 @@ class Discrete(Distribution):
 class Bernoulli(Discrete):
     """Independent int32 components that are 1 with probability `p`, else 0.
 
-    For a derivative with respect to `p`, use `Score` or `rao_blackwellize`; `jax.grad` raises.
+    A draw is a switch, so `jax.grad` of an integral reaches a `p` strictly between 0 and 1.
 
     Args:
         p: Probabilities in [0, 1].
@@ -96,9 +98,10 @@ class Bernoulli(Discrete):
         return Facts(valid_weights(self._table))
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
-        p = forbid_gradient(jnp.asarray(self.p), SCORE_ADVICE.format("Bernoulli", "p"))
-        # Floats are dense near 0, so this side resolves a tiny p.
-        return Draw((u.reshape(p.shape) < p).astype(np.int32))
+        with choosing():
+            p = forbid_gradient(jnp.asarray(self.p), SCORE_ADVICE.format("Bernoulli", "p"))
+            # Floats are dense near 0, so this side resolves a tiny p.
+            return Draw((u.reshape(p.shape) < p).astype(np.int32))
 
     def _running(self) -> Array:
         p = jnp.ravel(self.p)
@@ -111,7 +114,7 @@ class Bernoulli(Discrete):
 class Categorical(Discrete):
     """An int32 index drawn with given probabilities.
 
-    For a derivative with respect to `probs`, use `Score` or `rao_blackwellize`; `jax.grad` raises.
+    A draw is a switch, so `jax.grad` of an integral reaches every positive weight.
 
     Args:
         probs: Non-negative weights along the last axis, which are normalised. Leading axes make

@@ -14,7 +14,7 @@ from jaxmc._base.module import PyTree
 from jaxmc._engine.space import Space
 from jaxmc._measures.atoms import count_atoms, log_mixed, nearest
 from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, Facts, Measure, Motion, every
-from jaxmc._measures.choice import choose, cumulative, valid_weights
+from jaxmc._measures.choice import choose, choosing, cumulative, valid_weights
 from jaxmc._measures.foreign import as_distribution
 from jaxmc._measures.members import Members, common_space, draw_from
 from jaxmc._measures.parameters import Numbers, parameters
@@ -23,7 +23,7 @@ from jaxmc._measures.parameters import Numbers, parameters
 class Mixture(Distribution):
     """A draw from one of several distributions, chosen at random.
 
-    `jax.grad` is right for the components' parameters. For the weights it raises: use `Score`.
+    `jax.grad` of an integral reaches the components' parameters, and every positive weight.
 
     Args:
         weights: One non-negative weight per component; they are normalised.
@@ -76,8 +76,9 @@ class Mixture(Distribution):
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         advice = SCORE_ADVICE.format("Mixture", "its weights")
-        weights = forbid_gradient(jnp.asarray(self.weights), advice)
-        which = choose(cumulative(weights), u[0])
+        with choosing():
+            weights = forbid_gradient(jnp.asarray(self.weights), advice)
+            which = choose(cumulative(weights), u[0])
         draws = self._members.map(lambda component: draw_from(component, u[1:], key))
         options = [draw.x for draw in draws]
         if len(draws) == len(weights):

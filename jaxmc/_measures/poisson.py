@@ -16,10 +16,12 @@ from jaxmc._engine.space import Space
 from jaxmc._measures import incomplete
 from jaxmc._measures.base import SCORE_ADVICE, Chart, Distribution, Draw, Facts, Motion, every
 from jaxmc._measures.bins import even_edges
+from jaxmc._measures.choice import choosing
 from jaxmc._measures.indices import is_index
 from jaxmc._measures.parameters import Numbers, parameters
 from jaxmc._measures.probit import standard_quantile
 from jaxmc._measures.shared import Lookup, Parameters, rows_of, sharing
+from jaxmc._program.scopes import declare_switch
 
 _BITS = 9  # A table, or an exact sum, holds 2**_BITS counts.
 _MAX_STEPS = 64
@@ -88,11 +90,20 @@ def _tabulate(given: Parameters) -> tuple[Array, Lookup]:
 _quantile = sharing(_direct, _tabulate)
 
 
+def _nearest_step(rate: Array, u: Array, count: Array) -> tuple[Array, Array]:
+    """About how many counts `u` lies past the nearest step of the CDF, and the count after it."""
+    after, upper = jnp.stack([jnp.maximum(count, 1), count + 1]), (u > 0.5)[None]
+    tail = jnp.exp(_log_tail(rate[None], after - 1, jnp.broadcast_to(upper, after.shape)))
+    gaps = jnp.where(upper, tail - (1 - u)[None], u[None] - tail)
+    gaps *= lax.stop_gradient(2.5 * jnp.sqrt(rate + 1))[None]
+    first = gaps[0] < -gaps[1]
+    return jnp.where(first, gaps[0], gaps[1]), jnp.where(first, after[0], after[1])
+
+
 class Poisson(Distribution):
     """Independent int32 counts. Every method serves it.
 
-    For a derivative with respect to `rate`, use `Score`, or `rao_blackwellize` for one rate of at
-    most 400; `jax.grad` raises.
+    A draw is a switch, so `jax.grad` of an integral reaches a positive `rate`.
 
     Args:
         rate: Means, from 0 to 10⁷ (to 10⁹ in float64).
@@ -115,8 +126,11 @@ class Poisson(Distribution):
         return Facts(every([self.rate >= 0, self.rate <= most]))
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
-        rate = forbid_gradient(jnp.asarray(self.rate), SCORE_ADVICE.format("Poisson", "its rate"))
-        count = _quantile((lax.stop_gradient(rate),), lax.stop_gradient(u).reshape(rate.shape))
+        advice, u = SCORE_ADVICE.format("Poisson", "its rate"), u.reshape(self.rate.shape)
+        with choosing():
+            rate = forbid_gradient(jnp.asarray(self.rate), advice)
+        count = _quantile((lax.stop_gradient(rate),), lax.stop_gradient(u))
+        declare_switch(*_nearest_step(rate, u, count))
         return Draw(count.astype(np.int32))
 
     def _typical(self) -> Array:

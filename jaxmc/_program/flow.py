@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
+import os
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, Code, Step
+from jaxmc._program.interpreter import scan_counts
+from jaxmc._program.scopes import DECLARED, SAMPLING, is_under
 
-SAMPLING = "jaxmc_sampling"  # The scope of an estimator's call within another program.
 _CALLS = ("jit", "closed_call", "remat2", *CUSTOM_RULES)
 _COMPARISONS = ("lt", "le", "gt", "ge", "lt_to", "le_to", "argmax", "argmin")
 _SWITCHES = frozenset((*_COMPARISONS, "floor", "ceil", "round", "sign", "rem"))
@@ -46,14 +50,10 @@ def _entering(step: Step, body: Code, operands: list[bool]) -> list[bool]:
         return operands[1:]
     if step.name != "scan" or all(operands) or not any(operands):
         return [any(operands)] * len(body.inputs)
-    # What is carried comes back with the type it had, so nothing of another type can come to vary.
+    fixed, carried = scan_counts(step)
     while True:
-        results = zip(step.outputs, _walk(body, operands, []), strict=True)
-        carried = {(aval.shape, aval.dtype) for aval, varies in results if varies}
-        reached = [
-            varies or (aval.shape, aval.dtype) in carried
-            for aval, varies in zip(step.inputs, operands, strict=True)
-        ]
+        back = [False] * fixed + _walk(body, operands, [])[:carried]
+        reached = [a or b for a, b in itertools.zip_longest(operands, back, fillvalue=False)]
         if reached == operands:
             return operands
         operands = reached
@@ -94,6 +94,31 @@ def unread_inputs(code: Code) -> list[bool]:
     return [place not in read for place in range(len(code.inputs))]
 
 
+def pruned(code: Code) -> Code:
+    """`code` without the steps that no result needs, but for any that declares a switch."""
+    starts = list(
+        itertools.accumulate((len(s.outputs) for s in code.steps), initial=len(code.inputs))
+    )
+    needed, kept = set(code.results), []
+    for step, start in reversed(list(zip(code.steps, starts, strict=False))):
+        places = range(start, start + len(step.outputs))
+        if not needed.isdisjoint(places) or is_under(DECLARED, step) or _has_references(step):
+            needed.update(step.operands)
+            kept.append((step, places))
+    order = [*range(len(code.inputs)), *(place for _, own in kept[::-1] for place in own)]
+    new = {old: place for place, old in enumerate(order)}
+
+    def moved(places: Sequence[int]) -> tuple[int, ...]:
+        return tuple(new.get(place, place) for place in places)
+
+    steps = tuple(step._replace(operands=moved(step.operands)) for step, _ in kept[::-1])
+    return replace(code, steps=steps, results=moved(code.results))
+
+
+def _has_references(step: Step) -> bool:
+    return any(hasattr(aval, "inner_aval") for aval in step.inputs)
+
+
 def _is_key(aval: Any) -> bool:
     legacy = aval.dtype == np.uint32 and aval.shape[-1:] in ((2,), (4,))
     return legacy or jnp.issubdtype(aval.dtype, jax.dtypes.prng_key)
@@ -104,7 +129,7 @@ def warn_of_fixed_keys(code: Code, name: str, samples: int) -> None:
     if ESTIMATOR not in code.names:
         return
     for step, operands in _steps(code, samples):
-        if step.name != ESTIMATOR or SAMPLING not in str(step.source.name_stack):
+        if step.name != ESTIMATOR or not is_under(SAMPLING, step):
             continue
         keys = [varies for aval, varies in zip(step.inputs, operands, strict=True) if _is_key(aval)]
         if keys and not keys[0]:
@@ -114,11 +139,12 @@ def warn_of_fixed_keys(code: Code, name: str, samples: int) -> None:
                 "two as one integral with Chain, as in Chain(Box(0.0, 1.0), lambda y: Box(0.0, y))"
                 ", or give each sample a key of its own with Joint and Simulator(lambda key: key)."
             )
-            warnings.warn(message, stacklevel=_users_level())
+            warnings.warn(message, stacklevel=users_level())
             return
 
 
-def _users_level() -> int:
-    """How many frames up from its caller the first one outside this package is."""
-    package, frames = str(Path(__file__).parents[1]), traceback.extract_stack()[-2::-1]
-    return 1 + next((i for i, f in enumerate(frames) if not f.filename.startswith(package)), 0)
+def users_level() -> int:
+    """How many frames up from its caller the first one outside this package and JAX is."""
+    ours = tuple(f"{folder}{os.sep}" for folder in (Path(__file__).parents[1], *jax.__path__))
+    frames = traceback.extract_stack()[-2::-1]
+    return 1 + next((i for i, f in enumerate(frames) if not f.filename.startswith(ours)), 0)

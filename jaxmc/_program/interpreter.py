@@ -34,6 +34,7 @@ class Body:
 
 
 Rule = Callable[[Step, Sequence[Body], Sequence[Any]], Sequence[Any]]
+Watch = Callable[..., Sequence[Any]]  # Takes a step's number and rule, then that rule's arguments.
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,21 +48,24 @@ class Interpreter:
         """An interpreter with further rules."""
         return replace(self, rules={**self.rules, **rules})
 
-    def run(self, code: Code, values: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
-        """The results of `code`."""
+    def run(
+        self, code: Code, values: Sequence[Any], inputs: Sequence[Any], watch: Watch | None = None
+    ) -> list[Any]:
+        """The results of `code`. Its own steps, but not its bodies', go through any `watch`."""
         known = list(inputs)
 
         def fetch(places: Sequence[int]) -> list[Any]:
             return [known[place] if place >= 0 else values[~place] for place in places]
 
-        for step in code.steps:
+        for number, step in enumerate(code.steps):
             bodies, start = [], step.first
             for body in step.bodies:
                 bodies.append(Body(body, values[start : start + len(body.values)], self))
                 start += len(body.values)
             rule = self.rules.get(step.name, self.default or bind)
             with _as_written(step):
-                known += rule(step, bodies, fetch(step.operands))
+                given = step, bodies, fetch(step.operands)
+                known += rule(*given) if watch is None else watch(number, rule, *given)
         return fetch(code.results)
 
 
@@ -107,12 +111,17 @@ def _checkpoint(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> 
     return jax.checkpoint(lambda: bodies[0](*operands), **options)()
 
 
-def _scan(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+def scan_counts(step: Step) -> tuple[int, int]:
+    """How many operands of a `scan` are fixed, and how many after those are carried."""
     # Versions of JAX count these in different ways, but what is scanned always has one more axis.
-    code = bodies[0].code
+    (code,) = step.bodies
     scanned = sum(a.ndim > b.ndim for a, b in zip(step.inputs, code.inputs, strict=True))
     carried = sum(a.ndim == b.ndim for a, b in zip(step.outputs, code.outputs, strict=True))
-    fixed = len(operands) - scanned - carried
+    return len(step.inputs) - scanned - carried, carried
+
+
+def _scan(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+    fixed, carried = scan_counts(step)
 
     def turn(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
         results = bodies[0](*operands[:fixed], *carry, *slices)
@@ -134,8 +143,14 @@ def _while(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Seque
     def turn(carry: list[Any]) -> list[Any]:
         return list(bodies[1](*operands[middle:end], *carry))
 
-    start = list(operands[end:])
-    if not bodies[0].code.outputs[0].shape:
+    return while_loop(going, turn, list(operands[end:]), bodies[0].code.outputs[0].shape)
+
+
+def while_loop(
+    going: Callable[..., Any], turn: Callable[..., Any], start: list[Any], shape: tuple[int, ...]
+) -> list[Any]:
+    """`lax.while_loop`, for a condition of this `shape`."""
+    if not shape:
         return lax.while_loop(going, turn, start)
 
     # A loop under `vmap` has a condition for each member, and those that are done stand still.

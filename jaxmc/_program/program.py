@@ -19,6 +19,7 @@ from jaxmc._program.code import WATCHED, Code, read
 from jaxmc._program.flow import warn_of_fixed_keys
 from jaxmc._program.held import Held
 from jaxmc._program.interpreter import PLAIN, Interpreter
+from jaxmc._program.scopes import USER, open_choices
 from jaxmc._program.signature import signature
 
 
@@ -97,9 +98,17 @@ class Program(Module):
         values = [lax.stop_gradient(v) if isinstance(v, Array) else v for v in self.values]
         return Program(self.static, values)
 
+    def with_code(self, code: Code) -> Program:
+        """The program with other steps, on the same values."""
+        return Program(replace(self.static, code=code), self.values)
+
+    def with_open_choices(self) -> Program:
+        """The same function, whose discrete draws leave their derivative to a boundary term."""
+        return self.with_code(open_choices(self.code))
+
     def without_rules(self) -> Program:
         """The same function, for a computation that takes no derivative of it."""
-        return Program(replace(self.static, code=self.code.without_rules()), self.values)
+        return self.with_code(self.code.without_rules())
 
 
 def is_program(item: Any) -> bool:
@@ -147,7 +156,7 @@ def trace(
         pairs = zip(inputs, given, strict=False)
         samples = [item.filled(a) if isinstance(item, Held) else a for item, a in pairs]
         try:
-            with watched:
+            with watched, jax.named_scope(USER):
                 result = own(*samples, *extra)
         except Exception as error:
             advise(error, name, shapes[0] if shapes else ())

@@ -16,7 +16,7 @@ from jax import lax
 
 from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, Code, Step, called, is_jaxpr, read_body
 from jaxmc._program.custom_rules import rebuilt
-from jaxmc._program.interpreter import PLAIN, Body, Interpreter, bind
+from jaxmc._program.interpreter import PLAIN, Body, Interpreter, Watch, bind
 from jaxmc._program.program import Program
 
 _BY_BITS = ("bitcast_convert_type", "nextafter", "ffi_call")
@@ -83,8 +83,10 @@ def _estimator(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> S
 
 
 class _Widening(Interpreter):
-    def run(self, code: Code, values: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
-        return super().run(code, _wide(values), _wide(inputs))
+    def run(
+        self, code: Code, values: Sequence[Any], inputs: Sequence[Any], watch: Watch | None = None
+    ) -> list[Any]:
+        return super().run(code, _wide(values), _wide(inputs), watch)
 
 
 _WIDE = _Widening(

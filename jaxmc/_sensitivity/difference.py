@@ -16,9 +16,9 @@ from jaxmc._driver.controls import Controls
 from jaxmc._driver.integral import Integral
 from jaxmc._driver.mean import estimate_mean
 from jaxmc._engine.kernel import Term
-from jaxmc._engine.pending import Pending
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
+from jaxmc._engine.run import Outcome
 from jaxmc._methods.base import Method
 from jaxmc._program.held import Pinned
 from jaxmc._program.program import Program, trace_integrand
@@ -26,9 +26,7 @@ from jaxmc._sensitivity.pairs import pair_space, pair_variates, subtract
 from jaxmc._statistics.estimate import Estimate
 
 
-def _difference(
-    plan: Plan, key: Array, integral: Integral, g: Program, common: Pinned
-) -> Estimate | Pending:
+def _difference(plan: Plan, key: Array, integral: Integral, g: Program, common: Pinned) -> Outcome:
     shared = common.item
     first, second = integral.estimand(), Integral(g, integral.source, None).estimand()
     eps = max(first.eps, second.eps)
@@ -50,6 +48,7 @@ def _difference(
     estimand = replace(
         first,
         term=term,
+        across=lambda u, key: term(u, key).value,
         space=space,
         missed=first.missed and missed,
         piled=(first.piled or second.piled) and piled,

@@ -93,6 +93,7 @@ class FiniteDifference(GradientEstimator):
             term=quotient(Integral.term, self.common),
             space=pair_space(base.space, self.common),
             valid=base.valid & valid(above) & valid(below),
+            across=None,
             cost=2 * theta.size if central else theta.size + 1,
             missed=base.missed and quotient(Integral.missed, True),
         )

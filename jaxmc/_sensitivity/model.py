@@ -23,7 +23,7 @@ from jaxmc._measures.parameters import float_type
 from jaxmc._program.flow import unread_inputs
 from jaxmc._program.held import Held
 from jaxmc._program.program import Program, trace, trace_integrand
-from jaxmc._program.widening import widened
+from jaxmc._program.slopes import jacobian
 from jaxmc._program.zeros import known_outputs
 
 Part = Callable[[Integral, Array, Any], Term]  # `Integral.term` or `Integral.missed`.
@@ -154,29 +154,6 @@ class Model(Module):
         if self.controls is None:
             return None
         return part(Integral(None, self.source_at(self.theta), self.controls), u, key).controls
-
-
-def jacobian(function: Callable[[Array], tuple[Array, Any]], theta: Array) -> tuple[Array, Any]:
-    """The Jacobian of the vector that `function` gives first, and what it gives second.
-
-    The cheaper mode is tried first. A `custom_vjp` allows only reverse mode, and a `while_loop`
-    only forward mode, but neither matters unless the parameters reach it.
-    """
-    program = widened(Program.of(function, theta))
-    modes = [jax.jacfwd, jax.jacrev]
-    cheaper, other = modes if theta.size <= program.like[0].size else modes[::-1]
-    try:
-        return cheaper(program, has_aux=True)(theta)
-    except (TypeError, ValueError, NotImplementedError) as first:
-        try:
-            return other(program, has_aux=True)(theta)
-        except (TypeError, ValueError, NotImplementedError) as second:
-            if str(second) != str(first):
-                first.add_note(
-                    f"jaxmc: the other mode of differentiation fails too: {second}\n"
-                    "FiniteDifference(step) needs no derivative."
-                )
-            raise first from None
 
 
 def differentiated(function: Callable[[Array], Term], theta: Array, dtype: Any) -> Term:

@@ -16,22 +16,25 @@ from jaxmc._sensitivity.base import GradientEstimator
 from jaxmc._sensitivity.model import Model, Part, differentiated
 
 
-class Pathwise(GradientEstimator):
-    """Differentiate each sample, as `jax.grad` does: by the cheaper mode that `f` allows.
+def pathwise(model: Model, differentiate: Callable[..., Term] = differentiated) -> Estimand:
+    """The mean of each sample's derivative."""
+    base = model.integral_at(model.theta, with_controls=True).estimand()
 
-    It has the least variance where the integrand is continuous, and is **wrong where it jumps**.
+    def slope(part: Part) -> Callable[[Array, Any], Term]:
+        return lambda u, key: differentiate(
+            lambda t: part(model.integral_at(t, with_controls=True), u, key), model.theta, u.dtype
+        )
+
+    missed = base.missed and slope(Integral.missed)
+    return replace(base, term=slope(Integral.term), missed=missed, across=None)
+
+
+class Pathwise(GradientEstimator):
+    """Differentiate each sample, by the cheaper mode that `f` allows, and look for no jump.
+
+    It is **wrong where the integrand jumps**, and nothing says so. Where the integrand is known to
+    be continuous, it gives what `Boundary` does, and spares the time to check that.
     """
 
     def _estimand(self, seed: Array, model: Model, plan: Plan) -> Estimand:
-        base = model.integral_at(model.theta, with_controls=True).estimand()
-
-        def slope(part: Part) -> Callable[[Array, Any], Term]:
-            return lambda u, key: differentiated(
-                lambda t: part(model.integral_at(t, with_controls=True), u, key),
-                model.theta,
-                u.dtype,
-            )
-
-        return replace(
-            base, term=slope(Integral.term), missed=base.missed and slope(Integral.missed)
-        )
+        return pathwise(model)

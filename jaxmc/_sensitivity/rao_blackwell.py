@@ -17,6 +17,7 @@ from jaxmc._base.checks import whole_number
 from jaxmc._base.columns import as_inexact
 from jaxmc._base.module import Module, PyTree, is_real
 from jaxmc._measures.base import Measure
+from jaxmc._measures.choice import choosing
 from jaxmc._measures.foreign import as_measure, gives_measure, read_measure
 from jaxmc._measures.mixture import Mixture
 from jaxmc._measures.normal import LOG_ROOT_TWO_PI
@@ -24,7 +25,8 @@ from jaxmc._measures.univariate import Univariate
 from jaxmc._program.cache import staged
 from jaxmc._program.held import Held, held_function
 from jaxmc._program.program import Program, trace
-from jaxmc._sensitivity.switches import true_intervals
+from jaxmc._program.scopes import NODES, OWN
+from jaxmc._sensitivity.intervals import true_intervals
 
 _MAX_TERMS = 2**16
 Function = Callable[[PyTree], PyTree]
@@ -100,10 +102,11 @@ class _Conditioned(Module):
         return staged(_Conditioned._at, self._replace(f=f, inner=inner, where=where), outer.arrays)
 
     def _at(self, x: list[Array]) -> PyTree:
-        inner = self.inner(x) if isinstance(self.inner, Program) else self.inner
-        dtype, where = inner._space.dtype, self.where and partial(self.where, x)
-        mean = self._mean(lambda y: as_inexact(self.f(x, y), dtype), where, inner)
-        return nan_unless(inner._facts().valid, mean)
+        with jax.named_scope(OWN):
+            inner = self.inner(x) if isinstance(self.inner, Program) else self.inner
+            dtype, where = inner._space.dtype, self.where and partial(self.where, x)
+            mean = self._mean(lambda y: as_inexact(self.f(x, y), dtype), where, inner)
+            return nan_unless(inner._facts().valid, mean)
 
     def _mean(self, f: Function, where: Any, inner: Measure) -> PyTree:
         if isinstance(inner, Mixture):
@@ -125,7 +128,9 @@ class _Conditioned(Module):
 
         def term(y: PyTree) -> PyTree:
             level = where(y).astype(masses.dtype)
-            return nan_unless(~jnp.isnan(level), _only_if(level > 0, lambda: f(y)))
+            with choosing():
+                holds = level > 0
+            return nan_unless(~jnp.isnan(level), _only_if(holds, lambda: f(y)))
 
         return _weighted_sum(masses, jax.vmap(term)(atoms))
 
@@ -156,7 +161,9 @@ class _Conditioned(Module):
         return nan_unless(ok, mean)
 
     def _rule(self, f: Function, inner: Univariate, z: Array, weights: Array) -> PyTree:
-        values = jax.vmap(lambda z: f(inner._from_normal(z)))(z)
+        with jax.named_scope(NODES):
+            nodes = z + 0
+        values = jax.vmap(lambda z: f(inner._from_normal(z)))(nodes)
         weights = weights * _density(z)
         ok = _tails_vanish(values, lax.stop_gradient(z), lax.stop_gradient(weights))
         return nan_unless(ok, _weighted_sum(weights, values))

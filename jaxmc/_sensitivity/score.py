@@ -19,8 +19,9 @@ from jaxmc._engine.kernel import Term, shapes_of
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
 from jaxmc._measures.base import spread_out
+from jaxmc._program.slopes import jacobian
 from jaxmc._sensitivity.base import GradientEstimator
-from jaxmc._sensitivity.model import Model, differentiated, jacobian
+from jaxmc._sensitivity.model import Model, differentiated
 from jaxmc._sensitivity.pathwise import Pathwise
 
 
@@ -86,4 +87,4 @@ class Score(GradientEstimator):
             controls = model.controls_at(Integral.term, u, key)
             return differentiated(surrogate, model.theta, dtype)._replace(controls=controls)
 
-        return replace(base, term=term, spent=spent, flags=flags)
+        return replace(base, term=term, spent=spent, flags=flags, across=None)

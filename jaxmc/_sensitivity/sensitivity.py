@@ -15,21 +15,21 @@ from jaxmc._base.module import PyTree
 from jaxmc._driver.controls import Controls
 from jaxmc._driver.mean import estimate_mean
 from jaxmc._engine.kernel import Term
-from jaxmc._engine.pending import Pending
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
+from jaxmc._engine.run import Outcome
 from jaxmc._methods.base import Method
 from jaxmc._sensitivity.base import GradientEstimator
+from jaxmc._sensitivity.boundary import Boundary
 from jaxmc._sensitivity.model import Model
-from jaxmc._sensitivity.pathwise import Pathwise
 from jaxmc._statistics.estimate import Estimate
 
-_PATHWISE = Pathwise()
+_BOUNDARY = Boundary()
 
 
 def _sensitivity(
     plan: Plan, key: Array, model: Model, estimator: GradientEstimator
-) -> tuple[Estimate | Pending, Array]:
+) -> tuple[Outcome, Array]:
     seed, refused = seed_of(key), jnp.asarray(estimator._refusal(model))
     flat = estimator._estimand(seed, model, plan)
 
@@ -42,7 +42,11 @@ def _sensitivity(
         return like_params
 
     missed = flat.missed and shaped(flat.missed)
-    estimand = replace(flat, term=shaped(flat.term), missed=missed, valid=flat.valid & ~refused)
+    slope = flat.across
+    across = slope and (lambda u, key: model.like_params(slope(u, key)))
+    estimand = replace(
+        flat, term=shaped(flat.term), missed=missed, across=across, valid=flat.valid & ~refused
+    )
     return estimate_mean(seed, replace(estimand, known=model.known_derivatives()), plan), refused
 
 
@@ -65,7 +69,7 @@ def sensitivity(
     params: PyTree,
     n: int | float,
     *,
-    estimator: GradientEstimator = _PATHWISE,
+    estimator: GradientEstimator = _BOUNDARY,
     method: Method | None = None,
     proposal: Any = None,
     controls: Controls | None = None,
@@ -86,7 +90,7 @@ def sensitivity(
         params: Any pytree. Its float arrays and Python numbers are differentiated; other leaves
             are passed through, and are None in the result.
         n: The most evaluations of `f`, or of `f` with its derivative, to spend.
-        estimator: `Pathwise()`, `Score()` or `FiniteDifference(step)`.
+        estimator: `Boundary()`, `Pathwise()`, `Score()` or `FiniteDifference(step)`.
         proposal: A distribution, or a function from `params` to one. It is held fixed.
         controls: `Controls(g, means)` with `g(x, params)`, and `means` that hold at `params`.
 
@@ -94,14 +98,14 @@ def sensitivity(
         An `Estimate` shaped like `params`; for an array or pytree output, like `jax.jacobian`'s.
 
     Example:
-        >>> est = mc.sensitivity(key, lambda x, p: x > 1, lambda p: mc.Normal(p, 1.0), 0.0, 2**16,
-        ...                      estimator=mc.Score())
-        >>> print(f"{est.value:.2f}")
-        0.24
+        >>> est = mc.sensitivity(key, lambda x, p: x > 1, lambda p: mc.Normal(p, 1.0), 0.0, 2**10)
+        >>> print(f"{est.value:.4f}")
+        0.2420
     """
     if not isinstance(estimator, GradientEstimator):
         raise TypeError(
-            f"estimator must be Pathwise(), Score() or FiniteDifference(step); got {estimator!r}."
+            f"estimator must be Boundary(), Pathwise(), Score() or FiniteDifference(step); "
+            f"got {estimator!r}."
         )
     plan = Plan(n, method, rtol, atol, batch_size, mesh, progress)
     return launch_sensitivity(key, plan, Model(f, measure, params, proposal, controls), estimator)

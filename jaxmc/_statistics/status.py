@@ -20,6 +20,7 @@ class Status(enum.IntFlag):
         LOW_ESS: A few samples carry nearly all the importance weight.
         NOT_CONVERGED: The tolerance was not met.
         INVALID: A bad parameter or a broken assumption was met at run time.
+        JUMP: A parameter moves a jump whose part in the derivative could not be added.
 
     Example:
         >>> est = mc.expect(key, lambda z: z > 9, mc.Normal(0.0, 1.0), 1000)
@@ -33,13 +34,22 @@ class Status(enum.IntFlag):
     LOW_ESS = 8
     NOT_CONVERGED = 16
     INVALID = 32
+    JUMP = 64
 
 
-FAULTS = np.int32(Status.NONFINITE | Status.INVALID)  # No number of samples clears these.
+FAULTS = np.int32(Status.NONFINITE | Status.INVALID | Status.JUMP)  # No more samples clear these.
 
 
 class EstimateError(RuntimeError):
     """Raised by `Estimate.check` on a flagged estimate."""
+
+
+class JumpWarning(UserWarning):
+    """The news of `Status.JUMP`, under `jax.grad` and its kin. It names the line and the cure.
+
+    If the jump is known to be harmless, put `jax.lax.stop_gradient` round its condition, or use
+    `warnings.filterwarnings("ignore", category=mc.JumpWarning)`.
+    """
 
 
 _ADVICE = {
@@ -50,7 +60,7 @@ _ADVICE = {
     Status.NO_SIGNAL: (
         "Every sample of an output was zero, so its size is unknown.",
         "Unless it is meant to be zero, raise n or pass a proposal= that covers where it is not; "
-        "for the gradient of a step, use rao_blackwellize.",
+        "for the gradient of a step, use Boundary().",
     ),
     Status.HEAVY_TAIL: (
         "The variance looks infinite or a few samples carry the sum, so the error bar is unsafe.",
@@ -75,6 +85,12 @@ _ADVICE = {
         "resolve, or merged runs were the same.",
         "Check the parameters, widen the proposal, use float64 for a small shape, raise the bound "
         "or the step, or give each run its own key.",
+    ),
+    Status.JUMP: (
+        "A parameter moves a jump whose part in the derivative is missing: it is in a while_loop, "
+        "it depends on a Simulator or a callback, or its boundary could not be resolved.",
+        "Write the loop as a scan and draw from a distribution, use FiniteDifference(step), or "
+        "put stop_gradient round a condition that is harmless; jax.grad names the line.",
     ),
 }
 

@@ -137,3 +137,51 @@ index: that of two float32 numbers at once."""
 
 TIE_MARGIN = 2.0
 """Ties among many runs that count events are not Poisson, so this many times more are allowed."""
+
+# The boundary term
+
+GRADUAL = 0.6
+"""A level passes through its threshold if it changes by at most this share as much over a quarter
+of the distance. A straight one shows 1/4, a square root 1/2, and one that jumps over it 1."""
+
+SHRINKING, SWELLING = 1.5, 0.9
+"""A step in the integrand is no jump if it is so many times larger at four times the distance, and
+is a pole if it is only so many times as large. A square root shows 2, and a logarithm 0.89."""
+
+KINKED = 0.2
+"""A level has a kink at its root if its slopes on the two sides differ by this share of their sum.
+Rounding leaves under a tenth."""
+
+REMOTE = 5.5
+"""Beyond this many standard deviations no sample of a usual run lies, so that an integrand may
+overflow there unseen. A jump out there that is not finite is left out."""
+
+PLAIN_JUMP, FAINT_JUMP = 1024.0, 8.0
+"""A jump of this many roundings of the integrand counts at once. A fainter one counts if most roots
+show it, since terms that cancel can leave as much at a few."""
+
+MARGIN_NOISES = 16.0
+"""The sides of a root lie this many times the rounding error of its level away from it."""
+
+CURVED = 2.0
+"""A level gets one direction if the mean of its cosines with that, times the mean of their
+inverses, is below this. It is the factor by which slanting lines raise the second moment."""
+
+SPARE_CHANCE = 0.125
+"""The share of lines that is spread evenly over the levels, for jumps that the pilot missed."""
+
+DOUBTFUL_ROOTS = 0.05
+"""A switch is in doubt if this share of its jumps, and two at least, could not be resolved or lay on
+another switch. Chance puts a few in ten thousand there."""
+
+OTHER_PACE = 0.2
+"""Levels that flip together are two switches if their speeds differ by this share of the greater."""
+
+SLIGHT_STEP = 0.03
+"""A level that steps over its threshold by less than this many standard deviations' worth is taken
+to be rounded, which hides a root, and not to jump, which leaves none."""
+
+HARMLESS_SHARE, HARMLESS_JUMP = 0.01, 0.05
+"""Hidden switches are harmless if their jumps make up under this share of the change that moving
+the parameters brings, and none is this many deviations of the integrand. Those of an adaptive
+solver are as small as its tolerance."""

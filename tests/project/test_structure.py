@@ -19,6 +19,7 @@ LAYERS = [
     "_engine",
     "_measures",
     "_methods",
+    "_boundary",
     "_driver",
     "_adaptation",
     "_estimators",

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxmc._base.autodiff import motion
 from jaxmc._program.program import Program
+from jaxmc._program.scopes import declare_switch
 
 Condition = Callable[[Array], Array]
 _GRID = 41
@@ -103,6 +104,8 @@ def true_intervals(condition: Condition, reach: float, switches: int, dtype: Any
     still = _frozen(condition, dtype)
     even = np.linspace(-1, 1, _GRID)
     grid = jnp.asarray(reach * np.sinh(2 * even) / np.sinh(2), dtype)  # Finest where the mass is.
+    # Where the condition is flat in z, a whole stretch changes sides at once as other things move.
+    declare_switch(jax.vmap(condition)(grid))
     grid, values, unsure = _look_closer(still, grid, jax.vmap(still)(grid))
     true = values > 0
     passed = jnp.cumsum(true[1:] != true[:-1], dtype=np.int32)

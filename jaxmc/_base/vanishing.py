@@ -1,0 +1,78 @@
+"""A term of a first derivative that is zero, and costs nothing until it is differentiated again.
+
+`jax.custom_jvp` cannot say this, since the term must also be transposed as a function of tangents.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+# From the primals, the first tangents and the second ones (by their place) to a list of arrays.
+Rule = Callable[[list[Array], list[Array], dict[int, Array]], list[Array]]
+
+_vanishing = core.Primitive("jaxmc_vanishing")
+_vanishing.multiple_results = True
+
+
+def _bind(rule: Rule, primals: Sequence[Any], tangents: Sequence[Any], like: Any) -> list[Array]:
+    shapes = tuple((item.shape, item.dtype) for item in like)
+    return _vanishing.bind(*primals, *tangents, rule=rule, count=len(primals), shapes=shapes)
+
+
+def vanishing(rule: Rule, primals: list[Array], tangents: list[Array], like: Any) -> Array:
+    """Zeros `like` an array, whose derivative in the `primals` is `rule`, a bilinear function."""
+    return _bind(rule, primals, tangents, [like])[0]
+
+
+def _zeros(*operands: Any, rule: Rule, count: int, shapes: Any) -> list[Array]:
+    return [jnp.zeros(*each) for each in shapes]
+
+
+def _derivative(operands: Any, moves: Any, *, rule: Rule, count: int, shapes: Any) -> Any:
+    zeros = _vanishing.bind(*operands, rule=rule, count=count, shapes=shapes)
+    moving = {i: move for i, move in enumerate(moves[:count]) if not isinstance(move, ad.Zero)}
+    if not moving:
+        return zeros, [ad.Zero(jax.typeof(zero)) for zero in zeros]
+    return zeros, rule(list(operands[:count]), list(operands[count:]), moving)
+
+
+def _transposed(cotangents: Any, *operands: Any, rule: Rule, count: int, shapes: Any) -> Any:
+    primals, tangents = operands[:count], operands[count:]
+    like = [t.aval if ad.is_undefined_primal(t) else t for t in tangents]
+    like = [jax.ShapeDtypeStruct(item.shape, item.dtype) for item in like]
+
+    def pulled(primals: list[Array], seeds: list[Array], moving: dict[int, Array]) -> list[Array]:
+        zeros = [jnp.zeros(item.shape, item.dtype) for item in like]
+        return jax.vjp(lambda t: rule(primals, t, moving), zeros)[1](seeds)[0]
+
+    zeros = _bind(pulled, primals, list(map(ad.instantiate_zeros, cotangents)), like)
+    pairs = zip(zeros, tangents, strict=True)
+    return [None] * count + [zero if ad.is_undefined_primal(t) else None for zero, t in pairs]
+
+
+def _batched(operands: Any, axes: Any, *, rule: Rule, count: int, shapes: Any) -> Any:
+    size = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
+
+    def mapped(primals: list[Array], tangents: list[Array], moving: dict[int, Array]) -> Any:
+        where = list(axes[:count]), list(axes[count:]), {i: axes[i] for i in moving}
+        return jax.vmap(rule, where, axis_size=size)(primals, tangents, moving)
+
+    like = [jax.ShapeDtypeStruct((size, *shape), dtype) for shape, dtype in shapes]
+    return _bind(mapped, operands[:count], operands[count:], like), [0] * len(like)
+
+
+_vanishing.def_impl(_zeros)
+_vanishing.def_abstract_eval(
+    lambda *operands, rule, count, shapes: [jax.core.ShapedArray(*each) for each in shapes]
+)
+mlir.register_lowering(_vanishing, mlir.lower_fun(_zeros, multiple_results=True))
+ad.primitive_jvps[_vanishing] = _derivative
+ad.primitive_transposes[_vanishing] = _transposed
+batching.primitive_batchers[_vanishing] = _batched

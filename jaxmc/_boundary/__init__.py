@@ -1,0 +1,1 @@
+"""The part of a derivative that comes from a jump which the parameters move."""

@@ -1,0 +1,259 @@
+"""One sample of the boundary term.
+
+With the sample written as standard normals z, a switch whose level g(z, θ) passes zero at position
+s on a line adds to the derivative
+
+    (f just past it − f just before it) · φ(s) · ∂g/∂θ ÷ ∂g/∂s
+
+(Lee, Yu and Yang, NeurIPS 2018, have this for affine switches). A sample takes one level, one line
+and one root, each at random, so its cost does not grow with the number of any of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._base.autodiff import safe_divide, tangents_of
+from jaxmc._base.bits import word_type
+from jaxmc._boundary.field import Field, Theta, normal_cdf, pick
+from jaxmc._boundary.roots import Root, density, draw_root
+from jaxmc._engine.random import inside, shuffle_bits, to_unit
+from jaxmc._measures.base import precise_matmul
+from jaxmc._measures.choice import choose
+from jaxmc._measures.probit import standard_quantile
+from jaxmc._program.levels import Level
+from jaxmc._program.program import Program
+from jaxmc._program.slopes import GUARDED, slopes
+from jaxmc._statistics import thresholds
+
+OFFSETS = (-4.0, -1.0, 1.0, 4.0)  # Where the two sides are looked at, in margins from the root.
+WIDEST_MARGIN = 2.0**-6
+
+
+class Aim(NamedTuple):
+    """How lines are drawn. Each table has a row for each moving level.
+
+    Attributes:
+        ends: The running sum of the chances that the levels are taken, from 0 to 1.
+        directions: (levels, few, size) unit vectors. One that grazes a boundary fades out there.
+        basis: (size, dimension) what those are written in, or None for the variates themselves.
+        straight: Whether the level's few directions are one, along which it only rises.
+        margins: How far from a root the two sides are clear of rounding.
+        deep: Whether roots may hide between the points of a coarse grid.
+        parting: How far the parameters are moved along `heading`, to part switches that coincide.
+        heading: See `heading_of`.
+    """
+
+    ends: Array
+    directions: Array
+    basis: Array | None
+    straight: Array
+    margins: Array
+    deep: Array
+    parting: Array
+    heading: Theta
+
+
+class Line(NamedTuple):
+    """The points `foot + s · directions[0]`, for level number `which`, and a root on them."""
+
+    which: Array
+    foot: Array
+    directions: Array
+    root: Root
+    margin: Array
+
+    def at(self, s: Array) -> Array:
+        """The point at position `s`."""
+        return self.foot + s * self.directions[0]
+
+    def beside(self, function: Callable[[Array], Any], s: Array) -> Any:
+        """`function` at the `OFFSETS` from `s`."""
+        offsets = self.margin * np.array(OFFSETS, self.foot.dtype)
+        return jax.vmap(lambda offset: function(self.at(s + offset)))(offsets)
+
+
+def _noise(u: Array) -> tuple[Array, Array]:
+    """Two uniforms that have nothing to do with where `u` lies, from a hash of its bits."""
+    bits = lax.bitcast_convert_type(u[:4], word_type(u.dtype))
+    words = bits.astype(np.uint32) ^ (bits >> 24).astype(np.uint32)
+    word = shuffle_bits(words + np.arange(len(words), dtype=np.uint32)).sum(dtype=np.uint32)
+    first, second = shuffle_bits(word), shuffle_bits(~word)
+    return to_unit(first).astype(u.dtype), to_unit(second).astype(u.dtype)
+
+
+def _choices(aim: Aim, u: Array, dither: Array) -> tuple[Array, Array, Array]:
+    """A level, one of its directions, and uniforms that are independent of both.
+
+    The leading digits of the first uniform choose, and the rest take its place. So the choices are
+    as evenly spread as the method's points are.
+    """
+    few, which, rest = aim.directions.shape[1], jnp.zeros((), np.int32), u[0]
+    if len(aim.straight) > 1:
+        which = choose(aim.ends[1:], rest)
+        start, end = pick(aim.ends, which), pick(aim.ends, which + 1)
+        rest = (rest - start + (dither - 0.5) * rest * float(jnp.finfo(u.dtype).epsneg)) / (
+            end - start
+        )
+    rest = inside(rest) * jnp.where(pick(aim.straight, which), 1, few).astype(u.dtype)
+    turn = jnp.minimum(rest.astype(np.int32), few - 1)
+    first = np.arange(len(u)) == 0
+    return which, turn, jnp.where(first, inside(rest - turn.astype(u.dtype)), u)
+
+
+def draw_line(
+    field: Field, aim: Aim, theta: Theta, u: Array, data: Array, spread: Array | float = 1.0
+) -> Line:
+    """The line that the uniforms `u` stand for, with its distance from the centre times `spread`."""
+    field, theta = field.frozen(), lax.stop_gradient(theta)
+    dither, goal = _noise(u)
+    which, turn, u = _choices(aim, u, dither)
+    few = aim.directions.shape[1]
+    rows = aim.directions.reshape(-1, aim.directions.shape[2])
+    directions = jnp.stack([pick(rows, few * which + (turn + i) % few) for i in range(few)])
+    if aim.basis is not None:
+        directions = precise_matmul(directions, aim.basis)
+    z, along, margin = standard_quantile(u), directions[0], pick(aim.margins, which)
+    own = (z * along).sum()
+    foot = spread * (z - own * along)
+
+    def level(s: Array) -> Level:
+        return field.level(theta, foot + s * along, data, which)
+
+    # The sample's own position on the line is free to choose among the roots.
+    coins = normal_cdf(own), goal
+    root = draw_root(level, pick(field.strict(), which), aim.deep, coins, margin / 4)
+    root = root._replace(position=jnp.where(root.weight > 0, root.position, own))
+    if field.rounds_to_uniforms:
+        grains = float(jnp.finfo(u.dtype).epsneg) / density(
+            jnp.maximum(foot + root.position * along, 0)
+        )
+        grains = jnp.where(along == 0, 0, jnp.abs(along) * jnp.minimum(grains, 1))
+        margin = jnp.clip(4 * grains.max(), margin, WIDEST_MARGIN)
+    return Line(which, foot, directions, root, margin)
+
+
+class Flips(NamedTuple):
+    """What each level does at a root.
+
+    Attributes:
+        count: The thresholds that it passes through, not counting any that it jumps over.
+        rise: (3, levels) its change over the stretches between the `OFFSETS`.
+        clear: Whether none flips in the outer two.
+    """
+
+    count: Array
+    rise: Array
+    clear: Array
+
+
+def flips_of(levels: Level, strict: Any) -> Flips:
+    """From the levels at the `OFFSETS`."""
+    index, gap = levels.index(strict[None]), levels.gap
+    rise = jnp.diff(gap, axis=0) + jnp.diff(levels.number, axis=0)
+
+    def gradual(rise: Array) -> Array:
+        return jnp.isfinite(rise[1]) & (
+            jnp.abs(rise[1]) <= thresholds.GRADUAL * jnp.abs(rise.sum(0))
+        )
+
+    # Thresholds that lie on one another make the number jump, and leave the gap whole.
+    through = gradual(rise) | (gradual(jnp.diff(gap, axis=0)) & (gap[1] * gap[2] <= 0))
+    clear = ((index[0] == index[1]) & (index[2] == index[3])).all()
+    return Flips(jnp.where(through, jnp.abs(index[2] - index[1]), 0), rise, clear)
+
+
+class Crossing(NamedTuple):
+    """A point of a boundary. The term is its `jump`, times `factor`, times the level's derivative.
+
+    Attributes:
+        line: The line that found it.
+        position: Where it is on the line, with the derivative of the root.
+        point: Where the level is differentiated: just off it, if the level has a kink there.
+        factor: All the weights.
+        real: Whether the level passes through zero there.
+        flips: What all the levels do there.
+        slope: The level's derivative along the line.
+    """
+
+    line: Line
+    position: Array
+    point: Array
+    factor: Array
+    real: Array
+    flips: Flips
+    slope: Array
+
+    def steps(self, value: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
+        """The change in `value` over the root between the inner offsets and the outer; the values."""
+        values = self.line.beside(value, self.position)
+        return values[2] - values[1], values[3] - values[0], values
+
+    def jump(self, near: Array, far: Array, linear: bool = False) -> Array:
+        """The jump, from those `steps`, with the slopes on either side taken out.
+
+        Unless it must be `linear` in them, a step that shrinks toward the root is no jump at all.
+        """
+        jump = jnp.where(self.flips.clear, near + (near - far) / 3, near)
+        if linear:
+            return jnp.where(self.real, jump, 0)
+        shrinks = self.flips.clear & (jnp.abs(far) > thresholds.SHRINKING * jnp.abs(near))
+        remote = ~jnp.isfinite(jump) & (jnp.abs(self.position) > thresholds.REMOTE)
+        return jnp.where(self.real & ~shrinks & ~remote, jump, 0)
+
+
+@jax.custom_jvp
+def _following(levels: Program, theta: Theta, line: Line, data: Array, s: Array) -> Array:
+    """`s`, with the derivative that keeps the line's level there as it is."""
+    return s
+
+
+@partial(_following.defjvp, symbolic_zeros=True)
+def _root_speed(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    line, data, s = primals[2:]
+    leaves, structure = jax.tree.flatten(primals[:2])
+    moves = tangents_of(jax.tree.leaves(tangents[:2]))
+
+    def gap(changed: dict[int, Array], s: Array) -> Array:
+        levels, theta = structure.unflatten([changed.get(i, a) for i, a in enumerate(leaves)])
+        return pick(levels(theta, line.at(s), data, by=GUARDED).gap, line.which)
+
+    slope = slopes(lambda t: gap({}, s + t[0])[None], 1, s.dtype)[0, 0]
+    speed = jax.jvp(partial(gap, s=s), ({i: leaves[i] for i in moves},), (moves,))[1]
+    usable = (line.root.weight > 0) & (jnp.abs(slope) > 0)
+    return s, jnp.where(usable, speed, 0) / jnp.where(usable, -slope, 1)
+
+
+def cross(field: Field, aim: Aim, theta: Theta, line: Line, data: Array) -> Crossing:
+    """What `line` meets at its root. All of it has a derivative in `theta`, for the second order."""
+    which, root, still = line.which, line.root, lax.stop_gradient(theta)
+    levels = line.beside(lambda z: field.frozen().moving(still, z, data), root.position)
+    flips = flips_of(levels, field.strict())
+    real = (root.weight > 0) & (pick(flips.count, which) > 0)
+
+    before, _, after = (pick(rise, which) for rise in flips.rise)
+    kinked = jnp.abs(after - before) > thresholds.KINKED * jnp.abs(after + before)
+    aside = jnp.where(kinked, jnp.where(jnp.abs(after) > jnp.abs(before), 1, -1) * line.margin, 0)
+    position = _following(field.moving, theta, line, data, root.position + aside)
+    point, position = line.at(position), position - aside
+
+    def gap(t: Array) -> Array:
+        return field.level(theta, point + (t[:, None] * line.directions).sum(0), data, which).gap
+
+    rates = slopes(lambda t: gap(t)[None], len(line.directions), point.dtype)[0]
+    rates = jnp.where(real, rates, 1)
+    unit = lax.stop_gradient(jnp.abs(rates).max())
+    # Each direction takes a share of the boundary in proportion to the square of its rate.
+    fade = len(rates) * (rates[0] / unit) / (jnp.square(rates / unit).sum() * unit)
+    # Levels that flip together are one condition written twice: any of them might have led here.
+    chance = (jnp.diff(aim.ends) * flips.count).sum()
+    factor = safe_divide(root.weight, chance) * density(position) * fade
+    sound = real & jnp.isfinite(factor)
+    return Crossing(line, position, point, jnp.where(sound, factor, 0), real, flips, rates[0])

@@ -1,0 +1,123 @@
+"""Which way to draw lines for each level, from its gradient at a few points."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._base.autodiff import safe_divide
+from jaxmc._boundary.crossing import WIDEST_MARGIN, Aim
+from jaxmc._boundary.field import Field, Theta, heading_of
+from jaxmc._engine.random import key_words, uniforms
+from jaxmc._measures.base import precise_matmul
+from jaxmc._measures.probit import standard_quantile
+from jaxmc._program.slopes import slopes
+from jaxmc._statistics import thresholds
+
+SPREAD = 2.0  # Some of a pilot's points lie this many times as far out, to meet what is rare.
+_POINTS = 64
+_FEW = 3  # With so many directions for a curved boundary, all are seldom near to grazing it.
+_LARGEST_TABLE = 2**18  # Levels times dimensions. Beyond it, directions come from a small basis.
+_LARGEST_BASIS = 16
+_ROOM = 2**22  # Numbers held at a time.
+_LEAST_TILT = 0.05
+
+
+def _unit(vectors: Array) -> Array:
+    """Along the last axis; zero for a vector that is zero or not finite."""
+    vectors = safe_divide(vectors, jnp.abs(vectors).max(-1, keepdims=True))
+    vectors = jnp.where(jnp.isfinite(vectors).all(-1, keepdims=True), vectors, 0)
+    return safe_divide(vectors, jnp.linalg.norm(vectors, axis=-1, keepdims=True))
+
+
+def _generic(count: int, size: int) -> np.ndarray:
+    """Unit vectors that are square to no axis and no simple combination; the first is positive."""
+    random = np.random.default_rng(0)
+    vectors = random.uniform(0.7, 1.3, (count, size))
+    vectors[1:] *= random.choice([-1, 1], (count - 1, size))
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def _basis(levels: int, dim: int, dtype: Any) -> Any:
+    size = min(max(_LARGEST_TABLE // levels, _FEW), _LARGEST_BASIS)
+    if levels * dim <= _LARGEST_TABLE or dim <= size:
+        return None
+    return np.linalg.qr(_generic(size, dim).T)[0].T.astype(dtype)
+
+
+def _directions(normals: Array) -> tuple[Array, Array]:
+    """A few directions for one level, from its unit normals, and whether they are all one."""
+    size, dtype = normals.shape[1], normals.dtype
+    seen = (normals != 0).any(1)
+    count = jnp.maximum(seen.sum(), 1).astype(dtype)
+
+    def cosines(direction: Array) -> Array:
+        return (normals * direction[None]).sum(1)
+
+    # Tried on points that had no say in it, so that a face which few points lie near still tells.
+    trial = cosines(_unit(normals[: len(normals) // 2].sum(0)))
+    slant = trial.sum() * jnp.where(seen, 1 / trial, 0).sum() / count**2
+    straight = seen.any() & jnp.where(seen, trial > 0, True).all() & (slant < thresholds.CURVED)
+    mean = _unit(normals.sum(0))
+    if size == 1:
+        return jnp.ones((1, 1), dtype), straight
+
+    # Each next direction is the normal that the earlier ones serve worst. The less they all
+    # serve, the more each leans to a generic one, for the sake of faces that no point showed.
+    def choose(served: Array, _: None) -> tuple[Array, Array]:
+        worst = normals[lax.argmin(jnp.where(seen, served, np.inf), 0, np.int32)]
+        return served + cosines(worst) ** 2, worst
+
+    few = min(_FEW, size)
+    served, chosen = lax.scan(choose, jnp.zeros(len(normals), dtype), length=few)
+    tilt = jnp.clip(1 - jnp.minimum(served, 1).sum() / count, _LEAST_TILT, 1)
+    curved = _unit((1 - tilt) * chosen + tilt * _generic(few, size).astype(dtype))
+    return jnp.where(straight, mean[None], curved), straight
+
+
+def first_aim(field: Field, theta: Theta, seed: Array) -> tuple[Aim, Array]:
+    """An aim that takes the levels evenly, and the usual slope of each along its lines."""
+    dim, dtype, levels = field.space.dim, field.space.dtype, len(field.owners)
+    eps, basis, zero = float(jnp.finfo(dtype).eps), _basis(levels, dim, dtype), np.int32(0)
+    size = dim if basis is None else len(basis)
+    nudge = (eps**0.4 * _generic(1, size)[0]).astype(dtype)
+
+    def look(point: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The gradients, and how far the levels stray from what those foretell."""
+
+        def at(t: Array) -> Any:
+            step = t if basis is None else precise_matmul(t, basis)
+            return field.moving(theta, point[0] + step, point[1])
+
+        gradients = slopes(lambda t: at(t).gap, size, dtype)
+        gap, number = jax.vmap(at)(jnp.stack([0 * nudge, nudge]))
+        stray = jnp.abs(gap[1] - gap[0] - (gradients * nudge[None]).sum(1))
+        return gradients, jnp.where(number[0] == number[1], stray, np.nan)
+
+    usual = np.arange(_POINTS) < _POINTS // 2
+    z = standard_quantile(uniforms(seed, dim, jnp.asarray(zero), _POINTS, dtype)).T
+    points = (
+        z * np.where(usual, 1, SPREAD).astype(dtype)[:, None],
+        key_words(seed, jnp.asarray(zero), _POINTS).T,
+    )
+    at_once = _ROOM // (size * max(field.moving.code.footprint(), 1))
+    at_once = min(2 ** int(math.log2(max(at_once, 1))), _POINTS)
+    gradients, strays = lax.map(look, points, batch_size=at_once)
+    directions, straight = jax.vmap(_directions, 1)(_unit(gradients))
+
+    rates = jnp.abs((gradients[: _POINTS // 2, :, None] * directions[None]).sum(-1)).max(-1)
+    known = jnp.isfinite(rates) & (rates > 0)
+    slope = safe_divide(jnp.where(known, rates, 0).sum(0), known.sum(0, dtype=dtype))
+    # By a rank, since a few points have a jump or a kink within the nudge.
+    strays = jnp.where(known & jnp.isfinite(strays[: _POINTS // 2]), strays[: _POINTS // 2], 0)
+    noise = safe_divide(jnp.sort(strays, axis=0)[3 * _POINTS // 8], slope)
+    margins = jnp.clip(thresholds.MARGIN_NOISES * noise, eps**0.7, WIDEST_MARGIN)
+
+    ends = np.minimum(np.arange(levels + 1) / field.count, 1).astype(dtype)
+    still = jnp.ones((), bool), jnp.zeros((), dtype), heading_of(theta, field.moved)
+    return Aim(jnp.asarray(ends), directions, basis, straight, margins, *still), slope

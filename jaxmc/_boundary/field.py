@@ -1,0 +1,233 @@
+"""An integrand and the levels of its switches, as functions of standard normal variates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import erfc
+
+from jaxmc._base.module import Module
+from jaxmc._engine.random import as_key, inside
+from jaxmc._engine.space import Space
+from jaxmc._measures.probit import standard_quantile
+from jaxmc._program.code import Step
+from jaxmc._program.flow import pruned
+from jaxmc._program.interpreter import PLAIN, Interpreter
+from jaxmc._program.levels import Level, records_of
+from jaxmc._program.program import Program
+from jaxmc._program.slopes import NO_DERIVATIVE, slopes
+from jaxmc._program.switches import NONE, Role, Survey, Switch, Trait, listed, survey
+from jaxmc._program.widening import widened
+
+Theta = list[Array]
+Integrand = Callable[[Theta, Array, Any], Array]  # From parameters, uniforms and a key to columns.
+
+_MOVES = ("reshape", "slice", "dynamic_slice", "gather", "squeeze", "transpose", "broadcast_in_dim")
+_QUIET = PLAIN.with_rules(debug_callback=lambda *_: [], debug_print=lambda *_: [])
+
+
+def normal_cdf(z: Array) -> Array:
+    """Φ(z), within the range of a uniform."""
+    return inside(erfc(z * -(0.5**0.5)) / 2)
+
+
+def _is_quantile(step: Step) -> bool:
+    inner = step.bodies[0].steps if step.name == "custom_jvp_call" else ()
+    return len(inner) == 1 and inner[0].params.get("name") == standard_quantile.__name__
+
+
+def _from_normals(program: Program, theta: Theta, z: Array, data: Array) -> Array:
+    """`program` at Φ(z). A normal draw gets `z` itself, which is faster and keeps the far tails."""
+    u = normal_cdf(z)
+    normals = {id(u): (u, z)}
+
+    def watch(number: int, rule: Any, step: Step, bodies: Any, operands: Any) -> Sequence[Any]:
+        known = normals.get(id(operands[0])) if operands else None
+        if known and _is_quantile(step):
+            return [known[1]]
+        results = rule(step, bodies, operands)
+        if known and step.name in _MOVES:
+            normals[id(results[0])] = results[0], rule(step, bodies, [known[1], *operands[1:]])[0]
+        return results
+
+    return jnp.asarray(_QUIET.run(program.code, program.values, [*theta, u, data], watch)[0])
+
+
+def _traced(function: Callable[..., Any], theta: Theta, space: Space) -> Program:
+    point = jax.ShapeDtypeStruct((space.dim,), space.dtype)
+    program = Program.of(function, theta, point, data_of(None))
+    return program.with_code(pruned(program.code))
+
+
+def data_of(key: Array | None) -> Any:
+    """The two words of a sample's key, if it has one."""
+    return np.zeros(2, np.uint32) if key is None else jax.random.key_data(key)
+
+
+def read_integrand(integrand: Integrand, theta: Theta, space: Space) -> Program:
+    """`integrand` as a program of parameters, uniforms and a key's data."""
+
+    def on_data(theta: Theta, u: Array, data: Array) -> Array:
+        return integrand(theta, u, as_key(data) if space.keyed else None)
+
+    return _traced(on_data, theta, space).with_open_choices()
+
+
+def survey_of(program: Program, moved: Sequence[bool], order: int, hidden: bool = False) -> Survey:
+    """The switches of such a program, if these parameters are `moved`."""
+    traits = [Trait.MOVED if moves else NONE for moves in moved]
+    return survey(program.code, [*traits, Trait.SAMPLED, Trait.KEYED], order, hidden)
+
+
+def _has_extremes(switch: Switch) -> bool:
+    return switch.size > 1 and not switch.kind.flat
+
+
+def _joined(levels: list[Level]) -> Level:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *levels)
+
+
+def _with_extremes(levels: list[Level], switches: list[Switch]) -> Level:
+    """The levels, and then the least and the greatest of each array of them.
+
+    A path is knocked out where its lowest level crosses zero. Following that one level finds the
+    jump on every line, where following one date's would find it on few.
+    """
+    extremes = [
+        jnp.stack([level.gap.min(), level.gap.max()])
+        for level, switch in zip(levels, switches, strict=True)
+        if _has_extremes(switch)
+    ]
+    return _joined([*levels, *(Level(gap, jnp.ones_like(gap)) for gap in extremes)])
+
+
+class Field(Module):
+    """Programs of parameters, normal variates and a key's data.
+
+    Attributes:
+        value: The integrand's columns.
+        moving: The `Level` of the switches that are sought, and then of their extremes; or None.
+        still: That of the switches which no parameter moves, or None.
+        tally: A number for each hidden switch, which changes when it flips; or None.
+        switches: The switches, by their role.
+        moved: Which parameters the derivative is for.
+        space: What a sample consumes.
+    """
+
+    _static = ("switches", "moved", "space")
+
+    def __init__(self, value: Program, found: Survey, moved: Sequence[bool], space: Space) -> None:
+        self.value, self.moved, self.space = value, tuple(moved), space
+        every = list(listed(found.switches))
+        self.switches = {role: [s for s in every if s.role is role] for role in Role}
+        theta: Any = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in value.code.inputs[:-2]]
+
+        def reading(role: Role, join: Callable[[list[Any]], Any]) -> Any:
+            def read(theta: Theta, z: Array, data: Array) -> Any:
+                inputs = [*theta, z, data]
+                return join(records_of(value.code, value.values, inputs, found.switches, role))
+
+            return _traced(read, theta, space) if self.switches[role] else None
+
+        self.moving = reading(Role.MOVING, lambda a: _with_extremes(a, self.switches[Role.MOVING]))
+        self.still = self.moving and reading(Role.STILL, _joined)
+        self.tally = reading(Role.HIDDEN, jnp.stack)
+
+    @classmethod
+    def of(
+        cls, program: Program, theta: Theta, moved: Sequence[bool], space: Space, order: int
+    ) -> Field | None:
+        """From what `read_integrand` gave; None if the parameters move no switch."""
+        if all(s.role is Role.STILL for s in listed(survey_of(program, moved, order).switches)):
+            return None
+        wide = widened(program)
+        value = _traced(lambda *given: _from_normals(wide, *given), theta, space)
+        field = cls(value, survey_of(value, moved, order), moved, space)
+        try:
+            jax.eval_shape(field._try_slopes, theta)
+        except NO_DERIVATIVE:
+            return cls(value, survey_of(value, moved, order, hidden=True), moved, space)
+        return field
+
+    def _try_slopes(self, theta: Theta) -> None:
+        if self.moving is not None:
+            z, data = jnp.zeros(self.space.dim, self.space.dtype), data_of(None)
+            slopes(lambda t: self.moving(theta, z + t[0], data).gap, 1, z.dtype)
+
+    def frozen(self) -> Field:
+        """The same, with no derivative in what the programs close over."""
+        programs = {name: getattr(self, name) for name in ("value", "moving", "still", "tally")}
+        return self._replace(**{name: p and p.frozen() for name, p in programs.items()})
+
+    def _spread(self, numbers: Sequence[Any], role: Role = Role.MOVING) -> np.ndarray:
+        """One item for each switch, as one for each of their levels."""
+        switches = self.switches[role]
+        own = np.repeat(numbers, [switch.size for switch in switches])
+        extremes = np.repeat(numbers, [2 * _has_extremes(switch) for switch in switches])
+        return np.concatenate([own, extremes]) if role is Role.MOVING else own
+
+    @property
+    def count(self) -> int:
+        """The number of moving levels, less their extremes."""
+        return sum(switch.size for switch in self.switches[Role.MOVING])
+
+    @property
+    def owners(self) -> np.ndarray:
+        """For each moving level, the number of its switch."""
+        return self._spread(np.arange(len(self.switches[Role.MOVING]), dtype=np.int32))
+
+    def strict(self, role: Role = Role.MOVING) -> np.ndarray:
+        """For each level, whether zero counts as below its threshold."""
+        return self._spread([switch.kind.strict for switch in self.switches[role]], role)
+
+    @property
+    def has_corners(self) -> bool:
+        """Whether a moving switch may meet a still one, or has a corner of its own."""
+        return self.still is not None or any(s.rough for s in self.switches[Role.MOVING])
+
+    @property
+    def may_have_corners(self) -> bool:
+        """Whether that is so, or two moving ones may meet. On a line, none can."""
+        return self.space.dim > 1 and (self.has_corners or self.count > 1)
+
+    @property
+    def rounds_to_uniforms(self) -> bool:
+        """Whether a level sees the variates as uniforms, which are coarse near 1."""
+        return "erfc" in self.moving.code.names
+
+    def level(
+        self, theta: Theta, z: Array, data: Array, which: Array, by: Interpreter = PLAIN
+    ) -> Level:
+        """Moving level number `which`."""
+        return jax.tree.map(lambda a: pick(a, which), self.moving(theta, z, data, by=by))
+
+    def shifted(self, theta: Theta, heading: Theta, distance: Array) -> Theta:
+        """The parameters after going `distance` along `heading`."""
+        given = zip(theta, heading, self.moved, strict=True)
+        return [a + distance.astype(a.dtype) * step if moves else a for a, step, moves in given]
+
+
+def heading_of(theta: Theta, moved: Sequence[bool]) -> Theta:
+    """A direction in which each parameter that is `moved` grows at a pace of its own."""
+    steps, start = lax.stop_gradient(list(theta)), 1
+    for number, array in enumerate(steps):
+        if moved[number]:
+            # Multiples of the golden ratio keep neighbours well apart.
+            places = jnp.arange(start, start := start + array.size, dtype=np.uint32)
+            paces = (places * np.uint32(0x9E3779B9)).astype(np.float32) * 2.0**-32
+            size = jnp.where(array == 0, 1, jnp.abs(array)).astype(array.dtype)
+            steps[number] = size * paces.reshape(array.shape).astype(array.dtype)
+    return steps
+
+
+def pick(table: Any, which: Array) -> Array:
+    """Row number `which` of `table`."""
+    table = jnp.asarray(table)
+    if len(table) == 1:
+        return table[0]
+    return table.at[which].get(mode="promise_in_bounds", wrap_negative_indices=False)

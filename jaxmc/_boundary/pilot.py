@@ -1,0 +1,278 @@
+"""A short run of lines, which finds out which switches are jumps and how to aim at them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._base.autodiff import safe_divide
+from jaxmc._base.bits import floor_power_of_two
+from jaxmc._boundary.crossing import Aim, Crossing, Flips, cross, draw_line, flips_of
+from jaxmc._boundary.directions import SPREAD, first_aim
+from jaxmc._boundary.field import Field, Theta, pick
+from jaxmc._boundary.roots import DEPTH, density
+from jaxmc._engine.random import derive, key_words, uniforms
+from jaxmc._program.slopes import slopes
+from jaxmc._program.switches import Role
+from jaxmc._statistics import thresholds
+
+_SHARE, _FEWEST_LINES, _MOST_LINES = 32, 512, 2**15  # One line for so many samples, within bounds.
+_ROOM = 2**20  # Numbers in the largest array of a round.
+_PARTED = 32.0  # Margins.
+
+
+def pilot_shape(field: Field, n: int) -> tuple[int, int]:
+    """The rounds of a pilot for `n` samples, and the lines in each."""
+    programs = (p for p in (field.value, field.moving, field.still, field.tally) if p)
+    footprint = max(field.space.dim, *(p.code.footprint() for p in programs), 1)
+    width = min(floor_power_of_two(max(_ROOM // footprint, 1)), _FEWEST_LINES // 2)
+    return min(max(n // _SHARE, _FEWEST_LINES), _MOST_LINES) // width, width
+
+
+def pilot_points(field: Field, seed: Array, number: Array, width: int) -> tuple[Array, Array]:
+    """The uniforms and the keys' data of one round, with the lines along the last axis."""
+    space = field.space
+    return uniforms(seed, space.dim, number, width, space.dtype), key_words(seed, number, width)
+
+
+class Findings(NamedTuple):
+    """What a pilot found.
+
+    Attributes:
+        aim: How to draw lines.
+        active: Whether any switch is a jump. If not, there is no boundary term.
+        blur: The relative error that finite margins leave in the term.
+        unresolved: The number of a level whose jumps could not be resolved, or −1.
+        cornered: That of a level whose jumps may meet another switch, or −1.
+    """
+
+    aim: Aim
+    active: Array
+    blur: Array
+    unresolved: Array
+    cornered: Array
+
+
+class _Sight(NamedTuple):
+    """What one line saw.
+
+    Attributes:
+        which, credited: The level that it was for, and an extreme that would have done as well.
+        near, far, jump, size: For each column: see `Crossing`; and how large the values were.
+        weight: What the jump stands for.
+        counts: Whether a jump that is not finite is to be taken seriously.
+        real, clear: See `Crossing` and `Flips`.
+        lost: Whether there may be a root that could not be resolved.
+        depth, margin: See `Root` and `Line`.
+        flipped: The number of moving levels that flip there.
+        speed, parting: How fast the boundary moves along the heading; how far to go along that
+            to part it from another, or 0.
+    """
+
+    which: Array
+    credited: Array
+    near: Array
+    far: Array
+    jump: Array
+    size: Array
+    weight: Array
+    counts: Array
+    real: Array
+    clear: Array
+    lost: Array
+    depth: Array
+    margin: Array
+    flipped: Array
+    speed: Array
+    parting: Array
+
+
+def _parting(field: Field, aim: Aim, theta: Theta, crossing: Crossing, data: Array) -> Any:
+    """A `_Sight`'s last two members.
+
+    The two sides of a root show the sum of the jumps of all that flips there. That is right for
+    one condition written twice, and wrong for two that a parameter would move apart.
+    """
+    line, flips, dtype = crossing.line, crossing.flips, crossing.point.dtype
+
+    def gaps(t: Array) -> Array:
+        return field.moving(field.shifted(theta, aim.heading, t[0]), crossing.point, data).gap
+
+    def speeds(flips: Flips, rates: Array) -> tuple[Array, Array]:
+        rise = flips.rise[0] + flips.rise[2]
+        # The rise of a level that is flat on one side is all on the other.
+        sides = 2 - (flips.rise[0] * flips.rise[2] == 0).astype(dtype)
+        return rates * (3 * sides * line.margin) / rise, flips.count > 0
+
+    pace, flipped = speeds(flips, slopes(gaps, 1, dtype)[:, 0])
+    own = pick(pace, line.which)
+    # Off the root, a level that is flat on the other side shows no speed.
+    flipped &= (pace != 0) | (flips.rise != 0).all(0)
+    if field.still is not None:
+        levels = line.beside(lambda z: field.still(theta, z, data), line.root.position)
+        met = (flips_of(levels, field.strict(Role.STILL)).count > 0).any()
+        pace, flipped = jnp.append(pace, jnp.zeros(1, dtype)), jnp.append(flipped, met)
+    apart = jnp.abs(pace - own)
+    other = flipped & (apart > thresholds.OTHER_PACE * jnp.maximum(jnp.abs(pace), jnp.abs(own)))
+    parting = jnp.where(other & crossing.real, _PARTED * line.margin / apart, 0).max()
+    return jnp.where(crossing.real & jnp.isfinite(own), jnp.abs(own), 0), parting
+
+
+def _look(
+    field: Field, aim: Aim, usual_slope: Array, theta: Theta, u: Array, data: Array, spread: Array
+) -> _Sight:
+    line = draw_line(field, aim, theta, u, data, spread)
+    crossing, root, which = cross(field, aim, theta, line, data), line.root, line.which
+    near, far, values = crossing.steps(lambda z: field.value(theta, z, data))
+    flips, found, leaves = crossing.flips, root.weight > 0, field.count
+
+    step = jnp.abs(pick(flips.rise[1], which))
+    rounded = (
+        ~crossing.real & (step > 0) & (step < thresholds.SLIGHT_STEP * pick(usual_slope, which))
+    )
+    flat = crossing.real & ~(jnp.isfinite(crossing.slope) & (crossing.slope != 0))
+    lost = found & (rounded | flat | ~root.settled | (root.depth >= DEPTH - 1))
+
+    extremes = (flips.count > 0) & aim.straight & (np.arange(len(aim.straight)) >= leaves)
+    credited = jnp.where(extremes.any(), lax.argmax(extremes, 0, np.int32), which)
+    flipped = (flips.count[:leaves] > 0).sum(dtype=np.int32)
+    weight = root.weight * density(root.position) / jnp.maximum(flipped, 1).astype(u.dtype)
+    counts = (spread == 1) & (jnp.abs(root.position) < thresholds.REMOTE)
+    return _Sight(
+        *(which, credited, near, far, crossing.jump(near, far), jnp.abs(values).max(0)),
+        *(weight, counts, crossing.real, flips.clear, lost, root.depth, line.margin, flipped),
+        *_parting(field, aim, theta, crossing, data),
+    )
+
+
+class _Tally(NamedTuple):
+    """Sums and extremes over the lines so far.
+
+    Attributes:
+        counts: For each level, its lines with a root, a plain jump, a faint one, or one in doubt.
+        energy: For each level, the sum of the squared contributions that are credited to it.
+        margins: The sum of the margins, each times such a square.
+        largest: The greatest depth and speed at a jump.
+        fewest: The fewest levels that flipped at one.
+    """
+
+    counts: Array
+    energy: Array
+    margins: Array
+    largest: Array
+    fewest: Array
+
+
+def _add(tally: _Tally, seen: _Sight) -> tuple[_Tally, Array]:
+    """`tally` with a round more, and how far that round would have the parameters parted."""
+    dtype = seen.size.dtype
+    eps, finite = float(jnp.finfo(dtype).eps), jnp.isfinite(seen.size)
+    # By the round's usual size too, since a value near zero may be what is left of larger ones.
+    usual = jnp.where(finite & seen.counts[:, None], seen.size, 0).mean(0, keepdims=True)
+    scale = jnp.maximum(seen.size, usual)
+
+    def exceeds(step: Array, roundings: float) -> Array:
+        return jnp.abs(step) > roundings * eps * scale
+
+    broken = ~jnp.isfinite(seen.jump) & seen.counts[:, None]
+    plain = (exceeds(seen.jump, thresholds.PLAIN_JUMP) | broken).any(1)
+    faint = exceeds(seen.jump, thresholds.FAINT_JUMP).any(1)
+    stepped = exceeds(seen.near, thresholds.PLAIN_JUMP)
+    stepped &= jnp.abs(seen.far) < thresholds.SHRINKING * jnp.abs(seen.near)
+    swells = (jnp.abs(seen.far) < thresholds.SWELLING * jnp.abs(seen.near)) & (seen.size >= usual)
+    pole = seen.real & seen.clear & (stepped & swells).any(1)
+    tied = seen.parting > 0
+    doubtful = (seen.lost & stepped.any(1)) | pole | tied
+
+    rows = jnp.stack([seen.real, plain, faint, doubtful], 1).astype(np.int32)
+    size = jnp.nan_to_num(
+        safe_divide(jnp.abs(seen.jump), jnp.where(usual > 0, usual, scale)), posinf=0
+    )
+    energy = jnp.where(faint, jnp.minimum(size.max(1) * seen.weight, 1e6) ** 2, 0)
+    features = jnp.stack([seen.depth.astype(dtype), seen.speed], 1)
+    common = tied.sum() >= jnp.maximum(
+        2, thresholds.DOUBTFUL_ROOTS / 4 * seen.real.sum().astype(dtype)
+    ).astype(np.int32)
+    parting = safe_divide(seen.parting.sum(), tied.sum().astype(dtype))
+    return _Tally(
+        tally.counts.at[seen.which].add(rows),
+        tally.energy.at[seen.credited].add(energy),
+        tally.margins + (energy * seen.margin).sum(),
+        jnp.maximum(tally.largest, jnp.where(faint[:, None], features, 0).max(0)),
+        jnp.where(plain, seen.flipped, tally.fewest)
+        .min(initial=np.iinfo(np.int32).max)
+        .clip(max=tally.fewest),
+    ), jnp.where(common, 2 * parting, 0)
+
+
+def _first(marked: Array) -> Array:
+    return jnp.where(marked.any(), lax.argmax(marked, 0, np.int32), -1)
+
+
+def _concluded(field: Field, aim: Aim, tally: _Tally) -> Findings:
+    roots, plain, faint, doubtful = tally.counts.T
+    dtype, leaves = tally.energy.dtype, np.arange(len(roots)) < field.count
+    jumps = (plain > 0) | (2 * faint > roots) & (faint > 2)
+    (depth, speed), margin = tally.largest, safe_divide(tally.margins, tally.energy.sum())
+
+    spare, shares = thresholds.SPARE_CHANCE, jnp.sqrt(tally.energy)
+    shares = (1 - spare) * safe_divide(shares, shares.sum()) + (
+        spare * leaves / field.count
+    ).astype(dtype)
+    ends = jnp.cumsum(shares)
+    aim = aim._replace(
+        ends=jnp.pad(ends / ends[-1], (1, 0)),
+        # One margin for all, or a condition that is written twice might be seen so from one side.
+        margins=jnp.maximum(aim.margins, jnp.where(jumps, aim.margins, 0).max()),
+        deep=(depth > 0) | (jumps & ~aim.straight).any(),
+    )
+
+    def by_switch(counts: Array) -> Array:
+        return jax.ops.segment_sum(counts, field.owners, len(field.switches[Role.MOVING]))[
+            field.owners
+        ]
+
+    many = by_switch(doubtful).astype(dtype) > thresholds.DOUBTFUL_ROOTS * by_switch(plain).astype(
+        dtype
+    )
+    unresolved = many & (by_switch(doubtful) > 1)
+    several = tally.fewest < jumps.sum(dtype=np.int32)
+    cornered = jumps & (several | field.has_corners)
+    blur = jnp.where(jumps.any(), margin / 4 + aim.parting * speed, 0)
+    return Findings(aim, jumps.any(), blur, _first(unresolved), _first(cornered))
+
+
+def explore(field: Field, theta: Theta, seed: Array, n: int) -> Findings:
+    """Run the pilot for an estimate from `n` samples. It has no derivative."""
+    field, theta = field.frozen(), lax.stop_gradient(theta)
+    aim, usual_slope = first_aim(field, theta, derive(seed, "directions"))
+    (rounds, width), dtype, levels = pilot_shape(field, n), field.space.dtype, len(field.owners)
+    nothing = _Tally(
+        jnp.zeros((levels, 4), np.int32),
+        jnp.zeros(levels, dtype),
+        jnp.zeros((), dtype),
+        jnp.zeros(2, dtype),
+        jnp.asarray(np.int32(levels)),
+    )
+
+    def one_round(state: Any) -> Any:
+        number, parting, tally = state
+        parted = field.shifted(theta, aim.heading, parting)
+        places = number * width + jnp.arange(width, dtype=np.int32)
+        spreads = jnp.where(places % 4 == 3, SPREAD, 1).astype(dtype)
+        look = jax.vmap(lambda *point: _look(field, aim, usual_slope, parted, *point), -1)
+        tally, wanted = _add(
+            tally, look(*pilot_points(field, derive(seed, "lines"), number, width), spreads)
+        )
+        # The first round to find switches that coincide parts them, and the pilot starts again.
+        again = (parting == 0) & (wanted > 0)
+        tally = jax.tree.map(lambda a, b: jnp.where(again, a, b), nothing, tally)
+        return jnp.where(again, 0, number + 1), jnp.where(again, wanted, parting), tally
+
+    start = jnp.zeros((), np.int32), aim.parting, nothing
+    _, parting, tally = lax.while_loop(lambda state: state[0] < rounds, one_round, start)
+    return _concluded(field, aim._replace(parting=parting), tally)

@@ -1,0 +1,125 @@
+"""Running a program for the levels of its switches."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._program.code import ESTIMATOR, Code, Step, read_body
+from jaxmc._program.interpreter import PLAIN, Body, while_loop
+from jaxmc._program.switches import Role, Switch, Switches, listed
+
+
+class Level(NamedTuple):
+    """Where switches stand.
+
+    Attributes:
+        gap: The signed distance of each from its nearest threshold.
+        number: The number of that threshold: the switch's `index` just above it.
+    """
+
+    gap: Array
+    number: Array
+
+    def index(self, strict: Any) -> Array:
+        """A whole number that changes when a switch flips."""
+        return self.number - (~((self.gap > 0) | ((self.gap == 0) & ~strict))).astype(
+            self.gap.dtype
+        )
+
+
+def _record(switch: Switch, operands: Sequence[Any], dtype: Any) -> Any:
+    """The level of `switch`; or if it is hidden, only a number that changes when it flips."""
+    gap, number = switch.kind.measure(*map(jnp.asarray, operands))
+    gap = gap.astype(dtype).ravel()
+    level = Level(gap, jnp.ones_like(gap) if number is None else number.astype(dtype).ravel())
+    if switch.role is not Role.HIDDEN:
+        return level
+    # Unequal weights, so that two flips in opposite directions seldom cancel.
+    weights = (1 + np.arange(gap.size) % 3).astype(dtype) / 2
+    index = jnp.nan_to_num(level.index(np.bool_(switch.kind.strict)), posinf=0, neginf=0)
+    return (weights * index).sum()
+
+
+class _Recording(NamedTuple):
+    """A body that gives its results, and then a record for each of its switches."""
+
+    body: Body
+    switches: Switches
+    dtype: Any
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        results, records = _run(self.body.code, self.body.values, inputs, self.switches, self.dtype)
+        return [*results, records]
+
+
+def _through_while(step: Step, bodies: list[_Recording], operands: Sequence[Any]) -> list[Any]:
+    """The loop, carrying the sum of each switch's records. All of them are hidden."""
+    going, turn = bodies
+    middle = step.params["cond_nconsts"]
+    end = middle + step.params["body_nconsts"]
+    count = sum(1 for body in bodies for _ in listed(body.switches))
+
+    def recorded(carry: list[Any]) -> list[Any]:
+        *moved, records = turn(*operands[middle:end], *carry[:-1])
+        records = going(*operands[:middle], *carry[:-1])[-1] + records
+        return [*moved, carry[-1] + jnp.stack([record.sum() for record in records])]
+
+    def condition(carry: list[Any]) -> Any:
+        return going.body(*operands[:middle], *carry[:-1])[0]
+
+    shape = going.body.code.outputs[0].shape
+    start = [*operands[end:], jnp.zeros((*shape, count), turn.dtype)]
+    *results, sums = while_loop(condition, recorded, start, shape)
+    return [*results, list(jnp.moveaxis(sums, -1, 0))]
+
+
+def _through(
+    step: Step, bodies: Sequence[Body], operands: Sequence[Any], inner: list[Switches], dtype: Any
+) -> list[Any]:
+    """The results of a step that has switches within it, and then their records."""
+    if step.name == ESTIMATOR:
+        bodies = [Body(*read_body(step.params["jaxpr"]), PLAIN)]
+    recording: Any = [_Recording(*pair, dtype) for pair in zip(bodies, inner, strict=True)]
+    if step.name == "scan":
+        return list(PLAIN.rules["scan"](step, recording, operands))
+    if step.name == "while":
+        return _through_while(step, recording, operands)
+    if step.name != "cond":
+        return recording[0](*operands)
+    # A level is followed into a branch that is not taken, as under vmap, so that it has no holes.
+    records = [record for body in recording if body.switches for record in body(*operands[1:])[-1]]
+    return [*PLAIN.rules["cond"](step, bodies, operands), records]
+
+
+def _run(
+    code: Code, values: Sequence[Any], inputs: Sequence[Any], switches: Switches, dtype: Any
+) -> tuple[list[Any], list[Any]]:
+    records: list[Any] = []
+
+    def watch(number: int, rule: Callable[..., Any], step: Step, *given: Any) -> Sequence[Any]:
+        item = switches.get(number)
+        if isinstance(item, list):
+            *results, inner = _through(step, given[0], given[1], item, dtype)
+            records.extend(inner)
+            return results
+        if item is not None:
+            records.append(_record(item, given[1], dtype))
+        return rule(step, *given)
+
+    return PLAIN.run(code, values, inputs, watch), records
+
+
+def records_of(
+    code: Code, values: Sequence[Any], inputs: Sequence[Any], switches: Switches, role: Role
+) -> list[Any]:
+    """A flat `Level` for each switch with this `role`, or a number for each hidden one."""
+    records = _run(code, values, inputs, switches, code.outputs[0].dtype)[1]
+    pairs = zip(listed(switches), records, strict=True)
+    own = [record for switch, record in pairs if switch.role is role]
+    return jax.tree.map(jnp.sum if role is Role.HIDDEN else jnp.ravel, own)

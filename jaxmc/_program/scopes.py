@@ -1,0 +1,78 @@
+"""Names under which steps are traced, so that a program still says whose each step is.
+
+A name outlasts `jit`, `vmap` and differentiation, and costs nothing at run time.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core, source_info_util
+
+from jaxmc._program.code import Code, Step
+
+SAMPLING = "jaxmc_sampling"  # An estimator's call within another program.
+USER = "jaxmc_user"  # A user's function.
+OWN = "jaxmc_own"  # Ours, within a user's. Its comparisons only choose between equal formulas.
+CHOICE = "jaxmc_choice"  # Ours, with comparisons that are real switches, as in a discrete draw.
+DECLARED = "jaxmc_declared"  # See `declare_switch`.
+NODES = "jaxmc_nodes"  # The nodes of a quadrature rule, which stand for a continuous variable.
+
+
+def is_under(scope: str, step: Step) -> bool:
+    """Whether `step` was traced under `scope`, within its own code."""
+    return scope in str(step.source.name_stack)
+
+
+def owner_of(step: Step, outer: str) -> str:
+    """`USER`, `OWN` or `CHOICE`, whichever is innermost; `outer` is that of the calling step."""
+    names = str(step.source.name_stack)
+    return max((outer, USER, OWN, CHOICE), key=names.rfind)
+
+
+def declare_switch(gap: Array, number: Array | float = 1.0) -> None:
+    """Show a switch that no comparison does: a whole number reaches `number` as `gap` passes zero.
+
+    The result is never used, so it is compiled only into a boundary term.
+    """
+    number = jnp.broadcast_to(number, gap.shape).astype(gap.dtype)
+    with jax.named_scope(DECLARED):
+        lax.ge(gap, number)
+
+
+def open_choices(code: Code) -> Code:
+    """`code`, whose discrete draws no longer refuse a derivative."""
+    if "custom_jvp_call" not in code.names:
+        return code
+
+    def opened(step: Step) -> Step:
+        if step.name == "custom_jvp_call" and is_under(CHOICE, step) and not step.bodies[0].steps:
+            return step._replace(primitive=core.primitives.closed_call_p, params={})
+        bodies = tuple(map(open_choices, step.bodies))
+        return step if bodies == step.bodies else step._replace(bodies=bodies)
+
+    steps = tuple(map(opened, code.steps))
+    same = all(new is old for new, old in zip(steps, code.steps, strict=True))
+    return code if same else replace(code, steps=steps)
+
+
+def jax_files(step: Step) -> list[str]:
+    """The file and function of each call within JAX that led from the user's line to `step`."""
+    traceback, root = step.source.traceback, jax.__path__[0]
+    calls = []
+    for frame in traceback.frames if traceback else ():
+        if frame.file_name.startswith(root):
+            calls.append(f"{frame.file_name[len(root) :]}:{frame.function_name}".replace("\\", "/"))
+        elif not frame.file_name.endswith("contextlib.py"):
+            break
+    return calls
+
+
+def line_of(step: Step, outer: str) -> str:
+    """The user's line for `step`. One of JAX's own jitted functions keeps that of its first call."""
+    if outer and any("trace_to_jaxpr" in call for call in jax_files(step)):
+        return outer
+    return source_info_util.summarize(step.source)

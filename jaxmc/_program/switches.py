@@ -1,0 +1,251 @@
+"""The switches of a program: the steps at which a float that varies decides something discrete."""
+
+from __future__ import annotations
+
+import enum
+import functools
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, Code, Step, read_body
+from jaxmc._program.gaps import MAX_LEVELS, Kind, kind_of
+from jaxmc._program.interpreter import scan_counts
+from jaxmc._program.scopes import (
+    DECLARED,
+    NODES,
+    OWN,
+    SAMPLING,
+    is_under,
+    jax_files,
+    line_of,
+    owner_of,
+)
+
+_CALLS = ("jit", "closed_call", "remat2", ESTIMATOR)
+_KINKS = frozenset(
+    "max min abs clamp reduce_max reduce_min cummax cummin sort top_k scatter-max scatter-min "
+    "reduce_window_max reduce_window_min".split()
+)
+_FOREIGN = ("pure_callback", "io_callback", "ffi_call")
+# Parts of JAX that compare only to choose a formula. Leaving them out saves time and nothing else.
+_SMOOTH = ("scipy/special.py", "ops/special.py", "lax/other.py:logaddexp", "lax/other.py:_logadd")
+_CONTINUOUS = (*_SMOOTH, "nn/functions.py")
+
+
+class Trait(enum.IntFlag):
+    """What an array depends on.
+
+    Attributes:
+        MOVED: The parameters, by a path that has a derivative.
+        SAMPLED: The uniforms, by such a path.
+        VEILED: The uniforms, through `stop_gradient`.
+        KEYED: Randomness that no line can follow: a key, or a callback of the sample.
+        ROUGH: A kink or a switch.
+    """
+
+    MOVED = 1
+    SAMPLED = 2
+    VEILED = 4
+    KEYED = 8
+    ROUGH = 16
+
+
+NONE = Trait(0)
+_RANDOM = Trait.SAMPLED | Trait.VEILED | Trait.KEYED
+_LASTING = Trait.KEYED | Trait.ROUGH  # What an integer can depend on.
+
+
+class Role(enum.Enum):
+    """What is done with a switch."""
+
+    MOVING = "A parameter moves it, and it is sought along lines."
+    STILL = "No parameter moves it, but it may lie on one that does."
+    HIDDEN = "A parameter moves it where no line can follow."
+
+
+class Switch(NamedTuple):
+    """One step that is a switch.
+
+    Attributes:
+        kind: How it decides.
+        role: What is done with it.
+        size: Its number of levels, over all turns of any `scan` round it.
+        rough: Whether those levels have kinks or jumps of their own.
+        line: Where the user wrote it.
+    """
+
+    kind: Kind
+    role: Role
+    size: int
+    rough: bool
+    line: str
+
+
+# By the number of a step: its switch, or those of each of its bodies.
+Switches = dict[int, "Switch | list[Switches]"]
+
+
+def listed(switches: Switches) -> Iterator[Switch]:
+    """All of `switches`, in the order of the program."""
+    for item in switches.values():
+        if isinstance(item, Switch):
+            yield item
+        else:
+            for inner in item:
+                yield from listed(inner)
+
+
+def bodies_of(step: Step) -> Sequence[Code]:
+    """The code within `step` that is searched. An estimator adds its own boundary term."""
+    if step.name == ESTIMATOR:
+        return () if is_under(SAMPLING, step) else (read_body(step.params["jaxpr"])[0],)
+    return () if step.name in CUSTOM_RULES else step.bodies
+
+
+def _union(traits: Sequence[Trait]) -> Trait:
+    return functools.reduce(operator.or_, traits, NONE)
+
+
+def _is_inexact(aval: Any) -> bool:
+    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)
+
+
+def _used(code: Code, wanted: Sequence[bool]) -> list[list[bool]]:
+    """For each step, which of its results reach one that is `wanted`, but for `stop_gradient`."""
+    used = {place for place, needed in zip(code.results, wanted, strict=True) if needed}
+    end, marks = len(code.inputs) + sum(len(step.outputs) for step in code.steps), []
+    for step in reversed(code.steps):
+        end -= len(step.outputs)
+        marks.append([end + i in used for i in range(len(step.outputs))])
+        if any(marks[-1]) and step.name != "stop_gradient":
+            used.update(step.operands)
+    return marks[::-1]
+
+
+class _Place(NamedTuple):
+    """What is round the code that is being searched."""
+
+    continuous: tuple[str, ...]
+    hidden: bool
+    owner: str = OWN
+    line: str = ""
+    turns: int = 1
+
+
+class Survey(NamedTuple):
+    """The traits of a program's results, its switches, and the lines of its possible kinks."""
+
+    results: list[Trait]
+    switches: Switches
+    kinks: list[str]
+
+
+def _switch(step: Step, kind: Kind, traits: Trait, place: _Place) -> Switch | None:
+    if not traits & _RANDOM or (kind.flat and Trait.ROUGH not in traits):
+        return None
+    size = kind.size * place.turns
+    in_reach = traits & (Trait.SAMPLED | Trait.KEYED) == Trait.SAMPLED and size <= MAX_LEVELS
+    if in_reach and not place.hidden:
+        role = Role.MOVING if Trait.MOVED in traits else Role.STILL
+    elif Trait.MOVED in traits:
+        role = Role.HIDDEN
+    else:
+        return None
+    if not size or any(part in call for call in jax_files(step) for part in place.continuous):
+        return None
+    return Switch(kind, role, size, Trait.ROUGH in traits, line_of(step, place.line))
+
+
+def _looped(body: Code, traits: list[Trait], carry: slice, place: _Place, used: bool) -> Survey:
+    """The survey of a loop's body, once what it carries has all the traits that it will get."""
+    while True:
+        found = _survey(body, traits, [used] * len(body.results), place)
+        carried = [a | b for a, b in zip(traits[carry], found.results, strict=False)]
+        if carried == traits[carry]:
+            return found._replace(results=[*carried, *found.results[len(carried) :]])
+        traits = [*traits[: carry.start], *carried, *traits[carry.stop :]]
+
+
+def _within(
+    step: Step, traits: list[Trait], used: list[bool], place: _Place
+) -> tuple[list[Trait], list[Survey]]:
+    """The traits of the results of a step that has bodies, and the survey of each body."""
+    bodies = bodies_of(step)
+    if step.name in _CALLS:
+        found = _survey(bodies[0], traits, used, place)
+        return found.results, [found]
+    if step.name == "scan":
+        fixed, carried = scan_counts(step)
+        place = place._replace(turns=place.turns * step.params["length"])
+        found = _looped(bodies[0], traits, slice(fixed, fixed + carried), place, any(used))
+        return found.results, [found]
+    if step.name == "cond":
+        each = [_survey(body, traits[1:], used, place) for body in bodies]
+        results = zip(*(found.results for found in each), strict=True)
+        return [_union([traits[0], *options]) for options in results], each
+    middle, place = step.params["cond_nconsts"], place._replace(hidden=True)
+    carry = slice(step.params["body_nconsts"], len(bodies[1].inputs))
+    turn = _looped(bodies[1], traits[middle:], carry, place, any(used))
+    going = _survey(bodies[0], [*traits[:middle], *turn.results], [any(used)], place)
+    return [trait | going.results[0] for trait in turn.results], [going, turn]
+
+
+def _passed_on(step: Step, traits: Trait) -> Trait:
+    """The traits of the results of a step that is no switch."""
+    if is_under(NODES, step) or (step.name in _FOREIGN and traits & _RANDOM):
+        return traits & ~Trait.SAMPLED | Trait.KEYED
+    if step.name == "stop_gradient":
+        veiled = Trait.VEILED if Trait.SAMPLED in traits else NONE
+        return traits & ~(Trait.MOVED | Trait.SAMPLED) | veiled
+    return traits
+
+
+def _survey(code: Code, inputs: Sequence[Trait], wanted: Sequence[bool], outer: _Place) -> Survey:
+    known, switches, kinks = list(inputs), Switches(), []
+    for number, (step, used) in enumerate(zip(code.steps, _used(code, wanted), strict=True)):
+        operands = [known[i] if i >= 0 else NONE for i in step.operands]
+        traits, place = _union(operands), outer._replace(owner=owner_of(step, outer.owner))
+        declared = is_under(DECLARED, step) and any(wanted)
+        theirs = place.owner != OWN or declared
+        kind = kind_of(step, used) if theirs else None
+        if kind is not None:
+            if (any(used) or declared) and (switch := _switch(step, kind, traits, place)):
+                switches[number] = switch
+            continuous = (
+                step.name in ("rem", "sort", "top_k") or "remainder" in step.params.values()
+            )
+            results = [traits & (~NONE if continuous else _LASTING) | Trait.ROUGH] * len(used)
+        elif bodies_of(step) and (traits or is_under(NODES, step) or step.name == ESTIMATOR):
+            place = place._replace(line=line_of(step, place.line) if theirs else place.line)
+            results, inner = _within(step, operands, used, place)
+            kinks += [line for found in inner for line in found.kinks]
+            if any(found.switches for found in inner):
+                switches[number] = [found.switches for found in inner]
+        else:
+            if theirs and traits & _RANDOM and step.name in (*_KINKS, *CUSTOM_RULES):
+                traits |= Trait.ROUGH
+                kinks += [line_of(step, place.line)] * any(used)
+            results = [_passed_on(step, traits)] * len(used)
+        known += [
+            trait if _is_inexact(aval) else trait & _LASTING
+            for trait, aval in zip(results, step.outputs, strict=True)
+        ]
+    return Survey([known[i] if i >= 0 else NONE for i in code.results], switches, kinks)
+
+
+def survey(code: Code, inputs: Sequence[Trait], order: int = 1, hidden: bool = False) -> Survey:
+    """Search `code`, whose inputs have these traits.
+
+    A function with a derivative rule of its own is taken at its word, and is not searched.
+
+    Args:
+        code: The program.
+        inputs: The traits of its inputs.
+        order: Which derivative of the user's integrand is wanted; `code` computes the one before.
+        hidden: Whether to take it that no line can follow any switch.
+    """
+    place = _Place(_CONTINUOUS if order == 1 else _SMOOTH, hidden)
+    return _survey(code, inputs, [True] * len(code.results), place)

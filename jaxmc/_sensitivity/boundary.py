@@ -1,0 +1,77 @@
+"""Gradients by differentiating each sample, and adding what moving jumps contribute."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._base.columns import Columns, to_columns
+from jaxmc._boundary.field import Field, Theta, read_integrand
+from jaxmc._boundary.term import Edges, marks_of
+from jaxmc._driver.estimand import Estimand
+from jaxmc._engine.doubts import Marks
+from jaxmc._engine.kernel import Term, shapes_of
+from jaxmc._engine.plan import Plan
+from jaxmc._program.program import Program
+from jaxmc._program.slopes import jacobian
+from jaxmc._program.switches import Role
+from jaxmc._sensitivity.base import GradientEstimator
+from jaxmc._sensitivity.model import Model, differentiated
+from jaxmc._sensitivity.pathwise import pathwise
+from jaxmc._statistics.status import Status, flag_if
+
+
+def _with_open_choices(term: Callable[[Array], Term], theta: Array, dtype: Any) -> Term:
+    return differentiated(Program.of(term, theta).with_open_choices(), theta, dtype)
+
+
+class Boundary(GradientEstimator):
+    """What `jax.grad` computes: each sample's derivative, and the term of each jump that moves.
+
+    The jumps are read from the program of `f` and of the measure. If the parameters move none,
+    this is `Pathwise`. If a pilot finds that some are real jumps, each sample also searches one
+    line for one of them, which takes some 20 to 60 evaluations that `n` does not count. Where the
+    term cannot be had, the estimate is flagged `JUMP`.
+
+    Example:
+        >>> pair = mc.Normal(jnp.zeros(2), 1.0)
+        >>> est = mc.sensitivity(key, lambda x, t: x.sum() > t, pair, 1.0, 64, estimator=mc.Boundary())
+        >>> print(f"{est.value:.4f}")
+        -0.2197
+    """
+
+    def _estimand(self, seed: Array, model: Model, plan: Plan) -> Estimand:
+        base = pathwise(model, _with_open_choices if model.moves_measure else differentiated)
+        base = replace(base, across=lambda u, key: inner(u, key).value, order=2)
+        inner, space, theta = base.term, base.space, [model.theta]
+
+        def value(theta: Theta, u: Array, key: Any) -> Array:
+            return to_columns(model.integral_at(theta[0]).term(u, key).value, space.dtype)
+
+        field = Field.of(read_integrand(value, theta, space), theta, [True], space, order=1)
+        if field is None:
+            return base
+        edges = Edges.of(field, theta, seed, plan.n)
+        base = replace(base, flags=base.flags | flag_if(edges.incomplete, Status.JUMP))
+        if edges.found is None:
+            return base
+        columns = Columns(shapes_of(model.integral_at(model.theta).term, space).value)
+
+        def term(u: Array, key: Any) -> Term:
+            def boundary() -> Array:
+                jumps, level = edges.sample(theta, u, key)
+                rates = jacobian(lambda t: (level([t])[None], None), model.theta)[0]
+                return jumps[:, None] * rates.astype(space.dtype)
+
+            like = jax.ShapeDtypeStruct((columns.size, model.theta.size), space.dtype)
+            own, added = inner(u, key), columns.restore(edges.if_active(boundary, like))
+            return own._replace(value=jax.tree.map(jnp.add, own.value, added))
+
+        lines = list(dict.fromkeys(switch.line for switch in field.switches[Role.MOVING]))
+        marks = None if plan.eager else Marks(marks_of(edges, theta, lines), lines)
+        return replace(base, term=term, marks=marks, blur=edges.found.blur)
