@@ -11,7 +11,7 @@ and one root, each at random, so its cost does not grow with the number of any o
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,15 +22,15 @@ from jax import Array, lax
 
 from jaxmc._base.autodiff import safe_divide, tangents_of
 from jaxmc._base.bits import word_type
-from jaxmc._boundary.field import Field, Theta, normal_cdf, pick
+from jaxmc._base.reductions import dot
+from jaxmc._boundary.field import Field, Theta, View, normal_cdf, pick
 from jaxmc._boundary.roots import Root, density, draw_root
 from jaxmc._engine.random import inside, shuffle_bits, to_unit
 from jaxmc._measures.base import precise_matmul
 from jaxmc._measures.choice import choose
 from jaxmc._measures.probit import standard_quantile
 from jaxmc._program.levels import Level
-from jaxmc._program.program import Program
-from jaxmc._program.slopes import GUARDED, slopes
+from jaxmc._program.slopes import slopes
 from jaxmc._statistics import thresholds
 
 OFFSETS = (-4.0, -1.0, 1.0, 4.0)  # Where the two sides are looked at, in margins from the root.
@@ -45,6 +45,7 @@ class Aim(NamedTuple):
         directions: (levels, few, size) unit vectors. One that grazes a boundary fades out there.
         basis: (size, dimension) what those are written in, or None for the variates themselves.
         straight: Whether the level's few directions are one, along which it only rises.
+        slopes: Its usual slope along its lines.
         margins: How far from a root the two sides are clear of rounding.
         deep: Whether roots may hide between the points of a coarse grid.
         parting: How far the parameters are moved along `heading`, to part switches that coincide.
@@ -55,6 +56,7 @@ class Aim(NamedTuple):
     directions: Array
     basis: Array | None
     straight: Array
+    slopes: Array
     margins: Array
     deep: Array
     parting: Array
@@ -73,11 +75,6 @@ class Line(NamedTuple):
     def at(self, s: Array) -> Array:
         """The point at position `s`."""
         return self.foot + s * self.directions[0]
-
-    def beside(self, function: Callable[[Array], Any], s: Array) -> Any:
-        """`function` at the `OFFSETS` from `s`."""
-        offsets = self.margin * np.array(OFFSETS, self.foot.dtype)
-        return jax.vmap(lambda offset: function(self.at(s + offset)))(offsets)
 
 
 def _noise(u: Array) -> tuple[Array, Array]:
@@ -121,15 +118,23 @@ def draw_line(
     if aim.basis is not None:
         directions = precise_matmul(directions, aim.basis)
     z, along, margin = standard_quantile(u), directions[0], pick(aim.margins, which)
-    own = (z * along).sum()
+    own = dot(z * along)
     foot = spread * (z - own * along)
 
     def level(s: Array) -> Level:
-        return field.level(theta, foot + s * along, data, which)
+        return field.sought(theta, foot + s * along, data, which)
 
     # The sample's own position on the line is free to choose among the roots.
     coins = normal_cdf(own), goal
-    root = draw_root(level, pick(field.strict(), which), aim.deep, coins, margin / 4)
+    root = draw_root(
+        level,
+        pick(field.strict(), which),
+        aim.deep,
+        field.has_lattices,
+        coins,
+        margin / 4,
+        pick(aim.slopes, which),
+    )
     root = root._replace(position=jnp.where(root.weight > 0, root.position, own))
     if field.rounds_to_uniforms:
         grains = float(jnp.finfo(u.dtype).epsneg) / density(
@@ -161,12 +166,12 @@ def flips_of(levels: Level, strict: Any) -> Flips:
 
     def gradual(rise: Array) -> Array:
         return jnp.isfinite(rise[1]) & (
-            jnp.abs(rise[1]) <= thresholds.GRADUAL * jnp.abs(rise.sum(0))
+            jnp.abs(rise[1]) <= thresholds.GRADUAL * jnp.abs(rise[0] + rise[1] + rise[2])
         )
 
     # Thresholds that lie on one another make the number jump, and leave the gap whole.
     through = gradual(rise) | (gradual(jnp.diff(gap, axis=0)) & (gap[1] * gap[2] <= 0))
-    clear = ((index[0] == index[1]) & (index[2] == index[3])).all()
+    clear = dot(((index[0] != index[1]) | (index[2] != index[3])).astype(gap.dtype)) == 0
     return Flips(jnp.where(through, jnp.abs(index[2] - index[1]), 0), rise, clear)
 
 
@@ -175,85 +180,97 @@ class Crossing(NamedTuple):
 
     Attributes:
         line: The line that found it.
-        position: Where it is on the line, with the derivative of the root.
-        point: Where the level is differentiated: just off it, if the level has a kink there.
+        sides: What there is at the `OFFSETS`.
+        flips: What the moving levels do there.
+        real: Whether the line's own level passes through its threshold.
+        point: Where that level is differentiated: just off the root, if it has a kink there.
         factor: All the weights.
-        real: Whether the level passes through zero there.
-        flips: What all the levels do there.
-        slope: The level's derivative along the line.
     """
 
     line: Line
-    position: Array
+    sides: View
+    flips: Flips
+    real: Array
     point: Array
     factor: Array
-    real: Array
-    flips: Flips
-    slope: Array
 
-    def steps(self, value: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
-        """The change in `value` over the root between the inner offsets and the outer; the values."""
-        values = self.line.beside(value, self.position)
-        return values[2] - values[1], values[3] - values[0], values
+    @property
+    def steps(self) -> tuple[Array, Array]:
+        """The change in each column between the inner two offsets, and between the outer two."""
+        values = self.sides.value
+        return values[2] - values[1], values[3] - values[0]
 
-    def jump(self, near: Array, far: Array, linear: bool = False) -> Array:
-        """The jump, from those `steps`, with the slopes on either side taken out.
+    def jump(self, linear: bool = False) -> Array:
+        """The jump in each column, with the slopes on either side taken out.
 
-        Unless it must be `linear` in them, a step that shrinks toward the root is no jump at all.
+        Unless it must be `linear` in the values, a step that shrinks toward the root is no jump.
         """
-        jump = jnp.where(self.flips.clear, near + (near - far) / 3, near)
+        (near, far), clear = self.steps, self.flips.clear
+        jump = jnp.where(clear, near + (near - far) / 3, near)
         if linear:
             return jnp.where(self.real, jump, 0)
-        shrinks = self.flips.clear & (jnp.abs(far) > thresholds.SHRINKING * jnp.abs(near))
-        remote = ~jnp.isfinite(jump) & (jnp.abs(self.position) > thresholds.REMOTE)
+        shrinks = clear & (jnp.abs(far) > thresholds.SHRINKING * jnp.abs(near))
+        remote = ~jnp.isfinite(jump) & (jnp.abs(self.line.root.position) > thresholds.REMOTE)
         return jnp.where(self.real & ~shrinks & ~remote, jump, 0)
 
 
 @jax.custom_jvp
-def _following(levels: Program, theta: Theta, line: Line, data: Array, s: Array) -> Array:
-    """`s`, with the derivative that keeps the line's level there as it is."""
-    return s
+def _drift(field: Field, theta: Theta, line: Line, data: Array) -> Array:
+    """Zero, with the derivative of the position of the line's root."""
+    return jnp.zeros_like(line.margin)
 
 
-@partial(_following.defjvp, symbolic_zeros=True)
+@partial(_drift.defjvp, symbolic_zeros=True)
 def _root_speed(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    line, data, s = primals[2:]
-    leaves, structure = jax.tree.flatten(primals[:2])
-    moves = tangents_of(jax.tree.leaves(tangents[:2]))
+    (line, data), (leaves, structure) = primals[2:], jax.tree.flatten(primals[:2])
+    moves, root = tangents_of(jax.tree.leaves(tangents[:2])), line.root
 
     def gap(changed: dict[int, Array], s: Array) -> Array:
-        levels, theta = structure.unflatten([changed.get(i, a) for i, a in enumerate(leaves)])
-        return pick(levels(theta, line.at(s), data, by=GUARDED).gap, line.which)
+        field, theta = structure.unflatten([changed.get(i, a) for i, a in enumerate(leaves)])
+        return field.gap(theta, line.at(s), data, line.which, guarded=True)
 
-    slope = slopes(lambda t: gap({}, s + t[0])[None], 1, s.dtype)[0, 0]
+    # On the steeper side, since the other may be flat.
+    sides = root.position + line.margin * np.array([-1, 1], line.margin.dtype)
+    before, after = slopes(lambda t: jax.vmap(partial(gap, {}))(sides + t[0]), 1, sides.dtype)[:, 0]
+    slope, s = jnp.where(
+        jnp.abs(after) > jnp.abs(before),
+        jnp.stack([after, sides[1]]),
+        jnp.stack([before, sides[0]]),
+    )
     speed = jax.jvp(partial(gap, s=s), ({i: leaves[i] for i in moves},), (moves,))[1]
-    usable = (line.root.weight > 0) & (jnp.abs(slope) > 0)
-    return s, jnp.where(usable, speed, 0) / jnp.where(usable, -slope, 1)
+    usable = (root.weight > 0) & (jnp.abs(slope) > 0)
+    return jnp.zeros_like(s), jnp.where(usable, speed, 0) / jnp.where(usable, -slope, 1)
 
 
-def cross(field: Field, aim: Aim, theta: Theta, line: Line, data: Array) -> Crossing:
-    """What `line` meets at its root. All of it has a derivative in `theta`, for the second order."""
-    which, root, still = line.which, line.root, lax.stop_gradient(theta)
-    levels = line.beside(lambda z: field.frozen().moving(still, z, data), root.position)
-    flips = flips_of(levels, field.strict())
+def cross(
+    field: Field, aim: Aim, theta: Theta, line: Line, data: Array, seen_at: Theta | None = None
+) -> Crossing:
+    """What `line` meets at its root. It has a derivative in `theta`, for the second order.
+
+    The sides are looked at with the parameters `seen_at`, which must leave the levels as they are.
+    """
+    which, root = line.which, line.root
+    position = root.position + _drift(field, theta, line, data)
+    offsets = line.margin * np.array(OFFSETS, position.dtype)
+    sides = jax.vmap(lambda s: field.view(seen_at or theta, line.at(s), data))(position + offsets)
+    flips = flips_of(sides.moving, field.strict())
     real = (root.weight > 0) & (pick(flips.count, which) > 0)
 
     before, _, after = (pick(rise, which) for rise in flips.rise)
     kinked = jnp.abs(after - before) > thresholds.KINKED * jnp.abs(after + before)
-    aside = jnp.where(kinked, jnp.where(jnp.abs(after) > jnp.abs(before), 1, -1) * line.margin, 0)
-    position = _following(field.moving, theta, line, data, root.position + aside)
-    point, position = line.at(position), position - aside
+    aside = jnp.where(jnp.abs(after) > jnp.abs(before), line.margin, -line.margin)
+    point = line.at(position + jnp.where(kinked, aside, 0))
 
     def gap(t: Array) -> Array:
-        return field.level(theta, point + (t[:, None] * line.directions).sum(0), data, which).gap
+        moves = (t[i] * direction for i, direction in enumerate(line.directions))
+        return field.gap(theta, sum(moves, point), data, which)[None]
 
-    rates = slopes(lambda t: gap(t)[None], len(line.directions), point.dtype)[0]
-    rates = jnp.where(real, rates, 1)
-    unit = lax.stop_gradient(jnp.abs(rates).max())
+    rates = list(jnp.where(real, slopes(gap, len(line.directions), point.dtype)[0], 1))
+    unit = lax.stop_gradient(functools.reduce(jnp.maximum, map(jnp.abs, rates)))
     # Each direction takes a share of the boundary in proportion to the square of its rate.
-    fade = len(rates) * (rates[0] / unit) / (jnp.square(rates / unit).sum() * unit)
+    fade = len(rates) * (rates[0] / unit) / (sum((rate / unit) ** 2 for rate in rates) * unit)
     # Levels that flip together are one condition written twice: any of them might have led here.
-    chance = (jnp.diff(aim.ends) * flips.count).sum()
+    chance = dot(flips.count, jnp.diff(aim.ends))
     factor = safe_divide(root.weight, chance) * density(position) * fade
-    sound = real & jnp.isfinite(factor)
-    return Crossing(line, position, point, jnp.where(sound, factor, 0), real, flips, rates[0])
+    counts = real & (jnp.isfinite(factor) | (jnp.abs(position) < thresholds.REMOTE))
+    return Crossing(line, sides, flips, real, point, jnp.where(counts, factor, 0))

@@ -16,7 +16,7 @@ from jaxmc._boundary.field import Field, Theta, heading_of
 from jaxmc._engine.random import key_words, uniforms
 from jaxmc._measures.base import precise_matmul
 from jaxmc._measures.probit import standard_quantile
-from jaxmc._program.slopes import slopes
+from jaxmc._program.slopes import jacobian
 from jaxmc._statistics import thresholds
 
 SPREAD = 2.0  # Some of a pilot's points lie this many times as far out, to meet what is rare.
@@ -80,8 +80,8 @@ def _directions(normals: Array) -> tuple[Array, Array]:
     return jnp.where(straight, mean[None], curved), straight
 
 
-def first_aim(field: Field, theta: Theta, seed: Array) -> tuple[Aim, Array]:
-    """An aim that takes the levels evenly, and the usual slope of each along its lines."""
+def first_aim(field: Field, theta: Theta, seed: Array) -> Aim:
+    """An aim that takes the levels evenly, and looks everywhere for roots."""
     dim, dtype, levels = field.space.dim, field.space.dtype, len(field.owners)
     eps, basis, zero = float(jnp.finfo(dtype).eps), _basis(levels, dim, dtype), np.int32(0)
     size = dim if basis is None else len(basis)
@@ -92,10 +92,13 @@ def first_aim(field: Field, theta: Theta, seed: Array) -> tuple[Aim, Array]:
 
         def at(t: Array) -> Any:
             step = t if basis is None else precise_matmul(t, basis)
-            return field.moving(theta, point[0] + step, point[1])
+            return field.levels(theta, point[0] + step, point[1])
 
-        gradients = slopes(lambda t: at(t).gap, size, dtype)
-        gap, number = jax.vmap(at)(jnp.stack([0 * nudge, nudge]))
+        def pair(t: Array) -> tuple[Array, Any]:
+            levels = jax.vmap(at)(t[None] + np.stack([0 * nudge, nudge]))
+            return levels.gap[0], levels
+
+        gradients, (gap, number) = jacobian(pair, jnp.zeros(size, dtype), forward=True)
         stray = jnp.abs(gap[1] - gap[0] - (gradients * nudge[None]).sum(1))
         return gradients, jnp.where(number[0] == number[1], stray, np.nan)
 
@@ -116,8 +119,12 @@ def first_aim(field: Field, theta: Theta, seed: Array) -> tuple[Aim, Array]:
     # By a rank, since a few points have a jump or a kink within the nudge.
     strays = jnp.where(known & jnp.isfinite(strays[: _POINTS // 2]), strays[: _POINTS // 2], 0)
     noise = safe_divide(jnp.sort(strays, axis=0)[3 * _POINTS // 8], slope)
-    margins = jnp.clip(thresholds.MARGIN_NOISES * noise, eps**0.7, WIDEST_MARGIN)
+    margins = jnp.clip(
+        thresholds.MARGIN_NOISES * noise,
+        2.0 ** (-30 if dtype == np.float64 else -16),
+        WIDEST_MARGIN,
+    )
 
     ends = np.minimum(np.arange(levels + 1) / field.count, 1).astype(dtype)
     still = jnp.ones((), bool), jnp.zeros((), dtype), heading_of(theta, field.moved)
-    return Aim(jnp.asarray(ends), directions, basis, straight, margins, *still), slope
+    return Aim(jnp.asarray(ends), directions, basis, straight, slope, margins, *still)

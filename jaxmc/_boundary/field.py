@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend import backend
 from jax.scipy.special import erfc
 
 from jaxmc._base.module import Module
+from jaxmc._base.reductions import LONGEST_WRITTEN_OUT, least
 from jaxmc._engine.random import as_key, inside
 from jaxmc._engine.space import Space
 from jaxmc._measures.probit import standard_quantile
 from jaxmc._program.code import Step
 from jaxmc._program.flow import pruned
 from jaxmc._program.interpreter import PLAIN, Interpreter
-from jaxmc._program.levels import Level, records_of
+from jaxmc._program.levels import Level, recorded_run
 from jaxmc._program.program import Program
-from jaxmc._program.slopes import NO_DERIVATIVE, slopes
+from jaxmc._program.rewrites import portable_interpreter
+from jaxmc._program.slopes import GUARDED, NO_DERIVATIVE, slopes
 from jaxmc._program.switches import NONE, Role, Survey, Switch, Trait, listed, survey
 from jaxmc._program.widening import widened
 
@@ -85,58 +88,48 @@ def survey_of(program: Program, moved: Sequence[bool], order: int, hidden: bool 
 
 
 def _has_extremes(switch: Switch) -> bool:
-    return switch.size > 1 and not switch.kind.flat
+    return switch.size > 1 and not (switch.kind.flat or switch.kind.lattice)
 
 
 def _joined(levels: list[Level]) -> Level:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *levels)
 
 
-def _with_extremes(levels: list[Level], switches: list[Switch]) -> Level:
-    """The levels, and then the least and the greatest of each array of them.
+class View(NamedTuple):
+    """The integrand's columns, and its switches by their role; None for a role that none has."""
 
-    A path is knocked out where its lowest level crosses zero. Following that one level finds the
-    jump on every line, where following one date's would find it on few.
-    """
-    extremes = [
-        jnp.stack([level.gap.min(), level.gap.max()])
-        for level, switch in zip(levels, switches, strict=True)
-        if _has_extremes(switch)
-    ]
-    return _joined([*levels, *(Level(gap, jnp.ones_like(gap)) for gap in extremes)])
+    value: Array
+    moving: Any
+    still: Any
+    tally: Any
 
 
 class Field(Module):
     """Programs of parameters, normal variates and a key's data.
 
     Attributes:
-        value: The integrand's columns.
-        moving: The `Level` of the switches that are sought, and then of their extremes; or None.
-        still: That of the switches which no parameter moves, or None.
-        tally: A number for each hidden switch, which changes when it flips; or None.
+        whole: The integrand's columns and the records of its switches; see `recorded_run`.
+        moving: The `Level` of each switch that is sought, with no step that the rest needs.
         switches: The switches, by their role.
         moved: Which parameters the derivative is for.
         space: What a sample consumes.
+        on_cpu: Whether this machine has no other backend.
     """
 
-    _static = ("switches", "moved", "space")
+    _static = ("switches", "moved", "space", "on_cpu")
 
     def __init__(self, value: Program, found: Survey, moved: Sequence[bool], space: Space) -> None:
-        self.value, self.moved, self.space = value, tuple(moved), space
+        self.moved, self.space = tuple(moved), space
+        self.on_cpu = list(backend.backends()) == ["cpu"]
         every = list(listed(found.switches))
         self.switches = {role: [s for s in every if s.role is role] for role in Role}
         theta: Any = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in value.code.inputs[:-2]]
 
-        def reading(role: Role, join: Callable[[list[Any]], Any]) -> Any:
-            def read(theta: Theta, z: Array, data: Array) -> Any:
-                inputs = [*theta, z, data]
-                return join(records_of(value.code, value.values, inputs, found.switches, role))
+        def recorded(theta: Theta, z: Array, data: Array) -> Any:
+            return recorded_run(value.code, value.values, [*theta, z, data], found.switches)
 
-            return _traced(read, theta, space) if self.switches[role] else None
-
-        self.moving = reading(Role.MOVING, lambda a: _with_extremes(a, self.switches[Role.MOVING]))
-        self.still = self.moving and reading(Role.STILL, _joined)
-        self.tally = reading(Role.HIDDEN, jnp.stack)
+        self.whole = _traced(recorded, theta, space)
+        self.moving = _traced(lambda *given: self.whole(*given)[1][Role.MOVING.name], theta, space)
 
     @classmethod
     def of(
@@ -155,14 +148,13 @@ class Field(Module):
         return field
 
     def _try_slopes(self, theta: Theta) -> None:
-        if self.moving is not None:
+        if self.count:
             z, data = jnp.zeros(self.space.dim, self.space.dtype), data_of(None)
-            slopes(lambda t: self.moving(theta, z + t[0], data).gap, 1, z.dtype)
+            slopes(lambda t: self.levels(theta, z + t[0], data).gap, 1, z.dtype)
 
     def frozen(self) -> Field:
         """The same, with no derivative in what the programs close over."""
-        programs = {name: getattr(self, name) for name in ("value", "moving", "still", "tally")}
-        return self._replace(**{name: p and p.frozen() for name, p in programs.items()})
+        return self._replace(whole=self.whole.frozen(), moving=self.moving.frozen())
 
     def _spread(self, numbers: Sequence[Any], role: Role = Role.MOVING) -> np.ndarray:
         """One item for each switch, as one for each of their levels."""
@@ -188,7 +180,7 @@ class Field(Module):
     @property
     def has_corners(self) -> bool:
         """Whether a moving switch may meet a still one, or has a corner of its own."""
-        return self.still is not None or any(s.rough for s in self.switches[Role.MOVING])
+        return bool(self.switches[Role.STILL]) or any(s.rough for s in self.switches[Role.MOVING])
 
     @property
     def may_have_corners(self) -> bool:
@@ -196,15 +188,71 @@ class Field(Module):
         return self.space.dim > 1 and (self.has_corners or self.count > 1)
 
     @property
+    def has_lattices(self) -> bool:
+        """Whether a moving level has several thresholds, as that of `floor` does."""
+        return any(switch.kind.lattice for switch in self.switches[Role.MOVING])
+
+    @property
     def rounds_to_uniforms(self) -> bool:
         """Whether a level sees the variates as uniforms, which are coarse near 1."""
         return "erfc" in self.moving.code.names
 
-    def level(
-        self, theta: Theta, z: Array, data: Array, which: Array, by: Interpreter = PLAIN
-    ) -> Level:
-        """Moving level number `which`."""
-        return jax.tree.map(lambda a: pick(a, which), self.moving(theta, z, data, by=by))
+    def _fastest(self, program: Program) -> Interpreter:
+        return portable_interpreter(program.code) if self.on_cpu else PLAIN
+
+    def _with_extremes(self, levels: list[Level]) -> Level:
+        """The moving levels end to end, and then the least and the greatest of each switch's.
+
+        A path is knocked out where its lowest level crosses zero. Following that one level finds
+        the jump on every line, where following one date's would find it on few.
+        """
+        extremes = [
+            jnp.stack([least(level.gap), -least(-level.gap)])
+            for level, switch in zip(levels, self.switches[Role.MOVING], strict=True)
+            if _has_extremes(switch)
+        ]
+        return _joined([*levels, *(Level(gap, jnp.ones_like(gap)) for gap in extremes)])
+
+    def view(self, theta: Theta, z: Array, data: Array) -> View:
+        """All that there is to see at one point."""
+        value, records = self.whole(theta, z, data, by=self._fastest(self.whole))
+        moving, still, tally = (lax.stop_gradient(records[role.name]) for role in Role)
+        return View(
+            value,
+            self._with_extremes(moving) if moving else None,
+            _joined(still) if still else None,
+            jnp.stack(tally) if tally else None,
+        )
+
+    def levels(self, theta: Theta, z: Array, data: Array, guarded: bool = False) -> Level:
+        """The moving levels and their extremes; if `guarded`, fit for reverse mode."""
+        by = GUARDED if guarded else self._fastest(self.moving)
+        return self._with_extremes(self.moving(theta, z, data, by=by))
+
+    def gap(
+        self, theta: Theta, z: Array, data: Array, which: Array, guarded: bool = False
+    ) -> Array:
+        """That of number `which` among those."""
+        return pick(self.levels(theta, z, data, guarded).gap, which)
+
+    def sought(self, theta: Theta, z: Array, data: Array, which: Array) -> Level:
+        """That level for a search, which takes no derivative and is most of the cost."""
+        by, switches = self._fastest(self.moving), self.switches[Role.MOVING]
+        if self.has_lattices or self.count > LONGEST_WRITTEN_OUT:
+            return jax.tree.map(lambda a: pick(a, which), self.levels(theta, z, data))
+        gap, start, extreme = jnp.full((), np.inf, z.dtype), 0, self.count
+        for level, switch in zip(self.moving(theta, z, data, by=by), switches, strict=True):
+            own, whole = (
+                which - start,
+                _has_extremes(switch) & (which >= extreme) & (which <= extreme + 1),
+            )
+            sign = jnp.where(whole & (which > extreme), -1, 1).astype(z.dtype)
+            for i in range(switch.size):
+                term = sign * lax.index_in_dim(level.gap, i, keepdims=False)
+                gap = lax.select(whole | (own == i), lax.min(gap, term), gap)
+            start, extreme = start + switch.size, extreme + 2 * _has_extremes(switch)
+        greatest = (which >= self.count) & ((which - self.count) % 2 == 1)
+        return Level(lax.select(greatest, -gap, gap), jnp.ones_like(gap))
 
     def shifted(self, theta: Theta, heading: Theta, distance: Array) -> Theta:
         """The parameters after going `distance` along `heading`."""

@@ -30,8 +30,8 @@ def _bisect(field: Field, theta: Theta, z: Array, data: Array, reach: Array) -> 
     heading = heading_of(theta, field.moved)
 
     def look(t: Array) -> Any:
-        moved = field.shifted(theta, heading, t)
-        return t, field.value(moved, z, data), field.tally(moved, z, data)
+        view = field.view(field.shifted(theta, heading, t), z, data)
+        return t, view.value, view.tally
 
     def turn(state: Any, number: Array) -> tuple[Any, None]:
         far, low, high = state

@@ -20,15 +20,15 @@ from jaxmc._program.slopes import slopes
 from jaxmc._program.switches import Role
 from jaxmc._statistics import thresholds
 
-_SHARE, _FEWEST_LINES, _MOST_LINES = 32, 512, 2**15  # One line for so many samples, within bounds.
+_SHARE, _FEWEST_LINES, _MOST_LINES = 64, 512, 2**14  # One line for so many samples, within bounds.
 _ROOM = 2**20  # Numbers in the largest array of a round.
 _PARTED = 32.0  # Margins.
 
 
 def pilot_shape(field: Field, n: int) -> tuple[int, int]:
     """The rounds of a pilot for `n` samples, and the lines in each."""
-    programs = (p for p in (field.value, field.moving, field.still, field.tally) if p)
-    footprint = max(field.space.dim, *(p.code.footprint() for p in programs), 1)
+    varying = [False] * len(field.moved) + [True, True]
+    footprint = max(field.space.dim, field.whole.code.footprint(varying), 1)
     width = min(floor_power_of_two(max(_ROOM // footprint, 1)), _FEWEST_LINES // 2)
     return min(max(n // _SHARE, _FEWEST_LINES), _MOST_LINES) // width, width
 
@@ -100,7 +100,7 @@ def _parting(field: Field, aim: Aim, theta: Theta, crossing: Crossing, data: Arr
     line, flips, dtype = crossing.line, crossing.flips, crossing.point.dtype
 
     def gaps(t: Array) -> Array:
-        return field.moving(field.shifted(theta, aim.heading, t[0]), crossing.point, data).gap
+        return field.levels(field.shifted(theta, aim.heading, t[0]), crossing.point, data).gap
 
     def speeds(flips: Flips, rates: Array) -> tuple[Array, Array]:
         rise = flips.rise[0] + flips.rise[2]
@@ -112,9 +112,8 @@ def _parting(field: Field, aim: Aim, theta: Theta, crossing: Crossing, data: Arr
     own = pick(pace, line.which)
     # Off the root, a level that is flat on the other side shows no speed.
     flipped &= (pace != 0) | (flips.rise != 0).all(0)
-    if field.still is not None:
-        levels = line.beside(lambda z: field.still(theta, z, data), line.root.position)
-        met = (flips_of(levels, field.strict(Role.STILL)).count > 0).any()
+    if crossing.sides.still is not None:
+        met = (flips_of(crossing.sides.still, field.strict(Role.STILL)).count > 0).any()
         pace, flipped = jnp.append(pace, jnp.zeros(1, dtype)), jnp.append(flipped, met)
     apart = jnp.abs(pace - own)
     other = flipped & (apart > thresholds.OTHER_PACE * jnp.maximum(jnp.abs(pace), jnp.abs(own)))
@@ -122,19 +121,16 @@ def _parting(field: Field, aim: Aim, theta: Theta, crossing: Crossing, data: Arr
     return jnp.where(crossing.real & jnp.isfinite(own), jnp.abs(own), 0), parting
 
 
-def _look(
-    field: Field, aim: Aim, usual_slope: Array, theta: Theta, u: Array, data: Array, spread: Array
-) -> _Sight:
+def _look(field: Field, aim: Aim, theta: Theta, u: Array, data: Array, spread: Array) -> _Sight:
     line = draw_line(field, aim, theta, u, data, spread)
     crossing, root, which = cross(field, aim, theta, line, data), line.root, line.which
-    near, far, values = crossing.steps(lambda z: field.value(theta, z, data))
     flips, found, leaves = crossing.flips, root.weight > 0, field.count
 
     step = jnp.abs(pick(flips.rise[1], which))
     rounded = (
-        ~crossing.real & (step > 0) & (step < thresholds.SLIGHT_STEP * pick(usual_slope, which))
+        ~crossing.real & (step > 0) & (step < thresholds.SLIGHT_STEP * pick(aim.slopes, which))
     )
-    flat = crossing.real & ~(jnp.isfinite(crossing.slope) & (crossing.slope != 0))
+    flat = crossing.real & ~jnp.isfinite(crossing.factor)
     lost = found & (rounded | flat | ~root.settled | (root.depth >= DEPTH - 1))
 
     extremes = (flips.count > 0) & aim.straight & (np.arange(len(aim.straight)) >= leaves)
@@ -143,7 +139,7 @@ def _look(
     weight = root.weight * density(root.position) / jnp.maximum(flipped, 1).astype(u.dtype)
     counts = (spread == 1) & (jnp.abs(root.position) < thresholds.REMOTE)
     return _Sight(
-        *(which, credited, near, far, crossing.jump(near, far), jnp.abs(values).max(0)),
+        *(which, credited, *crossing.steps, crossing.jump(), jnp.abs(crossing.sides.value).max(0)),
         *(weight, counts, crossing.real, flips.clear, lost, root.depth, line.margin, flipped),
         *_parting(field, aim, theta, crossing, data),
     )
@@ -249,7 +245,7 @@ def _concluded(field: Field, aim: Aim, tally: _Tally) -> Findings:
 def explore(field: Field, theta: Theta, seed: Array, n: int) -> Findings:
     """Run the pilot for an estimate from `n` samples. It has no derivative."""
     field, theta = field.frozen(), lax.stop_gradient(theta)
-    aim, usual_slope = first_aim(field, theta, derive(seed, "directions"))
+    aim = first_aim(field, theta, derive(seed, "directions"))
     (rounds, width), dtype, levels = pilot_shape(field, n), field.space.dtype, len(field.owners)
     nothing = _Tally(
         jnp.zeros((levels, 4), np.int32),
@@ -264,7 +260,7 @@ def explore(field: Field, theta: Theta, seed: Array, n: int) -> Findings:
         parted = field.shifted(theta, aim.heading, parting)
         places = number * width + jnp.arange(width, dtype=np.int32)
         spreads = jnp.where(places % 4 == 3, SPREAD, 1).astype(dtype)
-        look = jax.vmap(lambda *point: _look(field, aim, usual_slope, parted, *point), -1)
+        look = jax.vmap(lambda *point: _look(field, aim, parted, *point), -1)
         tally, wanted = _add(
             tally, look(*pilot_points(field, derive(seed, "lines"), number, width), spreads)
         )

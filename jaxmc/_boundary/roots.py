@@ -18,14 +18,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.autodiff import safe_divide
+from jaxmc._base.autodiff import largest_in_batch, safe_divide
 from jaxmc._program.levels import Level
 
 REACH = 9.0  # Standard deviations.
 DEPTH = 12  # Halvings of a cell.
-_FEW_CELLS, _MANY_CELLS = 6, 16
+_FEW_CELLS, _MANY_CELLS = 2, 16
 _WARP = 2.5
-_MAX_TURNS = 128
+_TRUSTED = 8  # After so many secant steps, every second step halves the bracket.
+_CLOSE = 2.0**-6  # A secant through points this near is believed when it says that it has arrived.
+_MAX_TURNS = 160
 
 
 class Root(NamedTuple):
@@ -44,36 +46,40 @@ class Root(NamedTuple):
     settled: Array
 
 
-class _Node(NamedTuple):
-    """A point of the line: `t` runs over [0, 1], and `s` over standard deviations."""
-
-    t: Array
-    s: Array
-    index: Array
-    level: Level
-
-    def height(self, target: Array) -> Array:
-        """The level, measured from threshold number `target`."""
-        return self.level.gap + (self.level.number - target)
-
-
-class _Bracket(NamedTuple):
-    """A cell in which the index passes `count` thresholds, from number `first` on."""
-
-    left: _Node
-    right: _Node
-    first: Array
-    count: Array
-    importance: Array
-    depth: Array
-
-
 class _Drawn(NamedTuple):
-    """A bracket drawn from those seen so far, their total claim, and a uniform that is left."""
+    """One root, drawn from those shown so far as from a weighted reservoir.
 
-    bracket: _Bracket
+    Attributes:
+        below, above: Positions on either side of it, where the index is short of `target` or not.
+        target: The number of its threshold.
+        claim, total: Its claim to be drawn, were it the only one in its cell; and that of them all.
+        depth: See `Root`.
+        coin: A uniform that is still independent of all this.
+    """
+
+    below: Array
+    above: Array
+    target: Array
+    claim: Array
     total: Array
+    depth: Array
     coin: Array
+
+
+class _Search(NamedTuple):
+    """The state of the one loop that evaluates the level. Each member costs time to compile.
+
+    Attributes:
+        drawn: The root, whose bracket narrows once the walk is over.
+        last, ends: The index at the last point of the grid, and at the ends of the walk's cell.
+        older, newer: The last two points near the root, as (position, height above the target).
+    """
+
+    drawn: _Drawn
+    last: Array
+    ends: tuple[Array, Array]
+    older: tuple[Array, Array]
+    newer: tuple[Array, Array]
 
 
 def density(s: Array) -> Array:
@@ -82,120 +88,47 @@ def density(s: Array) -> Array:
 
 
 def _either(first: Array, a: Any, b: Any) -> Any:
-    return jax.tree.map(partial(jnp.where, first), a, b)
+    return jax.tree.map(partial(lax.select, first), a, b)
 
 
-def _position(t: Array) -> Array:
+def _edge(number: Array, cells: Array) -> Array:
     """Cells are finest where the mass is."""
-    return REACH / math.sinh(_WARP) * jnp.sinh(_WARP * (2 * t - 1))
+    return REACH / math.sinh(_WARP) * jnp.sinh(_WARP * (2 * number / cells - 1))
 
 
-def _offer(
-    drawn: _Drawn, left: _Node, right: _Node, ends: Any, stands_for: Any, depth: Array
-) -> _Drawn:
-    """Let the roots between two indices `ends` compete for the one place (a weighted reservoir)."""
-    count = jnp.nan_to_num(jnp.abs(ends[1] - ends[0]), posinf=0)
-    importance = density(left.s) + density(right.s)
-    claim = count * stands_for * importance
-    share = safe_divide(claim, drawn.total + claim)
-    taken = drawn.coin < share
-    coin = jnp.where(taken, drawn.coin, drawn.coin - share) / jnp.where(taken, share, 1 - share)
-    new = _Bracket(left, right, jnp.minimum(*ends) + 1, count, importance, depth)
-    last = 1 - float(jnp.finfo(coin.dtype).epsneg)
-    return _Drawn(_either(taken, new, drawn.bracket), drawn.total + claim, jnp.minimum(coin, last))
+def _offered(drawn: _Drawn, start: Any, end: Any, stands_for: Array, depth: Array) -> _Drawn:
+    """`drawn`, after the roots between two points (position, index) have competed for its place."""
+    count, claim = jnp.abs(end[1] - start[1]), density(start[0]) + density(end[0])
+    count = lax.select(jnp.isfinite(count), count, jnp.zeros_like(count))
+    total = drawn.total + count * stands_for * claim
+    share = safe_divide(total - drawn.total, total)
+    taken, place = drawn.coin < share, count * drawn.coin / share
+    target = jnp.minimum(start[1], end[1]) + 1 + jnp.minimum(jnp.floor(place), count - 1)
+    sides = _either(end[1] > start[1], (start[0], end[0]), (end[0], start[0]))
+    new = _Drawn(*sides, target, claim, total, depth, place - jnp.floor(place))
+    coin = jnp.minimum((drawn.coin - share) / (1 - share), 1 - float(jnp.finfo(share.dtype).epsneg))
+    return _either(taken, new, drawn._replace(total=total, coin=coin))
 
 
-def _bracket(visit: Callable[..., _Node], deep: Array, coin: Array, goal: Array) -> _Drawn:
-    """Go over the grid and then, if `deep`, halve the cell that holds `goal` again and again."""
-    dtype, cells = coin.dtype, jnp.where(deep, np.int32(_MANY_CELLS), np.int32(_FEW_CELLS))
-
-    def on_grid(turn: Array, node: _Node, drawn: _Drawn, last: _Node, cell: Any) -> Any:
-        last = _either(turn == 0, node, last)
-        drawn = _offer(drawn, last, node, (last.index, node.index), 1.0, 0 * turn)
-        return drawn, node, _either(last.t <= goal, (last, node), cell)
-
-    def on_walk(turn: Array, node: _Node, drawn: _Drawn, last: _Node, cell: Any) -> Any:
-        left, right = cell
-        low, high = jnp.minimum(left.index, right.index), jnp.maximum(left.index, right.index)
-        ends = jnp.clip(node.index, low, high), node.index
-        for half in (left, node), (node, right):
-            drawn = _offer(drawn, *half, ends, safe_divide(1.0, right.t - left.t), turn - cells)
-        return drawn, last, _either(goal < node.t, (left, node), (node, right))
-
-    def step(turn: Array, state: Any) -> Any:
-        left, right = state[2]
-        t = jnp.where(
-            turn <= cells, turn.astype(dtype) / cells.astype(dtype), (left.t + right.t) / 2
-        )
-        return lax.cond(turn <= cells, on_grid, on_walk, turn, visit(t, _position(t)), *state)
-
-    zero = jnp.zeros((), dtype)
-    blank = _Node(zero, zero, zero, Level(zero, zero))
-    nothing = _Drawn(_Bracket(blank, blank, zero, zero, zero, np.int32(0)), zero, coin)  # type: ignore[arg-type]
-    turns = cells + 1 + jnp.where(deep, np.int32(DEPTH), np.int32(0))
-    return lax.fori_loop(np.int32(0), turns, step, (nothing, blank, (blank, blank)))[0]
+def _secant(search: _Search) -> Array:
+    (a, low), (b, high) = search.older, search.newer
+    return b - high * ((b - a) / (high - low))
 
 
-class _Search(NamedTuple):
-    """A bracket, the last two points off any flat part as (s, height), and the last two strides."""
-
-    turn: Array
-    left: _Node
-    right: _Node
-    points: tuple[tuple[Array, Array], tuple[Array, Array]]
-    strides: tuple[Array, Array]
-
-
-def _secant(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
-    return b[0] - b[1] * ((b[0] - a[0]) / (b[1] - a[1]))
-
-
-def _refine(
-    visit: Callable[..., _Node], bracket: _Bracket, target: Array, halvings: Array, tolerance: Array
-) -> tuple[Array, Array]:
-    """Where the index reaches `target`, by secants kept within the bracket, as Brent keeps them.
-
-    The first steps halve it, so that the root is the one which the walk leaves to this cell.
-    """
-
-    def point(node: _Node) -> tuple[Array, Array]:
-        return node.s, node.height(target)
-
-    def unsettled(search: _Search) -> Array:
-        return (bracket.count > 0) & (search.right.s - search.left.s > 2 * tolerance)
-
-    def narrow(search: _Search) -> _Search:
-        turn, left, right, (older, newer), strides = search
-        t, guess = (left.t + right.t) / 2, _secant(older, newer)
-        within = (guess > left.s - tolerance) & (guess < right.s + tolerance)
-        guess = jnp.clip(guess, left.s + tolerance, right.s - tolerance)
-        quick = within & (jnp.abs(guess - newer[0]) < strides[0] / 2)
-        s = jnp.where(
-            turn < halvings, _position(t), jnp.where(quick, guess, (left.s + right.s) / 2)
-        )
-        node = visit(t, s)
-        ends = _either(
-            (node.index >= target) == (left.index >= target), (node, right), (left, node)
-        )
-        flat = (node.height(target) == 0) & (turn < halvings) | (node.height(target) == newer[1])
-        stride = jnp.where(quick & (turn >= halvings), jnp.abs(s - newer[0]), right.s - left.s)
-        points = _either(flat, search.points, (newer, point(node)))
-        return _Search(turn + 1, *ends, points, (strides[1], stride))
-
-    ends, wide = (bracket.left, bracket.right), jnp.full_like(target, np.inf)
-    start = _Search(jnp.zeros((), np.int32), *ends, (point(ends[0]), point(ends[1])), (wide, wide))
-    end = lax.while_loop(lambda s: unsettled(s) & (s.turn < _MAX_TURNS), narrow, start)
-    guess = _secant(point(end.left), point(end.right))
-    within = (guess >= end.left.s) & (guess <= end.right.s)
-    return jnp.where(within, guess, (end.left.s + end.right.s) / 2), ~unsettled(end)
+def _fits(search: _Search, slack: Array) -> Array:
+    """Whether the secant's root is within the bracket."""
+    below, above = search.drawn.below, search.drawn.above
+    return jnp.abs(2 * _secant(search) - below - above) < jnp.abs(above - below) + slack
 
 
 def draw_root(
     level: Callable[[Array], Level],
     strict: Array,
     deep: Array,
+    several: bool,
     coins: tuple[Array, Array],
     tolerance: Array,
+    slope: Array,
 ) -> Root:
     """A random root of `level`. It has no derivative.
 
@@ -203,16 +136,88 @@ def draw_root(
         level: The level at each position on the line.
         strict: Whether zero counts as below a threshold.
         deep: Whether roots may hide between the points of a coarse grid.
+        several: Whether the level may have several thresholds.
         coins: Two uniforms: one to choose among roots, and one to steer the walk.
         tolerance: How near the root to get.
+        slope: About how fast the level rises, if it only rises.
     """
+    dtype = tolerance.dtype
+    cells = jnp.where(deep | several, _MANY_CELLS, _FEW_CELLS).astype(dtype)
+    finest = jnp.where(deep, DEPTH, 0).astype(dtype)
+    goal, leftward = (2 * coins[1] % 1) * cells, coins[1] < 0.5
+    cell = jnp.floor(goal)
+    origin = _edge(cell, cells)
+    width = _edge(cell + 1, cells) - origin
 
-    def visit(t: Array, s: Array) -> _Node:
-        there = level(s)
-        return _Node(t, s, there.index(strict), there)
+    def walked(turn: Array) -> tuple[Array, Array, Array]:
+        """The middle of the walk's cell, half its width, and whether the goal is in its left half."""
+        parts = jnp.round(jnp.exp2(turn - cells - 1))
+        place = (goal - cell) * parts
+        middle = origin + width * (jnp.floor(place) + 0.5) / parts
+        return middle, width / parts / 2, place - jnp.floor(place) < 0.5
 
-    bracket, total, coin = _bracket(visit, deep, *coins)
-    target = bracket.first + jnp.floor(coin * bracket.count)
-    halvings = jnp.where(deep, DEPTH - bracket.depth, 0)
-    position, settled = _refine(visit, bracket, target, halvings, tolerance)
-    return Root(position, safe_divide(total, bracket.importance), bracket.depth, settled)
+    def next_position(turn: Array, search: _Search) -> Array:
+        below, above = search.drawn.below, search.drawn.above
+        low, high, guess = jnp.minimum(below, above), jnp.maximum(below, above), _secant(search)
+        # The first steps halve the cell, so that the root is the one which the walk leaves to it.
+        step = turn - (cells + 1 + finest) - (finest - search.drawn.depth)
+        quick = (step >= 0) & ((step < _TRUSTED) | (step % 2 == 1))
+        quick &= _fits(search, tolerance) & (high - low > 2 * tolerance)
+        # A step of at least the tolerance closes the bracket from the far side.
+        nearer = lax.select(
+            quick, jnp.clip(guess, low + tolerance, high - tolerance), (low + high) / 2
+        )
+        shown = lax.select(turn <= cells, _edge(turn, cells), walked(turn)[0])
+        return lax.select(turn <= cells + finest, shown, nearer)
+
+    def show(turn: Array, search: _Search, s: Array, there: Level) -> _Search:
+        index, (left, right), on_grid = there.index(strict), search.ends, turn <= cells
+        _, half, to_left = walked(turn)
+        # The walk shows roots in both halves, and one half stands for the two.
+        known = jnp.clip(index, jnp.minimum(left, right), jnp.maximum(left, right))
+        walking = (s + lax.select(leftward, -half, half), known), cells * width / half, turn - cells
+        last = _edge(turn - 1, cells), lax.select(turn == 0, index, search.last)
+        start, stands_for, depth = _either(on_grid, (last, zero + 1, zero), walking)
+        left = lax.select(lax.select(on_grid, turn == cell, ~to_left), index, left)
+        right = lax.select(lax.select(on_grid, turn == cell + 1, to_left), index, right)
+        drawn = _offered(search.drawn, start, (s, index), stands_for, depth)
+        # The secants start from the point where the level is least, with its usual slope.
+        least = ~(jnp.abs(there.gap) >= jnp.abs(search.newer[1])) & (there.number == 1) & ~deep
+        points = _either(least, ((s - 1, there.gap - slope), (s, there.gap)), search[3:])
+        return _Search(drawn, index, (left, right), *points)
+
+    def narrow(turn: Array, search: _Search, s: Array, there: Level) -> _Search:
+        drawn, reached = search.drawn, there.index(strict) >= search.drawn.target
+        ends = _either(reached, (drawn.below, s), (s, drawn.above))
+        below, above = _either(unsettled(search), ends, (drawn.below, drawn.above))
+        height, points = there.gap + (there.number - drawn.target), (search.older, search.newer)
+        # A flat part tells nothing of the slope, and nor does a step within the rounding.
+        telling = (height != 0) & (height != search.newer[1]) & unsettled(search)
+        older, newer = _either(telling, (search.newer, (s, height)), points)
+        return search._replace(
+            drawn=drawn._replace(below=below, above=above), older=older, newer=newer
+        )
+
+    def unsettled(search: _Search) -> Array:
+        (older, _), (newer, _), drawn = search.older, search.newer, search.drawn
+        near = (jnp.abs(_secant(search) - newer) < tolerance) & (jnp.abs(newer - older) < _CLOSE)
+        return (jnp.abs(drawn.above - drawn.below) > 2 * tolerance) & ~(
+            near & _fits(search, tolerance)
+        )
+
+    def going(state: tuple[Array, _Search]) -> Array:
+        turn, search = state
+        wanted = (turn <= cells + finest) | (unsettled(search) & (turn < _MAX_TURNS))
+        return largest_in_batch(wanted.astype(np.int32)) > 0
+
+    def one_turn(state: tuple[Array, _Search]) -> tuple[Array, _Search]:
+        s = next_position(*state)
+        return state[0] + 1, lax.cond(state[0] <= cells + finest, show, narrow, *state, s, level(s))
+
+    zero = jnp.zeros((), dtype)
+    unknown = zero, zero + np.nan
+    start = _Search(_Drawn(*[zero] * 6, coins[0]), zero, (zero, zero), unknown, unknown)
+    end = lax.while_loop(going, one_turn, (zero, start))[1]
+    drawn = end.drawn
+    position = lax.select(_fits(end, tolerance), _secant(end), (drawn.below + drawn.above) / 2)
+    return Root(position, safe_divide(drawn.total, drawn.claim), drawn.depth, ~unsettled(end))

@@ -128,7 +128,7 @@ class _Rule:
                 parts = ((rates[i] * changed[i].astype(u.dtype)).sum() for i in moves)
                 return Term(columns * sum(parts))
 
-            kernel = Kernel(term, self.space, setting.plan)
+            kernel = Kernel(term, self.space, setting.plan._replace(either_backend=True))
             return lane_means(kernel, setting.design, setting.steps, setting.span)
 
         return edges.if_active(lambda: jax.jvp(means, (start,), (moves,))[1], setting.means)

@@ -18,7 +18,6 @@ from jaxmc._boundary.hidden import hidden_jump
 from jaxmc._boundary.pilot import Findings, explore
 from jaxmc._engine.doubts import FIRST_ORDER, Doubt, watched
 from jaxmc._engine.random import derive
-from jaxmc._program.slopes import GUARDED
 from jaxmc._program.switches import Role
 
 
@@ -39,9 +38,9 @@ class Edges(NamedTuple):
     def of(cls, field: Field, theta: Theta, seed: Array, n: int, probe: bool = True) -> Edges:
         """Run the pilots for an estimate from `n` samples; only if `probe`, that of hidden ones."""
         seed, found, suspects = derive(seed, "boundary"), None, {}
-        if field.tally is not None and probe:
+        if field.switches[Role.HIDDEN] and probe:
             suspects[Doubt.HIDDEN] = hidden_jump(field, theta, seed, n)
-        if field.moving is not None:
+        if field.count:
             found, owners = explore(field, theta, seed, n), np.append(field.owners, np.int32(-1))
             suspects[Doubt.UNRESOLVED] = jnp.asarray(owners)[found.unresolved]
             if field.may_have_corners:
@@ -75,13 +74,13 @@ class Edges(NamedTuple):
         def parted(theta: Theta) -> Theta:
             return field.shifted(theta, aim.heading, aim.parting)
 
-        theta, own = parted(theta), parted(jumps_at or theta)
-        crossing = cross(field, aim, theta, draw_line(field, aim, theta, u, data), data)
-        near, far, _ = crossing.steps(lambda z: field.value(own, z, data))
-        columns = crossing.factor * crossing.jump(near, far, linear=jumps_at is not None)
+        theta, seen_at = parted(theta), jumps_at and parted(jumps_at)
+        crossing = cross(field, aim, theta, draw_line(field, aim, theta, u, data), data, seen_at)
+        jump = crossing.jump(linear=jumps_at is not None)
+        columns = jump * (crossing.factor if jumps_at else jnp.where(jump == 0, 0, crossing.factor))
 
         def level(theta: Theta) -> Array:
-            gap = field.level(parted(theta), crossing.point, data, crossing.line.which, GUARDED).gap
+            gap = field.gap(parted(theta), crossing.point, data, crossing.line.which, guarded=True)
             return jnp.where(crossing.factor != 0, gap, 0)
 
         return columns, level

@@ -110,7 +110,11 @@ def by_backend(
     cpu = batching(_cpu_samples(kernel), 1, True)
     if plan.cpu_only:
         return run(cpu)
+    if plan.either_backend and plan.on_cpu_host:
+        return run(cpu._replace(on_cpu=False))
     other = batching(_accelerator_samples(kernel), 1 if span is None else span.stride, False)
+    if plan.either_backend:
+        return run(other)
     if (cpu.width, cpu.limit) == (other.width, other.limit):
         return run(cpu._replace(on_cpu=None))
     return lax.platform_dependent(cpu=lambda: run(cpu), default=lambda: run(other))

@@ -35,7 +35,8 @@ _ONE_LEVEL = 64  # Up to this many batches are summed by one scan; more by a sca
 
 def _sum_over(term: Callable[[Array], PyTree], count: int, needed: Array | None) -> PyTree:
     """The sum of `term(i)` for `i < count`; `term` must vanish from `needed` and `count` on."""
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, np.int32(0)))
+    term = jax.jit(term)  # So that it is traced once, for its shapes and for the loop.
+    zeros = jax.tree.map(jnp.zeros_like, term.eval_shape(jnp.zeros((), np.int32)))
 
     def level(
         inner: Callable[[Array], PyTree], length: int, stride: int

@@ -46,7 +46,8 @@ class Plan(Module):
         running: Whether estimates at growing counts are wanted.
         replicates: The fewest replicates that the caller can use.
         eager: Whether no transformation is at work, so that the result has no derivative.
-        cpu_only: Whether the program can only ever be compiled for a CPU.
+        on_cpu_host: Whether this machine has no other backend. The program may yet be exported.
+        either_backend: Whether one program, tuned for this machine, must serve any backend.
         debug_nans: Whether a NaN in the result would stop the user's program.
     """
 
@@ -59,7 +60,8 @@ class Plan(Module):
         "running",
         "replicates",
         "eager",
-        "cpu_only",
+        "on_cpu_host",
+        "either_backend",
         "debug_nans",
     )
 
@@ -80,8 +82,13 @@ class Plan(Module):
         self.mesh, self.progress = _checked_mesh(mesh), bool(progress)
         self.running, self.replicates = running, 2
         self.eager = is_eager()
-        self.cpu_only = self.eager and list(backend.backends()) == ["cpu"]
+        self.on_cpu_host, self.either_backend = list(backend.backends()) == ["cpu"], False
         self.debug_nans = bool(jax.debug_nans.value)
+
+    @property
+    def cpu_only(self) -> bool:
+        """Whether the program can only ever be compiled for a CPU."""
+        return self.eager and self.on_cpu_host
 
     @property
     def devices(self) -> int:

@@ -26,12 +26,14 @@ class Kind(NamedTuple):
         size: How many such distances there are.
         strict: Whether a distance of zero counts as below the threshold.
         flat: Whether it can flip only where an operand stops changing, as an equality does.
+        lattice: Whether it has several thresholds.
     """
 
     measure: Callable[..., tuple[Array, Array | None]]
     size: int
     strict: bool = False
     flat: bool = False
+    lattice: bool = False
 
 
 def _is_float(aval: Any) -> bool:
@@ -93,9 +95,9 @@ def _library_call(step: Step, size: int) -> Kind | None:
     if len(shapes) != 2 or not _is_float(step.inputs[1]):
         return None
     if name == "searchsorted" and len(shapes[0]) == 1 and shapes[0][0]:
-        return Kind(_in_table, math.prod(shapes[1]))
+        return Kind(_in_table, math.prod(shapes[1]), lattice=True)
     if name in ("remainder", "floor_divide") and (shapes[0] == shapes[1] or () in shapes):
-        return Kind(lambda a, b: _whole(a / b.astype(a.dtype)), size)
+        return Kind(lambda a, b: _whole(a / b.astype(a.dtype)), size, lattice=True)
     return None
 
 
@@ -109,7 +111,7 @@ def kind_of(step: Step, used: Sequence[bool]) -> Kind | None:
         case _ if not size:
             return None
         case "ge" if is_under(DECLARED, step):
-            return Kind(lambda gap, number: (gap, lax.stop_gradient(number)), size)
+            return Kind(lambda gap, number: (gap, lax.stop_gradient(number)), size, lattice=True)
         case "gt" | "ge" | "lt" | "le" | "lt_to" | "le_to":
             # Each is turned to rise with its first operand: a < b flips where a ≥ b does.
             return Kind(lambda a, b: (a - b, None), size, strict=name[:2] in ("gt", "le"))
@@ -118,13 +120,13 @@ def kind_of(step: Step, used: Sequence[bool]) -> Kind | None:
         case "convert_element_type" if result.dtype == bool:
             return Kind(lambda x: (jnp.abs(x), None), size, strict=True, flat=True)
         case "convert_element_type" if jnp.issubdtype(result.dtype, jnp.integer):
-            return Kind(_whole, size)
+            return Kind(_whole, size, lattice=True)
         case "floor" | "ceil":
-            return Kind(_whole, size, strict=name == "ceil")
+            return Kind(_whole, size, strict=name == "ceil", lattice=True)
         case "round":
-            return Kind(lambda x: _whole(x + 0.5), size)
+            return Kind(lambda x: _whole(x + 0.5), size, lattice=True)
         case "rem":
-            return Kind(lambda a, b: _whole(a / b), size)
+            return Kind(lambda a, b: _whole(a / b), size, lattice=True)
         case "sign":
             return Kind(_signs, 2 * size, strict=True)
         case "argmax" | "argmin":

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._base.reductions import least
 from jaxmc._program.code import ESTIMATOR, Code, Step, read_body
-from jaxmc._program.interpreter import PLAIN, Body, while_loop
+from jaxmc._program.interpreter import PLAIN, Body, bind, while_loop
 from jaxmc._program.switches import Role, Switch, Switches, listed
 
 
@@ -36,14 +37,26 @@ class Level(NamedTuple):
 def _record(switch: Switch, operands: Sequence[Any], dtype: Any) -> Any:
     """The level of `switch`; or if it is hidden, only a number that changes when it flips."""
     gap, number = switch.kind.measure(*map(jnp.asarray, operands))
-    gap = gap.astype(dtype).ravel()
-    level = Level(gap, jnp.ones_like(gap) if number is None else number.astype(dtype).ravel())
+    gap = gap.astype(dtype)
+    level = Level(gap, jnp.ones_like(gap) if number is None else number.astype(dtype))
     if switch.role is not Role.HIDDEN:
         return level
     # Unequal weights, so that two flips in opposite directions seldom cancel.
-    weights = (1 + np.arange(gap.size) % 3).astype(dtype) / 2
+    weights = (1 + np.arange(gap.size) % 3).astype(dtype).reshape(gap.shape) / 2
     index = jnp.nan_to_num(level.index(np.bool_(switch.kind.strict)), posinf=0, neginf=0)
     return (weights * index).sum()
+
+
+def _extreme(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+    (terms,), (result,), axes = operands, step.outputs, step.params["axes"]
+    if not jnp.issubdtype(result.dtype, jnp.floating) or not step.inputs[0].size:
+        return bind(step, bodies, operands)
+    rows = jnp.moveaxis(terms, axes, range(len(axes)))
+    rows = rows.reshape(-1, *result.shape)
+    return [least(rows) if step.name == "reduce_min" else -least(-rows)]
+
+
+_STEADY = PLAIN.with_rules(reduce_min=_extreme, reduce_max=_extreme)
 
 
 class _Recording(NamedTuple):
@@ -84,7 +97,7 @@ def _through(
 ) -> list[Any]:
     """The results of a step that has switches within it, and then their records."""
     if step.name == ESTIMATOR:
-        bodies = [Body(*read_body(step.params["jaxpr"]), PLAIN)]
+        bodies = [Body(*read_body(step.params["jaxpr"]), _STEADY)]
     recording: Any = [_Recording(*pair, dtype) for pair in zip(bodies, inner, strict=True)]
     if step.name == "scan":
         return list(PLAIN.rules["scan"](step, recording, operands))
@@ -112,14 +125,16 @@ def _run(
             records.append(_record(item, given[1], dtype))
         return rule(step, *given)
 
-    return PLAIN.run(code, values, inputs, watch), records
+    return _STEADY.run(code, values, inputs, watch), records
 
 
-def records_of(
-    code: Code, values: Sequence[Any], inputs: Sequence[Any], switches: Switches, role: Role
-) -> list[Any]:
-    """A flat `Level` for each switch with this `role`, or a number for each hidden one."""
-    records = _run(code, values, inputs, switches, code.outputs[0].dtype)[1]
-    pairs = zip(listed(switches), records, strict=True)
-    own = [record for switch, record in pairs if switch.role is role]
-    return jax.tree.map(jnp.sum if role is Role.HIDDEN else jnp.ravel, own)
+def recorded_run(
+    code: Code, values: Sequence[Any], inputs: Sequence[Any], switches: Switches
+) -> tuple[Array, dict[str, list[Any]]]:
+    """The one result of `code`; and by role, a flat `Level` for each switch, or a hidden one's tally."""
+    (result,), records = _run(code, values, inputs, switches, code.outputs[0].dtype)
+    by_role: dict[str, list[Any]] = {role.name: [] for role in Role}
+    for switch, record in zip(listed(switches), records, strict=True):
+        finish = jnp.sum if switch.role is Role.HIDDEN else jnp.ravel
+        by_role[switch.role.name].append(jax.tree.map(finish, record))
+    return jnp.asarray(result), by_role

@@ -107,8 +107,22 @@ def is_rewritten(code: Code) -> bool:
     return not code.names.isdisjoint(_REWRITTEN)
 
 
+def _longest(code: Code) -> int:
+    return min(_MAX_TERMS, _MAX_COPIED // max(code.size, 1))
+
+
 def interpreter_for(code: Code, *, on_cpu: bool, differentiated: bool) -> Interpreter:
     """The fastest way to run `code` on a batch. Unless `differentiated`, it skips custom rules."""
     # Reverse mode pads each term back to a whole vector, which costs more than writing out saves.
-    longest = 0 if differentiated else min(_MAX_TERMS, _MAX_COPIED // max(code.size, 1))
+    longest = 0 if differentiated else _longest(code)
     return _interpreter(longest if on_cpu else None, differentiated)
+
+
+@functools.cache
+def _portable(longest: int) -> Interpreter:
+    return _interpreter(longest, True).with_rules(cond=branch)
+
+
+def portable_interpreter(code: Code) -> Interpreter:
+    """A fast way to run `code` on a CPU, which keeps its custom rules and suits any backend."""
+    return _portable(_longest(code))
