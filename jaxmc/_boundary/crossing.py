@@ -35,6 +35,7 @@ from jaxmc._statistics import thresholds
 
 OFFSETS = (-4.0, -1.0, 1.0, 4.0)  # Where the two sides are looked at, in margins from the root.
 WIDEST_MARGIN = 2.0**-6
+_NEAR = 0.4  # Standard deviations; see `near_root`.
 
 
 class Aim(NamedTuple):
@@ -64,11 +65,15 @@ class Aim(NamedTuple):
 
 
 class Line(NamedTuple):
-    """The points `foot + s · directions[0]`, for level number `which`, and a root on them."""
+    """The points `foot + s · directions[0]`, for level number `which`, and a root on them.
+
+    The sample itself is at position `own`.
+    """
 
     which: Array
     foot: Array
     directions: Array
+    own: Array
     root: Root
     margin: Array
 
@@ -106,12 +111,21 @@ def _choices(aim: Aim, u: Array, dither: Array) -> tuple[Array, Array, Array]:
 
 
 def draw_line(
-    field: Field, aim: Aim, theta: Theta, u: Array, data: Array, spread: Array | float = 1.0
+    field: Field,
+    aim: Aim,
+    theta: Theta,
+    u: Array,
+    data: Array,
+    spread: Array | float = 1.0,
+    anchored: bool = False,
 ) -> Line:
-    """The line that the uniforms `u` stand for, with its distance from the centre times `spread`."""
+    """The line that the uniforms `u` stand for, at `spread` times its distance from the centre.
+
+    Unless the caller needs it, as for `near_root`, the sample's own position chooses the root.
+    """
     field, theta = field.frozen(), lax.stop_gradient(theta)
-    dither, goal = _noise(u)
-    which, turn, u = _choices(aim, u, dither)
+    spare, goal = _noise(u)
+    which, turn, u = _choices(aim, u, spare)
     few = aim.directions.shape[1]
     rows = aim.directions.reshape(-1, aim.directions.shape[2])
     directions = jnp.stack([pick(rows, few * which + (turn + i) % few) for i in range(few)])
@@ -121,28 +135,21 @@ def draw_line(
     own = dot(z * along)
     foot = spread * (z - own * along)
 
-    def level(s: Array) -> Level:
-        return field.sought(theta, foot + s * along, data, which)
-
-    # The sample's own position on the line is free to choose among the roots.
-    coins = normal_cdf(own), goal
     root = draw_root(
-        level,
-        pick(field.strict(), which),
-        aim.deep,
-        field.has_lattices,
-        coins,
-        margin / 4,
-        pick(aim.slopes, which),
+        lambda s: field.sought(theta, foot + s * along, data, which),
+        strict=pick(field.strict(), which),
+        deep=aim.deep,
+        several=field.has_lattices,
+        coins=(spare if anchored else normal_cdf(own), goal),
+        tolerance=margin / 4,
+        slope=pick(aim.slopes, which),
     )
     root = root._replace(position=jnp.where(root.weight > 0, root.position, own))
     if field.rounds_to_uniforms:
-        grains = float(jnp.finfo(u.dtype).epsneg) / density(
-            jnp.maximum(foot + root.position * along, 0)
-        )
-        grains = jnp.where(along == 0, 0, jnp.abs(along) * jnp.minimum(grains, 1))
-        margin = jnp.clip(4 * grains.max(), margin, WIDEST_MARGIN)
-    return Line(which, foot, directions, root, margin)
+        upper = jnp.maximum(foot + root.position * along, 0)
+        grains = jnp.minimum(float(jnp.finfo(u.dtype).epsneg) / density(upper), 1)
+        margin = jnp.clip(4 * dot(jnp.abs(along) * grains), margin, WIDEST_MARGIN)
+    return Line(which, foot, directions, own, root, margin)
 
 
 class Flips(NamedTuple):
@@ -199,6 +206,19 @@ class Crossing(NamedTuple):
         """The change in each column between the inner two offsets, and between the outer two."""
         values = self.sides.value
         return values[2] - values[1], values[3] - values[0]
+
+    def near_root(self, either_side: bool) -> Array:
+        """A weight of mean one along the line, which is zero far from the root.
+
+        A design that is adapted to the integrand has few points along most of a line, and many
+        next to the boundary, on the side where the integrand is larger.
+        """
+        own, past = self.line.own, self.line.own - self.line.root.position
+        weight = jnp.exp((own**2 - (past / _NEAR) ** 2) / 2) / _NEAR
+        if either_side:
+            return weight
+        before, after = (dot(jnp.abs(side)) for side in lax.stop_gradient(self.sides.value[1:3]))
+        return jnp.where((past > 0) == (after > before), 2 * weight, 0)
 
     def jump(self, linear: bool = False) -> Array:
         """The jump in each column, with the slopes on either side taken out.

@@ -59,11 +59,14 @@ def _directions(normals: Array) -> tuple[Array, Array]:
     def cosines(direction: Array) -> Array:
         return (normals * direction[None]).sum(1)
 
-    # Tried on points that had no say in it, so that a face which few points lie near still tells.
-    trial = cosines(_unit(normals[: len(normals) // 2].sum(0)))
+    # The mean is tried on points that had no say in it. If it misses some of their faces, as it
+    # does for the largest of many variates, it leans to the diagonal.
+    half = _unit(normals[: len(normals) // 2].sum(0))
+    missed = (seen & (cosines(half) <= 0)).sum().astype(dtype) / count
+    lean = 8 * missed * jnp.sign(half.sum()) * size**-0.5
+    trial, mean = cosines(_unit(half + lean)), _unit(_unit(normals.sum(0)) + lean)
     slant = trial.sum() * jnp.where(seen, 1 / trial, 0).sum() / count**2
     straight = seen.any() & jnp.where(seen, trial > 0, True).all() & (slant < thresholds.CURVED)
-    mean = _unit(normals.sum(0))
     if size == 1:
         return jnp.ones((1, 1), dtype), straight
 

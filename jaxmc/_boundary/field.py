@@ -84,7 +84,7 @@ def read_integrand(integrand: Integrand, theta: Theta, space: Space) -> Program:
 def survey_of(program: Program, moved: Sequence[bool], order: int, hidden: bool = False) -> Survey:
     """The switches of such a program, if these parameters are `moved`."""
     traits = [Trait.MOVED if moves else NONE for moves in moved]
-    return survey(program.code, [*traits, Trait.SAMPLED, Trait.KEYED], order, hidden)
+    return survey(program, [*traits, Trait.SAMPLED, Trait.KEYED], order, hidden)
 
 
 def _has_extremes(switch: Switch) -> bool:

@@ -26,7 +26,7 @@ from jaxmc._boundary.term import Edges, marks_of
 from jaxmc._engine.batching import Span
 from jaxmc._engine.derivative import lane_means
 from jaxmc._engine.design import Design
-from jaxmc._engine.doubts import FIRST_ORDER, Doubt, Marks, watched
+from jaxmc._engine.doubts import FIRST_ORDER, Doubt, Marks, raised, watched
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.space import Space
@@ -120,7 +120,7 @@ class _Rule:
 
         def means(changed: Moves) -> Array:
             def term(u: Array, key: Any) -> Term:
-                columns, level = edges.sample(theta, u, key, jumps_at)
+                columns, level = edges.sample(theta, u, key, jumps_at, setting.design.adapted)
                 if "while" not in edges.field.moving.code.names:
                     return Term(columns * level(_with(theta, changed)))
                 # Reverse mode cannot go through a loop, but can through a gradient that is known.
@@ -182,7 +182,7 @@ class _Rule:
             if edges.found is not None:
                 slope += self._summed(edges, theta, moves, setting)
             marks |= (own := marks_of(edges, theta, self.lines))
-            moved |= {doubt: jnp.zeros_like(own[doubt]) for doubt in FIRST_ORDER if doubt in own}
+            moved |= {doubt: raised(moves) for doubt in FIRST_ORDER if doubt in own}
         return (zeros, marks), (slope, moved)
 
 
@@ -198,7 +198,7 @@ def boundary_drift(
         setting: The run.
     """
     integrand = read_integrand(lambda _, u, key: to_columns(value(u, key), space.dtype), [], space)
-    found = survey(integrand.code, [Trait.MOVED | Trait.SAMPLED, Trait.MOVED | Trait.KEYED], order)
+    found = survey(integrand, [Trait.MOVED | Trait.SAMPLED, Trait.MOVED | Trait.KEYED], order)
     switches = sorted(listed(found.switches), key=lambda switch: switch.role is not Role.HIDDEN)
     if not (lines := list(dict.fromkeys([*(switch.line for switch in switches), *found.kinks]))):
         return None, []

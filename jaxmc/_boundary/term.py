@@ -62,11 +62,15 @@ class Edges(NamedTuple):
         return jax.tree.map(lambda a: jnp.where(active, a, 0), result)
 
     def sample(
-        self, theta: Theta, u: Array, key: Any, jumps_at: Theta | None = None
+        self, theta: Theta, u: Array, key: Any, jumps_at: Theta | None = None, adapted: bool = False
     ) -> tuple[Array, Callable[[Theta], Array]]:
-        """Columns, and a number as a function of the parameters: the term is their product's slope.
+        """Columns, and a function of the parameters: the term is the slope of their product.
 
-        With `jumps_at`, the integrand takes those parameters, and the columns are linear in it.
+        Args:
+            theta: The parameters.
+            u, key: What the sample is made from.
+            jumps_at: Other parameters for the integrand itself. The columns are then linear in it.
+            adapted: Whether the points follow the integrand, and not this term.
         """
         assert self.found is not None
         field, aim, data = self.field, self.found.aim, data_of(key)
@@ -74,10 +78,12 @@ class Edges(NamedTuple):
         def parted(theta: Theta) -> Theta:
             return field.shifted(theta, aim.heading, aim.parting)
 
-        theta, seen_at = parted(theta), jumps_at and parted(jumps_at)
-        crossing = cross(field, aim, theta, draw_line(field, aim, theta, u, data), data, seen_at)
-        jump = crossing.jump(linear=jumps_at is not None)
-        columns = jump * (crossing.factor if jumps_at else jnp.where(jump == 0, 0, crossing.factor))
+        theta, linear = parted(theta), jumps_at is not None
+        line = draw_line(field, aim, theta, u, data, anchored=adapted)
+        crossing = cross(field, aim, theta, line, data, jumps_at and parted(jumps_at))
+        jump, factor = crossing.jump(linear), crossing.factor
+        factor = factor * crossing.near_root(either_side=linear) if adapted else factor
+        columns = jump * (factor if linear else jnp.where(jump == 0, 0, factor))
 
         def level(theta: Theta) -> Array:
             gap = field.gap(parted(theta), crossing.point, data, crossing.line.which, guarded=True)

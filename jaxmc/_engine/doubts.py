@@ -15,6 +15,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc._base.autodiff import no_tangent, tangents_of
@@ -94,6 +95,11 @@ class Doubted(Module):
         self.estimate, self.marks = estimate, marks
 
 
+def raised(moves: dict[int, Array]) -> Array:
+    """A tangent for a mark. JAX would drop one that did not depend on the parameters' tangents."""
+    return 0 * next(iter(moves.values())).ravel()[:1].real.sum().astype(np.float32)
+
+
 def watched(
     mark: Array, theta: list[Array], holds: Callable[[dict[int, Array]], bool], after: int = 0
 ) -> Array:
@@ -111,7 +117,8 @@ def watched(
         mark, theta = primals
         if after:
             return watched(mark, theta, holds, after - 1), no_tangent(mark)
-        return mark, jnp.zeros_like(mark) if holds(tangents_of(tangents[1])) else no_tangent(mark)
+        moves = tangents_of(tangents[1])
+        return mark, raised(moves) if moves and holds(moves) else no_tangent(mark)
 
     return identity(mark, theta)
 

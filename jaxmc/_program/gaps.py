@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._base.reductions import least
 from jaxmc._program.code import Step
 from jaxmc._program.scopes import DECLARED, is_under
 
@@ -52,11 +53,10 @@ def _signs(x: Array) -> tuple[Array, None]:
 
 def _leads(axis: int, sign: int, x: Array) -> tuple[Array, None]:
     """How far each element is ahead of the best of the others."""
-    x = sign * x
-    places = lax.broadcasted_iota(np.int32, x.shape, axis)
-    best = places == jnp.expand_dims(lax.argmax(x, axis, np.int32), axis)
-    second = jnp.where(best, -np.inf, x).max(axis, keepdims=True)
-    return x - jnp.where(best, second, x.max(axis, keepdims=True)), None
+    behind = -sign * jnp.moveaxis(x, axis, 0)
+    best = lax.broadcasted_iota(np.int32, behind.shape, 0) == lax.argmin(behind, 0, np.int32)[None]
+    first, second = least(behind), least(jnp.where(best, np.inf, behind))
+    return jnp.where(best, second[None], first[None]) - behind, None
 
 
 def _pairs(step: Step, axis: int) -> Kind | None:
@@ -75,7 +75,7 @@ def _pairs(step: Step, axis: int) -> Kind | None:
     return Kind(measure, len(first) * math.prod(shape) // shape[axis])
 
 
-def _in_table(table: Array, x: Array) -> tuple[Array, Array]:
+def _in_table(table: Array, x: Array, *_: Any) -> tuple[Array, Array]:
     """A search compares with other entries as `x` moves. The nearest entry gives one level."""
     x = x.astype(table.dtype)
     still, last = lax.stop_gradient(table), len(table) - 1
@@ -87,17 +87,17 @@ def _in_table(table: Array, x: Array) -> tuple[Array, Array]:
     return (x - table[nearest]) / spacing, (nearest + 1).astype(table.dtype)
 
 
-def _library_call(step: Step, size: int) -> Kind | None:
-    """The functions of `jax.numpy` whose own steps would hide their one switch, or show several."""
-    name, shapes = step.params.get("name"), [aval.shape for aval in step.inputs]
-    if name == "signbit" and len(shapes) == 1:
-        return Kind(lambda x: (x, None), size)
-    if len(shapes) != 2 or not _is_float(step.inputs[1]):
+def _named_call(step: Step, size: int) -> Kind | None:
+    """For the `NAMED_CALLS`, whose own operands come first."""
+    name, shapes = step.params["name"], [aval.shape for aval in step.inputs]
+    if name == "signbit":
+        return Kind(lambda x, *_: (x, None), size)
+    if len(shapes) < 2:
         return None
     if name == "searchsorted" and len(shapes[0]) == 1 and shapes[0][0]:
         return Kind(_in_table, math.prod(shapes[1]), lattice=True)
-    if name in ("remainder", "floor_divide") and (shapes[0] == shapes[1] or () in shapes):
-        return Kind(lambda a, b: _whole(a / b.astype(a.dtype)), size, lattice=True)
+    if name in ("remainder", "floor_divide") and (shapes[0] == shapes[1] or () in shapes[:2]):
+        return Kind(lambda a, b, *_: _whole(a / b.astype(a.dtype)), size, lattice=True)
     return None
 
 
@@ -137,5 +137,5 @@ def kind_of(step: Step, used: Sequence[bool]) -> Kind | None:
         case "top_k" if used[1]:
             return _pairs(step, step.params.get("axis", -1))
         case "jit":
-            return _library_call(step, size)
+            return _named_call(step, size)
     return None

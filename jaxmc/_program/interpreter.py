@@ -19,6 +19,8 @@ from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, WATCHED, Code, Step, re
 from jaxmc._program.custom_rules import rebuilt
 
 _LARGEST_INLINED = 16  # Steps. A larger jitted function stays one, so that it is traced only once.
+# Functions of jax.numpy that stay calls, since each is one switch that its own steps would hide.
+NAMED_CALLS = ("searchsorted", "remainder", "floor_divide", "signbit")
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,13 @@ class Interpreter:
         """An interpreter with further rules."""
         return replace(self, rules={**self.rules, **rules})
 
+    def bodies_of(self, step: Step, values: Sequence[Any]) -> list[Body]:
+        """The bodies of `step`, given the values of the code that it is in."""
+        bodies, start = [], step.first
+        for code in step.bodies:
+            bodies.append(Body(code, values[start : (start := start + len(code.values))], self))
+        return bodies
+
     def run(
         self, code: Code, values: Sequence[Any], inputs: Sequence[Any], watch: Watch | None = None
     ) -> list[Any]:
@@ -58,13 +67,9 @@ class Interpreter:
             return [known[place] if place >= 0 else values[~place] for place in places]
 
         for number, step in enumerate(code.steps):
-            bodies, start = [], step.first
-            for body in step.bodies:
-                bodies.append(Body(body, values[start : start + len(body.values)], self))
-                start += len(body.values)
             rule = self.rules.get(step.name, self.default or bind)
             with _as_written(step):
-                given = step, bodies, fetch(step.operands)
+                given = step, self.bodies_of(step, values), fetch(step.operands)
                 known += rule(*given) if watch is None else watch(number, rule, *given)
         return fetch(code.results)
 
@@ -98,12 +103,19 @@ def bind(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequenc
 def inline(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
     """The rule that puts a call's body in its place."""
     code, interpreter = bodies[0].code, bodies[0].interpreter
+    name = step.params.get("name")
     # Only a step can read an array that stands for a reference.
-    if code.size <= _LARGEST_INLINED or not code.names.isdisjoint(("get", "swap", "addupdate")):
+    whole = code.size > _LARGEST_INLINED and code.names.isdisjoint(("get", "swap", "addupdate"))
+    if not whole and name not in NAMED_CALLS:
         return bodies[0](*operands)
     if interpreter not in code.derived:
-        code.derived[interpreter] = jax.jit(lambda *given: interpreter.run(code, *given))
-    return code.derived[interpreter](list(bodies[0].values), list(operands))
+
+        def call(inputs: list[Any], values: list[Any]) -> list[Any]:
+            return interpreter.run(code, values, inputs)
+
+        call.__name__ = name if name in NAMED_CALLS else call.__name__
+        code.derived[interpreter] = jax.jit(call)
+    return code.derived[interpreter](list(operands), list(bodies[0].values))
 
 
 def _checkpoint(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:

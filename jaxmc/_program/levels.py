@@ -81,7 +81,8 @@ def _through_while(step: Step, bodies: list[_Recording], operands: Sequence[Any]
     def recorded(carry: list[Any]) -> list[Any]:
         *moved, records = turn(*operands[middle:end], *carry[:-1])
         records = going(*operands[:middle], *carry[:-1])[-1] + records
-        return [*moved, carry[-1] + jnp.stack([record.sum() for record in records])]
+        # Each turn counts as well, since the loop's own condition holds at all of them.
+        return [*moved, carry[-1] + 1 + jnp.stack([record.sum() for record in records])]
 
     def condition(carry: list[Any]) -> Any:
         return going.body(*operands[:middle], *carry[:-1])[0]

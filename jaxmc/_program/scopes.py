@@ -18,6 +18,7 @@ SAMPLING = "jaxmc_sampling"  # An estimator's call within another program.
 USER = "jaxmc_user"  # A user's function.
 OWN = "jaxmc_own"  # Ours, within a user's. Its comparisons only choose between equal formulas.
 CHOICE = "jaxmc_choice"  # Ours, with comparisons that are real switches, as in a discrete draw.
+SEALED = "jaxmc_sealed"  # Ours, and no switch of a user's function within it matters either.
 DECLARED = "jaxmc_declared"  # See `declare_switch`.
 NODES = "jaxmc_nodes"  # The nodes of a quadrature rule, which stand for a continuous variable.
 
@@ -28,8 +29,10 @@ def is_under(scope: str, step: Step) -> bool:
 
 
 def owner_of(step: Step, outer: str) -> str:
-    """`USER`, `OWN` or `CHOICE`, whichever is innermost; `outer` is that of the calling step."""
+    """`SEALED`, or else the innermost of `USER`, `OWN` and `CHOICE`; `outer` is the caller's."""
     names = str(step.source.name_stack)
+    if outer == SEALED or SEALED in names:
+        return SEALED
     return max((outer, USER, OWN, CHOICE), key=names.rfind)
 
 

@@ -12,17 +12,21 @@ import jax.numpy as jnp
 
 from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, Code, Step, read_body
 from jaxmc._program.gaps import MAX_LEVELS, Kind, kind_of
-from jaxmc._program.interpreter import scan_counts
+from jaxmc._program.interpreter import PLAIN, Body, scan_counts
+from jaxmc._program.program import Program
 from jaxmc._program.scopes import (
+    CHOICE,
     DECLARED,
     NODES,
     OWN,
     SAMPLING,
+    USER,
     is_under,
     jax_files,
     line_of,
     owner_of,
 )
+from jaxmc._program.seams import Seams
 
 _CALLS = ("jit", "closed_call", "remat2", ESTIMATOR)
 _KINKS = frozenset(
@@ -98,11 +102,11 @@ def listed(switches: Switches) -> Iterator[Switch]:
                 yield from listed(inner)
 
 
-def bodies_of(step: Step) -> Sequence[Code]:
+def _bodies(step: Step, values: Sequence[Any]) -> list[Body]:
     """The code within `step` that is searched. An estimator adds its own boundary term."""
     if step.name == ESTIMATOR:
-        return () if is_under(SAMPLING, step) else (read_body(step.params["jaxpr"])[0],)
-    return () if step.name in CUSTOM_RULES else step.bodies
+        return [] if is_under(SAMPLING, step) else [Body(*read_body(step.params["jaxpr"]), PLAIN)]
+    return [] if step.name in CUSTOM_RULES else PLAIN.bodies_of(step, values)
 
 
 def _union(traits: Sequence[Trait]) -> Trait:
@@ -119,7 +123,8 @@ def _used(code: Code, wanted: Sequence[bool]) -> list[list[bool]]:
     end, marks = len(code.inputs) + sum(len(step.outputs) for step in code.steps), []
     for step in reversed(code.steps):
         end -= len(step.outputs)
-        marks.append([end + i in used for i in range(len(step.outputs))])
+        declared = any(wanted) and is_under(DECLARED, step)
+        marks.append([declared or end + i in used for i in range(len(step.outputs))])
         if any(marks[-1]) and step.name != "stop_gradient":
             used.update(step.operands)
     return marks[::-1]
@@ -159,10 +164,10 @@ def _switch(step: Step, kind: Kind, traits: Trait, place: _Place) -> Switch | No
     return Switch(kind, role, size, Trait.ROUGH in traits, line_of(step, place.line))
 
 
-def _looped(body: Code, traits: list[Trait], carry: slice, place: _Place, used: bool) -> Survey:
+def _looped(body: Body, traits: list[Trait], carry: slice, place: _Place, used: bool) -> Survey:
     """The survey of a loop's body, once what it carries has all the traits that it will get."""
     while True:
-        found = _survey(body, traits, [used] * len(body.results), place)
+        found = _survey(body, traits, [used] * len(body.code.results), place)
         carried = [a | b for a, b in zip(traits[carry], found.results, strict=False)]
         if carried == traits[carry]:
             return found._replace(results=[*carried, *found.results[len(carried) :]])
@@ -170,10 +175,9 @@ def _looped(body: Code, traits: list[Trait], carry: slice, place: _Place, used: 
 
 
 def _within(
-    step: Step, traits: list[Trait], used: list[bool], place: _Place
+    step: Step, bodies: list[Body], traits: list[Trait], used: list[bool], place: _Place
 ) -> tuple[list[Trait], list[Survey]]:
     """The traits of the results of a step that has bodies, and the survey of each body."""
-    bodies = bodies_of(step)
     if step.name in _CALLS:
         found = _survey(bodies[0], traits, used, place)
         return found.results, [found]
@@ -187,7 +191,7 @@ def _within(
         results = zip(*(found.results for found in each), strict=True)
         return [_union([traits[0], *options]) for options in results], each
     middle, place = step.params["cond_nconsts"], place._replace(hidden=True)
-    carry = slice(step.params["body_nconsts"], len(bodies[1].inputs))
+    carry = slice(step.params["body_nconsts"], len(bodies[1].code.inputs))
     turn = _looped(bodies[1], traits[middle:], carry, place, any(used))
     going = _survey(bodies[0], [*traits[:middle], *turn.results], [any(used)], place)
     return [trait | going.results[0] for trait in turn.results], [going, turn]
@@ -203,24 +207,27 @@ def _passed_on(step: Step, traits: Trait) -> Trait:
     return traits
 
 
-def _survey(code: Code, inputs: Sequence[Trait], wanted: Sequence[bool], outer: _Place) -> Survey:
-    known, switches, kinks = list(inputs), Switches(), []
+def _survey(body: Body, inputs: Sequence[Trait], wanted: Sequence[bool], outer: _Place) -> Survey:
+    code, known, switches, kinks = body.code, list(inputs), Switches(), []
+    seams = functools.cache(lambda: Seams(code, body.values))
     for number, (step, used) in enumerate(zip(code.steps, _used(code, wanted), strict=True)):
         operands = [known[i] if i >= 0 else NONE for i in step.operands]
         traits, place = _union(operands), outer._replace(owner=owner_of(step, outer.owner))
-        declared = is_under(DECLARED, step) and any(wanted)
-        theirs = place.owner != OWN or declared
+        theirs = place.owner in (USER, CHOICE) or is_under(DECLARED, step)
         kind = kind_of(step, used) if theirs else None
         if kind is not None:
-            if (any(used) or declared) and (switch := _switch(step, kind, traits, place)):
+            switch = _switch(step, kind, traits, place) if any(used) else None
+            if switch and not is_under(DECLARED, step) and seams().is_seamless(number):
+                kinks.append(switch.line)
+            elif switch:
                 switches[number] = switch
             continuous = (
                 step.name in ("rem", "sort", "top_k") or "remainder" in step.params.values()
             )
             results = [traits & (~NONE if continuous else _LASTING) | Trait.ROUGH] * len(used)
-        elif bodies_of(step) and (traits or is_under(NODES, step) or step.name == ESTIMATOR):
+        elif traits and (bodies := _bodies(step, body.values)):
             place = place._replace(line=line_of(step, place.line) if theirs else place.line)
-            results, inner = _within(step, operands, used, place)
+            results, inner = _within(step, bodies, operands, used, place)
             kinks += [line for found in inner for line in found.kinks]
             if any(found.switches for found in inner):
                 switches[number] = [found.switches for found in inner]
@@ -236,16 +243,19 @@ def _survey(code: Code, inputs: Sequence[Trait], wanted: Sequence[bool], outer: 
     return Survey([known[i] if i >= 0 else NONE for i in code.results], switches, kinks)
 
 
-def survey(code: Code, inputs: Sequence[Trait], order: int = 1, hidden: bool = False) -> Survey:
-    """Search `code`, whose inputs have these traits.
+def survey(
+    program: Program, inputs: Sequence[Trait], order: int = 1, hidden: bool = False
+) -> Survey:
+    """Search `program`, whose inputs have these traits.
 
     A function with a derivative rule of its own is taken at its word, and is not searched.
 
     Args:
-        code: The program.
+        program: Any program.
         inputs: The traits of its inputs.
-        order: Which derivative of the user's integrand is wanted; `code` computes the one before.
+        order: Which derivative of the user's integrand is wanted; `program` computes the one before.
         hidden: Whether to take it that no line can follow any switch.
     """
     place = _Place(_CONTINUOUS if order == 1 else _SMOOTH, hidden)
-    return _survey(code, inputs, [True] * len(code.results), place)
+    body = Body(program.code, program.values, PLAIN)
+    return _survey(body, inputs, [True] * len(body.code.results), place)

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxmc._base.autodiff import motion
 from jaxmc._program.program import Program
-from jaxmc._program.scopes import declare_switch
+from jaxmc._program.scopes import SEALED, declare_switch
 
 Condition = Callable[[Array], Array]
 _GRID = 41
@@ -87,7 +87,14 @@ def _moving(
     condition: Condition, still: Condition, root: Array, wanted: Array
 ) -> tuple[Array, Array]:
     """`root` with its implicit derivatives, and whether the condition crosses zero smoothly."""
-    value, slope = jax.jvp(still, (root,), (jnp.ones_like(root),))
+    # The root may be just past a corner, beyond which the condition is flat.
+    trials = root + 4 * float(jnp.finfo(root.dtype).eps) ** 0.75 * jnp.asarray(
+        [0, -1, 1], root.dtype
+    )
+    values, slopes = jax.jvp(jax.vmap(still), (trials,), (jnp.ones_like(trials),))
+    root, value, slope = (
+        jnp.select(list(slopes[:2] != 0), list(a[:2]), a[2]) for a in (trials, values, slopes)
+    )
     smooth = jnp.abs(value) <= 1e-2 * jnp.abs(slope)
 
     def newton(z: Array) -> Array:
@@ -101,11 +108,17 @@ def _moving(
 
 def true_intervals(condition: Condition, reach: float, switches: int, dtype: Any) -> Intervals:
     """Where `condition` is positive in [−reach, reach], if it switches at most `switches` times."""
-    still = _frozen(condition, dtype)
     even = np.linspace(-1, 1, _GRID)
     grid = jnp.asarray(reach * np.sinh(2 * even) / np.sinh(2), dtype)  # Finest where the mass is.
     # Where the condition is flat in z, a whole stretch changes sides at once as other things move.
     declare_switch(jax.vmap(condition)(grid))
+    with jax.named_scope(SEALED):
+        return _intervals(condition, grid, switches)
+
+
+def _intervals(condition: Condition, grid: Array, switches: int) -> Intervals:
+    dtype = grid.dtype
+    still = _frozen(condition, dtype)
     grid, values, unsure = _look_closer(still, grid, jax.vmap(still)(grid))
     true = values > 0
     passed = jnp.cumsum(true[1:] != true[:-1], dtype=np.int32)
