@@ -7,6 +7,7 @@ import sys
 import time
 
 import jax
+import jax.numpy as jnp
 
 import jaxmc as mc
 from jaxmc import problems
@@ -32,12 +33,8 @@ def main() -> int:
     bell = mc.integrate(key, gauss.f, gauss.measure, n)
     right &= _row("a Gaussian in 8 dimensions", bell, gauss.exact)
 
-    print("\nA gradient across a jump, where jax.grad of the samples gives 0")
-    z = mc.Normal(0.0, 1.0)
-    smooth = mc.rao_blackwellize(
-        lambda x, y, t: 1.0, z, where=lambda x, y, t: x + y - t, switches=1
-    )
-    slope = mc.sensitivity(key, smooth, z, 1.0, 2**14)
+    print("\nA gradient across a jump, where the derivative of every sample is 0")
+    slope = mc.sensitivity(key, lambda x, t: x.sum() > t, mc.Normal(jnp.zeros(2), 1.0), 1.0, 2**10)
     right &= _row("d/dt P(X + Y > t) at t = 1", slope, -math.exp(-1 / 4) / math.sqrt(4 * math.pi))
 
     start = time.perf_counter()

@@ -18,13 +18,13 @@ from jaxmc._engine.random import as_key, inside
 from jaxmc._engine.space import Space
 from jaxmc._measures.probit import standard_quantile
 from jaxmc._program.code import Step
-from jaxmc._program.flow import pruned
 from jaxmc._program.interpreter import PLAIN, Interpreter
 from jaxmc._program.levels import Level, recorded_run
 from jaxmc._program.program import Program
 from jaxmc._program.rewrites import portable_interpreter
 from jaxmc._program.slopes import GUARDED, NO_DERIVATIVE, slopes
 from jaxmc._program.switches import NONE, Role, Survey, Switch, Trait, listed, survey
+from jaxmc._program.usage import pruned
 from jaxmc._program.widening import widened
 
 Theta = list[Array]
@@ -151,6 +151,22 @@ class Field(Module):
         if self.count:
             z, data = jnp.zeros(self.space.dim, self.space.dtype), data_of(None)
             slopes(lambda t: self.levels(theta, z + t[0], data).gap, 1, z.dtype)
+
+    def reverses(self, theta: Theta) -> bool:
+        """Whether reverse mode can go from the levels to the parameters that are moved."""
+        z, data = jnp.zeros(self.space.dim, self.space.dtype), data_of(None)
+
+        def total(distance: Array) -> Array:
+            return self.levels(
+                self.shifted(theta, theta, distance), z, data, guarded=True
+            ).gap.sum()
+
+        try:
+            if "while" in self.moving.code.names:
+                jax.eval_shape(jax.grad(total), z[0])
+        except NO_DERIVATIVE:
+            return False
+        return True
 
     def frozen(self) -> Field:
         """The same, with no derivative in what the programs close over."""

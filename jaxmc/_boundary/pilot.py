@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ from jaxmc._statistics import thresholds
 _SHARE, _FEWEST_LINES, _MOST_LINES = 64, 512, 2**14  # One line for so many samples, within bounds.
 _ROOM = 2**20  # Numbers in the largest array of a round.
 _PARTED = 32.0  # Margins.
+_LARGEST = 1e6  # One contribution counts for no more, so that its square is in range.
 
 
 def pilot_shape(field: Field, n: int) -> tuple[int, int]:
@@ -65,7 +67,7 @@ class _Sight(NamedTuple):
         near, far, jump, size: For each column: see `Crossing`; and how large the values were.
         weight: What the jump stands for.
         counts: Whether a jump that is not finite is to be taken seriously.
-        real, clear: See `Crossing` and `Flips`.
+        real, clean: See `Crossing`; and whether, besides, nothing else flips near by.
         lost: Whether there may be a root that could not be resolved.
         depth, margin: See `Root` and `Line`.
         flipped: The number of moving levels that flip there.
@@ -82,7 +84,7 @@ class _Sight(NamedTuple):
     weight: Array
     counts: Array
     real: Array
-    clear: Array
+    clean: Array
     lost: Array
     depth: Array
     margin: Array
@@ -135,12 +137,21 @@ def _look(field: Field, aim: Aim, theta: Theta, u: Array, data: Array, spread: A
 
     extremes = (flips.count > 0) & aim.straight & (np.arange(len(aim.straight)) >= leaves)
     credited = jnp.where(extremes.any(), lax.argmax(extremes, 0, np.int32), which)
-    flipped = (flips.count[:leaves] > 0).sum(dtype=np.int32)
-    weight = root.weight * density(root.position) / jnp.maximum(flipped, 1).astype(u.dtype)
+    flipped = (flips.count[:leaves] > 0).astype(u.dtype).sum()
+    weight = root.weight * density(root.position) / jnp.maximum(flipped, 1)
     counts = (spread == 1) & (jnp.abs(root.position) < thresholds.REMOTE)
     return _Sight(
         *(which, credited, *crossing.steps, crossing.jump(), jnp.abs(crossing.sides.value).max(0)),
-        *(weight, counts, crossing.real, flips.clear, lost, root.depth, line.margin, flipped),
+        *(
+            weight,
+            counts,
+            crossing.real,
+            crossing.real & flips.clear,
+            lost,
+            root.depth,
+            line.margin,
+            flipped,
+        ),
         *_parting(field, aim, theta, crossing, data),
     )
 
@@ -163,80 +174,79 @@ class _Tally(NamedTuple):
     fewest: Array
 
 
-def _add(tally: _Tally, seen: _Sight) -> tuple[_Tally, Array]:
-    """`tally` with a round more, and how far that round would have the parameters parted."""
-    dtype = seen.size.dtype
-    eps, finite = float(jnp.finfo(dtype).eps), jnp.isfinite(seen.size)
+def _add(tally: _Tally, seen: _Sight) -> _Tally:
+    """`tally` with a round more."""
+    dtype, near, far = seen.size.dtype, jnp.abs(seen.near), jnp.abs(seen.far)
     # By the round's usual size too, since a value near zero may be what is left of larger ones.
-    usual = jnp.where(finite & seen.counts[:, None], seen.size, 0).mean(0, keepdims=True)
+    usual = jnp.where(jnp.isfinite(seen.size) & seen.counts[:, None], seen.size, 0).mean(0)[None]
     scale = jnp.maximum(seen.size, usual)
+    rounding, jump = float(jnp.finfo(dtype).eps) * scale, jnp.abs(seen.jump)
 
-    def exceeds(step: Array, roundings: float) -> Array:
-        return jnp.abs(step) > roundings * eps * scale
+    broken = ~jnp.isfinite(jump) & seen.counts[:, None]
+    plain = ((jump > thresholds.PLAIN_JUMP * rounding) | broken).any(1)
+    faint = (jump > thresholds.FAINT_JUMP * rounding).any(1)
+    stepped = (near > thresholds.PLAIN_JUMP * rounding) & (far < thresholds.SHRINKING * near)
+    pole = (far < thresholds.SWELLING * near) & (seen.size >= usual) & seen.clean[:, None]
+    doubtful = (stepped & (seen.lost[:, None] | pole)).any(1) | (seen.parting > 0)
 
-    broken = ~jnp.isfinite(seen.jump) & seen.counts[:, None]
-    plain = (exceeds(seen.jump, thresholds.PLAIN_JUMP) | broken).any(1)
-    faint = exceeds(seen.jump, thresholds.FAINT_JUMP).any(1)
-    stepped = exceeds(seen.near, thresholds.PLAIN_JUMP)
-    stepped &= jnp.abs(seen.far) < thresholds.SHRINKING * jnp.abs(seen.near)
-    swells = (jnp.abs(seen.far) < thresholds.SWELLING * jnp.abs(seen.near)) & (seen.size >= usual)
-    pole = seen.real & seen.clear & (stepped & swells).any(1)
-    tied = seen.parting > 0
-    doubtful = (seen.lost & stepped.any(1)) | pole | tied
-
-    rows = jnp.stack([seen.real, plain, faint, doubtful], 1).astype(np.int32)
-    size = jnp.nan_to_num(
-        safe_divide(jnp.abs(seen.jump), jnp.where(usual > 0, usual, scale)), posinf=0
-    )
-    energy = jnp.where(faint, jnp.minimum(size.max(1) * seen.weight, 1e6) ** 2, 0)
-    features = jnp.stack([seen.depth.astype(dtype), seen.speed], 1)
-    common = tied.sum() >= jnp.maximum(
-        2, thresholds.DOUBTFUL_ROOTS / 4 * seen.real.sum().astype(dtype)
-    ).astype(np.int32)
-    parting = safe_divide(seen.parting.sum(), tied.sum().astype(dtype))
+    size = safe_divide(jump, jnp.where(usual > 0, usual, scale)).max(1) * seen.weight
+    energy = jnp.where(faint & jnp.isfinite(size), jnp.minimum(size, _LARGEST) ** 2, 0)
+    rows = jnp.stack([seen.real, plain, faint, doubtful], 1).astype(dtype)
+    features = jnp.where(faint[:, None], jnp.stack([seen.depth, seen.speed], 1), 0)
     return _Tally(
         tally.counts.at[seen.which].add(rows),
         tally.energy.at[seen.credited].add(energy),
         tally.margins + (energy * seen.margin).sum(),
-        jnp.maximum(tally.largest, jnp.where(faint[:, None], features, 0).max(0)),
-        jnp.where(plain, seen.flipped, tally.fewest)
-        .min(initial=np.iinfo(np.int32).max)
-        .clip(max=tally.fewest),
-    ), jnp.where(common, 2 * parting, 0)
+        jnp.maximum(tally.largest, features.max(0)),
+        jnp.minimum(tally.fewest, jnp.where(plain, seen.flipped, np.inf).min()),
+    )
+
+
+def _parting_for(seen: _Sight) -> Array:
+    """How far to part the parameters; zero unless more switches coincide than chance would have."""
+    tied, roots = (
+        lines.astype(seen.parting.dtype).sum() for lines in (seen.parting > 0, seen.real)
+    )
+    common = tied >= jnp.maximum(2, thresholds.DOUBTFUL_ROOTS / 4 * roots)
+    return jnp.where(common, 2 * safe_divide(seen.parting.sum(), tied), 0)
 
 
 def _first(marked: Array) -> Array:
     return jnp.where(marked.any(), lax.argmax(marked, 0, np.int32), -1)
 
 
-def _concluded(field: Field, aim: Aim, tally: _Tally) -> Findings:
+def _by_switch(field: Field, numbers: Array) -> Array:
+    """For each level, the sum of `numbers` over the levels of its switch."""
+    return jax.ops.segment_sum(numbers, field.owners, field.owners.max() + 1)[field.owners]
+
+
+def _ends(field: Field, energy: Array, lines: int) -> Array:
+    """`Aim.ends`. The best chances go as the root of the mean squared contribution (Neyman)."""
+    dtype, leaves = energy.dtype, np.arange(len(energy)) < field.count
+    sizes = np.bincount(field.owners[leaves])[field.owners].astype(dtype)
+    # Few lines say little of one level, and more of its switch.
+    trust = lines / (lines + thresholds.TRUSTED_LINES * field.count)
+    pooled = _by_switch(field, jnp.where(leaves, energy, 0)) / sizes
+    shares = jnp.sqrt(jnp.where(leaves, trust * energy + (1 - trust) * pooled, energy))
+    spare = thresholds.SPARE_CHANCE
+    even = (spare * leaves / field.count).astype(dtype)
+    ends = jnp.cumsum((1 - spare) * safe_divide(shares, shares.sum()) + even)
+    return jnp.pad(ends / ends[-1], (1, 0))
+
+
+def _concluded(field: Field, aim: Aim, tally: _Tally, lines: int) -> Findings:
     roots, plain, faint, doubtful = tally.counts.T
-    dtype, leaves = tally.energy.dtype, np.arange(len(roots)) < field.count
     jumps = (plain > 0) | (2 * faint > roots) & (faint > 2)
     (depth, speed), margin = tally.largest, safe_divide(tally.margins, tally.energy.sum())
-
-    spare, shares = thresholds.SPARE_CHANCE, jnp.sqrt(tally.energy)
-    shares = (1 - spare) * safe_divide(shares, shares.sum()) + (
-        spare * leaves / field.count
-    ).astype(dtype)
-    ends = jnp.cumsum(shares)
     aim = aim._replace(
-        ends=jnp.pad(ends / ends[-1], (1, 0)),
+        ends=_ends(field, tally.energy, lines),
         # One margin for all, or a condition that is written twice might be seen so from one side.
         margins=jnp.maximum(aim.margins, jnp.where(jumps, aim.margins, 0).max()),
         deep=(depth > 0) | (jumps & ~aim.straight).any(),
     )
-
-    def by_switch(counts: Array) -> Array:
-        return jax.ops.segment_sum(counts, field.owners, len(field.switches[Role.MOVING]))[
-            field.owners
-        ]
-
-    many = by_switch(doubtful).astype(dtype) > thresholds.DOUBTFUL_ROOTS * by_switch(plain).astype(
-        dtype
-    )
-    unresolved = many & (by_switch(doubtful) > 1)
-    several = tally.fewest < jumps.sum(dtype=np.int32)
+    doubtful, plain = (_by_switch(field, count) for count in (doubtful, plain))
+    unresolved = (doubtful > 1) & (doubtful > thresholds.DOUBTFUL_ROOTS * plain)
+    several = tally.fewest < jumps.sum().astype(margin.dtype)
     cornered = jumps & (several | field.has_corners)
     blur = jnp.where(jumps.any(), margin / 4 + aim.parting * speed, 0)
     return Findings(aim, jumps.any(), blur, _first(unresolved), _first(cornered))
@@ -247,28 +257,21 @@ def explore(field: Field, theta: Theta, seed: Array, n: int) -> Findings:
     field, theta = field.frozen(), lax.stop_gradient(theta)
     aim = first_aim(field, theta, derive(seed, "directions"))
     (rounds, width), dtype, levels = pilot_shape(field, n), field.space.dtype, len(field.owners)
-    nothing = _Tally(
-        jnp.zeros((levels, 4), np.int32),
-        jnp.zeros(levels, dtype),
-        jnp.zeros((), dtype),
-        jnp.zeros(2, dtype),
-        jnp.asarray(np.int32(levels)),
-    )
+    zeros = partial(jnp.zeros, dtype=dtype)
+    nothing = _Tally(zeros((levels, 4)), zeros(levels), zeros(()), zeros(2), zeros(()) + np.inf)
+    spreads = np.resize(np.array([1, 1, 1, SPREAD], dtype), width)
 
     def one_round(state: Any) -> Any:
         number, parting, tally = state
-        parted = field.shifted(theta, aim.heading, parting)
-        places = number * width + jnp.arange(width, dtype=np.int32)
-        spreads = jnp.where(places % 4 == 3, SPREAD, 1).astype(dtype)
-        look = jax.vmap(lambda *point: _look(field, aim, parted, *point), -1)
-        tally, wanted = _add(
-            tally, look(*pilot_points(field, derive(seed, "lines"), number, width), spreads)
+        look = partial(_look, field, aim, field.shifted(theta, aim.heading, parting))
+        seen = jax.vmap(look, -1)(
+            *pilot_points(field, derive(seed, "lines"), number, width), spreads
         )
         # The first round to find switches that coincide parts them, and the pilot starts again.
-        again = (parting == 0) & (wanted > 0)
-        tally = jax.tree.map(lambda a, b: jnp.where(again, a, b), nothing, tally)
+        again = (parting == 0) & ((wanted := _parting_for(seen)) > 0)
+        tally = jax.tree.map(partial(jnp.where, again), nothing, _add(tally, seen))
         return jnp.where(again, 0, number + 1), jnp.where(again, wanted, parting), tally
 
     start = jnp.zeros((), np.int32), aim.parting, nothing
     _, parting, tally = lax.while_loop(lambda state: state[0] < rounds, one_round, start)
-    return _concluded(field, aim._replace(parting=parting), tally)
+    return _concluded(field, aim._replace(parting=parting), tally, rounds * width)

@@ -116,12 +116,12 @@ class _Rule:
         self, edges: Edges, theta: Theta, moves: Moves, setting: Setting, jumps_at: Any = None
     ) -> Array:
         """The boundary term along `moves`, for each column and lane."""
-        start = {i: theta[i] for i in moves}
+        start, reverses = {i: theta[i] for i in moves}, edges.field.reverses(theta)
 
         def means(changed: Moves) -> Array:
             def term(u: Array, key: Any) -> Term:
                 columns, level = edges.sample(theta, u, key, jumps_at, setting.design.adapted)
-                if "while" not in edges.field.moving.code.names:
+                if reverses:
                     return Term(columns * level(_with(theta, changed)))
                 # Reverse mode cannot go through a loop, but can through a gradient that is known.
                 rates = jax.jacfwd(lambda changed: level(_with(theta, changed)))(start)
@@ -198,7 +198,7 @@ def boundary_drift(
         setting: The run.
     """
     integrand = read_integrand(lambda _, u, key: to_columns(value(u, key), space.dtype), [], space)
-    found = survey(integrand, [Trait.MOVED | Trait.SAMPLED, Trait.MOVED | Trait.KEYED], order)
+    found = survey(integrand, [Trait.SAMPLED, Trait.KEYED], order, values=Trait.MOVED)
     switches = sorted(listed(found.switches), key=lambda switch: switch.role is not Role.HIDDEN)
     if not (lines := list(dict.fromkeys([*(switch.line for switch in switches), *found.kinks]))):
         return None, []

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import os
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, Code, Step
 from jaxmc._program.interpreter import scan_counts
-from jaxmc._program.scopes import DECLARED, SAMPLING, is_under
+from jaxmc._program.scopes import SAMPLING, is_under
 
 _CALLS = ("jit", "closed_call", "remat2", *CUSTOM_RULES)
 _COMPARISONS = ("lt", "le", "gt", "ge", "lt_to", "le_to", "argmax", "argmin")
@@ -94,31 +94,6 @@ def unread_inputs(code: Code) -> list[bool]:
     return [place not in read for place in range(len(code.inputs))]
 
 
-def pruned(code: Code) -> Code:
-    """`code` without the steps that no result needs, but for any that declares a switch."""
-    starts = list(
-        itertools.accumulate((len(s.outputs) for s in code.steps), initial=len(code.inputs))
-    )
-    needed, kept = set(code.results), []
-    for step, start in reversed(list(zip(code.steps, starts, strict=False))):
-        places = range(start, start + len(step.outputs))
-        if not needed.isdisjoint(places) or is_under(DECLARED, step) or _has_references(step):
-            needed.update(step.operands)
-            kept.append((step, places))
-    order = [*range(len(code.inputs)), *(place for _, own in kept[::-1] for place in own)]
-    new = {old: place for place, old in enumerate(order)}
-
-    def moved(places: Sequence[int]) -> tuple[int, ...]:
-        return tuple(new.get(place, place) for place in places)
-
-    steps = tuple(step._replace(operands=moved(step.operands)) for step, _ in kept[::-1])
-    return replace(code, steps=steps, results=moved(code.results))
-
-
-def _has_references(step: Step) -> bool:
-    return any(hasattr(aval, "inner_aval") for aval in step.inputs)
-
-
 def _is_key(aval: Any) -> bool:
     legacy = aval.dtype == np.uint32 and aval.shape[-1:] in ((2,), (4,))
     return legacy or jnp.issubdtype(aval.dtype, jax.dtypes.prng_key)
@@ -146,5 +121,6 @@ def warn_of_fixed_keys(code: Code, name: str, samples: int) -> None:
 def users_level() -> int:
     """How many frames up from its caller the first one outside this package and JAX is."""
     ours = tuple(f"{folder}{os.sep}" for folder in (Path(__file__).parents[1], *jax.__path__))
+    ours += (contextlib.__file__,)
     frames = traceback.extract_stack()[-2::-1]
     return 1 + next((i for i, f in enumerate(frames) if not f.filename.startswith(ours)), 0)

@@ -96,6 +96,10 @@ def _named_call(step: Step, size: int) -> Kind | None:
         return None
     if name == "searchsorted" and len(shapes[0]) == 1 and shapes[0][0]:
         return Kind(_in_table, math.prod(shapes[1]), lattice=True)
+    if name == "searchsorted":
+        # Under vmap the call does not say which table is for which number, so all pairs count.
+        pairs = math.prod(shapes[0]) * math.prod(shapes[1])
+        return Kind(lambda a, b, *_: (jnp.subtract.outer(b.astype(a.dtype), a), None), pairs)
     if name in ("remainder", "floor_divide") and (shapes[0] == shapes[1] or () in shapes[:2]):
         return Kind(lambda a, b, *_: _whole(a / b.astype(a.dtype)), size, lattice=True)
     return None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -100,6 +101,15 @@ def bind(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequenc
     return step.bind(*operands, **meshes.unplaced(step.params))
 
 
+def _called_from(call: Step, number: int, rule: Rule, step: Step, *given: Any) -> Sequence[Any]:
+    """A body's tracebacks end at its call, whose own is needed once the two are one program."""
+    if step.source.traceback is None or call.source.traceback is None:
+        return rule(step, *given)
+    source = step.source.replace(traceback=step.source.traceback + call.source.traceback)
+    with source_info_util.user_context(source.traceback):
+        return rule(step._replace(source=source), *given)
+
+
 def inline(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
     """The rule that puts a call's body in its place."""
     code, interpreter = bodies[0].code, bodies[0].interpreter
@@ -107,7 +117,7 @@ def inline(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Seque
     # Only a step can read an array that stands for a reference.
     whole = code.size > _LARGEST_INLINED and code.names.isdisjoint(("get", "swap", "addupdate"))
     if not whole and name not in NAMED_CALLS:
-        return bodies[0](*operands)
+        return interpreter.run(code, bodies[0].values, operands, partial(_called_from, step))
     if interpreter not in code.derived:
 
         def call(inputs: list[Any], values: list[Any]) -> list[Any]:

@@ -75,7 +75,5 @@ def jax_files(step: Step) -> list[str]:
 
 
 def line_of(step: Step, outer: str) -> str:
-    """The user's line for `step`. One of JAX's own jitted functions keeps that of its first call."""
-    if outer and any("trace_to_jaxpr" in call for call in jax_files(step)):
-        return outer
-    return source_info_util.summarize(step.source)
+    """The user's line for `step`; within one of JAX's jitted functions, that of the call, `outer`."""
+    return source_info_util.summarize(step.source) or outer

@@ -8,9 +8,10 @@ import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
-from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, Code, Step, read_body
+from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, Step, read_body
 from jaxmc._program.gaps import MAX_LEVELS, Kind, kind_of
 from jaxmc._program.interpreter import PLAIN, Body, scan_counts
 from jaxmc._program.program import Program
@@ -27,6 +28,7 @@ from jaxmc._program.scopes import (
     owner_of,
 )
 from jaxmc._program.seams import Seams
+from jaxmc._program.usage import usage
 
 _CALLS = ("jit", "closed_call", "remat2", ESTIMATOR)
 _KINKS = frozenset(
@@ -117,24 +119,12 @@ def _is_inexact(aval: Any) -> bool:
     return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)
 
 
-def _used(code: Code, wanted: Sequence[bool]) -> list[list[bool]]:
-    """For each step, which of its results reach one that is `wanted`, but for `stop_gradient`."""
-    used = {place for place, needed in zip(code.results, wanted, strict=True) if needed}
-    end, marks = len(code.inputs) + sum(len(step.outputs) for step in code.steps), []
-    for step in reversed(code.steps):
-        end -= len(step.outputs)
-        declared = any(wanted) and is_under(DECLARED, step)
-        marks.append([declared or end + i in used for i in range(len(step.outputs))])
-        if any(marks[-1]) and step.name != "stop_gradient":
-            used.update(step.operands)
-    return marks[::-1]
-
-
 class _Place(NamedTuple):
     """What is round the code that is being searched."""
 
     continuous: tuple[str, ...]
     hidden: bool
+    values: Trait
     owner: str = OWN
     line: str = ""
     turns: int = 1
@@ -210,8 +200,17 @@ def _passed_on(step: Step, traits: Trait) -> Trait:
 def _survey(body: Body, inputs: Sequence[Trait], wanted: Sequence[bool], outer: _Place) -> Survey:
     code, known, switches, kinks = body.code, list(inputs), Switches(), []
     seams = functools.cache(lambda: Seams(code, body.values))
-    for number, (step, used) in enumerate(zip(code.steps, _used(code, wanted), strict=True)):
-        operands = [known[i] if i >= 0 else NONE for i in step.operands]
+
+    def traits_at(place: int) -> Trait:
+        if place >= 0:
+            return known[place]
+        traced = isinstance(body.values[~place], jax.Array) and _is_inexact(code.values[~place])
+        return outer.values if traced else NONE
+
+    for number, (step, used) in enumerate(
+        zip(code.steps, usage(code, tuple(wanted)).results, strict=True)
+    ):
+        operands = list(map(traits_at, step.operands))
         traits, place = _union(operands), outer._replace(owner=owner_of(step, outer.owner))
         theirs = place.owner in (USER, CHOICE) or is_under(DECLARED, step)
         kind = kind_of(step, used) if theirs else None
@@ -240,11 +239,15 @@ def _survey(body: Body, inputs: Sequence[Trait], wanted: Sequence[bool], outer: 
             trait if _is_inexact(aval) else trait & _LASTING
             for trait, aval in zip(results, step.outputs, strict=True)
         ]
-    return Survey([known[i] if i >= 0 else NONE for i in code.results], switches, kinks)
+    return Survey(list(map(traits_at, code.results)), switches, kinks)
 
 
 def survey(
-    program: Program, inputs: Sequence[Trait], order: int = 1, hidden: bool = False
+    program: Program,
+    inputs: Sequence[Trait],
+    order: int = 1,
+    hidden: bool = False,
+    values: Trait = NONE,
 ) -> Survey:
     """Search `program`, whose inputs have these traits.
 
@@ -255,7 +258,9 @@ def survey(
         inputs: The traits of its inputs.
         order: Which derivative of the user's integrand is wanted; `program` computes the one before.
         hidden: Whether to take it that no line can follow any switch.
+        values: The traits of the arrays that it closed over.
     """
-    place = _Place(_CONTINUOUS if order == 1 else _SMOOTH, hidden)
+    place = _Place(_CONTINUOUS if order == 1 else _SMOOTH, hidden, values)
     body = Body(program.code, program.values, PLAIN)
-    return _survey(body, inputs, [True] * len(body.code.results), place)
+    found = _survey(body, inputs, [True] * len(body.code.results), place)
+    return found._replace(kinks=list(filter(None, found.kinks)))

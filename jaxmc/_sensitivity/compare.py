@@ -19,6 +19,7 @@ from jaxmc._engine.plan import Plan
 from jaxmc._methods.base import Method
 from jaxmc._methods.plain import Plain
 from jaxmc._sensitivity.base import GradientEstimator
+from jaxmc._sensitivity.boundary import Boundary
 from jaxmc._sensitivity.finite_difference import FiniteDifference
 from jaxmc._sensitivity.model import Model
 from jaxmc._sensitivity.pathwise import Pathwise
@@ -62,12 +63,14 @@ def _judge(estimates: dict[str, Estimate], coarse: Estimate) -> dict[str, Array]
     if "score" in estimates:
         marks["conditioned"] &= conflict("conditioned", "score")
     marks["common"] = conflict("common", "conditioned") & ~marks["conditioned"]
-    for name in ("score", "independent", "pathwise"):
+    for name in ("score", "independent", "pathwise", "boundary"):
         charges = [conflict(name, w) & ~marks[w] for w in ("common", "conditioned")]
         marks[name] = jnp.stack(charges).any()
     # Whatever jump the score misses, the pathwise estimator misses too.
     marks["pathwise"] |= conflict("pathwise", "score")
-    marks["pathwise"] |= estimates["pathwise"].status & Status.INVALID.value != 0
+    marks["pathwise"] |= conflict("pathwise", "boundary") & ~marks["boundary"]
+    for name in ("pathwise", "boundary"):
+        marks[name] |= estimates[name].status & np.int32(Status.INVALID | Status.JUMP) != 0
     return {name: marks[name] for name in estimates}
 
 
@@ -95,8 +98,9 @@ def compare_sensitivities(
 ) -> SensitivityReport:
     """Run every gradient estimator on one key, and mark those that disagree.
 
-    They are `"pathwise"`, central differences on `"common"` and on `"independent"` variates,
-    `"score"` if the measure is a function of `params` and allows it, and `"conditioned"` if given.
+    They are `"pathwise"`, `"boundary"`, central differences on `"common"` and on `"independent"`
+    variates, `"score"` if the measure is a function of `params` and allows it, and `"conditioned"`
+    if given.
     The test allows for sampling error, for the number of parameters and for the difference's bias,
     which one more run at twice the step measures. Its false alarms are under 1%.
 
@@ -118,7 +122,7 @@ def compare_sensitivities(
     Example:
         >>> z = mc.Normal(0.0, 1.0)
         >>> report = mc.compare_sensitivities(key, lambda x, t: x > t, z, 1.0, 2**16, step=0.05)
-        >>> print(report.disagrees["pathwise"], report.disagrees["common"])
+        >>> print(report.disagrees["pathwise"], report.disagrees["boundary"])
         True False
     """
     plan = Plan(n, method or Plain(), batch_size=batch_size, mesh=mesh)
@@ -129,10 +133,11 @@ def compare_sensitivities(
 
     common = FiniteDifference(step)
     estimates = {"common": run(common), "independent": run(FiniteDifference(step, common=False))}
-    try:
-        estimates["pathwise"] = run(Pathwise())
-    except _INAPPLICABLE:
-        estimates["pathwise"] = _unavailable(estimates["common"])
+    for name, estimator in ("pathwise", Pathwise()), ("boundary", Boundary()):
+        try:
+            estimates[name] = run(estimator)
+        except _INAPPLICABLE:
+            estimates[name] = _unavailable(estimates["common"])
     if model.moves_measure:
         with contextlib.suppress(*_INAPPLICABLE):
             estimates["score"] = run(Score())

@@ -14,7 +14,7 @@ from jaxmc._statistics.display import MAX_ROWS, Report, entries, with_error
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._statistics.status import FAULTS, Status
 
-ORDER = ("pathwise", "independent", "common", "score", "conditioned")
+ORDER = ("pathwise", "independent", "common", "score", "boundary", "conditioned")
 
 
 _CAUSES = {
@@ -22,6 +22,7 @@ _CAUSES = {
     "independent": "its step is too large, or its error bar too small",
     "common": "its step is too large",
     "score": "the parameters move a jump inside the integrand itself",
+    "boundary": "it cannot follow some switch, or the code has no derivative",
     "conditioned": "it is not the same integral, or it still jumps",
 }
 
@@ -71,7 +72,7 @@ class SensitivityReport(Report):
                 "A jump that no sample crosses within one step goes unseen. "
                 "If one may be there, raise step or n."
             )
-        elif "conditioned" not in names:
+        elif self.disagrees["boundary"] and "conditioned" not in names:
             yield "For less variance and no bias, integrate the jump out with rao_blackwellize."
 
     def _table(self) -> tuple[list[list[str]], list[str]]:

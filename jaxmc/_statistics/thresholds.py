@@ -167,8 +167,9 @@ CURVED = 2.0
 """A level gets one direction if the mean of its cosines with that, times the mean of their
 inverses, is below this. It is the factor by which slanting lines raise the second moment."""
 
-SPARE_CHANCE = 0.125
-"""The share of lines that is spread evenly over the levels, for jumps that the pilot missed."""
+SPARE_CHANCE, TRUSTED_LINES = 0.125, 8
+"""The share of lines that is spread evenly over the levels, for jumps that the pilot missed; and the
+lines that it takes for a level's own record to count as much as that of its whole switch."""
 
 DOUBTFUL_ROOTS = 0.05
 """A switch is in doubt if this share of its jumps, and two at least, could not be resolved or lay on

@@ -132,12 +132,20 @@ def test_gradients_flow_to_parameters(make, slope):
         mc.Bernoulli,
         lambda p: mc.Categorical(jnp.stack([p, 1 - p])),
         lambda p: mc.Mixture(jnp.stack([p, 1 - p]), [Z(), mc.Normal(1.0, 1.0)]),
-        lambda p: mc.Rejection(lambda x: -p * x, mc.Uniform(0.0, 1.0), 0.0),
     ],
 )
 def test_a_gradient_that_our_sampler_would_lose_raises(make):
     with pytest.raises(TypeError, match="Score"):
-        jax.grad(lambda p: mc.expect(KEY, lambda x: x, make(p), 64).value)(0.3)
+        mc.sensitivity(KEY, lambda x, p: x, make, 0.3, 64, estimator=mc.Pathwise())
+
+
+@pytest.mark.fast
+def test_the_gradient_of_a_rejection_sampler_raises():
+    def tilted(p):
+        return mc.Rejection(lambda x: -p * x, mc.Uniform(0.0, 1.0), 0.0)
+
+    with pytest.raises(TypeError, match="Score"):
+        jax.grad(lambda p: mc.expect(KEY, lambda x: x, tilted(p), 64).value)(0.3)
 
 
 def test_a_density_that_cannot_be_tabulated_is_invalid():

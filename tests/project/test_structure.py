@@ -48,7 +48,7 @@ def test_imports_run_downward_and_use_no_private_jax(layer):
 def describe(name, item):
     if inspect.isclass(item) and issubclass(item, enum.Enum):
         return f"{name}: {', '.join(f'{flag.name}={flag.value}' for flag in item)}"
-    if item in (mc.Estimate, mc.EstimateError):  # Users receive these, and do not build them.
+    if item in (mc.Estimate, mc.EstimateError, mc.JumpWarning):  # Users do not build these.
         return name
     signature = inspect.signature(item)
     bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]

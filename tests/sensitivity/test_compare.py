@@ -19,9 +19,15 @@ def test_pathwise_is_marked_at_a_jump_and_the_table_says_what_to_use():
     report = mc.compare_sensitivities(
         KEY, lambda x, t: x.sum() > t, pair, 1.0, 2**16, step=0.01, conditioned=(g, Z())
     )
-    assert list(report.estimates) == ["pathwise", "independent", "common", "conditioned"]
+    assert list(report.estimates) == [
+        "pathwise",
+        "independent",
+        "common",
+        "boundary",
+        "conditioned",
+    ]
     assert marked(report) == {"pathwise"}
-    assert "Use conditioned" in str(report) and "DISAGREES" in report._repr_html_()
+    assert "Use boundary" in str(report) and "DISAGREES" in report._repr_html_()
 
 
 @pytest.mark.slow
@@ -77,4 +83,7 @@ def test_code_that_jax_cannot_differentiate_still_gets_its_differences():
     def f(x, t):
         return jax.pure_callback(np.multiply, x, x, t, vmap_method="broadcast_all")
 
-    assert marked(mc.compare_sensitivities(KEY, f, Z(), 1.0, 256, step=0.1)) == {"pathwise"}
+    assert marked(mc.compare_sensitivities(KEY, f, Z(), 1.0, 256, step=0.1)) == {
+        "pathwise",
+        "boundary",
+    }
