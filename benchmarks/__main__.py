@@ -27,7 +27,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
     parser.add_argument(
-        "--only", default="", help="a pattern for the rows of scaling or calibration"
+        "--only", default="", help="a pattern for the rows of scaling, gradients or calibration"
     )
     parser.add_argument("--plot", help="where to save the plot of error against time")
     options = parser.parse_args()

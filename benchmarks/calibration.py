@@ -15,6 +15,7 @@ from scipy import stats
 
 import jaxmc as mc
 from benchmarks import peers
+from benchmarks.jumps import JUMPS
 from benchmarks.timing import table
 from jaxmc import problems
 
@@ -80,6 +81,9 @@ def cells():
             yield from (Cell(kind, name, method, n, precision) for method in methods)
             if n == SIZES[kind][0] and kind != "cured":
                 yield from (Cell(kind, name, peer, n, "float64") for peer in PEERS)
+    for name in JUMPS:
+        yield Cell("gradient", name, "Sobol", 2**12, "float32")
+        yield Cell("gradient", name, "Plain", 2**12, "float64")
 
 
 def one_pair(dim, n):
@@ -98,13 +102,17 @@ def runs(cell, problem):
             [(*PEERS[cell.method](integrand, dim, cell.n, seed), 0) for seed in range(KEYS)]
         ).T
 
-    options = {"method": METHODS[cell.method], "proposal": problem.proposal}
-    n = cell.n
+    options, n = {"method": METHODS[cell.method]}, cell.n
     if cell.method == ONE_PAIR:
         options["method"], n = one_pair(peers.on_cube(problem)[1], n)
 
     def one(key):
-        est = mc.integrate(key, problem.f, problem.measure, n, **options)
+        if cell.kind == "gradient":
+            est = problem.sensitivity(key, n, **options)
+        else:
+            est = mc.integrate(
+                key, problem.f, problem.measure, n, proposal=problem.proposal, **options
+            )
         return (
             est.value,
             est.stderr,
@@ -118,7 +126,8 @@ def runs(cell, problem):
 
 def study(cell):
     with jax.enable_x64(cell.precision == "float64"):
-        problem = (GROUPS["easy"]() | GROUPS[cell.kind]())[cell.problem]
+        group = JUMPS if cell.kind == "gradient" else GROUPS["easy"]() | GROUPS[cell.kind]()
+        problem = group[cell.problem]
         value, stderr, half, ok, rounding = runs(cell, problem)
     jax.clear_caches()
     covered, spread = np.abs(value - problem.exact) <= half, value.std(ddof=1)

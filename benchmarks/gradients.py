@@ -1,58 +1,111 @@
 """The cost of a gradient, and the efficiency of gradient estimators across a jump."""
 
+import re
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 import jaxmc as mc
+from benchmarks.jumps import DISCOUNT, JUMPS, Jump, normals, prices
 from benchmarks.timing import race, table
 
-STRIKE, RATE, SIGMA, DATES = 100.0, 0.05, 0.2, 16
-DELTA = 0.03103484  # An estimate, to ±3e-9: there is no closed form.
-
-TIMES = np.arange(1, DATES + 1) / DATES
+N = 2**18
+KEYS = 24
+ASIAN = JUMPS["asian"]
+TIMES = np.arange(1, 17) / 16
 _variances, _axes = np.linalg.eigh(np.minimum.outer(TIMES, TIMES))
-COMPONENTS = SIGMA * (_axes * np.sqrt(_variances) * np.sign(_axes[-1]))[:, ::-1]
+COMPONENTS = 0.2 * (_axes * np.sqrt(_variances) * np.sign(_axes[-1]))[:, ::-1]
 
 
 def excess(rest, first, spot):
     """The mean price less the strike, on a path built from its principal components."""
-    drift = (RATE - SIGMA**2 / 2) * TIMES + COMPONENTS[:, 1:] @ rest
-    return (spot * jnp.exp(drift + COMPONENTS[:, 0] * first)).mean() - STRIKE
+    drift = 0.03 * TIMES + COMPONENTS[:, 1:] @ rest
+    return (spot * jnp.exp(drift + COMPONENTS[:, 0] * first)).mean() - 100
 
 
-def digital(z, spot):
-    return np.exp(-RATE) * (excess(z[1:], z[0], spot) > 0)
+def against_differences(name, jump, steps, others=None):
+    """Rows for the best common-variate difference under each method, and for `Boundary`."""
 
+    def way(jump, method, estimator):
+        return lambda key: jump.sensitivity(key, N, estimator=estimator, method=method)
 
-def asian_delta():
-    n, z = 2**18, mc.Normal(jnp.zeros(DATES), 1.0)
-    outer, inner = mc.Normal(jnp.zeros(DATES - 1), 1.0), mc.Normal(0.0, 1.0)
-    smooth = mc.rao_blackwellize(lambda *_: np.exp(-RATE), inner, where=excess)
-
-    def way(f, measure, method, estimator):
-        return lambda key: mc.sensitivity(
-            key, f, measure, 100.0, n, estimator=estimator, method=method
-        )
-
-    ways = {
-        f"common difference, step {h}": way(digital, z, mc.Plain(), mc.FiniteDifference(h))
-        for h in (0.5, 1, 1.5, 2, 3)
+    methods = mc.Plain(), mc.Sobol()
+    groups = [
+        {f"difference, step {h}, {m}": way(jump, m, mc.FiniteDifference(h)) for h in steps}
+        for m in methods
+    ]
+    ours = {f"Boundary, {m}": way(jump, m, mc.Boundary()) for m in methods}
+    ours |= {
+        label: way(other, mc.Sobol(), mc.Pathwise()) for label, other in (others or {}).items()
     }
-    differences = list(ways)
-    ways["conditioned, Plain"] = way(smooth, outer, mc.Plain(), mc.Pathwise())
-    ways["conditioned, Sobol"] = way(smooth, outer, mc.Sobol(), mc.Pathwise())
-    results = mc.compare(jax.random.key(0), ways, exact=DELTA, runs=24).results
-    best = max(results[name].efficiency for name in differences)
-    for name, result in results.items():
-        yield (
-            name,
-            f"{result.mse**0.5:.1e}",
-            f"{result.seconds:.3f}",
-            f"{result.efficiency / best:.2g}",
-        )
+    ways = groups[0] | groups[1] | ours
+    results = mc.compare(jax.random.key(0), ways, exact=jump.exact, runs=KEYS).results
+    best = [max(group, key=lambda label: results[label].efficiency) for group in groups]
+    for label in (*best, *ours):
+        own = results[label]
+        ratios = (f"{own.efficiency / results[each].efficiency:.2g}" for each in best)
+        yield name, label, f"{own.mse**0.5:.1e}", f"{own.seconds:.3f}", *ratios
+    jax.clear_caches()
+
+
+def deltas(only):
+    smooth = mc.rao_blackwellize(lambda *_: DISCOUNT, mc.Normal(0.0, 1.0), where=excess)
+    conditioned = {"rao_blackwellize, Sobol()": ASIAN._replace(f=smooth, measure=normals(15))}
+    for name, steps, others in [
+        ("asian", (1, 1.5, 2), conditioned),
+        ("barrier16", (2, 3, 5), None),
+        ("barrier50", (2, 3, 5), None),
+    ]:
+        if re.search(only, name):
+            yield from against_differences(name, JUMPS[name], steps, others)
+
+
+def continuous_cost():
+    def network(activation):
+        def f(x, p):
+            return p["out"] @ activation(p["hidden"] @ activation(p["in"] @ x))
+
+        return f
+
+    def payoff(z, spot):
+        price = prices(z, spot)[-1]
+        return jnp.where(price > 100, price - 100, 0)
+
+    random, knots = np.random.default_rng(0), jnp.linspace(-4, 4, 33)
+    shapes = {"in": (8, 4), "hidden": (8, 8), "out": (8,)}
+    weights = {name: jnp.asarray(random.normal(size=shape)) / 2 for name, shape in shapes.items()}
+    leaky = network(lambda h: jnp.where(h > 0, h, 0.1 * h))
+    bent = network(lambda h: jnp.where(h > 0, jnp.sinh(h / 4), 0.1 * h))
+    for name, jump in {
+        "a call, by `where`": Jump(payoff, normals(1), 100.0, None),
+        "a leaky network, by `where`": Jump(leaky, normals(4), weights, None),
+        "the same, with a seam that takes a pilot": Jump(bent, normals(4), weights, None),
+        "`jnp.interp`": Jump(lambda z, t: jnp.interp(z + t, knots, knots**2), normals(), 0.3, None),
+    }.items():
+        calls = {
+            type(e).__name__: partial(jump.sensitivity, jax.random.key(0), N, estimator=e)
+            for e in (mc.Pathwise(), mc.Boundary())
+        }
+        warm, first = race(calls, 9)
+        ours, theirs = (ravel_pytree(calls[k]().stderr)[0] for k in ("Boundary", "Pathwise"))
+        ratios = warm["Boundary"] / warm["Pathwise"], (ours @ ours) / (theirs @ theirs)
+        yield name, *(f"{ratio:.2f}" for ratio in ratios), *(f"{first[k]:.1f}" for k in calls)
+
+
+def line_cost():
+    """The time of a sample against the integrand's own, as the switches multiply."""
+    for count in (1, 16, 256, 4096):
+        offsets = jnp.linspace(-1, 1, count)
+        jump = Jump(lambda z, t, o=offsets: (z + o > t).mean(), normals(), 0.3, None)
+        calls = {
+            "value": partial(jump.value(jax.random.key(0), 2**16), 0.3),
+            "slope": partial(jump.sensitivity, jax.random.key(0), 2**16),
+        }
+        warm, first = race(calls, 3)
+        yield count, f"{warm['slope'] / warm['value']:.0f}", f"{first['slope']:.1f}"
 
 
 def gradient_cost():
@@ -81,8 +134,26 @@ def gradient_cost():
 
 
 def run(options):
-    header = "parameters", "method", "value, s", "grad, × value", "value_and_grad, × value"
-    table("A gradient in 100 parameters, n = 2²⁰, float32", header, gradient_cost())
+    if re.search(options.only, "smooth"):
+        header = "parameters", "method", "value, s", "grad, × value", "value_and_grad, × value"
+        table("A gradient in 100 parameters, n = 2²⁰, float32", header, gradient_cost())
+    if re.search(options.only, "continuous"):
+        header = "integrand", "time", "variance", "first call of Pathwise, s", "of Boundary, s"
+        table(
+            "Boundary over Pathwise where nothing jumps, n = 2¹⁸, float32",
+            header,
+            continuous_cost(),
+        )
+    if re.search(options.only, "switches"):
+        header = "switches", "× the time of the value", "first call, s"
+        table("A sensitivity across many jumps, n = 2¹⁶, float32", header, line_cost())
     with jax.enable_x64():
-        header = "estimator", "RMS error", "seconds", "efficiency, × best difference"
-        table("Delta of an Asian digital, n = 2¹⁸, float64, 24 keys", header, asian_delta())
+        header = (
+            "option",
+            "estimator",
+            "RMS error",
+            "seconds",
+            "efficiency, × Plain's best",
+            "× Sobol's",
+        )
+        table(f"Deltas across a jump, n = 2¹⁸, float64, {KEYS} keys", header, deltas(options.only))

@@ -8,9 +8,13 @@ from benchmarks.throughput import METHODS, gauss
 from benchmarks.timing import clock, table
 
 
-def cost(method, n, transform):
+def ball(x):
+    return x @ x < 2
+
+
+def cost(method, n, transform, f=gauss):
     def value(upper):
-        return mc.integrate(jax.random.key(0), gauss, mc.Box(0.0, upper), n, method=method).value
+        return mc.integrate(jax.random.key(0), f, mc.Box(0.0, upper), n, method=method).value
 
     compiled, seconds = clock(lambda: jax.jit(transform(value)).lower(jnp.ones(8)).compile())
     return f"{seconds:.1f} s, {compiled.memory_analysis().temp_size_in_bytes / 2**20:.2f} MiB"
@@ -26,3 +30,5 @@ def run(options):
     )
     header = "method", "value, 2²⁰", "value, 2³⁰", "gradient, 2²⁰", "gradient, 2³⁰"
     table("Compile time and temporary memory on gauss8, float32", header, rows)
+    across = [[cost(None, n, jax.grad, ball) for n in (2**20, 2**30)]]
+    table("The same for the gradient of a ball's volume within the box", header[3:], across)

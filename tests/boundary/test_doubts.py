@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 import jaxmc as mc
-from tests.boundary.jumps import Jump, call, normals
+from benchmarks.jumps import Jump, call, normals
 from tests.support import KEY, Z, flags
 
 

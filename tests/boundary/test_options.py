@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import jaxmc as mc
-from tests.boundary.jumps import JUMPS, Jump, cdf, normals, pdf
+from benchmarks.jumps import JUMPS, Jump, cdf, normals, pdf
 from tests.support import KEY, Z, assert_covers, assert_unbiased
 
 SUM, KEYS = JUMPS["sum"], jax.random.split(KEY, 16)

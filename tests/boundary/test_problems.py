@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from tests.boundary.jumps import DISCOUNT, JUMPS, Jump, call, digital, normals, pdf
+from benchmarks.jumps import DISCOUNT, JUMPS, Jump, call, digital, normals, pdf
 from tests.support import KEY, assert_covers, assert_honest, over_keys
 
 N = 2**12

@@ -10,7 +10,7 @@ from jax import lax
 from scipy import integrate, special, stats
 
 import jaxmc as mc
-from tests.boundary.jumps import Jump, cdf, normals, pdf
+from benchmarks.jumps import Jump, cdf, normals, pdf
 from tests.support import KEY, assert_covers, flags
 
 N, T = 2**14, 0.3
