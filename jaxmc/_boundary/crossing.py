@@ -156,19 +156,19 @@ class Flips(NamedTuple):
     """What each level does at a root.
 
     Attributes:
-        count: The thresholds that it passes through, not counting any that it jumps over.
+        passed: The thresholds that it passes through, not counting any that it jumps over.
         rise: (3, levels) its change over the stretches between the `OFFSETS`.
         clear: Whether none flips in the outer two.
     """
 
-    count: Array
+    passed: Array
     rise: Array
     clear: Array
 
 
 def flips_of(levels: Level, strict: Any) -> Flips:
     """From the levels at the `OFFSETS`."""
-    index, gap = levels.index(strict[None]), levels.gap
+    index, gap = levels.outcome(strict[None]), levels.gap
     rise = jnp.diff(gap, axis=0) + jnp.diff(levels.number, axis=0)
 
     def gradual(rise: Array) -> Array:
@@ -242,6 +242,7 @@ def _drift(field: Field, theta: Theta, line: Line, data: Array) -> Array:
 
 @partial(_drift.defjvp, symbolic_zeros=True)
 def _root_speed(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    structure: Any
     (line, data), (leaves, structure) = primals[2:], jax.tree.flatten(primals[:2])
     moves, root = tangents_of(jax.tree.leaves(tangents[:2])), line.root
 
@@ -274,7 +275,7 @@ def cross(
     offsets = line.margin * np.array(OFFSETS, position.dtype)
     sides = jax.vmap(lambda s: field.view(seen_at or theta, line.at(s), data))(position + offsets)
     flips = flips_of(sides.moving, field.strict())
-    real = (root.weight > 0) & (pick(flips.count, which) > 0)
+    real = (root.weight > 0) & (pick(flips.passed, which) > 0)
 
     before, _, after = (pick(rise, which) for rise in flips.rise)
     kinked = jnp.abs(after - before) > thresholds.KINKED * jnp.abs(after + before)
@@ -290,7 +291,7 @@ def cross(
     # Each direction takes a share of the boundary in proportion to the square of its rate.
     fade = len(rates) * (rates[0] / unit) / (sum((rate / unit) ** 2 for rate in rates) * unit)
     # Levels that flip together are one condition written twice: any of them might have led here.
-    chance = dot(flips.count, jnp.diff(aim.ends))
+    chance = dot(flips.passed, jnp.diff(aim.ends))
     factor = safe_divide(root.weight, chance) * density(position) * fade
     counts = real & (jnp.isfinite(factor) | (jnp.abs(position) < thresholds.REMOTE))
     return Crossing(line, sides, flips, real, point, jnp.where(counts, factor, 0))

@@ -12,13 +12,13 @@ from jax import Array, lax
 from jax.extend import backend
 from jax.scipy.special import erfc
 
-from jaxmc._base.module import Module
+from jaxmc._base.autodiff import nan_unless
+from jaxmc._base.module import Module, is_real
 from jaxmc._base.reductions import LONGEST_WRITTEN_OUT, least
 from jaxmc._engine.random import as_key, inside
 from jaxmc._engine.space import Space
-from jaxmc._measures.probit import standard_quantile
 from jaxmc._program.code import Step
-from jaxmc._program.interpreter import PLAIN, Interpreter
+from jaxmc._program.interpreter import PLAIN, Body, Interpreter, loop_parts, while_loop
 from jaxmc._program.levels import Level, recorded_run
 from jaxmc._program.program import Program
 from jaxmc._program.rewrites import portable_interpreter
@@ -31,7 +31,25 @@ Theta = list[Array]
 Integrand = Callable[[Theta, Array, Any], Array]  # From parameters, uniforms and a key to columns.
 
 _MOVES = ("reshape", "slice", "dynamic_slice", "gather", "squeeze", "transpose", "broadcast_in_dim")
-_QUIET = PLAIN.with_rules(debug_callback=lambda *_: [], debug_print=lambda *_: [])
+_MAX_TURNS = 2**17
+
+
+def _bounded_while(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+    """A search goes where no sample does, and a loop might never end there. This one gives NaN."""
+    going, turn, start = loop_parts(step, bodies, operands)
+    shape = bodies[0].code.outputs[0].shape
+    *results, turns = while_loop(
+        lambda carry: going(carry[:-1]) & (carry[-1] < _MAX_TURNS),
+        lambda carry: [*turn(carry[:-1]), carry[-1] + 1],
+        [*start, jnp.zeros(shape, np.int32)],
+        shape,
+    )
+    return [nan_unless((turns < _MAX_TURNS).all(), a) if is_real(a) else a for a in results]
+
+
+_SEARCHING = PLAIN.with_rules(
+    debug_callback=lambda *_: [], debug_print=lambda *_: [], **{"while": _bounded_while}
+)
 
 
 def normal_cdf(z: Array) -> Array:
@@ -41,7 +59,7 @@ def normal_cdf(z: Array) -> Array:
 
 def _is_quantile(step: Step) -> bool:
     inner = step.bodies[0].steps if step.name == "custom_jvp_call" else ()
-    return len(inner) == 1 and inner[0].params.get("name") == standard_quantile.__name__
+    return len(inner) == 1 and inner[0].params.get("name") == "standard_quantile"
 
 
 def _from_normals(program: Program, theta: Theta, z: Array, data: Array) -> Array:
@@ -58,7 +76,7 @@ def _from_normals(program: Program, theta: Theta, z: Array, data: Array) -> Arra
             normals[id(results[0])] = results[0], rule(step, bodies, [known[1], *operands[1:]])[0]
         return results
 
-    return jnp.asarray(_QUIET.run(program.code, program.values, [*theta, u, data], watch)[0])
+    return jnp.asarray(_SEARCHING.run(program.code, program.values, [*theta, u, data], watch)[0])
 
 
 def _traced(function: Callable[..., Any], theta: Theta, space: Space) -> Program:
@@ -172,7 +190,7 @@ class Field(Module):
         """The same, with no derivative in what the programs close over."""
         return self._replace(whole=self.whole.frozen(), moving=self.moving.frozen())
 
-    def _spread(self, numbers: Sequence[Any], role: Role = Role.MOVING) -> np.ndarray:
+    def _spread(self, numbers: Any, role: Role = Role.MOVING) -> np.ndarray:
         """One item for each switch, as one for each of their levels."""
         switches = self.switches[role]
         own = np.repeat(numbers, [switch.size for switch in switches])

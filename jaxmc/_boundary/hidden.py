@@ -46,7 +46,7 @@ def _bisect(field: Field, theta: Theta, z: Array, data: Array, reach: Array) -> 
         return (ends, kept(below, low), kept(~below, high)), None
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(look, reach))
-    turns = np.arange(_HALVINGS + 2, dtype=np.int32)
+    turns: Any = np.arange(_HALVINGS + 2, dtype=np.int32)
     return lax.scan(turn, ((blank, blank), blank, blank), turns)[0]
 
 
@@ -71,7 +71,7 @@ def hidden_jump(field: Field, theta: Theta, seed: Array, n: int) -> Array:
         sums = (weights * flips * jumps).sum(0), (weights * change).sum(0)
         near = jnp.where(weights > 1 / 0.2, jumps, 0).max(0)
         blame = (flipped * jumps.max(1, keepdims=True).astype(bool)).sum(0, dtype=np.int32)
-        varies = (first[2] != first[2][:1]).any(0)
+        varies = (first[2] != first[2][:1]).any(0) | jnp.isnan(first[1]).all()
         return *sums, near, first[1].std(0), blame, varies, seen.any()
 
     jumps, change, near, deviation, blame, varies, seen = lax.map(

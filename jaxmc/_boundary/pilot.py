@@ -108,14 +108,14 @@ def _parting(field: Field, aim: Aim, theta: Theta, crossing: Crossing, data: Arr
         rise = flips.rise[0] + flips.rise[2]
         # The rise of a level that is flat on one side is all on the other.
         sides = 2 - (flips.rise[0] * flips.rise[2] == 0).astype(dtype)
-        return rates * (3 * sides * line.margin) / rise, flips.count > 0
+        return rates * (3 * sides * line.margin) / rise, flips.passed > 0
 
     pace, flipped = speeds(flips, slopes(gaps, 1, dtype)[:, 0])
     own = pick(pace, line.which)
     # Off the root, a level that is flat on the other side shows no speed.
     flipped &= (pace != 0) | (flips.rise != 0).all(0)
     if crossing.sides.still is not None:
-        met = (flips_of(crossing.sides.still, field.strict(Role.STILL)).count > 0).any()
+        met = (flips_of(crossing.sides.still, field.strict(Role.STILL)).passed > 0).any()
         pace, flipped = jnp.append(pace, jnp.zeros(1, dtype)), jnp.append(flipped, met)
     apart = jnp.abs(pace - own)
     other = flipped & (apart > thresholds.OTHER_PACE * jnp.maximum(jnp.abs(pace), jnp.abs(own)))
@@ -135,9 +135,9 @@ def _look(field: Field, aim: Aim, theta: Theta, u: Array, data: Array, spread: A
     flat = crossing.real & ~jnp.isfinite(crossing.factor)
     lost = found & (rounded | flat | ~root.settled | (root.depth >= DEPTH - 1))
 
-    extremes = (flips.count > 0) & aim.straight & (np.arange(len(aim.straight)) >= leaves)
+    extremes = (flips.passed > 0) & aim.straight & (np.arange(len(aim.straight)) >= leaves)
     credited = jnp.where(extremes.any(), lax.argmax(extremes, 0, np.int32), which)
-    flipped = (flips.count[:leaves] > 0).astype(u.dtype).sum()
+    flipped = (flips.passed[:leaves] > 0).astype(u.dtype).sum()
     weight = root.weight * density(root.position) / jnp.maximum(flipped, 1)
     counts = (spread == 1) & (jnp.abs(root.position) < thresholds.REMOTE)
     return _Sight(
@@ -259,7 +259,7 @@ def explore(field: Field, theta: Theta, seed: Array, n: int) -> Findings:
     (rounds, width), dtype, levels = pilot_shape(field, n), field.space.dtype, len(field.owners)
     zeros = partial(jnp.zeros, dtype=dtype)
     nothing = _Tally(zeros((levels, 4)), zeros(levels), zeros(()), zeros(2), zeros(()) + np.inf)
-    spreads = np.resize(np.array([1, 1, 1, SPREAD], dtype), width)
+    spreads: Any = np.resize(np.array([1, 1, 1, SPREAD], dtype), width)
 
     def one_round(state: Any) -> Any:
         number, parting, tally = state

@@ -1,9 +1,10 @@
 """One root of a level along a line, drawn from all of them, with the weight that makes up for it.
 
 A grid shows the roots that change the level's index from one point to the next. The others come in
-pairs within a cell. Halve the cells again and again: each pair is first shown by one midpoint, whose
-index lies outside those of its cell's ends. A line walks down one random chain of cells, and what
-it finds there counts for all the cells that it left out. So no root is lost, down to the finest cell.
+pairs within a cell. Halve the cells again and again: each pair is first shown by one midpoint,
+whose index lies outside those of its cell's ends. A line walks down one random chain of cells, and
+what it finds there counts for all the cells that it left out. So no root is lost, down to the
+finest cell.
 """
 
 from __future__ import annotations
@@ -104,8 +105,8 @@ def _offered(drawn: _Drawn, start: Any, end: Any, stands_for: Array, depth: Arra
     share = safe_divide(total - drawn.total, total)
     taken, place = drawn.coin < share, count * drawn.coin / share
     target = jnp.minimum(start[1], end[1]) + 1 + jnp.minimum(jnp.floor(place), count - 1)
-    sides = _either(end[1] > start[1], (start[0], end[0]), (end[0], start[0]))
-    new = _Drawn(*sides, target, claim, total, depth, place - jnp.floor(place))
+    below, above = _either(end[1] > start[1], (start[0], end[0]), (end[0], start[0]))
+    new = _Drawn(below, above, target, claim, total, depth, place - jnp.floor(place))
     coin = jnp.minimum((drawn.coin - share) / (1 - share), 1 - float(jnp.finfo(share.dtype).epsneg))
     return _either(taken, new, drawn._replace(total=total, coin=coin))
 
@@ -150,7 +151,7 @@ def draw_root(
     width = _edge(cell + 1, cells) - origin
 
     def walked(turn: Array) -> tuple[Array, Array, Array]:
-        """The middle of the walk's cell, half its width, and whether the goal is in its left half."""
+        """The middle of the walk's cell, half its width, and whether the goal is left of it."""
         parts = jnp.round(jnp.exp2(turn - cells - 1))
         place = (goal - cell) * parts
         middle = origin + width * (jnp.floor(place) + 0.5) / parts
@@ -171,7 +172,7 @@ def draw_root(
         return lax.select(turn <= cells + finest, shown, nearer)
 
     def show(turn: Array, search: _Search, s: Array, there: Level) -> _Search:
-        index, (left, right), on_grid = there.index(strict), search.ends, turn <= cells
+        index, (left, right), on_grid = there.outcome(strict), search.ends, turn <= cells
         _, half, to_left = walked(turn)
         # The walk shows roots in both halves, and one half stands for the two.
         known = jnp.clip(index, jnp.minimum(left, right), jnp.maximum(left, right))
@@ -187,7 +188,7 @@ def draw_root(
         return _Search(drawn, index, (left, right), *points)
 
     def narrow(turn: Array, search: _Search, s: Array, there: Level) -> _Search:
-        drawn, reached = search.drawn, there.index(strict) >= search.drawn.target
+        drawn, reached = search.drawn, there.outcome(strict) >= search.drawn.target
         ends = _either(reached, (drawn.below, s), (s, drawn.above))
         below, above = _either(unsettled(search), ends, (drawn.below, drawn.above))
         height, points = there.gap + (there.number - drawn.target), (search.older, search.newer)
@@ -216,7 +217,7 @@ def draw_root(
 
     zero = jnp.zeros((), dtype)
     unknown = zero, zero + np.nan
-    start = _Search(_Drawn(*[zero] * 6, coins[0]), zero, (zero, zero), unknown, unknown)
+    start = _Search(_Drawn._make([*[zero] * 6, coins[0]]), zero, (zero, zero), unknown, unknown)
     end = lax.while_loop(going, one_turn, (zero, start))[1]
     drawn = end.drawn
     position = lax.select(_fits(end, tolerance), _secant(end), (drawn.below + drawn.above) / 2)

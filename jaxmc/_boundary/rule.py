@@ -44,15 +44,15 @@ class Setting(NamedTuple):
         seed: For the pilot.
         plan, design, span: The run's own; no span if it is the whole design.
         steps: How many steps it took.
-        means: Any array with an entry for each column and lane, which `vmap` maps as it does them.
+        means: Those of each column and lane; or within a rule, only their shape.
     """
 
     seed: Array
     plan: Plan
     design: Design
     span: Span | None
-    steps: Array
-    means: Array
+    steps: Any
+    means: Any
 
 
 def _at_least_single(array: Array) -> Array:
@@ -110,7 +110,9 @@ class _Rule:
         self, program: Program, theta: Theta, moves: Moves, setting: Setting, order: int
     ) -> Edges | None:
         field = Field.of(program, theta, _marked(theta, moves), self.space, order)
-        return field and Edges.of(field, theta, setting.seed, setting.plan.n, order == self.order)
+        if field is None:
+            return None
+        return Edges.of(field, theta, setting.seed, setting.plan.n, order == self.order)
 
     def _summed(
         self, edges: Edges, theta: Theta, moves: Moves, setting: Setting, jumps_at: Any = None
@@ -161,16 +163,17 @@ class _Rule:
             marks[Doubt.HIDDEN_KINK] = watched(always, theta, partial(finds, (Role.HIDDEN,)))
         return marks
 
-    def zeros(self, theta: Theta, arrays: list[Array]) -> tuple[Array, dict[Doubt, Array]]:
+    def zeros(
+        self, theta: Theta, arrays: list[Array], means: Array
+    ) -> tuple[Array, dict[Doubt, Array]]:
         """Zeros for each column and lane, and marks that say nothing."""
-        means = self.setting_with(arrays).means
         # The zeros are made from the means, so that vmap batches them as it does their derivative.
         zeros = jnp.where(means > 0, jnp.zeros_like(means), jnp.zeros_like(means))
         return zeros, dict.fromkeys(Doubt, jnp.zeros((), np.float32))
 
     def derivative(self, attach: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
         """The rule for `attach`, which computes `zeros`."""
-        (theta, arrays), moves = primals, tangents_of(tangents[0])
+        (theta, arrays, _), moves = primals, tangents_of(tangents[0])
         (zeros, marks), setting = attach(*primals), self.setting_with(arrays)
         marks, moved = lax.stop_gradient(marks), jax.tree.map(no_tangent, marks)
         if not moves:
@@ -209,11 +212,11 @@ def boundary_drift(
         pairs = zip(theta, dtypes, strict=True)
         return filled([a if a.dtype == dtype else a.astype(dtype) for a, dtype in pairs])
 
-    arrays, setting_with = arrays_apart(
-        setting._replace(means=setting.means[: integrand.like.size])
-    )
+    # The derivative needs nothing of the loop that gives the value, and a bare gradient skips it.
+    means, steps = setting.means[: integrand.like.size], setting.span and setting.steps
+    arrays, setting_with = arrays_apart(setting._replace(means=shape_of(means), steps=steps))
     rule = _Rule(program_with, setting_with, space, order, lines)
     attach = jax.custom_jvp(rule.zeros)
     attach.defjvp(partial(rule.derivative, attach), symbolic_zeros=True)
-    zeros, marks = attach(list(map(_at_least_single, theta)), lax.stop_gradient(arrays))
+    zeros, marks = attach(list(map(_at_least_single, theta)), *lax.stop_gradient((arrays, means)))
     return zeros, [Marks(marks, lines)]

@@ -236,7 +236,7 @@ def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Outcome:
         assert estimand.across is not None
         setting = Setting(seed, plan, design, span, moments.steps, moments.mean)
         drift, marks = boundary_drift(estimand.across, space, estimand.order, setting)
-        return drift, marks + [estimand.marks] * (estimand.marks is not None)
+        return drift, marks if estimand.marks is None else [*marks, estimand.marks]
 
     run = Run(kernel, design, accumulator, verdict, cost, spent, estimand.across and boundary)
     return run.complete()

@@ -120,6 +120,7 @@ class Run:
         state = differentiable(kernel, self.design, accumulator, state, span)
         if drift is not None:
             moments = accumulator.moments(state)
+            assert moments.drift is not None
             drift = jnp.pad(drift, [(0, accumulator.columns - len(drift)), (0, 0)])
             state = accumulator.with_moments(state, moments._replace(drift=moments.drift + drift))
         estimate = self.finish(state, count)

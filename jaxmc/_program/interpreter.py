@@ -155,7 +155,8 @@ def _scan(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequen
     return [*carry, *stacked]
 
 
-def _while(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+def loop_parts(step: Step, bodies: Sequence[Any], operands: Sequence[Any]) -> tuple[Any, Any, Any]:
+    """A `while` as its condition and its body, which take a list, and the list to start from."""
     middle = step.params["cond_nconsts"]
     end = middle + step.params["body_nconsts"]
 
@@ -165,7 +166,11 @@ def _while(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Seque
     def turn(carry: list[Any]) -> list[Any]:
         return list(bodies[1](*operands[middle:end], *carry))
 
-    return while_loop(going, turn, list(operands[end:]), bodies[0].code.outputs[0].shape)
+    return going, turn, list(operands[end:])
+
+
+def _while(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+    return while_loop(*loop_parts(step, bodies, operands), bodies[0].code.outputs[0].shape)
 
 
 def while_loop(

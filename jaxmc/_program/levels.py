@@ -21,14 +21,14 @@ class Level(NamedTuple):
 
     Attributes:
         gap: The signed distance of each from its nearest threshold.
-        number: The number of that threshold: the switch's `index` just above it.
+        number: The number of that threshold: the switch's `outcome` just above it.
     """
 
     gap: Array
     number: Array
 
-    def index(self, strict: Any) -> Array:
-        """A whole number that changes when a switch flips."""
+    def outcome(self, strict: Any) -> Array:
+        """A whole number, its index, that changes when a switch flips."""
         return self.number - (~((self.gap > 0) | ((self.gap == 0) & ~strict))).astype(
             self.gap.dtype
         )
@@ -43,7 +43,7 @@ def _record(switch: Switch, operands: Sequence[Any], dtype: Any) -> Any:
         return level
     # Unequal weights, so that two flips in opposite directions seldom cancel.
     weights = (1 + np.arange(gap.size) % 3).astype(dtype).reshape(gap.shape) / 2
-    index = jnp.nan_to_num(level.index(np.bool_(switch.kind.strict)), posinf=0, neginf=0)
+    index = jnp.nan_to_num(level.outcome(np.bool_(switch.kind.strict)), posinf=0, neginf=0)
     return (weights * index).sum()
 
 
@@ -132,7 +132,7 @@ def _run(
 def recorded_run(
     code: Code, values: Sequence[Any], inputs: Sequence[Any], switches: Switches
 ) -> tuple[Array, dict[str, list[Any]]]:
-    """The one result of `code`; and by role, a flat `Level` for each switch, or a hidden one's tally."""
+    """The result of `code`; and by role, each switch's flat `Level`, or a hidden one's tally."""
     (result,), records = _run(code, values, inputs, switches, code.outputs[0].dtype)
     by_role: dict[str, list[Any]] = {role.name: [] for role in Role}
     for switch, record in zip(listed(switches), records, strict=True):

@@ -75,5 +75,5 @@ def jax_files(step: Step) -> list[str]:
 
 
 def line_of(step: Step, outer: str) -> str:
-    """The user's line for `step`; within one of JAX's jitted functions, that of the call, `outer`."""
+    """The user's line for `step`; within one of JAX's jitted functions, the call's, `outer`."""
     return source_info_util.summarize(step.source) or outer

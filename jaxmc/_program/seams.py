@@ -101,7 +101,9 @@ class Seams:
 
     def _agree(self, pairs: list[Any], side: Any, other: Any, sign: int) -> bool:
         """Whether each pair is equal wherever `side` is `other`, if that can be put in."""
-        source, known, drawn = random.Random(0), {}, {}
+        source = random.Random(0)
+        known: dict[Hashable, Fraction] = {}
+        drawn: dict[Hashable, Fraction] = {}
 
         def unknown(name: Hashable) -> Fraction:
             return drawn.setdefault(name, Fraction(source.getrandbits(40) + 1, 2**39))

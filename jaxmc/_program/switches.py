@@ -31,10 +31,9 @@ from jaxmc._program.seams import Seams
 from jaxmc._program.usage import usage
 
 _CALLS = ("jit", "closed_call", "remat2", ESTIMATOR)
-_KINKS = frozenset(
-    "max min abs clamp reduce_max reduce_min cummax cummin sort top_k scatter-max scatter-min "
-    "reduce_window_max reduce_window_min".split()
-)
+_KINKS = """max min abs clamp reduce_max reduce_min cummax cummin sort top_k scatter-max
+    scatter-min reduce_window_max reduce_window_min"""
+_BENDS = frozenset((*_KINKS.split(), *CUSTOM_RULES))
 _FOREIGN = ("pure_callback", "io_callback", "ffi_call")
 # Parts of JAX that compare only to choose a formula. Leaving them out saves time and nothing else.
 _SMOOTH = ("scipy/special.py", "ops/special.py", "lax/other.py:logaddexp", "lax/other.py:_logadd")
@@ -231,7 +230,7 @@ def _survey(body: Body, inputs: Sequence[Trait], wanted: Sequence[bool], outer: 
             if any(found.switches for found in inner):
                 switches[number] = [found.switches for found in inner]
         else:
-            if theirs and traits & _RANDOM and step.name in (*_KINKS, *CUSTOM_RULES):
+            if theirs and traits & _RANDOM and step.name in _BENDS:
                 traits |= Trait.ROUGH
                 kinks += [line_of(step, place.line)] * any(used)
             results = [_passed_on(step, traits)] * len(used)
@@ -256,7 +255,7 @@ def survey(
     Args:
         program: Any program.
         inputs: The traits of its inputs.
-        order: Which derivative of the user's integrand is wanted; `program` computes the one before.
+        order: Which derivative of the user's integrand is wanted; `program` is the one before.
         hidden: Whether to take it that no line can follow any switch.
         values: The traits of the arrays that it closed over.
     """

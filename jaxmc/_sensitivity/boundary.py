@@ -37,12 +37,6 @@ class Boundary(GradientEstimator):
     this is `Pathwise`. If a pilot finds that some are real jumps, each sample also searches one
     line for one of them, which takes some 20 to 60 evaluations that `n` does not count. Where the
     term cannot be had, the estimate is flagged `JUMP`.
-
-    Example:
-        >>> pair = mc.Normal(jnp.zeros(2), 1.0)
-        >>> est = mc.sensitivity(key, lambda x, t: x.sum() > t, pair, 1.0, 64, estimator=mc.Boundary())
-        >>> print(f"{est.value:.4f}")
-        -0.2197
     """
 
     def _estimand(self, seed: Array, model: Model, plan: Plan) -> Estimand:

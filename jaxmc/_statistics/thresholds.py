@@ -168,15 +168,16 @@ CURVED = 2.0
 inverses, is below this. It is the factor by which slanting lines raise the second moment."""
 
 SPARE_CHANCE, TRUSTED_LINES = 0.125, 8
-"""The share of lines that is spread evenly over the levels, for jumps that the pilot missed; and the
-lines that it takes for a level's own record to count as much as that of its whole switch."""
+"""The share of lines that is spread evenly over the levels, for jumps that the pilot missed; and
+the lines that it takes for a level's own record to count as much as that of its whole switch."""
 
 DOUBTFUL_ROOTS = 0.05
-"""A switch is in doubt if this share of its jumps, and two at least, could not be resolved or lay on
-another switch. Chance puts a few in ten thousand there."""
+"""A switch is in doubt if this share of its jumps, and two at least, could not be resolved or lay
+on another switch. Chance puts a few in ten thousand there."""
 
 OTHER_PACE = 0.2
-"""Levels that flip together are two switches if their speeds differ by this share of the greater."""
+"""Levels that flip together are two switches if their speeds differ by this share of the
+greater."""
 
 SLIGHT_STEP = 0.03
 """A level that steps over its threshold by less than this many standard deviations' worth is taken

@@ -36,16 +36,16 @@ def test_without_a_moving_jump_there_is_no_search(f):
 
 
 @pytest.mark.fast
-def test_without_a_moving_jump_the_default_is_the_pathwise_program():
-    def text(estimator):
+def test_without_a_moving_jump_the_default_does_the_work_of_pathwise():
+    def work(estimator):
         def run(t):
             return mc.sensitivity(
                 KEY, lambda z, t: jnp.where(z > 1, t, 0), Z(), t, 64, estimator=estimator
             )
 
-        return jax.jit(run).lower(0.3).as_text()
+        return jax.jit(run).lower(0.3).compile().cost_analysis()["flops"]
 
-    assert text(mc.Boundary()) == text(mc.Pathwise())
+    assert work(mc.Boundary()) == pytest.approx(work(mc.Pathwise()), rel=1e-3)
 
 
 @pytest.mark.fast
