@@ -91,5 +91,5 @@ JUMPS = {
         lambda x, r: jnp.linalg.norm(x) < r, lambda _: mc.Box(-jnp.ones(2), 1.0), 0.7, 1.4 * np.pi
     ),
     "exponential": Jump(lambda x, _: x > 0.7, mc.Exponential, 2.0, -0.7 * np.exp(-1.4)),
-    "bernoulli": Jump(lambda b, _: (b - 0.45) ** 2, mc.Bernoulli, 0.3, 0.1),
+    "bernoulli": Jump(lambda b, _: (b.astype(float) - 0.45) ** 2, mc.Bernoulli, 0.3, 0.1),
 }

@@ -12,16 +12,16 @@ from jax import Array, lax
 from jax.extend import backend
 from jax.scipy.special import erfc
 
-from jaxmc._base.autodiff import nan_unless
-from jaxmc._base.module import Module, is_real
+from jaxmc._base.module import Module
 from jaxmc._base.reductions import LONGEST_WRITTEN_OUT, least
 from jaxmc._engine.random import as_key, inside
 from jaxmc._engine.space import Space
 from jaxmc._program.code import Step
-from jaxmc._program.interpreter import PLAIN, Body, Interpreter, loop_parts, while_loop
+from jaxmc._program.interpreter import PLAIN, Interpreter
 from jaxmc._program.levels import Level, recorded_run
 from jaxmc._program.program import Program
 from jaxmc._program.rewrites import portable_interpreter
+from jaxmc._program.searching import SEARCHING
 from jaxmc._program.slopes import GUARDED, NO_DERIVATIVE, slopes
 from jaxmc._program.switches import NONE, Role, Survey, Switch, Trait, listed, survey
 from jaxmc._program.usage import pruned
@@ -31,25 +31,6 @@ Theta = list[Array]
 Integrand = Callable[[Theta, Array, Any], Array]  # From parameters, uniforms and a key to columns.
 
 _MOVES = ("reshape", "slice", "dynamic_slice", "gather", "squeeze", "transpose", "broadcast_in_dim")
-_MAX_TURNS = 2**17
-
-
-def _bounded_while(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
-    """A search goes where no sample does, and a loop might never end there. This one gives NaN."""
-    going, turn, start = loop_parts(step, bodies, operands)
-    shape = bodies[0].code.outputs[0].shape
-    *results, turns = while_loop(
-        lambda carry: going(carry[:-1]) & (carry[-1] < _MAX_TURNS),
-        lambda carry: [*turn(carry[:-1]), carry[-1] + 1],
-        [*start, jnp.zeros(shape, np.int32)],
-        shape,
-    )
-    return [nan_unless((turns < _MAX_TURNS).all(), a) if is_real(a) else a for a in results]
-
-
-_SEARCHING = PLAIN.with_rules(
-    debug_callback=lambda *_: [], debug_print=lambda *_: [], **{"while": _bounded_while}
-)
 
 
 def normal_cdf(z: Array) -> Array:
@@ -76,7 +57,7 @@ def _from_normals(program: Program, theta: Theta, z: Array, data: Array) -> Arra
             normals[id(results[0])] = results[0], rule(step, bodies, [known[1], *operands[1:]])[0]
         return results
 
-    return jnp.asarray(_SEARCHING.run(program.code, program.values, [*theta, u, data], watch)[0])
+    return jnp.asarray(SEARCHING.run(program.code, program.values, [*theta, u, data], watch)[0])
 
 
 def _traced(function: Callable[..., Any], theta: Theta, space: Space) -> Program:

@@ -170,23 +170,21 @@ def loop_parts(step: Step, bodies: Sequence[Any], operands: Sequence[Any]) -> tu
 
 
 def _while(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
-    return while_loop(*loop_parts(step, bodies, operands), bodies[0].code.outputs[0].shape)
-
-
-def while_loop(
-    going: Callable[..., Any], turn: Callable[..., Any], start: list[Any], shape: tuple[int, ...]
-) -> list[Any]:
-    """`lax.while_loop`, for a condition of this `shape`."""
-    if not shape:
+    going, turn, start = loop_parts(step, bodies, operands)
+    if not bodies[0].code.outputs[0].shape:
         return lax.while_loop(going, turn, start)
 
     # A loop under `vmap` has a condition for each member, and those that are done stand still.
-    def masked(carry: list[Any]) -> list[Any]:
-        moved, live = turn(carry), going(carry)
-        masks = (lax.broadcast_in_dim(live, jnp.shape(a), range(live.ndim)) for a in moved)
-        return list(map(lax.select, masks, moved, carry))
+    def once(carry: list[Any]) -> list[Any]:
+        return masked(going(carry), turn(carry), carry)
 
-    return lax.while_loop(lambda carry: going(carry).any(), masked, start)
+    return lax.while_loop(lambda carry: going(carry).any(), once, start)
+
+
+def masked(live: Any, moved: list[Any], carry: list[Any]) -> list[Any]:
+    """`moved` where `live` holds along the leading axes, and `carry` elsewhere."""
+    masks = (lax.broadcast_in_dim(live, jnp.shape(a), range(live.ndim)) for a in moved)
+    return list(map(lax.select, masks, moved, carry))
 
 
 def branch(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmc._base.reductions import least
-from jaxmc._program.code import ESTIMATOR, Code, Step, read_body
-from jaxmc._program.interpreter import PLAIN, Body, bind, while_loop
+from jaxmc._program.code import Code, Step
+from jaxmc._program.interpreter import PLAIN, Body, bind, loop_parts
 from jaxmc._program.switches import Role, Switch, Switches, listed
 
 
@@ -72,33 +72,26 @@ class _Recording(NamedTuple):
 
 
 def _through_while(step: Step, bodies: list[_Recording], operands: Sequence[Any]) -> list[Any]:
-    """The loop, carrying the sum of each switch's records. All of them are hidden."""
-    going, turn = bodies
-    middle = step.params["cond_nconsts"]
-    end = middle + step.params["body_nconsts"]
-    count = sum(1 for body in bodies for _ in listed(body.switches))
+    """The loop, carrying the sum of each switch's records. All of them are hidden.
 
-    def recorded(carry: list[Any]) -> list[Any]:
-        *moved, records = turn(*operands[middle:end], *carry[:-1])
-        records = going(*operands[:middle], *carry[:-1])[-1] + records
-        # Each turn counts as well, since the loop's own condition holds at all of them.
-        return [*moved, carry[-1] + 1 + jnp.stack([record.sum() for record in records])]
+    It was traced by `SEARCHING`, so its condition is one bool that its body has worked out.
+    """
+    going, turn, start = loop_parts(step, [bodies[0].body, bodies[1]], operands)
 
-    def condition(carry: list[Any]) -> Any:
-        return going.body(*operands[:middle], *carry[:-1])[0]
+    def recorded(state: Any) -> Any:
+        *moved, records = turn(state[0])
+        # Each turn counts as well, since the loop's own condition holds at all but the last.
+        return moved, state[1] + 1 + jnp.stack([record.sum() for record in records])
 
-    shape = going.body.code.outputs[0].shape
-    start = [*operands[end:], jnp.zeros((*shape, count), turn.dtype)]
-    *results, sums = while_loop(condition, recorded, start, shape)
-    return [*results, list(jnp.moveaxis(sums, -1, 0))]
+    sums = jnp.zeros(len(list(listed(bodies[1].switches))), bodies[1].dtype)
+    results, sums = lax.while_loop(lambda state: going(state[0]), recorded, (start, sums))
+    return [*results, list(sums)]
 
 
 def _through(
     step: Step, bodies: Sequence[Body], operands: Sequence[Any], inner: list[Switches], dtype: Any
 ) -> list[Any]:
     """The results of a step that has switches within it, and then their records."""
-    if step.name == ESTIMATOR:
-        bodies = [Body(*read_body(step.params["jaxpr"]), _STEADY)]
     recording: Any = [_Recording(*pair, dtype) for pair in zip(bodies, inner, strict=True)]
     if step.name == "scan":
         return list(PLAIN.rules["scan"](step, recording, operands))
