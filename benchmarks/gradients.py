@@ -13,7 +13,7 @@ from benchmarks.jumps import DISCOUNT, JUMPS, Jump, normals, prices
 from benchmarks.timing import race, table
 
 N = 2**18
-KEYS = 24
+KEYS = 16
 ASIAN = JUMPS["asian"]
 TIMES = np.arange(1, 17) / 16
 _variances, _axes = np.linalg.eigh(np.minimum.outer(TIMES, TIMES))

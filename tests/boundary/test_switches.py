@@ -11,7 +11,7 @@ from scipy import integrate, special, stats
 
 import jaxmc as mc
 from benchmarks.jumps import Jump, cdf, normals, pdf
-from tests.support import KEY, assert_covers, flags
+from tests.support import KEY, assert_covers, assert_unbiased, flags
 
 N, T = 2**14, 0.3
 WHOLE = np.arange(-12, 13)
@@ -93,7 +93,7 @@ def test_switches_within_calls_loops_and_branches():
 def test_one_condition_written_twice_flips_as_one():
     def f(x, t):
         high = jnp.exp(x.sum()) > jnp.exp(t)
-        return jnp.where(x.sum() > t, 2.0, 0.0) + jnp.where(2 * x.sum() <= 2 * t, 5.0, 0.0) * ~high
+        return jnp.where(x.sum() > t, 2.0, 0.0) + jnp.where((2 * x.sum() <= 2 * t) & ~high, 5.0, 0)
 
     check([(f, 3 * pdf(T / 2**0.5) / 2**0.5)], normals(2), n=256, share=1e-3)
 
@@ -178,10 +178,10 @@ def test_second_derivatives_at_kinks():
     def hessian(key):
         return jax.jacfwd(jax.jacfwd(Jump(f, normals(), T, None).value(key, 2**10)))(T)
 
-    values = np.asarray(lax.map(hessian, jax.random.split(KEY, 8)), float)
+    values = lax.map(hessian, jax.random.split(KEY, 64))
     exact = np.array([2, 4, 9, 16]) * pdf(T * np.arange(1, 5))
-    margin = stats.t.isf(1e-7, 7) * values.std(0, ddof=1) / 8**0.5 + 1e-4
-    assert np.all(np.abs(values.mean(0) - exact) <= margin) and np.all(margin < 0.1 * exact)
+    assert_unbiased(values, exact)
+    assert np.all(np.std(values, 0) < 0.05 * exact)
 
 
 def _program(x, t, weights, switches, xp):
