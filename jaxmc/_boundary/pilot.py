@@ -138,21 +138,24 @@ def _look(field: Field, aim: Aim, theta: Theta, u: Array, data: Array, spread: A
     extremes = (flips.passed > 0) & aim.straight & (np.arange(len(aim.straight)) >= leaves)
     credited = jnp.where(extremes.any(), lax.argmax(extremes, 0, np.int32), which)
     flipped = (flips.passed[:leaves] > 0).astype(u.dtype).sum()
-    weight = root.weight * density(root.position) / jnp.maximum(flipped, 1)
-    counts = (spread == 1) & (jnp.abs(root.position) < thresholds.REMOTE)
+    (near, far), (speed, parting) = crossing.steps, _parting(field, aim, theta, crossing, data)
     return _Sight(
-        *(which, credited, *crossing.steps, crossing.jump(), jnp.abs(crossing.sides.value).max(0)),
-        *(
-            weight,
-            counts,
-            crossing.real,
-            crossing.real & flips.clear,
-            lost,
-            root.depth,
-            line.margin,
-            flipped,
-        ),
-        *_parting(field, aim, theta, crossing, data),
+        which=which,
+        credited=credited,
+        near=near,
+        far=far,
+        jump=crossing.jump(),
+        size=jnp.abs(crossing.sides.value).max(0),
+        weight=root.weight * density(root.position) / jnp.maximum(flipped, 1),
+        counts=(spread == 1) & (jnp.abs(root.position) < thresholds.REMOTE),
+        real=crossing.real,
+        clean=crossing.real & flips.clear,
+        lost=lost,
+        depth=root.depth,
+        margin=line.margin,
+        flipped=flipped,
+        speed=speed,
+        parting=parting,
     )
 
 

@@ -3,7 +3,7 @@
 That holds for `where(x > 0, x, 0.1 * x)`, which then needs no boundary term and no pilot. Both
 formulas are evaluated in exact fractions, at a random point where the comparison's two sides are
 equal. Any step but arithmetic gives a random number, the same for the same operands. Formulas that
-agree there are the same formula (Schwartz, J. ACM 27, 1980).
+agree there are the same formula, as in a test of polynomial identity.
 """
 
 from __future__ import annotations
