@@ -194,12 +194,17 @@ def _program(x, t, weights, switches, xp):
 
 
 def _by_quadrature(weights, switches):
-    """The slope of a cubic through the integral, by a rank-one lattice, at nine values of t."""
+    """A central difference of the integral by a lattice rule, and a bound on its error."""
     count = 832_040  # A Fibonacci number.
     x = special.ndtri((np.arange(count)[:, None] * [1, 514_229] % count + 0.5) / count)
-    ts = np.linspace(-0.2, 0.2, 9)
-    means = [_program(x, T + t, weights, switches, np).mean() for t in ts]
-    return np.polynomial.polynomial.polyfit(ts, means, 3)[1]
+
+    def quotient(step):
+        above, below = (_program(x, T + t, weights, switches, np).mean() for t in (step, -step))
+        return (above - below) / (2 * step)
+
+    # Twice the step shows the bias. Some 10⁴ points cross, evenly enough for 3 parts in 1,000.
+    fine = quotient(0.01)
+    return fine, abs(fine - quotient(0.02)) + 3e-3
 
 
 @pytest.mark.long
@@ -214,5 +219,5 @@ def test_random_programs_of_switches_agree_with_quadrature(seed):
     jump = Jump(lambda x, t: _program(x, t, *given, jnp), normals(2), T, None)
     est = jump.sensitivity(jax.random.key(seed), 2**17)
     assert not flags(est) & ~mc.Status.HEAVY_TAIL
-    # The lattice is good to about 1e-4, and its slope over this range to ten times that.
-    assert_covers(est, _by_quadrature(weights, switches), within=0.03, slack=2e-3, ok=False)
+    exact, slack = _by_quadrature(weights, switches)
+    assert_covers(est, exact, within=0.03, slack=slack, ok=False)
