@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -26,6 +28,7 @@ _BODIES = {
     "cond": ("branches",),
 }
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+CALLS = ("jit", "closed_call", "remat2", *CUSTOM_RULES)  # Steps that just run their one body.
 
 
 class Step(NamedTuple):
@@ -98,6 +101,12 @@ class Code:
         """The number of operations, those of all that it calls included."""
         return sum(1 + sum(body.size for body in called(step)) for step in self.steps)
 
+    @functools.cached_property
+    def starts(self) -> list[int]:
+        """The place of each step's first result."""
+        counts = (len(step.outputs) for step in self.steps)
+        return list(itertools.accumulate(counts, initial=len(self.inputs)))[:-1]
+
     def footprint(self, varying_inputs: Sequence[bool] = ()) -> int:
         """The size of the largest array that depends on the inputs, or on those marked."""
         marked = len(varying_inputs) == len(self.inputs)
@@ -134,6 +143,16 @@ class Code:
             )
             self.derived["without_rules"] = replace(self, steps=steps)
         return self.derived["without_rules"]
+
+
+def is_float(aval: Any) -> bool:
+    """Whether an abstract value is an array of real floats."""
+    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.floating)
+
+
+def is_inexact(aval: Any) -> bool:
+    """Whether it is one of floats, real or complex."""
+    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)
 
 
 def is_jaxpr(item: Any) -> bool:

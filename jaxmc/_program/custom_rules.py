@@ -11,13 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from jaxmc._program.code import Code, Step, read
+from jaxmc._program.code import Code, Step, is_inexact, read
 
 Run = Callable[[Code, Sequence[Any], Sequence[Any]], list[Any]]
-
-
-def _is_float(aval: Any) -> bool:
-    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)
 
 
 def _chosen(items: Sequence[Any], marks: Sequence[bool]) -> list[Any]:
@@ -31,7 +27,7 @@ def _merged(chosen: Sequence[Any], others: Sequence[Any], marks: Sequence[bool])
 
 def differentiable_inputs(step: Step) -> list[bool]:
     """Which operands a derivative rule speaks of: the floats that were not closed over."""
-    return [i >= step.params["num_consts"] and _is_float(a) for i, a in enumerate(step.inputs)]
+    return [i >= step.params["num_consts"] and is_inexact(a) for i, a in enumerate(step.inputs)]
 
 
 def derivative_rule(step: Step, moving: Sequence[bool]) -> tuple[Code, list[Any]]:
@@ -39,7 +35,7 @@ def derivative_rule(step: Step, moving: Sequence[bool]) -> tuple[Code, list[Any]
 
     Its inputs are the operands, then their tangents or the cotangents of the float results.
     """
-    floats = list(map(_is_float, step.outputs))
+    floats = list(map(is_inexact, step.outputs))
     forward = step.name == "custom_jvp_call"
 
     def rule(operands: list[Any], seeds: list[Any]) -> list[Any]:
@@ -76,7 +72,7 @@ def rebuilt(step: Step, values: Sequence[Any], operands: Sequence[Any], run: Run
 
     JAX's own rule serves only the shardings that it was traced with. This one serves any.
     """
-    floats, spoken_of = list(map(_is_float, step.outputs)), differentiable_inputs(step)
+    floats, spoken_of = list(map(is_inexact, step.outputs)), differentiable_inputs(step)
 
     def body(values: list[Any], operands: list[Any]) -> list[Any]:
         return [jnp.asarray(result) for result in run(step.bodies[0], values, operands)]

@@ -15,18 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, Code, Step
+from jaxmc._program.code import CALLS, ESTIMATOR, Code, Step, is_float
 from jaxmc._program.interpreter import scan_counts
 from jaxmc._program.scopes import SAMPLING, is_under
 
-_CALLS = ("jit", "closed_call", "remat2", *CUSTOM_RULES)
 _COMPARISONS = ("lt", "le", "gt", "ge", "lt_to", "le_to", "argmax", "argmin")
 _SWITCHES = frozenset((*_COMPARISONS, "floor", "ceil", "round", "sign", "rem"))
 _SINGULAR = ("log", "log1p", "pow", "rsqrt", "lgamma", "digamma", "atanh", "erf_inv", ESTIMATOR)
-
-
-def _is_float(aval: Any) -> bool:
-    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.floating)
 
 
 def _walk(code: Code, inputs: Sequence[bool], found: list[tuple[Step, list[bool]]]) -> list[bool]:
@@ -35,7 +30,7 @@ def _walk(code: Code, inputs: Sequence[bool], found: list[tuple[Step, list[bool]
     for step in code.steps:
         operands = [place >= 0 and varying[place] for place in step.operands]
         found.append((step, operands))
-        if step.name in _CALLS and len(step.bodies[0].inputs) == len(operands):
+        if step.name in CALLS and len(step.bodies[0].inputs) == len(operands):
             varying += _walk(step.bodies[0], operands, found)
             continue
         for body in step.bodies:
@@ -72,7 +67,7 @@ def may_jump(code: Code) -> bool:
         truncates = step.name == "convert_element_type" and jnp.issubdtype(
             step.outputs[0].dtype, jnp.integer
         )
-        return (truncates or step.name in _SWITCHES) and _is_float(step.inputs[0])
+        return (truncates or step.name in _SWITCHES) and is_float(step.inputs[0])
 
     return any(any(operands) and switches(step) for step, operands in _steps(code))
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.reductions import least
-from jaxmc._program.code import Step
+from jaxmc._program.code import Step, is_float
 from jaxmc._program.scopes import DECLARED, is_under
 
 MAX_LEVELS = 2**16  # In one step, all turns of a loop together.
@@ -35,10 +35,6 @@ class Kind(NamedTuple):
     strict: bool = False
     flat: bool = False
     lattice: bool = False
-
-
-def _is_float(aval: Any) -> bool:
-    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.floating)
 
 
 def _whole(x: Array) -> tuple[Array, Array]:
@@ -107,7 +103,7 @@ def _named_call(step: Step, size: int) -> Kind | None:
 
 def kind_of(step: Step, used: Sequence[bool]) -> Kind | None:
     """How `step` is a switch, if it is one; `used` says which of its results matter."""
-    if not step.inputs or not step.outputs or not _is_float(step.inputs[0]):
+    if not step.inputs or not step.outputs or not is_float(step.inputs[0]):
         return None
     name, result = step.name, step.outputs[0]
     size = math.prod(getattr(result, "shape", ()))

@@ -15,10 +15,9 @@ from fractions import Fraction
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._program.code import Code, Step
+from jaxmc._program.code import Code, Step, is_float
 
 _COMPARISONS = ("lt", "le", "gt", "ge")
 _ARITHMETIC: dict[str, Any] = {
@@ -34,16 +33,12 @@ _PURE = frozenset((*_ARITHMETIC, *_AT_ZERO, "log", "integer_pow", "slice", "sque
 _LONGEST = 200  # Bits in a fraction. A longer one is taken as an unknown.
 
 
-def _is_float(aval: Any) -> bool:
-    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.floating)
-
-
 def _is_identity(step: Step) -> bool:
     """Whether each element of the result is the one of the operand that NumPy would line up."""
     if step.name == "convert_element_type":
         (given,), (result,) = step.inputs, step.outputs
         exact = given.weak_type or given.dtype.itemsize <= result.dtype.itemsize
-        return _is_float(result) and exact
+        return is_float(result) and exact
     if step.name != "broadcast_in_dim" or len(step.inputs) != 1:
         return False
     ndim = step.outputs[0].ndim
@@ -57,16 +52,15 @@ class Seams:
 
     def __init__(self, code: Code, values: Sequence[Any]) -> None:
         self.code, self.values = code, values
-        self.starts = np.cumsum([len(code.inputs), *(len(s.outputs) for s in code.steps)]).tolist()
-        self.makers = dict(zip(self.starts, code.steps, strict=False))
+        self.makers = dict(zip(code.starts, code.steps, strict=True))
         self.users: dict[int, list[tuple[int, Step]]] = {}
-        for start, step in zip(self.starts, code.steps, strict=False):
+        for start, step in zip(code.starts, code.steps, strict=True):
             for place in set(step.operands):
                 self.users.setdefault(place, []).append((start, step))
         # Arrays that are computed alike get one name, which is the place of the first.
         self.names: dict[int, Hashable] = {}
         seen: dict[Hashable, int] = {}
-        for start, step in zip(self.starts, code.steps, strict=False):
+        for start, step in zip(code.starts, code.steps, strict=True):
             if _is_identity(step):
                 self.names[start] = self._name(step.operands[0])
             elif step.name in _PURE:
@@ -117,7 +111,7 @@ class Seams:
 
         def computed(name: int, depth: int) -> Fraction:
             step = self.makers.get(name)
-            if step is None or not depth or not _is_float(step.outputs[0]):
+            if step is None or not depth or not is_float(step.outputs[0]):
                 return unknown(name)
             power = step.params["y"] if step.name == "integer_pow" else None
             if step.name not in (*_ARITHMETIC, *_AT_ZERO) and power not in (2, 3, 4):
@@ -145,7 +139,7 @@ class Seams:
         """Whether step `number` is a comparison whose flipping changes no result."""
         step = self.code.steps[number]
         if step.name not in _COMPARISONS or None in (
-            pairs := list(self._choices(self.starts[number]))
+            pairs := list(self._choices(self.code.starts[number]))
         ):
             return False
         a, b = map(self._name, step.operands)

@@ -9,9 +9,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, Step, read_body
+from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, Step, is_inexact, read_body
 from jaxmc._program.gaps import MAX_LEVELS, Kind, kind_of
 from jaxmc._program.interpreter import PLAIN, Body, scan_counts
 from jaxmc._program.program import Program
@@ -114,10 +113,6 @@ def _union(traits: Sequence[Trait]) -> Trait:
     return functools.reduce(operator.or_, traits, NONE)
 
 
-def _is_inexact(aval: Any) -> bool:
-    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)
-
-
 class _Place(NamedTuple):
     """What is round the code that is being searched."""
 
@@ -203,7 +198,7 @@ def _survey(body: Body, inputs: Sequence[Trait], wanted: Sequence[bool], outer: 
     def traits_at(place: int) -> Trait:
         if place >= 0:
             return known[place]
-        traced = isinstance(body.values[~place], jax.Array) and _is_inexact(code.values[~place])
+        traced = isinstance(body.values[~place], jax.Array) and is_inexact(code.values[~place])
         return outer.values if traced else NONE
 
     for number, (step, used) in enumerate(
@@ -235,7 +230,7 @@ def _survey(body: Body, inputs: Sequence[Trait], wanted: Sequence[bool], outer: 
                 kinks += [line_of(step, place.line)] * any(used)
             results = [_passed_on(step, traits)] * len(used)
         known += [
-            trait if _is_inexact(aval) else trait & _LASTING
+            trait if is_inexact(aval) else trait & _LASTING
             for trait, aval in zip(results, step.outputs, strict=True)
         ]
     return Survey(list(map(traits_at, code.results)), switches, kinks)

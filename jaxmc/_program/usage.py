@@ -7,10 +7,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from jaxmc._program.code import CUSTOM_RULES, Code, Step
+from jaxmc._program.code import CALLS, CUSTOM_RULES, Code, Step
 from jaxmc._program.scopes import DECLARED, is_under
 
-_CALLS = ("jit", "closed_call", "remat2", *CUSTOM_RULES)
 # Equinox pools a condition over the batch to raise an error, which decides nothing for one sample.
 _POOLED = ("unvmap_any", "unvmap_all")
 
@@ -22,16 +21,10 @@ class Usage(NamedTuple):
     results: list[list[bool]]
 
 
-def _starts(code: Code) -> list[int]:
-    """The place of each step's first result."""
-    counts = (len(step.outputs) for step in code.steps)
-    return list(itertools.accumulate(counts, initial=len(code.inputs)))[:-1]
-
-
 def _read_by(step: Step, used: list[bool], stops: bool) -> Sequence[int]:
     if not any(used) or step.name in _POOLED or (stops and step.name == "stop_gradient"):
         return ()
-    if step.name not in _CALLS or len(step.bodies[0].inputs) != len(step.operands):
+    if step.name not in CALLS or len(step.bodies[0].inputs) != len(step.operands):
         return step.operands
     # What a function with its own rule does with gradients inside it means nothing.
     inner = usage(step.bodies[0], tuple(used), stops and step.name not in CUSTOM_RULES)
@@ -42,7 +35,7 @@ def usage(code: Code, wanted: tuple[bool, ...], stops: bool = True) -> Usage:
     """What bears on the results that are `wanted`; if `stops`, not by way of `stop_gradient`."""
     if (usage, wanted, stops) not in code.derived:
         needed, marks = set(itertools.compress(code.results, wanted)), []
-        for step, start in zip(code.steps[::-1], _starts(code)[::-1], strict=True):
+        for step, start in zip(code.steps[::-1], code.starts[::-1], strict=True):
             declared = any(wanted) and is_under(DECLARED, step)
             marks.append([declared or start + i in needed for i in range(len(step.outputs))])
             needed.update(_read_by(step, marks[-1], stops))
@@ -54,7 +47,7 @@ def usage(code: Code, wanted: tuple[bool, ...], stops: bool = True) -> Usage:
 def pruned(code: Code) -> Code:
     """`code` without the steps that no result needs, but for any that declares a switch."""
     needed, kept = set(code.results), []
-    for step, start in zip(code.steps[::-1], _starts(code)[::-1], strict=True):
+    for step, start in zip(code.steps[::-1], code.starts[::-1], strict=True):
         places = range(start, start + len(step.outputs))
         on_reference = any(hasattr(aval, "inner_aval") for aval in step.inputs)
         if not needed.isdisjoint(places) or is_under(DECLARED, step) or on_reference:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._base.module import PyTree
-from jaxmc._program.code import CUSTOM_RULES, Step
+from jaxmc._program.code import CUSTOM_RULES, Step, is_inexact
 from jaxmc._program.interpreter import PLAIN, Body, Interpreter, bind
 from jaxmc._program.program import Program
 
@@ -25,10 +25,6 @@ _MOVES = """broadcast_in_dim reshape transpose squeeze slice rev concatenate sta
 _SPREADS = "add add_any sub neg abs sqrt square sin tanh log1p expm1 integer_pow reduce_sum cumsum"
 _MASKS = "iota eq ne lt le gt ge and or not"  # For known integers and bools alone.
 Known = Sequence[Any]  # Arrays, and None for one of which nothing is known.
-
-
-def _is_inexact(aval: Any) -> bool:
-    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)
 
 
 def _unknown(aval: Any) -> Any:
@@ -46,8 +42,8 @@ def _zero_where(step: Step, zero: Any) -> Known:
 
 def _move(step: Step, bodies: Sequence[Body], operands: Known) -> Known:
     pairs = list(zip(operands, step.inputs, strict=True))
-    lost = any(item is None and not _is_inexact(aval) for item, aval in pairs)
-    truncates = _is_inexact(step.inputs[0]) and not _is_inexact(step.outputs[0])
+    lost = any(item is None and not is_inexact(aval) for item, aval in pairs)
+    truncates = is_inexact(step.inputs[0]) and not is_inexact(step.outputs[0])
     widens = step.name == "convert_element_type" and step.outputs[0].dtype.kind == "c"
     if lost or truncates or not (widens or any(item is not None for item in operands)):
         return _nothing(step, bodies, operands)
@@ -60,7 +56,7 @@ def _spread(step: Step, bodies: Sequence[Body], operands: Known) -> Known:
 
 
 def _mask(step: Step, bodies: Sequence[Body], operands: Known) -> Known:
-    return (_nothing if any(map(_is_inexact, step.inputs)) else _spread)(step, bodies, operands)
+    return (_nothing if any(map(is_inexact, step.inputs)) else _spread)(step, bodies, operands)
 
 
 def _may_be_zero(item: Any) -> bool:
@@ -68,7 +64,7 @@ def _may_be_zero(item: Any) -> bool:
 
 
 def _product(step: Step, bodies: Sequence[Body], operands: Known) -> Known:
-    if not _is_inexact(step.outputs[0]):
+    if not is_inexact(step.outputs[0]):
         return _spread(step, bodies, operands)
     factors = list(filter(_may_be_zero, operands[:1] if step.name == "div" else operands))
     if not factors:
@@ -77,7 +73,7 @@ def _product(step: Step, bodies: Sequence[Body], operands: Known) -> Known:
 
 
 def _dot(step: Step, bodies: Sequence[Body], operands: Known) -> Known:
-    if not _is_inexact(step.outputs[0]) or not any(map(_may_be_zero, operands)):
+    if not is_inexact(step.outputs[0]) or not any(map(_may_be_zero, operands)):
         return [None]
     live = [
         jnp.ones(aval.shape, np.float32) if item is None else jnp.asarray(item != 0, np.float32)
@@ -90,7 +86,7 @@ def _select(step: Step, bodies: Sequence[Body], operands: Known) -> Known:
     which, *cases = operands
     if which is not None:
         return _move(step, bodies, operands)
-    if not _is_inexact(step.outputs[0]) or not all(map(_may_be_zero, cases)):
+    if not is_inexact(step.outputs[0]) or not all(map(_may_be_zero, cases)):
         return [None]
     return _zero_where(step, functools.reduce(jnp.logical_and, (case == 0 for case in cases)))
 
@@ -120,7 +116,7 @@ def known_outputs(program: Program) -> PyTree:
     filled = [
         item
         if item is not None
-        else _unknown(aval if _is_inexact(aval) else jax.ShapeDtypeStruct(aval.shape, np.float32))
+        else _unknown(aval if is_inexact(aval) else jax.ShapeDtypeStruct(aval.shape, np.float32))
         for item, aval in zip(results, code.outputs, strict=True)
     ]
     return jax.tree.unflatten(program.static.structure, filled)
