@@ -16,19 +16,20 @@ import numpy as np
 from jax.extend import core
 
 ESTIMATOR = "jaxmc"  # The name of every function that the cache compiles.
+CLOSED_CALL = core.primitives.closed_call_p.name  # Versions of JAX name it differently.
 WATCHED = "jaxmc_debug_nans"  # The scope of a user's steps, if they were traced under debug_nans.
 
 # The parameters that hold a primitive's bodies. Any other primitive is bound just as it came.
 _BODIES = {
     "jit": ("jaxpr",),
-    "closed_call": ("call_jaxpr",),
+    CLOSED_CALL: ("call_jaxpr",),
     "remat2": ("jaxpr",),
     "scan": ("jaxpr",),
     "while": ("cond_jaxpr", "body_jaxpr"),
     "cond": ("branches",),
 }
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
-CALLS = ("jit", "closed_call", "remat2", *CUSTOM_RULES)  # Steps that just run their one body.
+CALLS = ("jit", CLOSED_CALL, "remat2", *CUSTOM_RULES)  # Steps that just run their one body.
 
 
 class Step(NamedTuple):

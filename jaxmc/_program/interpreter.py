@@ -16,7 +16,7 @@ from jax.extend import source_info_util
 from jaxmc._base.autodiff import forbid_gradient
 from jaxmc._program import meshes
 from jaxmc._program.advice import locate
-from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, WATCHED, Code, Step, read_body
+from jaxmc._program.code import CLOSED_CALL, CUSTOM_RULES, ESTIMATOR, WATCHED, Code, Step, read_body
 from jaxmc._program.custom_rules import rebuilt
 
 _LARGEST_INLINED = 16  # Steps. A larger jitted function stays one, so that it is traced only once.
@@ -250,7 +250,7 @@ def _random(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequ
 PLAIN = Interpreter(
     {
         "jit": inline,
-        "closed_call": inline,
+        CLOSED_CALL: inline,
         "remat2": _checkpoint,
         "scan": _scan,
         "while": _while,

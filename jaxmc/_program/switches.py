@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, Step, is_inexact, read_body
+from jaxmc._program.code import CLOSED_CALL, CUSTOM_RULES, ESTIMATOR, Step, is_inexact, read_body
 from jaxmc._program.gaps import MAX_LEVELS, Kind, kind_of
 from jaxmc._program.interpreter import PLAIN, Body, scan_counts
 from jaxmc._program.program import Program
@@ -29,7 +29,7 @@ from jaxmc._program.scopes import (
 from jaxmc._program.seams import Seams
 from jaxmc._program.usage import usage
 
-_CALLS = ("jit", "closed_call", "remat2", ESTIMATOR)
+_CALLS = ("jit", CLOSED_CALL, "remat2", ESTIMATOR)
 _KINKS = """max min abs clamp reduce_max reduce_min cummax cummin sort top_k scatter-max
     scatter-min reduce_window_max reduce_window_min"""
 _BENDS = frozenset((*_KINKS.split(), *CUSTOM_RULES))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._base.module import PyTree
-from jaxmc._program.code import CUSTOM_RULES, Step, is_inexact
+from jaxmc._program.code import CALLS, Step, is_inexact
 from jaxmc._program.interpreter import PLAIN, Body, Interpreter, bind
 from jaxmc._program.program import Program
 
@@ -98,7 +98,7 @@ _KNOWING = Interpreter(
         **dict.fromkeys(_MASKS.split(), _mask),
         **dict.fromkeys(("mul", "div"), _product),
         **dict.fromkeys(
-            ("jit", "closed_call", "remat2", *CUSTOM_RULES),
+            CALLS,
             lambda step, bodies, operands: bodies[0](*operands),
         ),
         "dot_general": _dot,
