@@ -22,6 +22,7 @@ from jax import Array, lax
 
 from jaxmc._base.autodiff import safe_divide, tangents_of
 from jaxmc._base.bits import word_type
+from jaxmc._base.layout import batch_last
 from jaxmc._base.reductions import dot
 from jaxmc._boundary.field import Field, Theta, View, normal_cdf, pick
 from jaxmc._boundary.roots import Root, density, draw_root
@@ -47,6 +48,7 @@ class Aim(NamedTuple):
         basis: (size, dimension) what those are written in, or None for the variates themselves.
         straight: Whether the level's few directions are one, along which it only rises.
         slopes: Its usual slope along its lines.
+        scales: (2, levels less extremes) what makes each rise about as its least and greatest do.
         margins: How far from a root the two sides are clear of rounding.
         deep: Whether roots may hide between the points of a coarse grid.
         parting: How far the parameters are moved along `heading`, to part switches that coincide.
@@ -58,6 +60,7 @@ class Aim(NamedTuple):
     basis: Array | None
     straight: Array
     slopes: Array
+    scales: Array
     margins: Array
     deep: Array
     parting: Array
@@ -79,7 +82,11 @@ class Line(NamedTuple):
 
     def at(self, s: Array) -> Array:
         """The point at position `s`."""
-        return self.foot + s * self.directions[0]
+        return _point(self.foot, self.directions[0], s)
+
+
+def _point(foot: Array, along: Array, s: Array) -> Array:
+    return batch_last(foot) + batch_last(jnp.broadcast_to(s, foot.shape)) * batch_last(along)
 
 
 def _noise(u: Array) -> tuple[Array, Array]:
@@ -133,10 +140,11 @@ def draw_line(
         directions = precise_matmul(directions, aim.basis)
     z, along, margin = standard_quantile(u), directions[0], pick(aim.margins, which)
     own = dot(z * along)
-    foot = spread * (z - own * along)
+    foot, along = batch_last(spread * (z - own * along)), batch_last(along)
 
+    focus = field.focus(which, aim.scales)
     root = draw_root(
-        lambda s: field.sought(theta, foot + s * along, data, which),
+        lambda s: field.level(theta, _point(foot, along, s), data, focus),
         strict=pick(field.strict(), which),
         deep=aim.deep,
         several=field.has_lattices,

@@ -26,6 +26,7 @@ _LARGEST_TABLE = 2**18  # Levels times dimensions. Beyond it, directions come fr
 _LARGEST_BASIS = 16
 _ROOM = 2**22  # Numbers held at a time.
 _LEAST_TILT = 0.05
+_SCALED = 64.0  # The most that a member of an extreme is stretched or shrunk.
 
 
 def _unit(vectors: Array) -> Array:
@@ -83,6 +84,13 @@ def _directions(normals: Array) -> tuple[Array, Array]:
     return jnp.where(straight, mean[None], curved), straight
 
 
+def _usual_slopes(gradients: Array, directions: Array) -> tuple[Array, Array]:
+    """For each level, its mean slope along the steepest direction; and the points that show one."""
+    rates = jnp.abs((gradients[:, :, None] * directions[None]).sum(-1)).max(-1)
+    known = jnp.isfinite(rates) & (rates > 0)
+    return safe_divide(jnp.where(known, rates, 0).sum(0), known.sum(0, dtype=rates.dtype)), known
+
+
 def first_aim(field: Field, theta: Theta, seed: Array) -> Aim:
     """An aim that takes the levels evenly, and looks everywhere for roots."""
     dim, dtype, levels = field.space.dim, field.space.dtype, len(field.owners)
@@ -116,9 +124,12 @@ def first_aim(field: Field, theta: Theta, seed: Array) -> Aim:
     gradients, strays = lax.map(look, points, batch_size=at_once)
     directions, straight = jax.vmap(_directions, 1)(_unit(gradients))
 
-    rates = jnp.abs((gradients[: _POINTS // 2, :, None] * directions[None]).sum(-1)).max(-1)
-    known = jnp.isfinite(rates) & (rates > 0)
-    slope = safe_divide(jnp.where(known, rates, 0).sum(0), known.sum(0, dtype=dtype))
+    gradients, extremes = gradients[: _POINTS // 2], field.extremes
+    slope, known = _usual_slopes(gradients, directions)
+    rising = jax.vmap(_usual_slopes, (None, 0))(gradients[:, : field.count], directions[extremes])[
+        0
+    ]
+    scales = jnp.where(rising > 0, jnp.clip(slope[extremes] / rising, 1 / _SCALED, _SCALED), 1)
     # By a rank, since a few points have a jump or a kink within the nudge.
     strays = jnp.where(known & jnp.isfinite(strays[: _POINTS // 2]), strays[: _POINTS // 2], 0)
     noise = safe_divide(jnp.sort(strays, axis=0)[3 * _POINTS // 8], slope)
@@ -130,4 +141,4 @@ def first_aim(field: Field, theta: Theta, seed: Array) -> Aim:
 
     ends = np.minimum(np.arange(levels + 1) / field.count, 1).astype(dtype)
     still = jnp.ones((), bool), jnp.zeros((), dtype), heading_of(theta, field.moved)
-    return Aim(jnp.asarray(ends), directions, basis, straight, slope, margins, *still)
+    return Aim(jnp.asarray(ends), directions, basis, straight, slope, scales, margins, *still)

@@ -12,8 +12,9 @@ from jax import Array, lax
 from jax.extend import backend
 from jax.scipy.special import erfc
 
+from jaxmc._base.layout import batch_last
 from jaxmc._base.module import Module
-from jaxmc._base.reductions import LONGEST_WRITTEN_OUT, least
+from jaxmc._base.reductions import least
 from jaxmc._engine.random import as_key, inside
 from jaxmc._engine.space import Space
 from jaxmc._program.code import Step
@@ -103,6 +104,17 @@ class View(NamedTuple):
     tally: Any
 
 
+class Focus(NamedTuple):
+    """Level number `which`, as the least of the levels times their `weights` that are not zero.
+
+    If it is a `greatest`, it is minus that.
+    """
+
+    which: Array
+    weights: Array
+    greatest: Array
+
+
 class Field(Module):
     """Programs of parameters, normal variates and a key's data.
 
@@ -155,14 +167,13 @@ class Field(Module):
         """Whether reverse mode can go from the levels to the parameters that are moved."""
         z, data = jnp.zeros(self.space.dim, self.space.dtype), data_of(None)
 
-        def total(distance: Array) -> Array:
-            return self.levels(
-                self.shifted(theta, theta, distance), z, data, guarded=True
-            ).gap.sum()
+        def gap(distance: Array) -> Array:
+            moved = self.shifted(theta, theta, distance)
+            return self.gap(moved, z, data, jnp.zeros((), np.int32), guarded=True)
 
         try:
             if "while" in self.moving.code.names:
-                jax.eval_shape(jax.grad(total), z[0])
+                jax.eval_shape(jax.grad(gap), z[0])
         except NO_DERIVATIVE:
             return False
         return True
@@ -215,6 +226,14 @@ class Field(Module):
     def _fastest(self, program: Program) -> Interpreter:
         return portable_interpreter(program.code) if self.on_cpu else PLAIN
 
+    @property
+    def extremes(self) -> np.ndarray:
+        """(2, count): the numbers of each moving level's least and greatest, or else its own."""
+        has = np.array([_has_extremes(switch) for switch in self.switches[Role.MOVING]])
+        owners, first = self.owners[: self.count], self.count + 2 * (np.cumsum(has) - has)
+        numbers = first[owners] + np.arange(2)[:, None]
+        return np.where(has[owners], numbers, np.arange(self.count)).astype(np.int32)
+
     def _with_extremes(self, levels: list[Level]) -> Level:
         """The moving levels end to end, and then the least and the greatest of each switch's.
 
@@ -239,35 +258,42 @@ class Field(Module):
             jnp.stack(tally) if tally else None,
         )
 
-    def levels(self, theta: Theta, z: Array, data: Array, guarded: bool = False) -> Level:
-        """The moving levels and their extremes; if `guarded`, fit for reverse mode."""
+    def levels(self, theta: Theta, z: Array, data: Array) -> Level:
+        """The moving levels and their extremes."""
+        return self._with_extremes(self.moving(theta, z, data, by=self._fastest(self.moving)))
+
+    def focus(self, which: Array, scales: Any = None) -> Focus:
+        """On level number `which`; if it is an extreme, with its members multiplied by `scales`.
+
+        That moves no root. If the members then rise alike, secants hardly feel the kinks.
+        """
+        scales = np.ones((2, self.count), self.space.dtype) if scales is None else scales
+        own = which == np.arange(self.count, dtype=np.int32)
+        low, high = (which == numbers for numbers in self.extremes)
+        weights = jnp.where(own, 1, jnp.where(low, scales[0], jnp.where(high, -scales[1], 0)))
+        greatest = (which >= self.count) & ((which - self.count) % 2 == 1)
+        return Focus(which, batch_last(weights), greatest)
+
+    def level(
+        self, theta: Theta, z: Array, data: Array, focus: Focus, guarded: bool = False
+    ) -> Level:
+        """One moving level; if `guarded`, fit for reverse mode."""
         by = GUARDED if guarded else self._fastest(self.moving)
-        return self._with_extremes(self.moving(theta, z, data, by=by))
+        gaps, numbers = _joined(self.moving(theta, z, data, by=by))
+        if self.count == 1:
+            return Level(gaps[0], numbers[0])
+        which, weights, greatest = focus
+        gap = least(lax.select(weights != 0, batch_last(gaps) * weights, jnp.abs(weights) + np.inf))
+        number = jnp.ones_like(gap)
+        if self.has_lattices:
+            number = jnp.where(which < self.count, pick(numbers, which % self.count), 1)
+        return Level(lax.select(greatest, -gap, gap), number)
 
     def gap(
         self, theta: Theta, z: Array, data: Array, which: Array, guarded: bool = False
     ) -> Array:
-        """That of number `which` among those."""
-        return pick(self.levels(theta, z, data, guarded).gap, which)
-
-    def sought(self, theta: Theta, z: Array, data: Array, which: Array) -> Level:
-        """That level for a search, which takes no derivative and is most of the cost."""
-        by, switches = self._fastest(self.moving), self.switches[Role.MOVING]
-        if self.has_lattices or self.count > LONGEST_WRITTEN_OUT:
-            return jax.tree.map(lambda a: pick(a, which), self.levels(theta, z, data))
-        gap, start, extreme = jnp.full((), np.inf, z.dtype), 0, self.count
-        for level, switch in zip(self.moving(theta, z, data, by=by), switches, strict=True):
-            own, whole = (
-                which - start,
-                _has_extremes(switch) & (which >= extreme) & (which <= extreme + 1),
-            )
-            sign = jnp.where(whole & (which > extreme), -1, 1).astype(z.dtype)
-            for i in range(switch.size):
-                term = sign * lax.index_in_dim(level.gap, i, keepdims=False)
-                gap = lax.select(whole | (own == i), lax.min(gap, term), gap)
-            start, extreme = start + switch.size, extreme + 2 * _has_extremes(switch)
-        greatest = (which >= self.count) & ((which - self.count) % 2 == 1)
-        return Level(lax.select(greatest, -gap, gap), jnp.ones_like(gap))
+        """That of level number `which`."""
+        return self.level(theta, z, data, self.focus(which), guarded).gap
 
     def shifted(self, theta: Theta, heading: Theta, distance: Array) -> Theta:
         """The parameters after going `distance` along `heading`."""

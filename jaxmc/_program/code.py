@@ -119,6 +119,7 @@ class Code:
                 sizes = [math.prod(getattr(aval, "shape", ())) for aval in step.outputs]
                 # A loop's carry may start out constant and come to vary, so all its inputs count.
                 operands = [] if step.name in ("scan", "while") else operands
+                operands = operands[1:] if step.name == "cond" else operands
                 inner = [body.footprint(operands) for body in called(step)]
                 largest = max(largest, *sizes, *inner, 0)
         return largest
