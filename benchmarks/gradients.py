@@ -13,7 +13,7 @@ from benchmarks.jumps import DISCOUNT, JUMPS, Jump, normals, prices
 from benchmarks.timing import race, table
 
 N = 2**18
-KEYS = 16
+KEYS = 32
 ASIAN = JUMPS["asian"]
 TIMES = np.arange(1, 17) / 16
 _variances, _axes = np.linalg.eigh(np.minimum.outer(TIMES, TIMES))
@@ -55,9 +55,9 @@ def deltas(only):
     smooth = mc.rao_blackwellize(lambda *_: DISCOUNT, mc.Normal(0.0, 1.0), where=excess)
     conditioned = {"rao_blackwellize, Sobol()": ASIAN._replace(f=smooth, measure=normals(15))}
     for name, steps, others in [
-        ("asian", (1, 1.5, 2), conditioned),
-        ("barrier16", (2, 3, 5), None),
-        ("barrier50", (2, 3, 5), None),
+        ("asian", (1, 1.5, 2, 3), conditioned),
+        ("barrier16", (2, 3, 5, 7, 10), None),
+        ("barrier50", (1, 2, 3, 5, 7, 10), None),
     ]:
         if re.search(only, name):
             yield from against_differences(name, JUMPS[name], steps, others)

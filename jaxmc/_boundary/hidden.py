@@ -18,6 +18,8 @@ from jaxmc._boundary.field import Field, Theta, heading_of
 from jaxmc._boundary.pilot import pilot_points, pilot_shape
 from jaxmc._engine.random import derive
 from jaxmc._measures.probit import standard_quantile
+from jaxmc._program.gaps import OPAQUE
+from jaxmc._program.switches import Role
 from jaxmc._statistics import thresholds
 
 _HALVINGS = 14
@@ -52,6 +54,9 @@ def _bisect(field: Field, theta: Theta, z: Array, data: Array, reach: Array) -> 
 
 def hidden_jump(field: Field, theta: Theta, seed: Array, n: int) -> Array:
     """The number of a hidden switch that is not seen to be harmless, or −1."""
+    for number, switch in enumerate(field.switches[Role.HIDDEN]):
+        if switch.kind is OPAQUE:
+            return jnp.asarray(number, np.int32)
     field, theta, dtype = field.frozen(), lax.stop_gradient(theta), field.space.dtype
     rounds, width = pilot_shape(field, min(n, _MOST_SAMPLES))
 

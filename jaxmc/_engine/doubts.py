@@ -42,9 +42,10 @@ FIRST_ORDER = (Doubt.HIDDEN, Doubt.UNRESOLVED)
 
 _TEXTS = {
     Doubt.HIDDEN: (
-        "The derivative leaves out a jump that a parameter moves, at {}: it is in a while_loop, or "
-        "depends on a Simulator, a callback or a variable that is summed on a grid. Write the loop "
-        f"as a scan and draw from a distribution, or use {_DIFFERENCE}."
+        "The derivative leaves out a jump that a parameter moves, at {}: it is in a while_loop, a "
+        "shard_map or a custom_vmap, or depends on a Simulator, a callback or a variable that is "
+        "summed on a grid. Write the loop as a scan, move the condition out, draw from a "
+        f"distribution, or use {_DIFFERENCE}."
     ),
     Doubt.UNRESOLVED: (
         "The derivative may be wrong at a jump that a parameter moves, at {}: its boundary is too "

@@ -170,9 +170,14 @@ def _jaxprs(items: Iterable[Any]) -> Iterator[Any]:
             yield from _jaxprs(item)
 
 
+def in_params(step: Step) -> list[tuple[Code, list[Any]]]:
+    """The code and the values of each jaxpr among the parameters of `step`."""
+    return list(map(read_body, _jaxprs(step.params.values())))
+
+
 def called(step: Step) -> Sequence[Code]:
     """All the code that `step` holds."""
-    return step.bodies or [read_body(jaxpr)[0] for jaxpr in _jaxprs(step.params.values())]
+    return step.bodies or [code for code, _ in in_params(step)]
 
 
 def _avals(atoms: Iterable[Any]) -> tuple[Any, ...]:

@@ -37,6 +37,10 @@ class Kind(NamedTuple):
     lattice: bool = False
 
 
+OPAQUE = Kind(lambda *_: (jnp.zeros(()), None), 1)
+"""That of a step which is run as it came, as a `shard_map` is, and has a switch within."""
+
+
 def _whole(x: Array) -> tuple[Array, Array]:
     number = lax.round(lax.stop_gradient(x))
     return x - number, number

@@ -10,8 +10,16 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxmc._program.code import CLOSED_CALL, CUSTOM_RULES, ESTIMATOR, Step, is_inexact, read_body
-from jaxmc._program.gaps import MAX_LEVELS, Kind, kind_of
+from jaxmc._program.code import (
+    CLOSED_CALL,
+    CUSTOM_RULES,
+    ESTIMATOR,
+    Step,
+    in_params,
+    is_inexact,
+    read_body,
+)
+from jaxmc._program.gaps import MAX_LEVELS, OPAQUE, Kind, kind_of
 from jaxmc._program.interpreter import PLAIN, Body, scan_counts
 from jaxmc._program.program import Program
 from jaxmc._program.scopes import (
@@ -33,6 +41,7 @@ _CALLS = ("jit", CLOSED_CALL, "remat2", ESTIMATOR)
 _KINKS = """max min abs clamp reduce_max reduce_min cummax cummin sort top_k scatter-max
     scatter-min reduce_window_max reduce_window_min"""
 _BENDS = frozenset((*_KINKS.split(), *CUSTOM_RULES))
+_AT_THEIR_WORD = (*CUSTOM_RULES, "custom_linear_solve", ESTIMATOR)
 _FOREIGN = ("pure_callback", "io_callback", "ffi_call")
 # Parts of JAX that compare only to choose a formula. Leaving them out saves time and nothing else.
 _SMOOTH = ("scipy/special.py", "ops/special.py", "lax/other.py:logaddexp", "lax/other.py:_logadd")
@@ -181,6 +190,17 @@ def _within(
     return [trait | going.results[0] for trait in turn.results], [going, turn]
 
 
+def _opaque(step: Step, traits: list[Trait], used: list[bool], place: _Place) -> list[Survey]:
+    """The surveys of any code in a step that has no rule, and so cannot be run for its levels."""
+    if step.name in _AT_THEIR_WORD or not any(used):
+        return []
+    place, found = place._replace(hidden=True, line=line_of(step, place.line)), []
+    for code, values in in_params(step):
+        inputs = traits if len(traits) == len(code.inputs) else [_union(traits)] * len(code.inputs)
+        found.append(_survey(Body(code, values, PLAIN), inputs, [True] * len(code.results), place))
+    return found
+
+
 def _passed_on(step: Step, traits: Trait) -> Trait:
     """The traits of the results of a step that is no switch."""
     if is_under(NODES, step) or (step.name in _FOREIGN and traits & _RANDOM):
@@ -228,6 +248,10 @@ def _survey(body: Body, inputs: Sequence[Trait], wanted: Sequence[bool], outer: 
             if theirs and traits & _RANDOM and step.name in _BENDS:
                 traits |= Trait.ROUGH
                 kinks += [line_of(step, place.line)] * any(used)
+            for found in _opaque(step, operands, used, place) if traits & _RANDOM else ():
+                traits, kinks = traits | _union(found.results), kinks + found.kinks
+                for within in listed(found.switches):
+                    switches[number] = within._replace(kind=OPAQUE, size=place.turns)
             results = [_passed_on(step, traits)] * len(used)
         known += [
             trait if is_inexact(aval) else trait & _LASTING

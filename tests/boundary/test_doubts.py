@@ -37,6 +37,18 @@ def simulated(_):
     return mc.Simulator(jax.random.uniform)
 
 
+def sharded(f):
+    mesh, whole = jax.sharding.Mesh(jax.devices()[:1], "i"), jax.sharding.PartitionSpec()
+    return jax.shard_map(f, mesh=mesh, in_specs=whole, out_specs=whole)
+
+
+@jax.custom_batching.custom_vmap
+def above(z, t):
+    return jnp.where(z > t, z, 0.0)
+
+
+above.def_vmap(lambda size, batched, z, t: (jnp.where(z > t, z, 0.0), batched[0] or batched[1]))
+
 LOOP = Jump(steps_to_pass, normals(), 3.0, None)
 
 
@@ -51,6 +63,22 @@ def test_a_jump_that_no_line_can_follow(jump):
     assert mc.Status.JUMP in flags(est) and "FiniteDifference" in str(est)
     with pytest.warns(mc.JumpWarning, match="FiniteDifference"):
         jax.grad(jump.value(KEY, 256))(jump.at)
+
+
+@pytest.mark.fast
+@pytest.mark.parametrize("f", [sharded(jnp.greater), above], ids=["shard_map", "custom_vmap"])
+def test_a_jump_in_a_step_that_cannot_be_opened(f):
+    jump = Jump(f, normals(), 0.2, None)
+    assert mc.Status.JUMP in flags(jump.sensitivity(KEY, 256))
+    with pytest.warns(mc.JumpWarning, match="shard_map or a custom_vmap"):
+        jax.eval_shape(jax.jacfwd(jump.value(KEY, 256)), jump.at)
+
+
+def test_a_kink_in_such_a_step_matters_only_to_the_second_derivative():
+    slope = jax.jacfwd(Jump(sharded(jnp.maximum), normals(), 0.2, None).value(KEY, 256))
+    jax.eval_shape(slope, 0.2)
+    with pytest.warns(mc.JumpWarning, match="a kink"):
+        jax.eval_shape(jax.jacfwd(slope), 0.2)
 
 
 @pytest.mark.fast

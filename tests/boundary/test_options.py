@@ -123,19 +123,19 @@ def test_a_difference_from_a_baseline_at_the_same_threshold():
 
 @pytest.mark.slow
 def test_the_edge_of_an_unnormalised_target():
-    def slope(key):
-        def mean(t):
-            def log_target(x):
-                return jnp.where(x > t, -x * x / 2, -np.inf)
+    def both(key, t):
+        def log_target(x):
+            return jnp.where(x > t, -x * x / 2, -np.inf)
 
-            return mc.self_normalized(
-                key, lambda x: x, log_target, mc.Normal(0.0, 2.0), 2**12
-            ).value
+        given = log_target, mc.Normal(0.0, 2.0), 2**12
+        return mc.self_normalized(key, lambda x: x, *given).value, mc.log_normalizer(
+            key, *given
+        ).value
 
-        return jax.grad(mean)(1.0)
-
+    mean, log_mass = lax.map(lambda key: jax.jacfwd(both, 1)(key, 1.0), KEYS)
     hazard = pdf(1) / cdf(-1)
-    assert_unbiased(lax.map(slope, KEYS), hazard * (hazard - 1), slack=1e-4)
+    assert_unbiased(mean, hazard * (hazard - 1), slack=1e-4)
+    assert_unbiased(log_mass, -hazard, slack=1e-4)
 
 
 @pytest.mark.slow
