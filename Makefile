@@ -16,7 +16,8 @@ test-slow: $(VENV)/.test,ecosystem
 	$(PYTEST) -m long
 
 test-fast: $(VENV)/.test
-	$(PYTEST) -m fast --quick-compiler
+	$(PYTEST) -m "fast and not long" --quick-compiler
+	$(PYTEST) -m "fast and long"
 
 lint: $(VENV)/.test,lint
 	$(BIN)/ruff check .

@@ -21,7 +21,7 @@ gc.set_threshold(100_000)
 
 
 # Together these compile three times sooner. Without the first, the second can hang LLVM.
-QUICK_COMPILER = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+QUICK_COMPILER = "--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"
 
 
 def pytest_addoption(parser):
@@ -34,13 +34,15 @@ def _try_flags(flags):
     trial = subprocess.run(command, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True)
     if trial.returncode == 0:
         os.environ["XLA_FLAGS"] = flags
+    return trial.returncode == 0
 
 
 def pytest_configure(config):
     """Let the workers of one run reuse each other's programs. A reuse counts as a compilation."""
     if not hasattr(config, "workerinput"):
-        if config.option.quick_compiler:
-            _try_flags(f"{os.environ.get('XLA_FLAGS', '')} {QUICK_COMPILER}".strip())
+        for flag in QUICK_COMPILER if config.option.quick_compiler else ():
+            if not _try_flags(f"{os.environ.get('XLA_FLAGS', '')} {flag}".strip()):
+                break
         folder = tempfile.TemporaryDirectory(prefix="jaxmc-programs-")
         config.add_cleanup(folder.cleanup)
         os.environ["JAXMC_TEST_PROGRAMS"] = folder.name

@@ -26,7 +26,8 @@ def run(path, save):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--save", action="store_true", help="write the new outputs back")
-    parser.add_argument("notebooks", nargs="*", type=Path, default=sorted(FOLDER.glob("*.ipynb")))
+    every = sorted(FOLDER.glob("*.ipynb"), reverse=True)  # The last takes as long as all the rest.
+    parser.add_argument("notebooks", nargs="*", type=Path, default=every)
     options = parser.parse_args()
     with ProcessPoolExecutor(1 if options.save else 2) as pool:  # Saved outputs hold timings.
         for line in pool.map(partial(run, save=options.save), options.notebooks):

@@ -30,7 +30,7 @@ def test_pathwise_is_marked_at_a_jump_and_the_table_says_what_to_use():
     assert "Use boundary" in str(report) and "DISAGREES" in report._repr_html_()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_marks_over_many_keys():
     def marks(payoff):
         return over_keys(
