@@ -14,6 +14,8 @@ from benchmarks.timing import race, table
 
 N = 2**18
 KEYS = 32
+# Each range has the best step inside it.
+STEPS = {"asian": (1, 1.5, 2, 3), "barrier16": (2, 3, 5, 7, 10), "barrier50": (1, 2, 3, 5, 7, 10)}
 ASIAN = JUMPS["asian"]
 TIMES = np.arange(1, 17) / 16
 _variances, _axes = np.linalg.eigh(np.minimum.outer(TIMES, TIMES))
@@ -54,12 +56,9 @@ def against_differences(name, jump, steps, others=None):
 def deltas(only):
     smooth = mc.rao_blackwellize(lambda *_: DISCOUNT, mc.Normal(0.0, 1.0), where=excess)
     conditioned = {"rao_blackwellize, Sobol()": ASIAN._replace(f=smooth, measure=normals(15))}
-    for name, steps, others in [
-        ("asian", (1, 1.5, 2, 3), conditioned),
-        ("barrier16", (2, 3, 5, 7, 10), None),
-        ("barrier50", (1, 2, 3, 5, 7, 10), None),
-    ]:
+    for name, steps in STEPS.items():
         if re.search(only, name):
+            others = conditioned if name == "asian" else None
             yield from against_differences(name, JUMPS[name], steps, others)
 
 
@@ -147,6 +146,8 @@ def run(options):
     if re.search(options.only, "switches"):
         header = "switches", "× the time of the value", "first call, s"
         table("A sensitivity across many jumps, n = 2¹⁶, float32", header, line_cost())
+    if not any(re.search(options.only, name) for name in STEPS):
+        return
     with jax.enable_x64():
         header = (
             "option",

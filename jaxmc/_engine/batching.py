@@ -65,9 +65,12 @@ def _sample_bytes(kernel: Kernel) -> int:
 
 
 def _cpu_samples(kernel: Kernel) -> int:
-    """A batch should stay in the level-2 cache, yet be long enough to pay for any loops."""
-    size, loops = _sample_bytes(kernel), "while" in kernel.program.code.names
-    return max(min(2**19 // size, 8192), min(2**23 // size, 1024 if loops else 256))
+    """A batch should stay in the level-2 cache, yet be long enough to pay for the loop.
+
+    Each turn of a loop within the kernel has a fixed cost too, which outweighs that cache.
+    """
+    size, room = _sample_bytes(kernel), 2**21 if "while" in kernel.program.code.names else 2**19
+    return max(min(room // size, 8192), min(2**23 // size, 256))
 
 
 def _accelerator_samples(kernel: Kernel) -> int:
