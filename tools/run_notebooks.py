@@ -26,7 +26,7 @@ def run(path, save):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--save", action="store_true", help="write the new outputs back")
-    every = sorted(FOLDER.glob("*.ipynb"), reverse=True)  # The last takes as long as all the rest.
+    every = sorted(FOLDER.glob("*.ipynb"), reverse=True)  # The later ones take longest.
     parser.add_argument("notebooks", nargs="*", type=Path, default=every)
     options = parser.parse_args()
     with ProcessPoolExecutor(1 if options.save else 2) as pool:  # Saved outputs hold timings.
