@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-LONGEST_WRITTEN_OUT = 64
+_LONGEST_WRITTEN_OUT = 64
 
 
 def dot(x: Array, weights: Any = None) -> Array:
@@ -29,7 +29,7 @@ def least(x: Array) -> Array:
     JAX's derivative looks for the elements that equal it. XLA may compute those twice, rounded in
     two ways, and then finds none. This one takes a single element's.
     """
-    if len(x) > LONGEST_WRITTEN_OUT:
+    if len(x) > _LONGEST_WRITTEN_OUT:
         return x.min(0)
     return functools.reduce(
         lax.min, (lax.index_in_dim(x, i, keepdims=False) for i in range(len(x)))

@@ -126,9 +126,8 @@ def first_aim(field: Field, theta: Theta, seed: Array) -> Aim:
 
     gradients, extremes = gradients[: _POINTS // 2], field.extremes
     slope, known = _usual_slopes(gradients, directions)
-    rising = jax.vmap(_usual_slopes, (None, 0))(gradients[:, : field.count], directions[extremes])[
-        0
-    ]
+    members = gradients[:, : field.count]
+    rising, _ = jax.vmap(_usual_slopes, (None, 0))(members, directions[extremes])
     scales = jnp.where(rising > 0, jnp.clip(slope[extremes] / rising, 1 / _SCALED, _SCALED), 1)
     # By a rank, since a few points have a jump or a kink within the nudge.
     strays = jnp.where(known & jnp.isfinite(strays[: _POINTS // 2]), strays[: _POINTS // 2], 0)

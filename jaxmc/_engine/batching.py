@@ -67,7 +67,7 @@ def _sample_bytes(kernel: Kernel) -> int:
 def _cpu_samples(kernel: Kernel) -> int:
     """A batch should stay in the level-2 cache, yet be long enough to pay for the loop.
 
-    Each turn of a loop within the kernel has a fixed cost too, which outweighs that cache.
+    Each turn of a `while_loop` in the kernel has a fixed cost too, which outweighs that cache.
     """
     size, room = _sample_bytes(kernel), 2**21 if "while" in kernel.program.code.names else 2**19
     return max(min(room // size, 8192), min(2**23 // size, 256))

@@ -54,8 +54,9 @@ _TEXTS = {
     ),
     Doubt.HIDDEN_KINK: (
         "The second derivative leaves out a kink or a jump that a parameter moves, at {}: it is in "
-        "a while_loop, or depends on a Simulator or a callback. Write the loop as a scan and draw "
-        "from a distribution, or take a difference of gradients on one key."
+        "a while_loop, a shard_map or a custom_vmap, or depends on a Simulator or a callback. "
+        "Write the loop as a scan, move the condition out, draw from a distribution, or take a "
+        "difference of gradients on one key."
     ),
     Doubt.CORNER: (
         "The second derivative leaves out the corners where the jump at {} meets another switch. "

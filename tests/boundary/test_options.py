@@ -128,11 +128,10 @@ def test_the_edge_of_an_unnormalised_target():
             return jnp.where(x > t, -x * x / 2, -np.inf)
 
         given = log_target, mc.Normal(0.0, 2.0), 2**12
-        return mc.self_normalized(key, lambda x: x, *given).value, mc.log_normalizer(
-            key, *given
-        ).value
+        mean = mc.self_normalized(key, lambda x: x, *given)
+        return mean.value, mc.log_normalizer(key, *given).value
 
-    mean, log_mass = lax.map(lambda key: jax.jacfwd(both, 1)(key, 1.0), KEYS)
+    mean, log_mass = lax.map(lambda key: jax.jacrev(both, 1)(key, 1.0), KEYS)
     hazard = pdf(1) / cdf(-1)
     assert_unbiased(mean, hazard * (hazard - 1), slack=1e-4)
     assert_unbiased(log_mass, -hazard, slack=1e-4)
