@@ -8,10 +8,12 @@ from jaxmc._analysis.merge import merge
 from jaxmc._analysis.planning import confidence, error_bound, sample_size
 from jaxmc._analysis.running import running
 from jaxmc._driver.controls import Controls
+from jaxmc._estimators.evidence import evidence
 from jaxmc._estimators.fit_proposal import fit_proposal
 from jaxmc._estimators.hit_or_miss import hit_or_miss
 from jaxmc._estimators.integrate import expect, integrate
 from jaxmc._estimators.log_normalizer import log_normalizer
+from jaxmc._estimators.probability import probability
 from jaxmc._estimators.quadrature import quadrature
 from jaxmc._estimators.rejection_sample import rejection_sample
 from jaxmc._estimators.sample import sample
@@ -98,12 +100,14 @@ __all__ = [
     "confidence",
     "difference",
     "error_bound",
+    "evidence",
     "expect",
     "fit_proposal",
     "hit_or_miss",
     "integrate",
     "log_normalizer",
     "merge",
+    "probability",
     "quadrature",
     "rao_blackwellize",
     "rejection_sample",

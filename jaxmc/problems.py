@@ -17,16 +17,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
+from scipy import integrate, optimize, special, stats
 
 from jaxmc._base.checks import whole_number
 from jaxmc._measures.box import Box
 from jaxmc._measures.elementary import Cauchy, Uniform
 from jaxmc._measures.normal import Normal
 
-__all__ = ["Problem", "classic", "genz", "hard", "suite"]
+__all__ = ["Problem", "classic", "evidence", "genz", "hard", "rare_events", "suite"]
 
 
 @dataclass(frozen=True)
@@ -182,4 +183,100 @@ def hard() -> dict[str, Problem]:
         "collapse50": Problem(
             lambda x: (x**2).mean(), Normal([0.0] * 50, 1.0), 1.0, Normal([0.5] * 50, 1.0)
         ),
+    }
+
+
+def rare_events() -> dict[str, Problem]:
+    """For `probability`: each `f` is a level, and `exact` is P(f > 0) for standard normals.
+
+    The first three are standard in structural reliability.
+    """
+
+    def four_branch(z: Any) -> Any:
+        a, b = z[0] - z[1], (z[0] + z[1]) / 2**0.5
+        return jnp.maximum(jnp.abs(b) - 3 - 0.1 * a**2, jnp.abs(a) - 7 / 2**0.5)
+
+    def two_planes(z: Any) -> Any:
+        return jnp.maximum(z[:50].sum() / 50**0.5 - 4.5, z[50:].sum() / 50**0.5 - 5)
+
+    def either(a: float, b: float) -> float:
+        return _tail(a) + _tail(b) - _tail(a) * _tail(b)
+
+    def mean(function: Callable[[float], float], end: float) -> float:
+        """The integral of an even `function` against the normal density, within ±`end`."""
+        return 2 * integrate.quad(lambda s: function(s) * stats.norm.pdf(s), 0, end, epsabs=0)[0]
+
+    branches = 2 * _tail(3.5) + mean(lambda s: 2 * _tail(3 + 0.2 * s**2), 3.5)
+    plane, space = (Normal([0.0] * dim, 1.0) for dim in (2, 100))
+    return {
+        "four_branch": Problem(four_branch, plane, branches),
+        "two_tails": Problem(lambda z: jnp.maximum(z[0] - 4, z[1] - 5), plane, either(4, 5)),
+        "four_corners": Problem(
+            lambda z: jnp.abs(z[0] * z[1]) - 12.5, plane, mean(lambda s: 2 * _tail(12.5 / s), 12)
+        ),
+        "plane100": Problem(lambda z: z.sum() / 10 - 5, space, _tail(5)),
+        "two_planes100": Problem(two_planes, space, either(4.5, 5)),
+    }
+
+
+def _shells(dim: int) -> Problem:
+    def log_likelihood(x: Any) -> Any:
+        rest = (x[1:] ** 2).sum()
+        gaps = (jnp.sqrt((x[0] - centre) ** 2 + rest) - 2 for centre in (-3.5, 3.5))
+        return jnp.logaddexp(*(-50 * gap**2 for gap in gaps)) - math.log(0.02 * math.pi) / 2
+
+    area = dim * _ball(dim) * 2**dim
+    exact = math.log(2 * area * stats.norm(2, 0.1).moment(dim - 1) / 12**dim)
+    return Problem(log_likelihood, Uniform([-6.0] * dim, 6.0), exact)
+
+
+def _linear(rows: np.ndarray, random: np.random.Generator) -> Problem:
+    count, dim = rows.shape
+    y = rows @ random.normal(size=dim) + random.normal(size=count)
+    precision, moment = np.eye(dim) + rows.T @ rows, rows.T @ y
+    constant, misfit = count * math.log(2 * math.pi), y @ y - moment @ np.linalg.solve(precision, moment)
+    exact = -(constant + np.linalg.slogdet(precision)[1] + misfit) / 2
+
+    def log_likelihood(x: Any) -> Any:
+        return -(((y.astype(x.dtype) - rows.astype(x.dtype) @ x) ** 2).sum() + constant) / 2
+
+    return Problem(log_likelihood, Normal([0.0] * dim, 1.0), float(exact))
+
+
+def _logistic(rows: np.ndarray, random: np.random.Generator) -> Problem:
+    count, dim = rows.shape
+    heads = random.uniform(size=count) < special.expit(rows @ random.normal(size=dim))
+    signed = np.where(heads[:, None], rows, -rows)
+
+    def log_joint(x: np.ndarray) -> Any:
+        return special.log_expit(x @ signed.T).sum(-1) + stats.norm.logpdf(x).sum(-1)
+
+    mode = optimize.minimize(lambda x: -log_joint(x), np.zeros(dim)).x
+    chances = special.expit(signed @ mode)
+    precision = np.eye(dim) + (signed.T * chances * (1 - chances)) @ signed
+    laplace = stats.multivariate_normal(mode, 1.2 * np.linalg.inv(precision))
+    points = stats.qmc.MultivariateNormalQMC(mode, laplace.cov, seed=0).random(2**17)
+    logs = np.concatenate([log_joint(x) - laplace.logpdf(x) for x in np.split(points, 128)])
+
+    def log_likelihood(x: Any) -> Any:
+        return jax.nn.log_sigmoid(signed.astype(x.dtype) @ x).sum()
+
+    exact = special.logsumexp(logs) - math.log(len(logs))
+    return Problem(log_likelihood, Normal([0.0] * dim, 1.0), float(exact))
+
+
+def evidence() -> dict[str, Problem]:
+    """For `evidence`: each `f` is a log-likelihood, the measure a prior, and `exact` a logarithm.
+
+    The shells are those of Feroz, Hobson and Bridges (MNRAS 398, 2009). The regressions have 2,000
+    seeded rows. The logistic one has no closed form: its value is good to about 0.0001, and takes
+    some seconds to find by importance sampling from Laplace's approximation.
+    """
+    random = np.random.default_rng(0)
+    narrow, wide = (random.normal(size=(2000, dim)) for dim in (10, 50))
+    return {
+        **{f"shells{dim}": _shells(dim) for dim in (10, 20, 30)},
+        "linear10": _linear(narrow, random),
+        "linear50": _linear(wide, random),
+        "logistic10": _logistic(narrow, random),
     }

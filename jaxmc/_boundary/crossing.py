@@ -24,12 +24,12 @@ from jaxmc._base.autodiff import safe_divide, tangents_of
 from jaxmc._base.bits import word_type
 from jaxmc._base.layout import batch_last
 from jaxmc._base.reductions import dot
-from jaxmc._boundary.field import Field, Theta, View, normal_cdf, pick
+from jaxmc._boundary.field import Field, Theta, View, pick
 from jaxmc._boundary.roots import Root, density, draw_root
 from jaxmc._engine.random import inside, shuffle_bits, to_unit
 from jaxmc._measures.base import precise_matmul
 from jaxmc._measures.choice import choose
-from jaxmc._measures.probit import standard_quantile
+from jaxmc._measures.probit import normal_cdf, standard_quantile
 from jaxmc._program.levels import Level
 from jaxmc._program.slopes import slopes
 from jaxmc._statistics import thresholds

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import backend
-from jax.scipy.special import erfc
 
 from jaxmc._base.layout import batch_last
 from jaxmc._base.module import Module
 from jaxmc._base.reductions import least
-from jaxmc._engine.random import as_key, inside
+from jaxmc._engine.random import as_key
 from jaxmc._engine.space import Space
+from jaxmc._measures.probit import normal_cdf
 from jaxmc._program.code import Step
 from jaxmc._program.interpreter import PLAIN, Interpreter
 from jaxmc._program.levels import Level, recorded_run
@@ -32,11 +32,6 @@ Theta = list[Array]
 Integrand = Callable[[Theta, Array, Any], Array]  # From parameters, uniforms and a key to columns.
 
 _MOVES = ("reshape", "slice", "dynamic_slice", "gather", "squeeze", "transpose", "broadcast_in_dim")
-
-
-def normal_cdf(z: Array) -> Array:
-    """Φ(z), within the range of a uniform."""
-    return inside(erfc(z * -(0.5**0.5)) / 2)
 
 
 def _is_quantile(step: Step) -> bool:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Outcome, Run
+from jaxmc._engine.space import Space
 from jaxmc._measures.base import Facts, Measure
 from jaxmc._measures.foreign import read_distribution
 from jaxmc._measures.rejection import trace_log_target
@@ -55,24 +57,32 @@ def _as_ratio(
     return reading._replace(flags=jnp.where(whole.hits[-1] > 0, flags, 0))
 
 
+class Weights(NamedTuple):
+    """A `term` on `space` that has a log weight; the rest are as in `Estimand`."""
+
+    term: Callable[[Array, Any], Term]
+    space: Space
+    facts: Facts
+    jumps: bool
+    spent: int = 0
+    flags: Array | int = 0
+    blur: Array | float = 0.0
+
+
 class _Verdict(Module):
     """From weighted moments to the estimate of a ratio like `like`, or else of the log mass."""
 
     _static = ("accumulator", "like", "eps")
 
     def __init__(
-        self,
-        f: Program | None,
-        facts: Facts,
-        design: Design,
-        accumulator: WeightedMean,
-        jumps: bool,
+        self, f: Program | None, weights: Weights, design: Design, accumulator: WeightedMean
     ) -> None:
-        like, self.jumps = f and f.like, jumps and design.aligned
+        like, facts, self.blur = f and f.like, weights.facts, weights.blur
+        self.jumps = weights.jumps and design.aligned
         self.zeros = to_columns(f and known_outputs(f), accumulator.dtype) == 0
         self.accumulator, self.like = accumulator, like
         self.eps, self.valid = precision_of(like, accumulator.dtype), facts.valid & facts.normalized
-        self.flags, self.crowding = design.flags, design.crowding * facts.crowding
+        self.flags, self.crowding = design.flags | weights.flags, design.crowding * facts.crowding
 
     def __call__(self, state: Weighted, count: Count) -> Estimate:
         weights = read(state.moments, self.accumulator, self.eps, self.crowding, self.jumps).part(
@@ -82,7 +92,7 @@ class _Verdict(Module):
         ess, normalizer = effective_size(weights, samples), _as_logarithm(weights, state.shift)
         flags = weights.flags | self.flags | flag_if(too_few(ess, samples), Status.LOW_ESS)
         if self.like is None:
-            reading, columns, extras = normalizer, Columns(state.shift), {}
+            reading, columns, extras = normalizer.floored(self.blur), Columns(state.shift), {}
         else:
             reading = _as_ratio(state, self.accumulator, self.eps, self.crowding, self.jumps)
             reading = reading._replace(flags=without_silence(reading.flags, self.zeros))
@@ -97,25 +107,14 @@ class _Verdict(Module):
         )
 
 
-def _ratio(
-    plan: Plan, key: Array, f: Program | None, log_target: Program, proposal: Measure
-) -> Outcome:
-    proposal, seed = lax.stop_gradient(proposal), seed_of(key)
-    space, dtype = proposal._space, proposal._space.dtype
-
-    def term(u: Array, key: Any) -> Term:
-        x, _, ok = proposal._draw(u, key)
-        log_proposal = proposal._log_density(x).astype(dtype)
-        log_weight = log_target(x).astype(dtype) - log_proposal
-        values = jnp.where(log_weight == -np.inf, 0, to_columns(f and f(x), dtype))
-        return Term(values, ok, log_weight=log_weight)
-
+def estimate_ratio(seed: Array, weights: Weights, f: Program | None, plan: Plan) -> Outcome:
+    """Estimate the weighted mean of the term's values, which are those of `f`, or the log mass."""
+    term, space, budget = weights.term, weights.space, plan.n - weights.spent
     method, kernel = method_for(plan, space), Kernel(term, space, plan)
-    method._check(space, plan.n)
-    design = method._design(seed, plan.n, kernel)
-    accumulator = WeightedMean(*design.table, kernel.columns + 1, dtype)
-    jumps = any(may_jump(program.code) for program in (f, log_target) if program)
-    verdict = _Verdict(f, proposal._facts(), design, accumulator, jumps)
+    method._check(space, budget)
+    design = method._design(seed, budget, kernel)
+    accumulator = WeightedMean(*design.table, kernel.columns + 1, space.dtype)
+    verdict = _Verdict(f, weights, design, accumulator)
 
     def boundary(state: Weighted, span: Span | None) -> tuple[Array | None, list[Marks]]:
         def columns(u: Array, key: Any) -> Array:
@@ -126,7 +125,23 @@ def _ratio(
         setting = Setting(seed, plan, design, span, state.moments.steps, state.moments.mean)
         return boundary_drift(columns, space, 1, setting)
 
-    return Run(kernel, design, accumulator, verdict, boundary=boundary).complete()
+    return Run(kernel, design, accumulator, verdict, 1, weights.spent, boundary).complete()
+
+
+def _ratio(
+    plan: Plan, key: Array, f: Program | None, log_target: Program, proposal: Measure
+) -> Outcome:
+    proposal = lax.stop_gradient(proposal)
+
+    def term(u: Array, key: Any) -> Term:
+        (x, _, ok), log_proposal = proposal._draw_with_density(u, key)
+        log_weight = log_target(x).astype(u.dtype) - log_proposal.astype(u.dtype)
+        values = jnp.where(log_weight == -np.inf, 0, to_columns(f and f(x), u.dtype))
+        return Term(values, ok, log_weight=log_weight)
+
+    jumps = any(may_jump(program.code) for program in (f, log_target) if program)
+    weights = Weights(term, proposal._space, proposal._facts(), jumps)
+    return estimate_ratio(seed_of(key), weights, f, plan)
 
 
 def launch_ratio(

@@ -17,7 +17,7 @@ from jaxmc._engine.space import Space
 from jaxmc._measures.atoms import comparable
 from jaxmc._measures.base import Facts, Measure, every, typical
 from jaxmc._measures.foreign import read_distribution, read_measure
-from jaxmc._measures.members import draw_from
+from jaxmc._measures.members import draw_from, uniforms_for
 
 _DEFENCE = 0.25  # The share of such draws.
 
@@ -155,8 +155,8 @@ class Source(Module):
     def _propose(self, proposal: Measure, u: Array, key: Array | None) -> tuple[Any, ...]:
         """A sample, the log density of drawing it, whether it counts, and whether all went well."""
         measure = lax.stop_gradient(self.measure)
-        drawn, _, ok = draw_from(proposal, u, key)
-        log_proposal = proposal._log_density(drawn).astype(u.dtype)
+        (drawn, _, ok), log_proposal = proposal._draw_with_density(uniforms_for(proposal, u), key)
+        log_proposal = log_proposal.astype(u.dtype)
         x, ok = _cast_as(drawn, measure._space.like), ok & (log_proposal != -np.inf)
         live = _is_kept(drawn, x) & comparable(measure, proposal, x)
         if not _defends(measure):

@@ -14,9 +14,10 @@ from jax import Array, lax
 
 from jaxmc._base.autodiff import forbid_gradient, motion, nudge
 from jaxmc._base.module import Module, PyTree, is_real
-from jaxmc._engine.random import as_key
+from jaxmc._engine.random import as_key, inside
 from jaxmc._engine.space import Space
 from jaxmc._measures.bins import even_edges
+from jaxmc._measures.probit import normal_cdf, standard_quantile, uniform_grain
 from jaxmc._program.cache import staged
 
 SCORE_ADVICE = (
@@ -31,6 +32,13 @@ class Draw(NamedTuple):
     x: PyTree
     weight: Array | None = None
     ok: Array | bool = True
+
+
+class Placed(NamedTuple):
+    """A draw from normal variates, and the share of the tail beyond it that rounding can move."""
+
+    draw: Draw
+    grain: Array | float = 0.0
 
 
 class Facts(NamedTuple):
@@ -120,6 +128,19 @@ class Measure(Module):
     def _draw(self, u: Array, key: Array | None) -> Draw:
         """Turn `_space.dim` uniforms, and a key if `_space.keyed`, into a sample."""
         raise NotImplementedError
+
+    def _from_normals(self, z: Array) -> Placed:
+        """The draw at Φ(z), with no key. A subclass may reach tails that no uniform does."""
+        return Placed(self._draw(normal_cdf(z), None), uniform_grain(z))
+
+    def _to_normals(self, x: PyTree) -> Array:
+        """The inverse of that."""
+        return standard_quantile(inside(self._chart().locate(x)))
+
+    def _draw_with_density(self, u: Array, key: Array | None) -> tuple[Draw, Array]:
+        """A draw and its log density, for a proposal."""
+        draw = self._draw(u, key)
+        return draw, self._log_density(draw.x)
 
     def _log_density(self, x: PyTree) -> Array:
         """The log density of one whole sample, or −inf outside the support."""

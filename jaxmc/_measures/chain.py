@@ -20,12 +20,13 @@ from jaxmc._measures.base import (
     Facts,
     Measure,
     Motion,
+    Placed,
     every,
     is_continuous,
     typical,
 )
 from jaxmc._measures.foreign import as_measure, gives_measure, read_measure
-from jaxmc._measures.members import common_space, draw_from, gathered, member_key
+from jaxmc._measures.members import Placing, common_space, gathered, member_key, place_in, plainly
 from jaxmc._program.held import Held
 from jaxmc._program.program import Program, trace
 
@@ -93,18 +94,29 @@ class Chain(Distribution):
         fixed = [member._facts() for member in self.members if isinstance(member, Measure)]
         return fixed[0]._replace(valid=every(facts.valid for facts in fixed))
 
-    def _draw(self, u: Array, key: Array | None) -> Draw:
+    def _placed(self, by: Placing, variates: Array, key: Array | None) -> Placed:
         x: list[PyTree] = []
-        weights, checks, start = [], [], 0
+        weights, checks, grains, start = [], [], [], 0
         for number in range(len(self.members)):
             member = self._member(number, x)
-            draw = draw_from(
-                member, u[start : (start := start + member._space.dim)], member_key(key, number)
-            )
+            own = variates[start : (start := start + member._space.dim)]
+            draw, grain = by(member, own, member_key(key, number))
             x.append(draw.x)
+            grains.append(grain)
             weights += [] if draw.weight is None else [draw.weight]
             checks += [draw.ok, member._facts().valid]
-        return Draw(tuple(x), gathered(weights, u.dtype).prod() if weights else None, every(checks))
+        weight = gathered(weights, variates.dtype).prod() if weights else None
+        return Placed(Draw(tuple(x), weight, every(checks)), gathered(grains, variates.dtype).max())
+
+    def _draw(self, u: Array, key: Array | None) -> Draw:
+        return self._placed(plainly, u, key).draw
+
+    def _from_normals(self, z: Array) -> Placed:
+        return self._placed(place_in, z, None)
+
+    def _to_normals(self, x: PyTree) -> Array:
+        parts = (member._to_normals(own) for member, own in self._along(x))
+        return gathered(parts, self._space.dtype)
 
     def _summed(self, log_density: Callable[[Measure, PyTree], Array], x: PyTree) -> Array:
         """Past a part with no density, a link may be undefined, and is given a typical sample."""

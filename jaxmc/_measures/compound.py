@@ -15,7 +15,7 @@ from jaxmc._base.autodiff import forbid_gradient, log_where, nudge
 from jaxmc._base.module import PyTree, is_real
 from jaxmc._engine.space import Space
 from jaxmc._measures.atoms import has_atoms, is_at, log_mixed, nearest
-from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, Facts, Motion, every, summed_to
+from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, Facts, Motion, Placed, every, summed_to
 from jaxmc._measures.choice import choosing, cumulative, valid_weights
 from jaxmc._measures.gamma import Gamma
 from jaxmc._measures.members import common_facts, common_space, draw_from
@@ -87,6 +87,10 @@ class Folded(_Parted):
     def _draw(self, u: Array, key: Array | None) -> Draw:
         x, _, ok = self.base._draw(u, key)
         return Draw(jnp.abs(x), ok=ok)
+
+    def _from_normals(self, z: Array) -> Placed:
+        draw, grain = self.base._from_normals(z)
+        return Placed(draw._replace(x=jnp.abs(draw.x)), grain)
 
     def _log_terms(self, x: Array) -> Array:
         sides = jnp.stack([self.base._log_terms(x), self.base._log_terms(-x)], -1)

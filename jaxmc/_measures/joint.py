@@ -12,10 +12,10 @@ from jax import Array, lax
 
 from jaxmc._base.module import PyTree
 from jaxmc._engine.space import Space
-from jaxmc._measures.base import Chart, Distribution, Draw, Facts, Measure, Motion, every, typical
+from jaxmc._measures.base import Chart, Distribution, Draw, Facts, Measure, Motion, Placed, every, typical
 from jaxmc._measures.foreign import as_measure, is_measure
 from jaxmc._measures.indices import all_indices
-from jaxmc._measures.members import Members, common_space, draw_from, gathered, member_key
+from jaxmc._measures.members import Members, Placing, common_space, gathered, member_key, place_in, plainly
 
 
 class Joint(Distribution):
@@ -67,16 +67,27 @@ class Joint(Distribution):
     def _places(self) -> np.ndarray:
         return np.arange(self._structure.num_leaves, dtype=np.uint32)
 
-    def _draw(self, u: Array, key: Array | None) -> Draw:
-        def draw(part: Measure, start: Any, number: Any) -> Draw:
-            own = lax.dynamic_slice_in_dim(u, start, part._space.dim)
-            return draw_from(part, own, member_key(key, number))
+    def _placed(self, by: Placing, variates: Array, key: Array | None) -> Placed:
+        def place(part: Measure, start: Any, number: Any) -> Placed:
+            own = lax.dynamic_slice_in_dim(variates, start, part._space.dim)
+            return by(part, own, member_key(key, number))
 
         dims = np.array([space.dim for space in self._members.spaces], np.int32)
-        draws = self._members.map(draw, np.cumsum(dims, dtype=np.int32) - dims, self._places)
+        starts = np.cumsum(dims, dtype=np.int32) - dims
+        draws, grains = zip(*self._members.map(place, starts, self._places), strict=True)
         weights = [d.weight for d in draws if d.weight is not None]
         weight = self._gathered(weights).prod() if weights else None
-        return Draw(self._sample_of([d.x for d in draws]), weight, every(d.ok for d in draws))
+        draw = Draw(self._sample_of([d.x for d in draws]), weight, every(d.ok for d in draws))
+        return Placed(draw, self._gathered(grains).max())
+
+    def _draw(self, u: Array, key: Array | None) -> Draw:
+        return self._placed(plainly, u, key).draw
+
+    def _from_normals(self, z: Array) -> Placed:
+        return self._placed(place_in, z, None)
+
+    def _to_normals(self, x: PyTree) -> Array:
+        return self._gathered(self._members.apart(self._each(lambda m, own: m._to_normals(own), x)))
 
     def _typical(self) -> PyTree:
         return self._sample_of(self._members.map(typical))

@@ -15,7 +15,7 @@ from jaxmc._base.module import PyTree
 from jaxmc._base.stacks import form_of, stacked
 from jaxmc._engine.random import inside
 from jaxmc._engine.space import Space
-from jaxmc._measures.base import Draw, Facts, Measure
+from jaxmc._measures.base import Draw, Facts, Measure, Placed
 from jaxmc._program.program import programs_in
 
 _FEWEST_STACKED = 8
@@ -54,11 +54,30 @@ def common_facts(measures: Sequence[Measure]) -> Facts:
     return pooled_facts([measure._facts() for measure in measures], dtype)
 
 
-def draw_from(measure: Measure, u: Array, key: Array | None) -> Draw:
-    """Draw with the first uniforms of `u`, in the measure's own precision."""
+def uniforms_for(measure: Measure, u: Array) -> Array:
+    """The first uniforms of `u`, in the measure's own precision."""
     space = measure._space
     u = u[: space.dim]
-    return measure._draw(u if u.dtype == space.dtype else inside(u.astype(space.dtype)), key)
+    return u if u.dtype == space.dtype else inside(u.astype(space.dtype))
+
+
+def draw_from(measure: Measure, u: Array, key: Array | None) -> Draw:
+    """Draw with those."""
+    return measure._draw(uniforms_for(measure, u), key)
+
+
+def place_in(measure: Measure, z: Array, key: None = None) -> Placed:
+    """Like `draw_from`, with normal variates."""
+    space = measure._space
+    return measure._from_normals(z[: space.dim].astype(space.dtype))
+
+
+def plainly(measure: Measure, u: Array, key: Array | None) -> Placed:
+    """`draw_from`, in the form of `place_in`, so that a whole draws its members by either."""
+    return Placed(draw_from(measure, u, key))
+
+
+Placing = Callable[[Measure, Array, Any], Placed]
 
 
 def member_key(key: Array | None, number: Any) -> Any:

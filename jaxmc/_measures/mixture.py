@@ -13,11 +13,12 @@ from jaxmc._base.autodiff import forbid_gradient, log_where
 from jaxmc._base.module import PyTree
 from jaxmc._engine.space import Space
 from jaxmc._measures.atoms import count_atoms, log_mixed, nearest
-from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, Facts, Measure, Motion, every
+from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, Facts, Measure, Motion, Placed, every
 from jaxmc._measures.choice import choose, choosing, cumulative, valid_weights
 from jaxmc._measures.foreign import as_distribution
-from jaxmc._measures.members import Members, common_space, draw_from
+from jaxmc._measures.members import Members, Placing, common_space, gathered, place_in, plainly
 from jaxmc._measures.parameters import Numbers, parameters
+from jaxmc._measures.probit import normal_cdf, uniform_grain
 
 
 class Mixture(Distribution):
@@ -74,18 +75,26 @@ class Mixture(Distribution):
         spaces = [component._space for component in self.components]
         return common_space(spaces, 1 + max(space.dim for space in spaces), spaces[0].like)
 
-    def _draw(self, u: Array, key: Array | None) -> Draw:
+    def _placed(self, by: Placing, choice: Array, variates: Array, key: Array | None) -> Placed:
         advice = SCORE_ADVICE.format("Mixture", "its weights")
         with choosing():
             weights = forbid_gradient(jnp.asarray(self.weights), advice)
-            which = choose(cumulative(weights), u[0])
-        draws = self._members.map(lambda component: draw_from(component, u[1:], key))
+            which = choose(cumulative(weights), choice)
+        draws, grains = zip(*self._members.map(lambda own: by(own, variates, key)), strict=True)
         options = [draw.x for draw in draws]
         if len(draws) == len(weights):
             x = jax.tree.map(lambda *leaves: lax.select_n(which, *leaves), *options)
         else:
             x = jax.tree.map(lambda leaf: leaf[which], self._members.together(options))
-        return Draw(x, ok=every(draw.ok for draw in draws))
+        grain = gathered(grains, choice.dtype).max()
+        return Placed(Draw(x, ok=every(draw.ok for draw in draws)), grain)
+
+    def _draw(self, u: Array, key: Array | None) -> Draw:
+        return self._placed(plainly, u[0], u[1:], key).draw
+
+    def _from_normals(self, z: Array) -> Placed:
+        draw, grain = self._placed(place_in, normal_cdf(z[0]), z[1:], None)
+        return Placed(draw, jnp.maximum(grain, uniform_grain(z[:1])))
 
     def _log_density(self, x: PyTree) -> Array:
         weights, logs = jnp.asarray(self.weights), self._each(lambda c: c._log_density(x))

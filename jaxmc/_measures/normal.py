@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import log_ndtr, ndtr
+from jax.scipy.special import ndtr
 
 from jaxmc._engine.space import Space
 from jaxmc._measures.base import (
@@ -17,32 +17,16 @@ from jaxmc._measures.base import (
     Distribution,
     Draw,
     Facts,
+    Placed,
     array_space,
     every,
     precise_matmul,
 )
 from jaxmc._measures.parameters import Numbers, parameters
-from jaxmc._measures.probit import standard_quantile
+from jaxmc._measures.probit import log_standard_tail, standard_quantile, standard_tail_quantile
 from jaxmc._measures.univariate import Univariate
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-
-
-def log_standard_tail(z: Array) -> Array:
-    """log Φ(z). The default series is too short for float64 in the far tail."""
-    return log_ndtr(z, series_order=8)
-
-
-def _standard_tail_quantile(log_mass: Array) -> Array:
-    """The z with log Φ(z) = `log_mass`, also where the mass itself would underflow."""
-    near = jnp.maximum(log_mass, -70.0)
-    lower = near < -math.log(2)
-    z = standard_quantile(jnp.where(lower, jnp.exp(near), -jnp.expm1(near)))
-    twice = -2 * jnp.minimum(log_mass, -70.0)
-    far = -jnp.sqrt(twice - jnp.log(2 * math.pi * twice))
-    for _ in range(3):
-        far -= (log_standard_tail(far) + twice / 2) * far / -(1 + far**2)
-    return jnp.where(log_mass <= -70.0, far, jnp.where(lower, z, -z))
 
 
 class Normal(Univariate):
@@ -79,7 +63,7 @@ class Normal(Univariate):
         return log_standard_tail(jnp.where(upper, -z, z))
 
     def _tail_quantile(self, log_mass: Array, upper: Array) -> Array:
-        z = _standard_tail_quantile(log_mass)
+        z = standard_tail_quantile(log_mass)
         return self.loc + self.scale * jnp.where(upper, -z, z)
 
 
@@ -167,16 +151,17 @@ class MultivariateNormal(Distribution):
         return Facts(every([jnp.isfinite(self.mean), jnp.isfinite(factor), symmetric]))
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
-        factor = jnp.linalg.cholesky(self.cov)
-        return Draw(self.mean + precise_matmul(factor, standard_quantile(u)))
+        return self._from_normals(standard_quantile(u)).draw
+
+    def _from_normals(self, z: Array) -> Placed:
+        return Placed(Draw(self.mean + precise_matmul(jnp.linalg.cholesky(self.cov), z)))
+
+    def _to_normals(self, x: Array) -> Array:
+        return precise_matmul(invert_factor(jnp.linalg.cholesky(self.cov)), x - self.mean)
 
     def _log_density(self, x: Array) -> Array:
         factor = jnp.linalg.cholesky(self.cov)
         return gaussian_log_density(x, self.mean, factor, invert_factor(factor))
 
-    def _locate(self, x: Array) -> Array:
-        whitener = invert_factor(jnp.linalg.cholesky(self.cov))
-        return ndtr(precise_matmul(whitener, x - self.mean))
-
     def _chart(self) -> Chart:
-        return super()._chart()._replace(locate=self._locate)
+        return super()._chart()._replace(locate=lambda x: ndtr(self._to_normals(x)))

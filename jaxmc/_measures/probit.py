@@ -19,8 +19,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import erfc, log_ndtr
 from numpy.polynomial import chebyshev
 from scipy import fft, special
+
+from jaxmc._engine.random import inside
 
 _OFFSET = 6.0
 _LOW, _HIGH = (90 + _OFFSET) ** -0.5, _OFFSET**-0.5
@@ -93,3 +96,32 @@ def standard_quantile(u: Array) -> Array:
 def _slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
     z = standard_quantile(*primals)
     return z, tangents[0] * (math.sqrt(2 * math.pi) * jnp.exp(z**2 / 2))
+
+
+def normal_cdf(z: Array) -> Array:
+    """Φ(z), within the range of a uniform."""
+    return inside(erfc(z * -(0.5**0.5)) / 2)
+
+
+def uniform_grain(z: Array) -> Array:
+    """The largest share of the mass beyond an element of `z` that one float of Φ(z) holds."""
+    info = jnp.finfo(z.dtype)
+    spacing = jnp.where(z > 0, jnp.full_like(z, info.epsneg), float(info.eps) ** 2)
+    return jnp.max(jnp.minimum(2 * spacing / erfc(jnp.abs(z) * 0.5**0.5), 1), initial=0)
+
+
+def log_standard_tail(z: Array) -> Array:
+    """log Φ(z). The default series is too short for float64 in the far tail."""
+    return log_ndtr(z, series_order=8)
+
+
+def standard_tail_quantile(log_mass: Array) -> Array:
+    """The z with log Φ(z) = `log_mass`, also where the mass itself would underflow."""
+    near = jnp.maximum(log_mass, -70.0)
+    lower = near < -math.log(2)
+    z = standard_quantile(jnp.where(lower, jnp.exp(near), -jnp.expm1(near)))
+    twice = -2 * jnp.minimum(log_mass, -70.0)
+    far = -jnp.sqrt(twice - jnp.log(2 * math.pi * twice))
+    for _ in range(3):
+        far -= (log_standard_tail(far) + twice / 2) * far / -(1 + far**2)
+    return jnp.where(log_mass <= -70.0, far, jnp.where(lower, z, -z))

@@ -21,6 +21,7 @@ from jaxmc._measures.base import (
     Draw,
     Facts,
     Motion,
+    Placed,
     interior,
     strictly_between,
     summed_to,
@@ -68,6 +69,13 @@ class Pushed(Distribution):
     def _draw(self, u: Array, key: Array | None) -> Draw:
         draw = self.base._draw(u, key)
         return draw._replace(x=self.map.forward(draw.x))
+
+    def _from_normals(self, z: Array) -> Placed:
+        draw, grain = self.base._from_normals(z)
+        return Placed(draw._replace(x=self.map.forward(draw.x)), grain)
+
+    def _to_normals(self, y: Array) -> Array:
+        return self.base._to_normals(self._origin(y)[0])
 
     def _typical(self) -> Array:
         return self.map.forward(self.base._typical())

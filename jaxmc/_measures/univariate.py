@@ -19,12 +19,16 @@ from jaxmc._measures.base import (
     Draw,
     Facts,
     Motion,
+    Placed,
     array_space,
     interior,
+    next_up,
     strictly_between,
 )
+from jaxmc._measures.probit import standard_tail_quantile
 
 _LEAST_LUMP = -14.0  # A log mass. A smaller lump is no more than rounding moves anywhere else.
+_TAIL = 3.0  # Standard deviations. Within these, the rounding of a sample averages out.
 
 
 def lump_width(dtype: Any) -> float:
@@ -87,6 +91,27 @@ class Univariate(Distribution):
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         return Draw(self._quantile(u.reshape(self._template.shape)))
+
+    @property
+    def _has_far_tails(self) -> bool:
+        """Whether a tail's quantile is found without going through a uniform."""
+        return type(self)._tail_quantile is not Univariate._tail_quantile and not self._rough_tails
+
+    def _from_normals(self, z: Array) -> Placed:
+        if not self._has_far_tails:
+            return super()._from_normals(z)
+        z = z.reshape(self._template.shape)
+        x = self._from_normal(z)
+        spacing = next_up(jnp.abs(x)) - jnp.abs(x)
+        shares = spacing * jnp.exp(self._log_pdf(x) - log_ndtr(-jnp.abs(z)))
+        return Placed(Draw(x), jnp.max(jnp.fmin(shares, 1), where=jnp.abs(z) > _TAIL, initial=0))
+
+    def _to_normals(self, x: Array) -> Array:
+        if not self._has_far_tails:
+            return super()._to_normals(x)
+        below, above = (self._log_tail(x, jnp.full(x.shape, upper)) for upper in (False, True))
+        z = standard_tail_quantile(jnp.minimum(below, above))
+        return jnp.where(below < above, z, -z).ravel()
 
     def _locate(self, x: Array) -> Array:
         try:

@@ -138,6 +138,22 @@ index: that of two float32 numbers at once."""
 TIE_MARGIN = 2.0
 """Ties among many runs that count events are not Poisson, so this many times more are allowed."""
 
+# The search
+
+JUNK = 12.0
+"""A chain whose log density is this far below that of the tempered particles lies in a local peak
+that does not matter. It would have to be 100 times as wide to hold a thousandth of the mass."""
+
+BULK_MARGIN = 1.3
+"""Eigenvalues of a sample covariance are noise within the Marchenko–Pastur law's edges. Weighted
+and correlated points spread them this much further than their effective number says."""
+
+LOST_SHARE = 1e-3
+"""The share of the answer that may lie in regions which the search saw and its fit leaves out."""
+
+COARSE_GRAIN = 0.05
+"""If rounding moves more than this share of the answer, any amount may lie beyond the last float."""
+
 # The boundary term
 
 GRADUAL = 0.6

@@ -1,0 +1,107 @@
+"""Fitting one normal to weighted points, in more dimensions than the points alone could serve.
+
+With the gradient of the log density, the covariance that matches both the points' spread and the
+gradients' is exact for a normal target from d + 1 points (Seyboldt, Carlson and Carpenter call it
+the minimiser of Fisher's divergence). That is the first guess, or for an event the measure itself.
+The points' own moments then correct it, but only where they differ from it by more than noise.
+"""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc._measures.cover import Ellipsoids
+from jaxmc._statistics import thresholds
+
+VARIANTS = 3
+
+
+def moments(rows: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean and covariance of `rows`, under `weights` that sum to one."""
+    mean = weights @ rows
+    centred = (rows - mean[None]) * jnp.sqrt(weights)[:, None]
+    return mean, centred.T @ centred
+
+
+def steadied(covariance: Array) -> Array:
+    """`covariance`, raised by enough that rounding leaves it a Cholesky factor."""
+    dim, eps = len(covariance), float(jnp.finfo(covariance.dtype).eps)
+    return covariance * (1 + 64 * eps * jnp.eye(dim, dtype=covariance.dtype))
+
+
+def _denoised(variances: Array, count: Array) -> Array:
+    """Eigenvalues from `count` points, with those that may be noise set to their mean."""
+    spread = thresholds.BULK_MARGIN * jnp.sqrt(len(variances) / count)
+    low, high = jnp.maximum(1 - spread, 0) ** 2, (1 + spread) ** 2
+
+    def mean(chosen: Array) -> Array:
+        return jnp.where(chosen, variances, 0).sum() / jnp.maximum(chosen.sum(), 1).astype(count.dtype)
+
+    # The variances are in order. With few points, their median says nothing of the bulk.
+    centre = jnp.where(spread < 0.7, variances[len(variances) // 2], mean(variances <= high * variances.mean()))
+    bulk = (variances >= low * centre) & (variances <= high * centre)
+    return jnp.where(bulk, mean(bulk), variances)
+
+
+def _sizes(variances: Array, lengths: Array, is_event: bool) -> Array:
+    """The fitted size, and two that are wider along any axis that is narrower than the measure."""
+    dim, fitted = len(variances), jnp.sqrt(variances)
+    room = jnp.maximum(1 / (fitted * lengths), 1)
+    if is_event:
+        factors = [jnp.minimum(room, 1.2), jnp.minimum(room, 2.5), room]
+    else:
+        # In many dimensions, a small change of size leaves two normals nothing in common.
+        logs = 0.0, min(1.2 / math.sqrt(dim), 0.6), min(4.0 / math.sqrt(dim), 1.6)
+        factors = [jnp.minimum(1.25 * room, math.exp(log)) for log in logs]
+    return fitted[None] * jnp.stack(factors)
+
+
+def fit_ellipsoid(
+    old: Ellipsoids, z: Array, scores: Array | None, weights: Array, count: Array
+) -> Ellipsoids:
+    """The normal for points `z` that are worth `count` independent ones.
+
+    Args:
+        old: The fit so far, which stands where the points say nothing.
+        z: (points, d).
+        scores: The gradients of the log density there, or None for an event.
+        weights: They sum to one.
+        count: The effective number of points.
+    """
+    dim, eye = z.shape[1], jnp.eye(z.shape[1], dtype=z.dtype)
+    mean, spread = moments(z if scores is None else (z - old.means[None]) @ old.whiteners.T, weights)
+    prior = 1 / (count + 1)
+    if scores is None:
+        usual = jnp.trace(spread) / dim + prior * (old.axes**2).sum() / dim
+        variances, axes = jnp.linalg.eigh(spread + prior * usual * eye)
+        offset = -mean @ axes
+    else:
+        score, sharpness = moments(scores @ old.axes, weights)
+        left, right = jnp.linalg.cholesky(
+            jax.vmap(steadied)(jnp.stack([sharpness, spread]) + prior * eye[None])
+        )
+        turn, variances, _ = jnp.linalg.svd(left.T @ right)
+        own = jax.scipy.linalg.solve_triangular(left.T, turn) * jnp.sqrt(variances)[None]
+        mean, axes, offset = old.means + old.axes @ mean, old.axes @ own, score @ own
+    # James and Stein: the mean goes to the guess by the share of the gap that noise explains.
+    variances = _denoised(variances, count)
+    noise = thresholds.BULK_MARGIN * dim / count
+    mean += axes @ offset * jnp.minimum(noise / (offset**2 / variances).sum(), 1)
+    sizes = _sizes(variances, jnp.linalg.norm(axes, axis=0), scores is None)
+    axes, sizes = axes * sizes[:1], sizes / sizes[:1]
+    whiteners, log_volume = jnp.linalg.inv(axes), jnp.linalg.slogdet(axes)[1]
+    new = Ellipsoids(mean, axes, whiteners, sizes, log_volume + jnp.log(sizes).sum(1))
+    sound = (count > 1) & jnp.isfinite(whiteners.sum() + mean.sum() + new.log_volumes.sum())
+    return jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, old)
+
+
+def ellipsoids_at(means: Array, axes: Array) -> Ellipsoids:
+    """A first guess: normals with these `means` (k, d), which share their `axes` (d, d)."""
+    count, dim = means.shape
+    own = axes, jnp.linalg.inv(axes), jnp.ones((VARIANTS, dim), means.dtype)
+    log_volumes = jnp.full((count, VARIANTS), jnp.linalg.slogdet(axes)[1])
+    return Ellipsoids(means, *(jnp.broadcast_to(a, (count, *a.shape)) for a in own), log_volumes)

@@ -1,0 +1,140 @@
+"""The one search for where an integral lives: starts, then chains, then rounds of refitting."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._adaptation.chains import MOVES, run_chains
+from jaxmc._adaptation.rounds import cluster, refine, weighed
+from jaxmc._adaptation.spacing import far_apart
+from jaxmc._adaptation.starts import half_spaces, spread_starts
+from jaxmc._adaptation.target import Target
+from jaxmc._base.autodiff import safe_divide
+from jaxmc._engine.plan import Plan
+from jaxmc._engine.random import derive
+from jaxmc._measures.cover import SHIFTS_AT_ONCE, Cover
+from jaxmc._statistics import thresholds
+from jaxmc._statistics.status import Status, flag_if
+
+MAX_DIM = 1024
+LEAST_BUDGET, MOST_BUDGET = 64, 2**19
+_SHIFT_RADIUS = 0.5  # A shift serves a half-space whose nearest point is this near to it.
+
+
+class Effort(NamedTuple):
+    """How a search spends its evaluations: on starts, on two teams of chains, and on rounds."""
+
+    starts: int
+    steps: int
+    team: int
+    stages: int
+    rounds: int
+    size: int
+
+    @classmethod
+    def within(cls, budget: int) -> Effort:
+        """For at most `budget` evaluations, which is at least `LEAST_BUDGET`."""
+        budget = min(budget, MOST_BUDGET)
+        steps, rounds = (12, 4) if budget >= 2**11 else (4, 2)
+        starts = 2 * (3 * budget // (32 * steps))
+        team = max(min(budget // 384, math.isqrt(budget) // 2), min(budget // 32, 8))
+        stages = budget // (4 * MOVES * team)
+        rest = budget - starts * steps - 2 * team * stages * MOVES
+        return cls(starts, steps, team, stages, rounds, rest // rounds // team * team)
+
+    @property
+    def spent(self) -> int:
+        """The evaluations in all. One with its gradient counts as one."""
+        chains = 2 * self.team * self.stages * MOVES
+        return self.starts * self.steps + chains + self.rounds * self.size
+
+
+def budget_for(plan: Plan, user: str) -> int:
+    """What an estimator leaves to its search: half of `n`, and a smaller share of a large one."""
+    if plan.n < 2**10:
+        raise ValueError(f"{user} needs n >= 1,024, since it searches first; got n={plan.n}.")
+    return min(plan.n // 2, max(2**16, 0 if plan.tolerance is not None else plan.n // 4))
+
+
+class Found(NamedTuple):
+    """What a search found.
+
+    Attributes:
+        cover: The frozen proposal, on the target's frame.
+        masses: The share of the answer that falls to each of its ellipsoids.
+        lost: The share that lies where the search went and the cover hardly does.
+        grain: The share that rounding of the samples may move.
+        faults: The `Status` bits that its evaluations raised.
+        spent: Their number.
+    """
+
+    cover: Cover
+    masses: Array
+    lost: Array
+    grain: Array
+    faults: Array
+    spent: int
+
+    @property
+    def flags(self) -> Array:
+        """The `Status` bits of an estimate that rests on it."""
+        unsafe = (self.lost > thresholds.LOST_SHARE) | (self.grain > thresholds.COARSE_GRAIN)
+        return self.faults | flag_if(unsafe, Status.HEAVY_TAIL)
+
+    @property
+    def blur(self) -> Array:
+        """The relative error that no number of samples removes."""
+        return self.lost + self.grain
+
+
+def _shifts(means: Array, log_masses: Array) -> tuple[Array, Array]:
+    """The origin and one mean for each distinct half-space; and their shares, less the origin's."""
+    count, dim = means.shape
+    most = SHIFTS_AT_ONCE * -(-min(max(64, 3 * dim), count) // SHIFTS_AT_ONCE) - 1
+    # Some are held out, to show whether more starts would have found more regions.
+    rank = jnp.where(np.arange(count) % 16 < 14, log_masses, -np.inf)
+    rows, chosen, _ = far_apart(means, rank, most, _SHIFT_RADIUS, by_rank=True)
+    masses = jnp.where(np.arange(most, dtype=np.int32) < chosen, jnp.exp(rank[rows] - rank.max()), 0)
+    shares = sum(part * safe_divide(m, m.sum()) for part, m in ((0.7, masses), (0.3, masses**0.5)))
+    return jnp.pad(means[rows], [(1, 0), (0, 0)]), jnp.pad(shares, (1, 0))
+
+
+def _most_ellipsoids(dim: int, effort: Effort) -> int:
+    """As many as a round has points to fit, and as the main run can afford."""
+    return max(min(effort.size // (16 * dim + 32), 512 // dim, 32), 2)
+
+
+def search(seed: Array, target: Target, budget: int, components: int | None = None) -> Found:
+    """Find where `target` lives. With so many `components` at least, the cover has no shifts."""
+    effort, seed, dim = Effort.within(budget), derive(seed, "search"), target.frame.dim
+    dtype = target.frame.space.dtype
+    most = min(max(_most_ellipsoids(dim, effort), components or 0), 2 * effort.team)
+    with jax.default_matmul_precision("highest"):
+        starts = spread_starts(derive(seed, "starts"), target, effort.starts, effort.steps)
+        chains = run_chains(derive(seed, "chains"), target, starts, effort.team, effort.stages)
+        clusters, ends = cluster(target, chains, most), chains.seen.rows(-1)
+        shifts = jnp.zeros((1, dim), dtype), jnp.zeros(1, dtype)
+        if shifted := target.is_event and components is None:
+            means, log_masses = half_spaces(starts.last)
+            shifts = _shifts(means, log_masses)
+        seed = derive(seed, "rounds")
+        last = refine(seed, target, chains.seen, clusters, shifts, effort.rounds, effort.size)
+        cover = weighed(last, may_stand_alone=components is None)
+
+        witnesses, shares = ends, jnp.exp(clusters.log_shares)
+        grains = jax.vmap(lambda z: jnp.asarray(target.frame.at(z).grain, dtype))(ends.z[: effort.team])
+        if shifted:
+            witnesses = jax.tree.map(lambda *a: jnp.concatenate(a), ends, starts.last)
+            shares = jnp.append(shares, jnp.exp(jnp.minimum(log_masses - last.log_total, 0)))
+        logs = target.log_ratio(witnesses) - jax.vmap(cover.log_ratio)(witnesses.z)
+        unreached = logs - last.log_total > math.log(300.0)
+        lost = jnp.minimum(jnp.where(unreached, shares, 0).sum(), 1)
+    masses = safe_divide(last.claims.sum(1), last.weights.sum())
+    found = cover, masses, lost, jnp.median(grains), starts.flags | last.flags
+    return Found(*lax.stop_gradient(found), effort.spent)

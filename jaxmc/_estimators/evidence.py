@@ -1,0 +1,84 @@
+"""The evidence for a Bayesian model, from its likelihood and prior alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxmc._adaptation.frame import Frame
+from jaxmc._adaptation.search import MAX_DIM, budget_for, search
+from jaxmc._adaptation.target import Target, trace_target
+from jaxmc._driver.ratio import Weights, estimate_ratio
+from jaxmc._engine.kernel import Term
+from jaxmc._engine.plan import Plan
+from jaxmc._engine.random import check_key, seed_of
+from jaxmc._engine.run import Outcome
+from jaxmc._measures.base import Measure
+from jaxmc._measures.foreign import read_distribution
+from jaxmc._methods.base import Method
+from jaxmc._program.flow import may_jump
+from jaxmc._program.program import Program
+from jaxmc._statistics.estimate import Estimate
+
+
+def _evidence(plan: Plan, key: Array, log_likelihood: Program, prior: Measure) -> Outcome:
+    seed, frame = seed_of(key), Frame.of(prior)
+    target = Target.of(log_likelihood, "log", frame, plan.batch_size)
+    found = search(seed, target, budget_for(plan, "evidence"))
+
+    def term(u: Array, key: Any) -> Term:
+        z = found.cover.draw(u)
+        point = frame.at(z) if plan.eager else frame.held(z)
+        log_weight = point.log_weight - found.cover.log_ratio(z)
+        log_weight += log_likelihood(point.x).astype(u.dtype)
+        return Term(jnp.zeros(0, u.dtype), point.ok, log_weight=log_weight)
+
+    facts, jumps = prior._facts(), may_jump(log_likelihood.code)
+    weights = Weights(term, frame.space, facts, jumps, found.spent, found.flags, found.blur)
+    return estimate_ratio(seed, weights, None, plan)
+
+
+def evidence(
+    key: Array,
+    log_likelihood: Callable[..., Any],
+    prior: Any,
+    n: int | float,
+    *,
+    args: tuple[Any, ...] = (),
+    method: Method | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """Estimate log ∫ exp(log_likelihood(x, *args)) d prior(x), without underflow.
+
+    A search tempers from the prior to the posterior, and fits a mixture to its modes. That is
+    frozen, and fresh points from it give an estimate whose exponential is unbiased. `jax.grad`
+    reaches the parameters of the likelihood and of the prior. For the posterior itself, see
+    `fit_proposal`. The keywords are those of `integrate`.
+
+    Args:
+        key: A JAX random key.
+        log_likelihood: `log_likelihood(x, *args)`, one real number; −inf where the data rule `x`
+            out. It must not be NaN anywhere that the prior reaches.
+        prior: A distribution of at most 1,024 dimensions, such as a `Uniform`, a `Joint`, a `Chain`
+            or one of NumPyro's.
+        n: The most evaluations to spend, at least 1,024. The search takes up to half, and one with
+            its gradient counts as one.
+
+    Example:
+        >>> log_likelihood = lambda x: jax.scipy.stats.norm.logpdf(1.0, x)
+        >>> print(f"{mc.evidence(key, log_likelihood, mc.Normal(0.0, 1.0), 2**14).value:.2f}")
+        -1.52
+    """
+    plan = Plan(n, method, rtol, atol, batch_size, mesh, progress)
+    prior = read_distribution(prior, "evidence's prior")
+    Frame.check(prior, "evidence", MAX_DIM)
+    program = trace_target("log_likelihood", log_likelihood, "log", prior._space.like, args)
+    return plan.launch(_evidence, check_key(key), program, prior)

@@ -1,0 +1,99 @@
+"""The probability of an event, however small."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxmc._adaptation.frame import Frame
+from jaxmc._adaptation.search import MAX_DIM, budget_for, search
+from jaxmc._adaptation.target import Target, trace_target
+from jaxmc._driver.estimand import Estimand
+from jaxmc._driver.mean import estimate_mean
+from jaxmc._engine.kernel import Term
+from jaxmc._engine.plan import Plan
+from jaxmc._engine.random import check_key, seed_of
+from jaxmc._engine.run import Outcome
+from jaxmc._measures.base import Measure
+from jaxmc._measures.choice import choosing
+from jaxmc._measures.foreign import read_distribution
+from jaxmc._methods.base import Method
+from jaxmc._program.program import Program
+from jaxmc._statistics.estimate import Estimate
+
+
+def _probability(plan: Plan, key: Array, level: Program, measure: Measure) -> Outcome:
+    seed, frame = seed_of(key), Frame.of(measure)
+    target = Target.of(level, "level", frame, plan.batch_size)
+    found = search(seed, target, budget_for(plan, "probability"))
+
+    def term(u: Array, key: Any) -> Term:
+        z = found.cover.draw(u)
+        point = frame.followed(z)
+        height = level(point.x).astype(u.dtype)
+        with choosing():
+            hit = height > 0
+        weight = jnp.exp(point.log_weight - found.cover.log_ratio(z))
+        value = jnp.where(jnp.isnan(height), np.nan, jnp.where(hit, weight, 0))
+        return Term(value, point.ok, weight)
+
+    facts = measure._facts()
+    estimand = Estimand(
+        term,
+        frame.space,
+        facts.valid,
+        spent=found.spent,
+        flags=found.flags,
+        log_rounding=frame.dim + 32.0,
+        jumps=True,
+        across=lambda u, key: term(u, key).value,
+        blur=found.blur,
+    )
+    return estimate_mean(seed, estimand, plan)
+
+
+def probability(
+    key: Array,
+    level: Callable[..., Any],
+    measure: Any,
+    n: int | float,
+    *,
+    args: tuple[Any, ...] = (),
+    method: Method | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """Estimate P(level(X, *args) > 0), however small it is.
+
+    A search finds every region of the event that it can, by the gradient of the level and by
+    particles that climb it. A mixture on those regions is frozen, and fresh points from it give an
+    unbiased estimate. `jax.grad` reaches the parameters of the level and of the measure. The
+    keywords are those of `integrate`.
+
+    Args:
+        key: A JAX random key.
+        level: `level(x, *args)`, one real number that rises toward the event: `load − capacity`,
+            and not `load > capacity`. For any of several events take the `max` of their levels,
+            and for all of them the `min`. It is also evaluated far out in the tails.
+        measure: A distribution of at most 1,024 dimensions.
+        n: The most evaluations to spend, at least 1,024. The search takes up to half, and one with
+            its gradient counts as one.
+
+    Example:
+        >>> est = mc.probability(key, lambda z: z.sum() - 20, mc.Normal(jnp.zeros(9), 1.0), 2**15)
+        >>> print(f"{est.value:.1e}")
+        1.3e-11
+    """
+    plan = Plan(n, method, rtol, atol, batch_size, mesh, progress)
+    measure = read_distribution(measure, "probability's measure")
+    Frame.check(measure, "probability", MAX_DIM)
+    program = trace_target("level", level, "level", measure._space.like, args)
+    return plan.launch(_probability, check_key(key), program, measure)

@@ -1,0 +1,154 @@
+"""What a search leaves: a mixture of normals in the normal variates behind a measure."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._base.autodiff import safe_divide
+from jaxmc._base.module import PyTree
+from jaxmc._base.reductions import dot
+from jaxmc._engine.space import Space
+from jaxmc._measures.base import Draw, Facts, Measure, precise_matmul
+from jaxmc._measures.choice import choose
+from jaxmc._measures.fitted import Fitted
+from jaxmc._measures.probit import standard_quantile
+
+SHIFTS_AT_ONCE = 8
+WEIGHT_STEP = 2.0**-22  # Weights are multiples of this, so that their running sums are exact.
+
+
+def _log_sum(logs: Array) -> Array:
+    top = jnp.maximum(logs.max(), float(jnp.finfo(logs.dtype).min))
+    return top + jnp.log(dot(jnp.exp(logs - top)))
+
+
+def _in_use(weights: Array) -> Array:
+    """The number of rows up to the last that has any weight."""
+    used = (weights > 0).reshape(len(weights), -1).any(1)
+    return jnp.where(used, np.arange(1, len(used) + 1, dtype=np.int32), 0).max()
+
+
+class Ellipsoids(NamedTuple):
+    """Normals with full covariances, each at a few sizes: `means + axes @ (sizes · normals)`.
+
+    Attributes:
+        means: (k, d).
+        axes, whiteners: (k, d, d), each the inverse of the other.
+        sizes: (k, variants, d).
+        log_volumes: (k, variants), the log determinants of those maps.
+    """
+
+    means: Array
+    axes: Array
+    whiteners: Array
+    sizes: Array
+    log_volumes: Array
+
+    def log_ratios(self, z: Array) -> Array:
+        """For one of them: the log of each variant's density at `z` over the standard normal's."""
+        squares = precise_matmul(self.whiteners, z - self.means) ** 2
+        return (dot(z * z) - precise_matmul(self.sizes**-2, squares)) / 2 - self.log_volumes
+
+    def row(self, number: Array) -> Ellipsoids:
+        """One of them."""
+        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, number, keepdims=False), self)
+
+
+class Cover(NamedTuple):
+    """The mixture. Its cost goes with the rows that have weight, so those come first.
+
+    Attributes:
+        shifts: (s, d), the means of normals of unit covariance. The first is zero: the defence.
+        shift_weights: (s,).
+        ellipsoids: The other components.
+        weights: (k, variants), theirs. All the weights sum to one.
+    """
+
+    shifts: Array
+    shift_weights: Array
+    ellipsoids: Ellipsoids
+    weights: Array
+
+    def draw(self, u: Array) -> Array:
+        """A point, from a uniform to choose by and one more for each dimension."""
+        count, variants = len(self.shifts), self.weights.shape[1]
+        which = choose(jnp.cumsum(jnp.append(self.shift_weights, self.weights)), u[0])
+        normals = z = standard_quantile(u[1:])
+        if count > 1:
+            # A reflection turns the first variate, which even points serve best, along the shift.
+            lengths = jnp.linalg.norm(self.shifts, axis=1, keepdims=True)
+            mirrors = safe_divide(self.shifts, lengths)
+            mirrors = mirrors.at[:, 0].add(jnp.where(mirrors[:, 0] < 0, -1, 1).astype(u.dtype))
+            mirrors *= 2**0.5 / jnp.linalg.norm(mirrors, axis=1, keepdims=True)
+            shift, mirror = (a.at[which].get(mode="clip") for a in (self.shifts, mirrors))
+            z = shift + normals - mirror * dot(mirror * normals)
+        sizes = self.ellipsoids.sizes.reshape(-1, len(normals))
+        scaled = normals * sizes.at[jnp.maximum(which - count, 0)].get(mode="clip")
+
+        def offer(number: Array, z: Array) -> Array:
+            own, first = self.ellipsoids.row(number), count + variants * number
+            chosen = (first <= which) & (which < first + variants)
+            return jnp.where(chosen, own.means + precise_matmul(own.axes, scaled), z)
+
+        return lax.fori_loop(np.int32(0), _in_use(self.weights), offer, z)
+
+    def log_shifted(self, z: Array) -> Array:
+        """The log of the shifted components' density at `z` over the standard normal's."""
+        offsets = jnp.log(self.shift_weights) - (self.shifts**2).sum(1) / 2
+        if len(self.shifts) == 1:
+            return offsets[0] + 0 * z[0]
+
+        def add(turn: Array, total: Array) -> Array:
+            shifts, own = (
+                lax.dynamic_slice_in_dim(a, turn * SHIFTS_AT_ONCE, SHIFTS_AT_ONCE)
+                for a in (self.shifts, offsets)
+            )
+            return jnp.logaddexp(total, _log_sum(precise_matmul(shifts, z) + own))
+
+        turns = -(-_in_use(self.shift_weights) // SHIFTS_AT_ONCE)
+        return lax.fori_loop(np.int32(0), turns, add, jnp.full((), -np.inf, z.dtype))
+
+    def log_ratio(self, z: Array) -> Array:
+        """The log of its density at `z` over the standard normal's."""
+
+        def add(number: Array, total: Array) -> Array:
+            logs = self.ellipsoids.row(number).log_ratios(z) + jnp.log(self.weights)[number]
+            return jnp.logaddexp(total, _log_sum(logs))
+
+        return lax.fori_loop(np.int32(0), _in_use(self.weights), add, self.log_shifted(z))
+
+
+class Covered(Fitted):
+    """`base`, fed with normal variates from a `cover`; `blur` is as in `Estimand`."""
+
+    def __init__(self, base: Measure, cover: Cover, blur: Array, sound: Array) -> None:
+        self.base, self.cover, self.blur, self.sound = base, cover, blur, sound
+
+    @property
+    def _space(self) -> Space:
+        space = self.base._space
+        return space._replace(dim=space.dim + 1, bounded=False, probability=True)
+
+    def _facts(self) -> Facts:
+        crowding = 1 + self.blur / float(jnp.finfo(self.blur.dtype).epsneg)
+        return super()._facts()._replace(crowding=crowding)
+
+    def _draw(self, u: Array, key: Array | None) -> Draw:
+        return self.base._from_normals(self.cover.draw(u)).draw._replace(weight=None)
+
+    def _draw_with_density(self, u: Array, key: Any) -> tuple[Draw, Array]:
+        # With the variates in hand, this serves a measure that has no way back to them too.
+        z = self.cover.draw(u)
+        x, weight, ok = self.base._from_normals(z).draw
+        log_density = self.base._log_density(x) + self.cover.log_ratio(z)
+        return Draw(x, ok=ok), log_density - (0 if weight is None else jnp.log(jnp.abs(weight)))
+
+    def _log_density(self, x: PyTree) -> Array:
+        z = self.base._to_normals(x)
+        log_ratio = self.cover.log_ratio(jnp.where(jnp.isfinite(z), z, 0))
+        return self.base._chart().log_density(x) + log_ratio
