@@ -234,7 +234,10 @@ def _linear(rows: np.ndarray, random: np.random.Generator) -> Problem:
     count, dim = rows.shape
     y = rows @ random.normal(size=dim) + random.normal(size=count)
     precision, moment = np.eye(dim) + rows.T @ rows, rows.T @ y
-    constant, misfit = count * math.log(2 * math.pi), y @ y - moment @ np.linalg.solve(precision, moment)
+    constant, misfit = (
+        count * math.log(2 * math.pi),
+        y @ y - moment @ np.linalg.solve(precision, moment),
+    )
     exact = -(constant + np.linalg.slogdet(precision)[1] + misfit) / 2
 
     def log_likelihood(x: Any) -> Any:

@@ -1,1 +1,1 @@
-"""What is learnt from a pilot: the families of fitted proposals."""
+"""What is learnt from a pilot: the search, and the families of fitted proposals."""

@@ -34,7 +34,9 @@ _DEFENCE = 0.05
 _ROUNDS = 4
 
 
-def _kernel(f: Program, measure: Measure, plan: Plan, warped: Warped | None = None) -> Kernel:
+def _kernel(
+    f: Program, kind: str, measure: Measure, plan: Plan, warped: Warped | None = None
+) -> Kernel:
     """Sampling `f` on `measure`, directly or through `warped`."""
     # The fitted density will need both of these, so a measure without them is refused now.
     chart = measure._chart()
@@ -44,6 +46,13 @@ def _kernel(f: Program, measure: Measure, plan: Plan, warped: Warped | None = No
         u, log_density = (u, jnp.zeros((), u.dtype)) if warped is None else warped._warp(u)
         x, weight, ok = measure._draw(u, key)
         values = to_columns(f(x), u.dtype)
+        if kind == "log":
+            log_weight = (
+                values[0] - log_density + (0 if weight is None else jnp.log(jnp.abs(weight)))
+            )
+            return Term(values[:0], ok, log_weight=log_weight)
+        if kind == "level":
+            values = jnp.where(jnp.isnan(values), np.nan, (values > 0).astype(u.dtype))
         return Term(values * (1 if weight is None else weight) * jnp.exp(-log_density), ok)
 
     return Kernel(term, measure._space, plan)
@@ -86,10 +95,10 @@ class Binned(Family):
     def __post_init__(self) -> None:
         object.__setattr__(self, "bins", whole_number("bins", self.bins, 1, _MAX_BINS))
 
-    def _fit(self, seed: Array, f: Program, measure: Measure, plan: Plan) -> Fitted:
+    def _fit(self, seed: Array, f: Program, kind: str, measure: Measure, plan: Plan) -> Fitted:
         dim, n = measure._space.dim, plan.n
         if dim > 1 and self.bins**dim <= min(n // 8, _MAX_GRID):
-            return self._fit_grid(seed, _kernel(f, measure, plan), measure, n)
+            return self._fit_grid(seed, _kernel(f, kind, measure, plan), measure, n)
         rounds, cuts = _ROUNDS if dim > 1 else 1, measure._chart().cuts(self.bins)
         self._require(n, 4 * rounds)
 
@@ -97,7 +106,7 @@ class Binned(Family):
             def slots(u: Array) -> Array:
                 return fitted._choose(u)[0]
 
-            kernel, shape = _kernel(f, measure, plan, fitted), (dim, self.bins)
+            kernel, shape = _kernel(f, kind, measure, plan, fitted), (dim, self.bins)
             squares, sound = _survey(derive(seed, turn), kernel, n // rounds, slots, shape)
             masses = _blend(jnp.sqrt(fitted.masses * squares), jnp.diff(cuts), _DEFENCE / dim)
             return fitted._replace(masses=masses, sound=fitted.sound & sound), None
@@ -134,13 +143,13 @@ class Separable(Family):
     def __post_init__(self) -> None:
         object.__setattr__(self, "bins", whole_number("bins", self.bins, 2, _MAX_BINS))
 
-    def _fit(self, seed: Array, f: Program, measure: Measure, plan: Plan) -> Fitted:
+    def _fit(self, seed: Array, f: Program, kind: str, measure: Measure, plan: Plan) -> Fitted:
         n = plan.n
         self._require(n, 256)
         if not is_continuous(measure):
             raise TypeError("Separable needs a continuous measure. For a discrete one use Binned.")
         tickets = min(floor_power_of_two(n // 16), MAX_TICKETS)
         iterations = min(n // (2 * tickets), 32)
-        kernel = _kernel(f, measure, plan)
+        kernel = _kernel(f, kind, measure, plan)
         trained = train(seed, kernel, slice(None), tickets, iterations, self.bins)
         return AxisWarped(measure, trained.edges, None, trained.flags == 0)

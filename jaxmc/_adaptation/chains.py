@@ -56,10 +56,15 @@ def _launched(target: Target, starts: Starts, team: int) -> Chains:
     own, logs = np.arange(len(last.z)) % 2 == 0, target.log_density(last)
     particles = first.rows(_first_of(own & (first.height > -np.inf), team))
     # Half of the scouts lie far apart, for the sake of regions that few starts came to.
-    varied = far_apart(last.z, logs, team // 2, 0.0).rows
     live = logs > -np.inf
-    usual = _first_of(live & (own | ((live & own).sum(dtype=np.int32) < team // 2)), team - team // 2)
-    seen = jax.tree.map(lambda *a: jnp.concatenate(a), particles, last.rows(jnp.append(varied, usual)))
+    middle = jnp.sort(logs)[-(live.sum(dtype=np.int32) + 1) * 2 // 3]
+    varied = far_apart(last.z, jnp.where(logs >= middle, logs, -np.inf), team // 2, 0.0).rows
+    usual = _first_of(
+        live & (own | ((live & own).sum(dtype=np.int32) < team // 2)), team - team // 2
+    )
+    seen = jax.tree.map(
+        lambda *a: jnp.concatenate(a), particles, last.rows(jnp.append(varied, usual))
+    )
     if target.is_event:
         return Chains(seen, jnp.full(2 * team, 0.5, dtype), None, jnp.full((), -np.inf, dtype))
     steep = jnp.where(np.arange(2 * team) < team, 0, (seen.slope**2).mean(1))
@@ -134,8 +139,9 @@ def _reshaped(chains: Chains) -> Chains:
         slopes = jnp.nan_to_num(slopes * jnp.minimum(1, 2 * usual / lengths))
         slopes -= slopes.mean(0, keepdims=True)
         seen = shape.T @ shape + slopes.T @ slopes / count
-        size, trust = jnp.trace(seen) / dim, count / (count + 2 * dim)
-        factor = jnp.linalg.cholesky(trust * seen + (1 - trust) * size * jnp.eye(dim, dtype=size.dtype))
+        size, trust = jnp.trace(seen) / dim, count / (count + 2 * dim + dim**2 / 32)
+        diagonal = jnp.diag(0.9 * jnp.diagonal(seen) + 0.1 * size)
+        factor = jnp.linalg.cholesky(trust * seen + (1 - trust) * diagonal)
         new = solve_triangular(factor, shape.T, lower=True).T
         sound = jnp.isfinite(new).all()
         return jnp.where(sound, new, shape), jnp.where(sound, jnp.sqrt(size), 1)

@@ -8,16 +8,19 @@ The points' own moments then correct it, but only where they differ from it by m
 
 from __future__ import annotations
 
-import math
-
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from jaxmc._measures.cover import Ellipsoids
 from jaxmc._statistics import thresholds
 
-VARIANTS = 3
+# The logs of the variants' sizes, times the root of the number of axes that grow. Beyond the boundary
+# of an event the tail is the measure's own, so there the last is as wide as that.
+_GROWTH, _EVENT_GROWTH = (0.0, 0.7, 1.8, 4.0), (0.3, 1.0, 2.0, np.inf)
+VARIANTS = len(_GROWTH)
 
 
 def moments(rows: Array, weights: Array) -> tuple[Array, Array]:
@@ -39,25 +42,26 @@ def _denoised(variances: Array, count: Array) -> Array:
     low, high = jnp.maximum(1 - spread, 0) ** 2, (1 + spread) ** 2
 
     def mean(chosen: Array) -> Array:
-        return jnp.where(chosen, variances, 0).sum() / jnp.maximum(chosen.sum(), 1).astype(count.dtype)
+        return jnp.where(chosen, variances, 0).sum() / jnp.maximum(chosen.sum(), 1).astype(
+            count.dtype
+        )
 
     # The variances are in order. With few points, their median says nothing of the bulk.
-    centre = jnp.where(spread < 0.7, variances[len(variances) // 2], mean(variances <= high * variances.mean()))
+    centre = jnp.where(
+        spread < 0.7, variances[len(variances) // 2], mean(variances <= high * variances.mean())
+    )
     bulk = (variances >= low * centre) & (variances <= high * centre)
     return jnp.where(bulk, mean(bulk), variances)
 
 
 def _sizes(variances: Array, lengths: Array, is_event: bool) -> Array:
-    """The fitted size, and two that are wider along any axis that is narrower than the measure."""
-    dim, fitted = len(variances), jnp.sqrt(variances)
-    room = jnp.maximum(1 / (fitted * lengths), 1)
-    if is_event:
-        factors = [jnp.minimum(room, 1.2), jnp.minimum(room, 2.5), room]
-    else:
-        # In many dimensions, a small change of size leaves two normals nothing in common.
-        logs = 0.0, min(1.2 / math.sqrt(dim), 0.6), min(4.0 / math.sqrt(dim), 1.6)
-        factors = [jnp.minimum(1.25 * room, math.exp(log)) for log in logs]
-    return fitted[None] * jnp.stack(factors)
+    """The fitted size, and some that are wider along each axis that is narrower than the measure."""
+    fitted = jnp.sqrt(variances)
+    room = jnp.maximum((1 if is_event else 1.25) / (fitted * lengths), 1)
+    # Along many axes at once, a small change of size leaves two normals nothing in common.
+    narrow = 2 + (room > 1.4).sum().astype(room.dtype)
+    logs = np.array(_EVENT_GROWTH if is_event else _GROWTH, room.dtype) * lax.rsqrt(narrow)
+    return fitted[None] * jnp.minimum(room[None], jnp.exp(logs)[:, None])
 
 
 def fit_ellipsoid(
@@ -73,7 +77,9 @@ def fit_ellipsoid(
         count: The effective number of points.
     """
     dim, eye = z.shape[1], jnp.eye(z.shape[1], dtype=z.dtype)
-    mean, spread = moments(z if scores is None else (z - old.means[None]) @ old.whiteners.T, weights)
+    mean, spread = moments(
+        z if scores is None else (z - old.means[None]) @ old.whiteners.T, weights
+    )
     prior = 1 / (count + 1)
     if scores is None:
         usual = jnp.trace(spread) / dim + prior * (old.axes**2).sum() / dim
@@ -85,7 +91,7 @@ def fit_ellipsoid(
             jax.vmap(steadied)(jnp.stack([sharpness, spread]) + prior * eye[None])
         )
         turn, variances, _ = jnp.linalg.svd(left.T @ right)
-        own = jax.scipy.linalg.solve_triangular(left.T, turn) * jnp.sqrt(variances)[None]
+        own = solve_triangular(left.T, turn) * jnp.sqrt(variances)[None]
         mean, axes, offset = old.means + old.axes @ mean, old.axes @ own, score @ own
     # James and Stein: the mean goes to the guess by the share of the gap that noise explains.
     variances = _denoised(variances, count)
@@ -93,15 +99,18 @@ def fit_ellipsoid(
     mean += axes @ offset * jnp.minimum(noise / (offset**2 / variances).sum(), 1)
     sizes = _sizes(variances, jnp.linalg.norm(axes, axis=0), scores is None)
     axes, sizes = axes * sizes[:1], sizes / sizes[:1]
-    whiteners, log_volume = jnp.linalg.inv(axes), jnp.linalg.slogdet(axes)[1]
+    rotation, triangle = jnp.linalg.qr(axes)
+    whiteners = solve_triangular(triangle, rotation.T)
+    log_volume = jnp.log(jnp.abs(jnp.diagonal(triangle))).sum()
     new = Ellipsoids(mean, axes, whiteners, sizes, log_volume + jnp.log(sizes).sum(1))
     sound = (count > 1) & jnp.isfinite(whiteners.sum() + mean.sum() + new.log_volumes.sum())
     return jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, old)
 
 
 def ellipsoids_at(means: Array, axes: Array) -> Ellipsoids:
-    """A first guess: normals with these `means` (k, d), which share their `axes` (d, d)."""
+    """A first guess: normals with these `means` (k, d), which share upper triangular `axes`."""
     count, dim = means.shape
-    own = axes, jnp.linalg.inv(axes), jnp.ones((VARIANTS, dim), means.dtype)
-    log_volumes = jnp.full((count, VARIANTS), jnp.linalg.slogdet(axes)[1])
+    whiteners = solve_triangular(axes, jnp.eye(dim, dtype=axes.dtype))
+    own = axes, whiteners, jnp.ones((VARIANTS, dim), means.dtype)
+    log_volumes = jnp.full((count, VARIANTS), jnp.log(jnp.diagonal(axes)).sum())
     return Ellipsoids(means, *(jnp.broadcast_to(a, (count, *a.shape)) for a in own), log_volumes)

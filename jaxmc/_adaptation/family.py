@@ -17,8 +17,8 @@ class Family:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
 
-    def _fit(self, seed: Array, f: Program, measure: Measure, plan: Plan) -> Fitted:
-        """Fit to `f`, with at most `plan.n` evaluations."""
+    def _fit(self, seed: Array, f: Program, kind: str, measure: Measure, plan: Plan) -> Fitted:
+        """Fit to `f`, taken as a target of this `kind`, with at most `plan.n` evaluations."""
         raise NotImplementedError
 
     def _require(self, n: int, least: int) -> None:

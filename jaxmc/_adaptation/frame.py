@@ -17,6 +17,8 @@ from jaxmc._measures.base import Measure, is_continuous, spread_out
 from jaxmc._measures.fitted import flatten_sample
 from jaxmc._measures.normal import LOG_ROOT_TWO_PI
 
+_MAX_DIM = 1024
+
 
 class Point(NamedTuple):
     """A sample.
@@ -42,6 +44,19 @@ def has_density(measure: Measure) -> bool:
     return True
 
 
+def _check(measure: Measure, user: str) -> None:
+    space = measure._space
+    if space.keyed and not (is_continuous(measure) and has_density(measure)):
+        raise TypeError(
+            f"{user} must steer the samples, but this measure draws them from a key and has no "
+            "continuous density. Build it from jaxmc's own distributions, or pass a simulator's "
+            "noise as a Normal."
+        )
+    dim = sum(leaf.size for leaf in jax.tree.leaves(space.like)) if space.keyed else space.dim
+    if not 0 < dim <= _MAX_DIM:
+        raise ValueError(f"{user} searches from 1 to {_MAX_DIM:,} dimensions; got {dim:,}.")
+
+
 class Frame(Module):
     """The measure's own map from its variates.
 
@@ -53,28 +68,14 @@ class Frame(Module):
         self.measure, self.centre, self.spread = measure, None, None
 
     @classmethod
-    def of(cls, measure: Measure) -> Frame:
-        """The frame of a measure that `check` has passed."""
+    def of(cls, measure: Measure, user: str) -> Frame:
+        """The frame of `measure`, or an error that names its `user`."""
+        _check(measure, user)
         if not measure._space.keyed:
             return cls(measure)
         draws = jax.vmap(flatten_sample)(spread_out(measure, 64)).astype(measure._space.dtype)
         low, centre, high = jnp.quantile(draws, np.array([0.2, 0.5, 0.8], draws.dtype), axis=0)
         return cls(measure)._replace(centre=centre, spread=(high - low) / 2)
-
-    @staticmethod
-    def check(measure: Measure, user: str, most: int) -> int:
-        """The number of variates, which may be at `most` so many; `user` is named in an error."""
-        space = measure._space
-        if space.keyed and not (is_continuous(measure) and has_density(measure)):
-            raise TypeError(
-                f"{user} must steer the samples, but this measure draws them from a key and has no "
-                "continuous density. Build it from jaxmc's own distributions, or pass the "
-                "simulator's noise as a Normal."
-            )
-        dim = sum(leaf.size for leaf in jax.tree.leaves(space.like)) if space.keyed else space.dim
-        if not 0 < dim <= most:
-            raise ValueError(f"{user} searches from 1 to {most:,} dimensions; got {dim:,}.")
-        return dim
 
     @property
     def dim(self) -> int:
@@ -84,7 +85,8 @@ class Frame(Module):
     @property
     def space(self) -> Space:
         """What a draw from a `Cover` of this frame consumes."""
-        return self.measure._space._replace(dim=self.dim + 1, keyed=False, bounded=False)
+        space = self.measure._space
+        return space._replace(dim=self.dim + 1, keyed=False, bounded=False, searched=True)
 
     def at(self, z: Array) -> Point:
         """The sample that `z` stands for."""

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._adaptation.chains import MOVES, run_chains
-from jaxmc._adaptation.rounds import cluster, refine, weighed
+from jaxmc._adaptation.clusters import cluster
+from jaxmc._adaptation.rounds import refine, weighed
 from jaxmc._adaptation.spacing import far_apart
 from jaxmc._adaptation.starts import half_spaces, spread_starts
 from jaxmc._adaptation.target import Target
@@ -22,7 +23,6 @@ from jaxmc._measures.cover import SHIFTS_AT_ONCE, Cover
 from jaxmc._statistics import thresholds
 from jaxmc._statistics.status import Status, flag_if
 
-MAX_DIM = 1024
 LEAST_BUDGET, MOST_BUDGET = 64, 2**19
 _SHIFT_RADIUS = 0.5  # A shift serves a half-space whose nearest point is this near to it.
 
@@ -41,10 +41,10 @@ class Effort(NamedTuple):
     def within(cls, budget: int) -> Effort:
         """For at most `budget` evaluations, which is at least `LEAST_BUDGET`."""
         budget = min(budget, MOST_BUDGET)
-        steps, rounds = (12, 4) if budget >= 2**11 else (4, 2)
+        steps, rounds = (12, 6) if budget >= 2**11 else (4, 2)
         starts = 2 * (3 * budget // (32 * steps))
         team = max(min(budget // 384, math.isqrt(budget) // 2), min(budget // 32, 8))
-        stages = budget // (4 * MOVES * team)
+        stages = 7 * budget // (32 * MOVES * team)
         rest = budget - starts * steps - 2 * team * stages * MOVES
         return cls(starts, steps, team, stages, rounds, rest // rounds // team * team)
 
@@ -68,6 +68,7 @@ class Found(NamedTuple):
     Attributes:
         cover: The frozen proposal, on the target's frame.
         masses: The share of the answer that falls to each of its ellipsoids.
+        safest: The variant of each to use, if it can have only one.
         lost: The share that lies where the search went and the cover hardly does.
         grain: The share that rounding of the samples may move.
         faults: The `Status` bits that its evaluations raised.
@@ -76,6 +77,7 @@ class Found(NamedTuple):
 
     cover: Cover
     masses: Array
+    safest: Array
     lost: Array
     grain: Array
     faults: Array
@@ -100,9 +102,17 @@ def _shifts(means: Array, log_masses: Array) -> tuple[Array, Array]:
     # Some are held out, to show whether more starts would have found more regions.
     rank = jnp.where(np.arange(count) % 16 < 14, log_masses, -np.inf)
     rows, chosen, _ = far_apart(means, rank, most, _SHIFT_RADIUS, by_rank=True)
-    masses = jnp.where(np.arange(most, dtype=np.int32) < chosen, jnp.exp(rank[rows] - rank.max()), 0)
+    masses = jnp.where(
+        np.arange(most, dtype=np.int32) < chosen, jnp.exp(rank[rows] - rank.max()), 0
+    )
     shares = sum(part * safe_divide(m, m.sum()) for part, m in ((0.7, masses), (0.3, masses**0.5)))
     return jnp.pad(means[rows], [(1, 0), (0, 0)]), jnp.pad(shares, (1, 0))
+
+
+def _left_out(z: Array, means: Array, shifts: Array) -> Array:
+    """Whether each landing is a nearest point of the event that has no shift."""
+    squares = (means**2).sum(1)[:, None] + (shifts**2).sum(1)[None] - 2 * means @ shifts.T
+    return (((z - means) ** 2).sum(1) < _SHIFT_RADIUS**2) & (squares.min(1) > 1)
 
 
 def _most_ellipsoids(dim: int, effort: Effort) -> int:
@@ -114,7 +124,7 @@ def search(seed: Array, target: Target, budget: int, components: int | None = No
     """Find where `target` lives. With so many `components` at least, the cover has no shifts."""
     effort, seed, dim = Effort.within(budget), derive(seed, "search"), target.frame.dim
     dtype = target.frame.space.dtype
-    most = min(max(_most_ellipsoids(dim, effort), components or 0), 2 * effort.team)
+    most = 1 + max(_most_ellipsoids(dim, effort), components or 0)
     with jax.default_matmul_precision("highest"):
         starts = spread_starts(derive(seed, "starts"), target, effort.starts, effort.steps)
         chains = run_chains(derive(seed, "chains"), target, starts, effort.team, effort.stages)
@@ -128,13 +138,22 @@ def search(seed: Array, target: Target, budget: int, components: int | None = No
         cover = weighed(last, may_stand_alone=components is None)
 
         witnesses, shares = ends, jnp.exp(clusters.log_shares)
-        grains = jax.vmap(lambda z: jnp.asarray(target.frame.at(z).grain, dtype))(ends.z[: effort.team])
         if shifted:
             witnesses = jax.tree.map(lambda *a: jnp.concatenate(a), ends, starts.last)
-            shares = jnp.append(shares, jnp.exp(jnp.minimum(log_masses - last.log_total, 0)))
+            own = jnp.exp(jnp.minimum(log_masses - last.log_total, 0))
+            shares = jnp.append(
+                shares, jnp.where(_left_out(starts.last.z, means, shifts[0]), own, 0)
+            )
         logs = target.log_ratio(witnesses) - jax.vmap(cover.log_ratio)(witnesses.z)
-        unreached = logs - last.log_total > math.log(300.0)
+        unreached = logs - last.log_total > math.log(thresholds.UNREACHED)
         lost = jnp.minimum(jnp.where(unreached, shares, 0).sum(), 1)
     masses = safe_divide(last.claims.sum(1), last.weights.sum())
-    found = cover, masses, lost, jnp.median(grains), starts.flags | last.flags
+    found = (
+        cover,
+        masses,
+        last.safest,
+        lost,
+        jnp.where(last.weights.any(), jnp.exp(last.log_grain), 0),
+        starts.flags | last.flags,
+    )
     return Found(*lax.stop_gradient(found), effort.spent)

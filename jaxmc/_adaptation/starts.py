@@ -13,8 +13,9 @@ from jaxmc._base.autodiff import safe_divide
 from jaxmc._measures.probit import log_standard_tail
 from jaxmc._statistics.status import union
 
-_WIDEST = 4.0  # Every second start lies up to this many times as far out as the measure's draws.
+_WIDEST = 4.0  # Every second start lies up to this many times as far out, or for a density as near.
 _STRIDE = 3.0  # Standard deviations that a step may go on the word of one gradient.
+_FIRST_STRIDE = 0.05  # Uphill, in each dimension. A longer one may leave its basin.
 _OVERSHOOT = 0.01
 _NEAR = 0.5  # A landing this near to the boundary stands for the half-space beyond it.
 
@@ -50,10 +51,12 @@ def spread_starts(seed: Array, target: Target, count: int, steps: int) -> Starts
 
     For an event, the wide starts seek the points nearest to the origin. The others seek those
     nearest to themselves, which are typical of a boundary that curves in many dimensions. For a
-    density, each takes the best of a few draws and then goes uphill.
+    density they go uphill, the wide ones from the best of a few draws.
     """
     dtype, wide = target.frame.space.dtype, np.arange(count) % 2 == 1
-    spreads = np.where(wide, _WIDEST ** (np.arange(count) * 0.618034 % 1), 1).astype(dtype)
+    powers = np.arange(count) * 0.618034 % 1
+    spreads = _WIDEST ** np.where(wide, powers if target.is_event else 2 * powers - 1, 0)
+    spreads = spreads.astype(dtype)
 
     def step(state: Any, turn: Array) -> tuple[Any, None]:
         starts, now, stride = state
@@ -64,15 +67,15 @@ def spread_starts(seed: Array, target: Target, count: int, steps: int) -> Starts
             moved = _toward_boundary(now, anchor, (3 * turn < 2 * steps).astype(dtype) / 2)
             drawn = length == 0
         else:
-            moved, drawn = now.z + stride[:, None] * way, (length == 0) | (4 * turn < steps)
-        seen, flags = target.look(jnp.where(drawn[:, None], fresh, moved), slopes=True)
+            moved, drawn = now.z + stride[:, None] * way, (length == 0) | wide & (4 * turn < steps)
+        seen, flags, _ = target.look(jnp.where(drawn[:, None], fresh, moved), slopes=True)
         if target.is_event:
             kept = seen.height > 0
         else:
             # Where the density is flat, to prefer the better point would be to prefer the centre.
             better = jnp.where(drawn, seen.height > best.height, _is_higher(target, seen, best))
             kept = better | (best.height == -np.inf)
-            stride = jnp.where(drawn, stride, stride * jnp.where(kept, 1.5, 0.3).astype(dtype))
+            stride = jnp.where(drawn, stride, stride * jnp.where(kept, 2, 0.3).astype(dtype))
         best = seen.where(kept | (turn == 0), best)
         flags = jnp.where(turn == 0, union(flags[::2]), starts.flags)
         starts = Starts(seen.where(turn == 0, starts.first), best, flags)
@@ -80,7 +83,8 @@ def spread_starts(seed: Array, target: Target, count: int, steps: int) -> Starts
 
     zeros = jnp.zeros((count, target.frame.dim), dtype)
     nothing = Seen(zeros, jnp.full(count, -np.inf, dtype), zeros, zeros[:, 0])
-    start = Starts(nothing, nothing, jnp.zeros((), np.int32)), nothing, zeros[:, 0] + 0.5
+    stride = jnp.full(count, _FIRST_STRIDE * target.frame.dim**0.5, dtype)
+    start = Starts(nothing, nothing, jnp.zeros((), np.int32)), nothing, stride
     return lax.scan(step, start, np.arange(steps, dtype=np.int32))[0][0]
 
 

@@ -63,7 +63,11 @@ class Seen(NamedTuple):
 
     def where(self, chosen: Array, other: Seen) -> Seen:
         """These where `chosen` holds, and the others elsewhere."""
-        return jax.tree.map(lambda a, b: jnp.where(chosen[(...,) + (None,) * (a.ndim - chosen.ndim)], a, b), self, other)
+        return jax.tree.map(
+            lambda a, b: jnp.where(chosen[(...,) + (None,) * (a.ndim - chosen.ndim)], a, b),
+            self,
+            other,
+        )
 
 
 def _log_norm(values: Array) -> Array:
@@ -77,7 +81,7 @@ class Target(NamedTuple):
     Attributes:
         frame: The measure.
         is_event: Whether the height is a level.
-        plain, sloped: From `z` to the members of a `Seen`, and its flags; without the slope or with.
+        plain, sloped: From one `z` to what `look` gives, without the slope or with it.
         batch: The most points to evaluate at a time.
     """
 
@@ -102,19 +106,20 @@ class Target(NamedTuple):
             broken = jnp.isnan(height) | (height == np.inf) & (kind != "level")
             flags = flag_if(broken, Status.NONFINITE) | flag_if(~jnp.all(point.ok), Status.INVALID)
             height = jnp.where(broken, -np.inf, jnp.minimum(height, float(jnp.finfo(dtype).max)))
-            return height[None], (height, point.log_weight * (kind == "level"), flags)
+            log_weight = point.log_weight if kind == "level" else jnp.zeros((), dtype)
+            return height[None], (height, log_weight, flags, jnp.asarray(point.grain, dtype))
 
         like = jax.ShapeDtypeStruct((frame.dim,), dtype)
         program = Program.of(traced, like)
 
         def plain(z: Array) -> Any:
-            height, log_weight, flags = program(z, by=portable_interpreter(program.code))[1]
-            return Seen(z, height, jnp.zeros_like(z), log_weight), flags
+            height, log_weight, *rest = program(z, by=portable_interpreter(program.code))[1]
+            return Seen(z, height, jnp.zeros_like(z), log_weight), *rest
 
         def with_slope(z: Array) -> Any:
-            (slope,), (height, log_weight, flags) = jacobian(program, z)
+            (slope,), (height, log_weight, *rest) = jacobian(program, z)
             slope = jnp.where(jnp.isfinite(slope) & (height > -np.inf), slope, 0)
-            return Seen(z, height, slope, log_weight), flags
+            return Seen(z, height, slope, log_weight), *rest
 
         try:
             sloped: Any = Program.of(with_slope, like)
@@ -123,8 +128,8 @@ class Target(NamedTuple):
         fits = floor_power_of_two(max(_ROOM // max(program.code.footprint(), 1), 1))
         return cls(frame, kind == "level", plain, sloped, batch_size or fits)
 
-    def look(self, z: Array, slopes: bool) -> tuple[Seen, Array]:
-        """What there is at each row of `z`, and the `Status` bits of each."""
+    def look(self, z: Array, slopes: bool) -> tuple[Seen, Array, Array]:
+        """What there is at each row of `z`, and the `Status` bits and the grain of each."""
         one, turns = self.sloped if slopes else self.plain, -(-len(z) // self.batch)
         if turns == 1:
             return jax.vmap(one)(z)
@@ -134,7 +139,9 @@ class Target(NamedTuple):
 
     def log_ratio(self, seen: Seen) -> Array:
         """The log of the target over the normal law."""
-        return jnp.where(seen.height > 0, seen.log_weight, -np.inf) if self.is_event else seen.height
+        return (
+            jnp.where(seen.height > 0, seen.log_weight, -np.inf) if self.is_event else seen.height
+        )
 
     def log_density(self, seen: Seen) -> Array:
         """The log of the target, up to a constant."""

@@ -146,7 +146,7 @@ def _exceeds_one(weights: Reading) -> Array:
 class _Verdict(Module):
     """From the moments of the main run to an estimate. It holds nothing of the integrand."""
 
-    _static = ("accumulator", "parts", "like", "eps")
+    _static = ("accumulator", "parts", "like", "eps", "searched")
 
     def __init__(
         self,
@@ -159,6 +159,7 @@ class _Verdict(Module):
         like = kernel.program.like
         self.like = like.value if like.raw is None else like.raw
         self.accumulator, self.parts, self.eps = accumulator, kernel.parts, estimand.eps
+        self.searched = estimand.space.searched
         self.found = found._replace(flags=found.flags | design.flags)
         self.valid, self.empty, self.blur = estimand.valid, estimand.empty, estimand.blur
         self.crowding, self.log_rounding = (
@@ -172,7 +173,8 @@ class _Verdict(Module):
     def __call__(self, moments: Moments, count: Count) -> Estimate:
         found, columns = self.found, Columns(self.like)
         eps = float(jnp.finfo(self.accumulator.dtype).eps)
-        whole = read(moments, self.accumulator, max(self.eps, eps), self.crowding, self.jumps)
+        how = max(self.eps, eps), self.crowding, self.jumps, self.searched
+        whole = read(moments, self.accumulator, *how)
         part = {name: whole.part(own.start, own.stop) for name, own in self.parts.items()}
         reading, extras, valid = part["value"], {}, self.valid
         samples = ess = moments.steps * self.accumulator.lanes

@@ -43,14 +43,12 @@ def _as_logarithm(weights: Reading, shift: Array) -> Reading:
     return weights.relative_to(mean, jnp.log(mean) + shift, eps)
 
 
-def _as_ratio(
-    state: Weighted, accumulator: WeightedMean, eps: float, crowding: Any, jumps: Any
-) -> Reading:
-    """The reading of each output's weighted mean, with the flags that are its own."""
+def _as_ratio(state: Weighted, accumulator: WeightedMean, eps: float, *how: Any) -> Reading:
+    """The reading of each output's weighted mean, with the flags that are its own; see `read`."""
     averages = state.moments.average()
     mass = jnp.where(averages[-1] == 0, np.nan, averages[-1])
     change = averages[:-1] / mass
-    whole = read(accumulator.recentered(state.moments, change), accumulator, eps, crowding, jumps)
+    whole = read(accumulator.recentered(state.moments, change), accumulator, eps, *how)
     reading = whole.part(0, -1).relative_to(mass, state.center + change, eps)
     varies = reading.deviation > thresholds.CONSTANT_ROUNDINGS * eps * jnp.abs(reading.value)
     flags = jnp.where(varies, reading.flags, reading.flags & ~np.int32(Status.HEAVY_TAIL))
@@ -72,29 +70,28 @@ class Weights(NamedTuple):
 class _Verdict(Module):
     """From weighted moments to the estimate of a ratio like `like`, or else of the log mass."""
 
-    _static = ("accumulator", "like", "eps")
+    _static = ("accumulator", "like", "eps", "searched")
 
     def __init__(
         self, f: Program | None, weights: Weights, design: Design, accumulator: WeightedMean
     ) -> None:
         like, facts, self.blur = f and f.like, weights.facts, weights.blur
-        self.jumps = weights.jumps and design.aligned
+        self.jumps, self.searched = weights.jumps and design.aligned, weights.space.searched
         self.zeros = to_columns(f and known_outputs(f), accumulator.dtype) == 0
         self.accumulator, self.like = accumulator, like
         self.eps, self.valid = precision_of(like, accumulator.dtype), facts.valid & facts.normalized
         self.flags, self.crowding = design.flags | weights.flags, design.crowding * facts.crowding
 
     def __call__(self, state: Weighted, count: Count) -> Estimate:
-        weights = read(state.moments, self.accumulator, self.eps, self.crowding, self.jumps).part(
-            -1
-        )
+        how: Any = self.accumulator, self.eps, self.crowding, self.jumps, self.searched
+        weights = read(state.moments, *how).part(-1)
         samples = state.moments.steps * self.accumulator.lanes
         ess, normalizer = effective_size(weights, samples), _as_logarithm(weights, state.shift)
         flags = weights.flags | self.flags | flag_if(too_few(ess, samples), Status.LOW_ESS)
         if self.like is None:
             reading, columns, extras = normalizer.floored(self.blur), Columns(state.shift), {}
         else:
-            reading = _as_ratio(state, self.accumulator, self.eps, self.crowding, self.jumps)
+            reading = _as_ratio(state, *how)
             reading = reading._replace(flags=without_silence(reading.flags, self.zeros))
             columns = Columns(
                 jax.eval_shape(lambda a: as_inexact(a, self.accumulator.dtype), self.like)

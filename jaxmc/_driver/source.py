@@ -130,7 +130,7 @@ class Source(Module):
         """The error, in units of eps, that a weight typically owes to its rounded logarithms."""
         if self.proposal is None:
             return 0.0
-        measure, proposal = lax.stop_gradient((self.measure, self.proposal))
+        measure, proposal = lax.stop_gradient((self.measure, self.proposal._underlying))
         x = typical(proposal)
         own = _cast_as(x, measure._space.like)
         logs = to_columns([measure._log_density(own), proposal._log_density(x)], self.space.dtype)
@@ -180,6 +180,6 @@ class Source(Module):
         drawn = Source(self.measure).draw(u, key)
         x = _cast_as(drawn.x, self.proposal._space.like)
         seen = _is_kept(drawn.x, x) & comparable(self.measure, self.proposal, x)
-        unseen = ~(seen & (self.proposal._log_density(x) > -np.inf))
+        unseen = ~(seen & (self.proposal._underlying._log_density(x) > -np.inf))
         drawn = drawn._replace(factors=(*drawn.factors, 1 / density), live=unseen)
         return drawn.weigh(function(drawn.x), u.dtype)

@@ -20,6 +20,7 @@ class Space(NamedTuple):
         probability: Whether the total mass is one.
         atoms: Whether a real element of a sample may fall on an atom.
         piles: Whether draws may pile up on the last floats before an edge.
+        searched: Whether they come from what a search has fitted.
     """
 
     dim: int
@@ -31,3 +32,4 @@ class Space(NamedTuple):
     probability: bool = True
     atoms: bool = False
     piles: bool = False
+    searched: bool = False

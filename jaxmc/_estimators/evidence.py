@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._adaptation.frame import Frame
-from jaxmc._adaptation.search import MAX_DIM, budget_for, search
+from jaxmc._adaptation.search import budget_for, search
 from jaxmc._adaptation.target import Target, trace_target
 from jaxmc._driver.ratio import Weights, estimate_ratio
 from jaxmc._engine.kernel import Term
@@ -26,7 +26,7 @@ from jaxmc._statistics.estimate import Estimate
 
 
 def _evidence(plan: Plan, key: Array, log_likelihood: Program, prior: Measure) -> Outcome:
-    seed, frame = seed_of(key), Frame.of(prior)
+    seed, frame = seed_of(key), Frame.of(prior, "evidence")
     target = Target.of(log_likelihood, "log", frame, plan.batch_size)
     found = search(seed, target, budget_for(plan, "evidence"))
 
@@ -79,6 +79,5 @@ def evidence(
     """
     plan = Plan(n, method, rtol, atol, batch_size, mesh, progress)
     prior = read_distribution(prior, "evidence's prior")
-    Frame.check(prior, "evidence", MAX_DIM)
     program = trace_target("log_likelihood", log_likelihood, "log", prior._space.like, args)
-    return plan.launch(_evidence, check_key(key), program, prior)
+    return plan.launch(_evidence, check_key(key), program, prior, differentiates=True)

@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxmc._adaptation.frame import Frame
-from jaxmc._adaptation.search import MAX_DIM, budget_for, search
+from jaxmc._adaptation.search import budget_for, search
 from jaxmc._adaptation.target import Target, trace_target
 from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.mean import estimate_mean
@@ -28,7 +28,7 @@ from jaxmc._statistics.estimate import Estimate
 
 
 def _probability(plan: Plan, key: Array, level: Program, measure: Measure) -> Outcome:
-    seed, frame = seed_of(key), Frame.of(measure)
+    seed, frame = seed_of(key), Frame.of(measure, "probability")
     target = Target.of(level, "level", frame, plan.batch_size)
     found = search(seed, target, budget_for(plan, "probability"))
 
@@ -94,6 +94,5 @@ def probability(
     """
     plan = Plan(n, method, rtol, atol, batch_size, mesh, progress)
     measure = read_distribution(measure, "probability's measure")
-    Frame.check(measure, "probability", MAX_DIM)
     program = trace_target("level", level, "level", measure._space.like, args)
-    return plan.launch(_probability, check_key(key), program, measure)
+    return plan.launch(_probability, check_key(key), program, measure, differentiates=True)

@@ -146,6 +146,11 @@ class Measure(Module):
         """The log density of one whole sample, or −inf outside the support."""
         raise TypeError(f"{type(self).__name__} has no density, and one is needed here.")
 
+    @property
+    def _underlying(self) -> Measure:
+        """A measure with the same support, whose density may be easier to have."""
+        return self
+
     def _typical(self) -> PyTree:
         """A point well inside the support. A subclass whose draws are costly may know a cheaper."""
         space, key = self._space, as_key(np.zeros(2, np.uint32))

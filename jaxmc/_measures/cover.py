@@ -13,7 +13,7 @@ from jaxmc._base.autodiff import safe_divide
 from jaxmc._base.module import PyTree
 from jaxmc._base.reductions import dot
 from jaxmc._engine.space import Space
-from jaxmc._measures.base import Draw, Facts, Measure, precise_matmul
+from jaxmc._measures.base import Draw, Facts, Measure, is_continuous, precise_matmul
 from jaxmc._measures.choice import choose
 from jaxmc._measures.fitted import Fitted
 from jaxmc._measures.probit import standard_quantile
@@ -132,7 +132,7 @@ class Covered(Fitted):
     @property
     def _space(self) -> Space:
         space = self.base._space
-        return space._replace(dim=space.dim + 1, bounded=False, probability=True)
+        return space._replace(dim=space.dim + 1, bounded=False, probability=True, searched=True)
 
     def _facts(self) -> Facts:
         crowding = 1 + self.blur / float(jnp.finfo(self.blur.dtype).epsneg)
@@ -148,7 +148,15 @@ class Covered(Fitted):
         log_density = self.base._log_density(x) + self.cover.log_ratio(z)
         return Draw(x, ok=ok), log_density - (0 if weight is None else jnp.log(jnp.abs(weight)))
 
+    @property
+    def _underlying(self) -> Measure:
+        return self.base
+
     def _log_density(self, x: PyTree) -> Array:
+        if not is_continuous(self.base):
+            raise TypeError(
+                "A search's fit to a discrete measure has no log_prob. Fit Binned(bins)."
+            )
         z = self.base._to_normals(x)
         log_ratio = self.cover.log_ratio(jnp.where(jnp.isfinite(z), z, 0))
         return self.base._chart().log_density(x) + log_ratio

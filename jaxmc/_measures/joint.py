@@ -12,10 +12,28 @@ from jax import Array, lax
 
 from jaxmc._base.module import PyTree
 from jaxmc._engine.space import Space
-from jaxmc._measures.base import Chart, Distribution, Draw, Facts, Measure, Motion, Placed, every, typical
+from jaxmc._measures.base import (
+    Chart,
+    Distribution,
+    Draw,
+    Facts,
+    Measure,
+    Motion,
+    Placed,
+    every,
+    typical,
+)
 from jaxmc._measures.foreign import as_measure, is_measure
 from jaxmc._measures.indices import all_indices
-from jaxmc._measures.members import Members, Placing, common_space, gathered, member_key, place_in, plainly
+from jaxmc._measures.members import (
+    Members,
+    Placing,
+    common_space,
+    gathered,
+    member_key,
+    place_in,
+    plainly,
+)
 
 
 class Joint(Distribution):

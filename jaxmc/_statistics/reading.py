@@ -85,10 +85,12 @@ def read(
     eps: Any,
     crowding: Array | float = 1.0,
     jumps: Array | bool = False,
+    searched: bool = False,
 ) -> Reading:
     """Judge `moments`, whose columns have the relative precision `eps`; see `Design.crowding`.
 
-    `jumps` says whether the values may have a jump that no pair of points straddles.
+    `jumps` says whether the values may have a jump that no pair of points straddles, and `searched`
+    whether their weights are those of a search.
     """
     value = moments.average()
     sampling = safe_sqrt(accumulator.covariance(moments)[0]) * moments.scale
@@ -132,6 +134,8 @@ def read(
         heavy = jnp.where(
             own.heavy.any(0), heavy | narrow, heavy & (effective_count < thresholds.MAP_CARRIERS)
         )
+    if searched:
+        heavy &= effective_count < thresholds.MAP_CARRIERS
     few = effective_count < jnp.minimum(thresholds.FEW_CARRIERS, thresholds.SMALL_RUN_SHARE * count)
     if accumulator.paired or accumulator.contrast is None:
         # Even points leave the error to the few in the tail. If those fall short, so does the bar.

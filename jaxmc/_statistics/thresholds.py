@@ -53,7 +53,8 @@ POLE_PAIRS_DOF, POLE_LANES_DOF = 50, 10
 this, among pairs or among replicates. A peak in many dimensions looks heavy, and leaves plenty."""
 
 MAP_CARRIERS = 25.0
-"""If only the design's weights look heavy, this many samples are enough to carry the variance."""
+"""If only the weights of a map or of a search look heavy, this many samples are enough to carry the
+variance. A share of the measure bounds those weights."""
 
 LOST_ERRORS = 3.0
 """A map has lost a region if a point that its training saw there would now, alone, move the
@@ -147,6 +148,13 @@ that does not matter. It would have to be 100 times as wide to hold a thousandth
 BULK_MARGIN = 1.3
 """Eigenvalues of a sample covariance are noise within the Marchenko–Pastur law's edges. Weighted
 and correlated points spread them this much further than their effective number says."""
+
+OUTSIZE = 16.0
+"""A weight this many times the mean shows a part of the target that needs a normal of its own."""
+
+UNREACHED = 300.0
+"""A point at which the weight would be this many times the mean lies outside the fit: a region of a
+hundredth of the mass would get two samples of 65,536 there."""
 
 LOST_SHARE = 1e-3
 """The share of the answer that may lie in regions which the search saw and its fit leaves out."""
