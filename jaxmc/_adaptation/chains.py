@@ -24,7 +24,8 @@ from jaxmc._adaptation.target import Seen, Target
 
 MOVES = 4  # In a stage.
 _KEPT = 4  # Stages.
-_ACCEPTANCE, _TUNING, _LONGEST_STEP = 0.5, 0.6, 1.4
+_TUNING, _LONGEST_STEP = 0.6, 1.4
+_ACCEPTANCE, _BLIND_ACCEPTANCE = 0.5, 0.3  # The rates to aim at, with a gradient and without.
 _EFFECTIVE, _SURVIVING = 0.5, 0.25  # Shares of the particles, at each stage of heating or climbing.
 
 
@@ -96,7 +97,7 @@ def _climbed(levels: Array, left: Array) -> tuple[Array, Array]:
 
 
 def _advanced(target: Target, chains: Chains, left: Array) -> Chains:
-    """The particles a stage nearer to the target, and resampled. If all are lost, scouts fill in."""
+    """The particles a stage nearer to the target, resampled. If all are lost, scouts fill in."""
     seen, team = chains.seen, len(chains.steps) // 2
     if target.is_event:
         progress, logs = _climbed(seen.height[:team], left)
@@ -171,7 +172,9 @@ def _moved(target: Target, chains: Chains, coins: Array, noise: Array, early: Ar
     greedy = early & (np.arange(len(odds)) >= len(odds) // 2)
     odds = after - before + jnp.where(greedy, jnp.maximum(odds, 0), odds)
     chance = jnp.nan_to_num(jnp.exp(jnp.minimum(odds, 0)))
-    steps = chains.steps * jnp.exp(_TUNING * (chance - _ACCEPTANCE))
+    steps = chains.steps * jnp.exp(
+        _TUNING * (chance - (_BLIND_ACCEPTANCE if target.is_event else _ACCEPTANCE))
+    )
     reach = jnp.ones((), steps.dtype)
     if chains.shapes is not None:
         reach = _by_team(chains, *lax.rsqrt((chains.shapes**2).sum(2).mean(1)))

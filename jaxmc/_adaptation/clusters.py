@@ -34,7 +34,7 @@ class Clusters(NamedTuple):
 
 
 def cluster(target: Target, chains: Chains, most: int) -> Clusters:
-    """At `most` so many groups, of which none but the first is much wider than a normal would be."""
+    """At `most` so many groups. None but the first is much wider than a normal would be."""
     dim, team, dtype = target.frame.dim, len(chains.steps) // 2, target.frame.space.dtype
     logs, places = target.log_density(chains.seen).mean(0), chains.seen.z.mean(0)
     live = logs[:team] > -np.inf

@@ -35,4 +35,4 @@ class Searched(Family):
         if measure._space.keyed:
             return GaussianMixture(4)._fit(seed, f, kind, measure, plan)
         found = search(seed, Target.of(f, kind, frame, plan.batch_size), plan.n)
-        return Covered(measure, found.cover, found.blur, found.faults == 0)
+        return Covered(measure, found.cover, found.blur, found.sound)

@@ -8,6 +8,8 @@ The points' own moments then correct it, but only where they differ from it by m
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +19,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxmc._measures.cover import Ellipsoids
 from jaxmc._statistics import thresholds
 
-# The logs of the variants' sizes, times the root of the number of axes that grow. Beyond the boundary
-# of an event the tail is the measure's own, so there the last is as wide as that.
+# The logs of the variants' sizes, times the root of the number of axes that grow. Beyond the
+# boundary of an event the tail is the measure's own, so there the last is as wide as that.
 _GROWTH, _EVENT_GROWTH = (0.0, 0.7, 1.8, 4.0), (0.3, 1.0, 2.0, np.inf)
 VARIANTS = len(_GROWTH)
 
@@ -55,13 +57,15 @@ def _denoised(variances: Array, count: Array) -> Array:
 
 
 def _sizes(variances: Array, lengths: Array, is_event: bool) -> Array:
-    """The fitted size, and some that are wider along each axis that is narrower than the measure."""
+    """The fitted size, and some that are wider along each axis that the measure has room on."""
     fitted = jnp.sqrt(variances)
-    room = jnp.maximum((1 if is_event else 1.25) / (fitted * lengths), 1)
+    room = jnp.maximum(jnp.log((1 if is_event else 1.25) / (fitted * lengths)), 0)[None]
+    growth = np.array(_EVENT_GROWTH if is_event else _GROWTH, room.dtype)[:, None]
     # Along many axes at once, a small change of size leaves two normals nothing in common.
-    narrow = 2 + (room > 1.4).sum().astype(room.dtype)
-    logs = np.array(_EVENT_GROWTH if is_event else _GROWTH, room.dtype) * lax.rsqrt(narrow)
-    return fitted[None] * jnp.minimum(room[None], jnp.exp(logs)[:, None])
+    growing: Any = len(variances)
+    for _ in range(2):
+        growing = jnp.fmin((room / growth) ** 2 * (2 + growing), 1).sum(1, keepdims=True)
+    return fitted[None] * jnp.exp(jnp.minimum(room, growth * lax.rsqrt(2 + growing)))
 
 
 def fit_ellipsoid(

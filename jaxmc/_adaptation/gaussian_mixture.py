@@ -38,7 +38,7 @@ def _nodes(dim: int) -> np.ndarray:
 
 
 def _images(frame: Frame, found: Found) -> tuple[Array, Array]:
-    """The mean and covariance of the samples of each ellipsoid, or of the measure if it has none."""
+    """The mean and covariance of the samples of each ellipsoid; with no mass, the measure's."""
     own, dtype = found.cover.ellipsoids, found.masses.dtype
     nodes = _nodes(frame.dim).astype(dtype)
     # A proposal that is too narrow costs more than one that is too wide.
@@ -53,7 +53,7 @@ def _images(frame: Frame, found: Found) -> tuple[Array, Array]:
 
 
 def _merged(frame: Frame, found: Found, count: int) -> Gaussians:
-    """So many normals. Those that must be merged count by the root of their mass, so none is lost."""
+    """So many normals. Those that are merged count by the root of their mass, to keep the least."""
     (means, covariances), own = _images(frame, found), found.cover.ellipsoids
     weights, dim = found.cover.weights.sum(1), means.shape[1]
     # The first spans all the rest, and is of use only if they are not apart.
@@ -84,7 +84,7 @@ def _merged(frame: Frame, found: Found, count: int) -> Gaussians:
     usable = jnp.isfinite(factors).all((1, 2)) & (jnp.diagonal(factors, 0, 1, 2) > 0).all(1)
     factors = jnp.where(usable[:, None, None], factors, jnp.eye(dim, dtype=factors.dtype)[None])
     whiteners, means = jax.vmap(invert_factor)(factors), jnp.nan_to_num(means, posinf=0, neginf=0)
-    return Gaussians(frame.measure, weights, means, factors, whiteners, found.faults == 0)
+    return Gaussians(frame.measure, weights, means, factors, whiteners, found.sound)
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class GaussianMixture(Family):
     They are fitted by the search of `fit_proposal`. If it finds more regions than there are
     components, some share one. A twentieth of the mass stays with the measure itself, which bounds
     the weights. It needs a continuous measure of at most 128 dimensions and `n` ≥ 32 · components ·
-    (dimensions + 1), and spends at most 524,288 evaluations.
+    (dimensions + 1), and spends at most 262,144 evaluations.
 
     Args:
         components: At most 64. A few more than there are peaks does no harm.

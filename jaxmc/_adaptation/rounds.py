@@ -61,11 +61,16 @@ class Round(NamedTuple):
 
     @property
     def safest(self) -> Array:
-        """For each ellipsoid, the widest variant that alone would do nearly as well as any."""
-        squares = (self.claims * self.weights[None])[:, None]
-        own = (self.parts * self.cover.weights[..., None]).sum(1, keepdims=True)
-        squares = jnp.where(squares > 0, squares * own / self.parts, 0).sum(2)
-        near = squares <= 1.5 * squares.min(1, keepdims=True)
+        """For each ellipsoid, the widest variant that alone would do nearly as well as any.
+
+        It goes by the fourth moment of the weights, since the second hardly shows a heavy tail.
+        """
+        # A point is for the first, which spans the rest, and for the nearest of those.
+        places = np.arange(len(self.parts), dtype=np.int32)[:, None]
+        nearest = 1 + lax.argmax(self.parts[1:, 1], 0, np.int32)
+        own = jnp.where((places == 0) | (places == nearest[None]), self.weights[None], 0)[:, None]
+        fourths = (own * jnp.fmin(own / self.parts, 1e6) ** 3).sum(2)
+        near = fourths <= 2 * fourths.min(1, keepdims=True)
         return jnp.where(near, np.arange(VARIANTS, dtype=np.int32)[None], 0).max(1)
 
 
@@ -102,9 +107,28 @@ def _drawn(seed: Array, target: Target, cover: Cover, number: Array, last: Round
     return Round(cover, last.count, seen, weights, log_total, log_grain, *densities, flags)
 
 
-def _refitted(target: Target, past: Seen, clusters: Clusters, last: Round) -> Ellipsoids:
-    """Each ellipsoid, from its chains and its share of the last round, by what each is worth."""
-    stages, dtype, claims = len(past.z), past.z.dtype, last.claims
+def _tempered(weights: Array, wanted: int) -> Array:
+    """The weights to a power that leaves `wanted` effective points, or a third of those that count.
+
+    A fit then moves part of the way to its target, where a few points would send it astray.
+    """
+    powers = np.geomspace(1, 0.1, 8).astype(weights.dtype)
+    options = jnp.where(weights[None] > 0, jnp.exp(powers[:, None] * jnp.log(weights)[None]), 0)
+    wanted = jnp.minimum(wanted, (weights > 0).sum().astype(weights.dtype) / 3)
+    enough = options.sum(1) ** 2 >= wanted * (options**2).sum(1)
+    return options[lax.argmax(enough.at[-1].set(True), 0, np.int32)]
+
+
+def _refitted(
+    target: Target, past: Seen, clusters: Clusters, last: Round, number: Array
+) -> Ellipsoids:
+    """Each ellipsoid, from its chains and its part of the last round, by what each is worth.
+
+    Chains that were resampled are worth less than their number, and give way from round to round.
+    """
+    stages, dtype = len(past.z), past.z.dtype
+    last = last._replace(weights=_tempered(last.weights, 4 * target.frame.dim + 32))
+    claims, worth = last.claims, jnp.maximum(0.4 ** number.astype(dtype), 0.05) / stages
     both = jax.tree.map(lambda a, b: jnp.concatenate([*a, b]), past, last.seen)
     scores = None if target.is_event else both.slope - both.z
 
@@ -113,7 +137,7 @@ def _refitted(target: Target, past: Seen, clusters: Clusters, last: Round) -> El
         own = _shares(jnp.where(number == 0, last.weights, claims[number]))
         own = _shares(jnp.minimum(own, lax.rsqrt((own > 1e-3 / len(own)).sum().astype(dtype))))
         drawn = safe_divide(own.sum(), (own**2).sum())
-        members = jnp.tile(clusters.members[number].astype(dtype), stages) / stages
+        members = jnp.tile(clusters.members[number].astype(dtype), stages) * worth
         weights = jnp.append(members, own * drawn)
         new = fit_ellipsoid(ellipsoids.row(number), both.z, scores, _shares(weights), weights.sum())
         return jax.tree.map(lambda a, b: a.at[number].set(b), ellipsoids, new)
@@ -146,7 +170,7 @@ def refine(
     share = 0.3 * shift_shares.sum()
 
     def one_round(last: Round, number: Array) -> tuple[Round, None]:
-        ellipsoids, count = _grown(_refitted(target, past, clusters, last), last)
+        ellipsoids, count = _grown(_refitted(target, past, clusters, last, number), last)
         even = _shares((np.arange(most, dtype=np.int32) < count).astype(dtype))
         masses = _shares(even + _shares(jnp.sqrt(last.claims.sum(1))))
         weights = (0.98 - share) * masses[:, None] * _TRIAL_SIZES.astype(dtype)[None]

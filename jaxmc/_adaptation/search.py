@@ -21,9 +21,10 @@ from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
 from jaxmc._measures.cover import SHIFTS_AT_ONCE, Cover
 from jaxmc._statistics import thresholds
-from jaxmc._statistics.status import Status, flag_if
+from jaxmc._statistics.status import FAULTS, Status, flag_if
 
-LEAST_BUDGET, MOST_BUDGET = 64, 2**19
+LEAST_BUDGET, MOST_BUDGET = 64, 2**18
+_HELD_OUT = 8  # One start in so many, to show whether more would have found more regions.
 _SHIFT_RADIUS = 0.5  # A shift serves a half-space whose nearest point is this near to it.
 
 
@@ -69,38 +70,30 @@ class Found(NamedTuple):
         cover: The frozen proposal, on the target's frame.
         masses: The share of the answer that falls to each of its ellipsoids.
         safest: The variant of each to use, if it can have only one.
-        lost: The share that lies where the search went and the cover hardly does.
-        grain: The share that rounding of the samples may move.
-        faults: The `Status` bits that its evaluations raised.
-        spent: Their number.
+        blur: The relative error that no number of samples removes: the share of the answer that
+            lies where the search went and the cover hardly does, or that rounding may move.
+        flags: The `Status` bits of an estimate that rests on it.
+        spent: Its evaluations.
     """
 
     cover: Cover
     masses: Array
     safest: Array
-    lost: Array
-    grain: Array
-    faults: Array
+    blur: Array
+    flags: Array
     spent: int
 
     @property
-    def flags(self) -> Array:
-        """The `Status` bits of an estimate that rests on it."""
-        unsafe = (self.lost > thresholds.LOST_SHARE) | (self.grain > thresholds.COARSE_GRAIN)
-        return self.faults | flag_if(unsafe, Status.HEAVY_TAIL)
-
-    @property
-    def blur(self) -> Array:
-        """The relative error that no number of samples removes."""
-        return self.lost + self.grain
+    def sound(self) -> Array:
+        """Whether it met no fault."""
+        return self.flags & FAULTS == 0
 
 
 def _shifts(means: Array, log_masses: Array) -> tuple[Array, Array]:
     """The origin and one mean for each distinct half-space; and their shares, less the origin's."""
     count, dim = means.shape
     most = SHIFTS_AT_ONCE * -(-min(max(64, 3 * dim), count) // SHIFTS_AT_ONCE) - 1
-    # Some are held out, to show whether more starts would have found more regions.
-    rank = jnp.where(np.arange(count) % 16 < 14, log_masses, -np.inf)
+    rank = jnp.where(np.arange(count) // 2 % _HELD_OUT > 0, log_masses, -np.inf)
     rows, chosen, _ = far_apart(means, rank, most, _SHIFT_RADIUS, by_rank=True)
     masses = jnp.where(
         np.arange(most, dtype=np.int32) < chosen, jnp.exp(rank[rows] - rank.max()), 0
@@ -140,20 +133,18 @@ def search(seed: Array, target: Target, budget: int, components: int | None = No
         witnesses, shares = ends, jnp.exp(clusters.log_shares)
         if shifted:
             witnesses = jax.tree.map(lambda *a: jnp.concatenate(a), ends, starts.last)
-            own = jnp.exp(jnp.minimum(log_masses - last.log_total, 0))
+            own = _HELD_OUT * jnp.exp(jnp.minimum(log_masses - last.log_total, 0))
             shares = jnp.append(
                 shares, jnp.where(_left_out(starts.last.z, means, shifts[0]), own, 0)
             )
         logs = target.log_ratio(witnesses) - jax.vmap(cover.log_ratio)(witnesses.z)
-        unreached = logs - last.log_total > math.log(thresholds.UNREACHED)
-        lost = jnp.minimum(jnp.where(unreached, shares, 0).sum(), 1)
+        logs -= last.log_total
+        lost, unseen = (
+            jnp.where(logs > math.log(w), shares, 0).sum() for w in thresholds.UNREACHED
+        )
     masses = safe_divide(last.claims.sum(1), last.weights.sum())
-    found = (
-        cover,
-        masses,
-        last.safest,
-        lost,
-        jnp.where(last.weights.any(), jnp.exp(last.log_grain), 0),
-        starts.flags | last.flags,
-    )
+    grain = jnp.where(last.weights.any(), jnp.exp(last.log_grain), 0)
+    unsafe = (unseen > thresholds.LOST_SHARE) | (grain > thresholds.COARSE_GRAIN)
+    flags = starts.flags | last.flags | flag_if(unsafe, Status.HEAVY_TAIL)
+    found = cover, masses, last.safest, jnp.minimum(lost + grain, 1), flags
     return Found(*lax.stop_gradient(found), effort.spent)

@@ -21,7 +21,7 @@ _NEAR = 0.5  # A landing this near to the boundary stands for the half-space bey
 
 
 class Starts(NamedTuple):
-    """Where they began and where they ended, and the flags of those that the measure itself drew."""
+    """Where they began and ended, and the flags of those that the measure itself drew."""
 
     first: Seen
     last: Seen

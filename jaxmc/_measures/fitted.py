@@ -155,7 +155,8 @@ class Gaussians(Fitted):
     def _space(self) -> Space:
         space = self.base._space
         dim = 1 + max(space.dim, self.means.shape[1])
-        return space._replace(dim=dim, bounded=False, everywhere=True, probability=True)
+        facts = {"bounded": False, "everywhere": True, "probability": True, "searched": True}
+        return space._replace(dim=dim, **facts)
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         which = choose(cumulative(self.weights), u[0])

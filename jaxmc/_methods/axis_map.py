@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jaxmc._base.autodiff import safe_divide
 from jaxmc._engine.design import Layout, Points
@@ -48,6 +50,18 @@ class Mapped(Layout):
             )
 
         return points
+
+
+def first_edges(space: Space, bins: int) -> Array:
+    """The map to start from. On an unbounded measure it reaches into the tails, as a wider normal
+    would: training can give up a region, but never finds one that its first round did not.
+    """
+    if space.bounded:
+        return even_edges(space, bins)
+    z = special.ndtri(np.arange(bins + 1) / bins)
+    farthest = 6.5 if space.dtype == np.float64 else 4.2  # Where floats still resolve a bin.
+    spread = min(math.exp(min(2 / space.dim, 1)), max(farthest / max(z[-2], 1), 1))
+    return jnp.broadcast_to(special.ndtr(spread * z).astype(space.dtype), (space.dim, bins + 1))
 
 
 def log_jacobian(edges: Array, u: Array) -> Array:

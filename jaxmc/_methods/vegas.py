@@ -17,15 +17,15 @@ from jaxmc._engine.design import Design
 from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.random import derive
 from jaxmc._engine.space import Space
-from jaxmc._measures.bins import crowding, even_edges
+from jaxmc._measures.bins import crowding
 from jaxmc._methods.allocation import allocate
-from jaxmc._methods.axis_map import Mapped, log_jacobian, refine
+from jaxmc._methods.axis_map import Mapped, first_edges, refine
 from jaxmc._methods.base import Method
 from jaxmc._methods.cells import Cells, even_grid
 from jaxmc._methods.replicated import Replicated
 from jaxmc._methods.stratified import Stratified
 from jaxmc._methods.training import Training, cell_variances, tally
-from jaxmc._statistics import thresholds
+from jaxmc._methods.witnesses import CLIMB_COST, Witnesses, log_size_of
 from jaxmc._statistics.accumulator import Batch
 from jaxmc._statistics.status import Status, flag_if
 
@@ -38,15 +38,14 @@ MAX_TICKETS = 2**17  # Pairs in an iteration. It caps the memory, and the cost o
 class Trained(NamedTuple):
     """The map's edges, the grid and each of its cells' variance, and the flags of the samples.
 
-    `reach` is the largest value that a point of the first round would have under the trained map,
-    over the root mean square of those of the last.
+    `witnesses` are some points of each round, to show whether the map has turned away from any.
     """
 
     edges: Array
     counts: tuple[int, ...]
     variance: Array
     flags: Array
-    reach: Array
+    witnesses: Witnesses
 
 
 def train(
@@ -57,7 +56,6 @@ def train(
     counts = even_grid(space.dim, max(tickets // 4, 1))
     cells = math.prod(counts)
 
-    # Some points of each round are kept, to see later whether the map has turned away from any.
     kept = min(tickets, _WITNESSES)
 
     def tabulate(values: Array, batch: Batch) -> list[Array]:
@@ -66,13 +64,17 @@ def train(
         squares = (values**2).sum(0)
         stride, width = tickets // kept, squares.shape[-1]
         start = batch.number * width
-        each = jnp.concatenate([squares[None], batch.u * squares[None]])[..., ::stride]
+        assert batch.jacobian is not None
+        facts = jnp.concatenate(
+            [jnp.ones_like(batch.u[:1]), (batch.jacobian / weight)[None], batch.u]
+        )
+        each = (facts * squares[None])[..., ::stride]
         each = jnp.where(start % stride == 0, each, 0)
-        seen = jnp.zeros((space.dim + 1, 2, kept), squares.dtype)
+        seen = jnp.zeros((space.dim + 2, 2, kept), squares.dtype)
         seen = lax.dynamic_update_slice_in_dim(seen, each, start // stride, 2)
         return [tally(slot, squares, bins), cell_variances(values, batch, cell, cells), seen]
 
-    shapes = [(space.dim, bins), (cells,), (space.dim + 1, 2, kept)]
+    shapes = [(space.dim, bins), (cells,), (space.dim + 2, 2, kept)]
     training = Training(columns, shapes, tabulate, space.dtype)
 
     def iterate(state: Any, step: Any) -> tuple[Any, Any]:
@@ -89,12 +91,9 @@ def train(
     # Bold steps find a narrow peak soon, and gentle ones then average out the noise.
     dampings = np.geomspace(1.5, 0.4, iterations).astype(space.dtype)
     steps = np.arange(iterations, dtype=np.int32), dampings
-    start: Any = even_edges(space, bins), jnp.zeros(cells, space.dtype), np.int32(0)
+    start: Any = first_edges(space, bins), jnp.zeros(cells, space.dtype), np.int32(0)
     (edges, variance, flags), (witnesses, log_scales, means) = lax.scan(iterate, start, steps)
-    squares, u = witnesses[0, 0].ravel(), witnesses[0, 1:].reshape(space.dim, -1)
-    logs = jnp.log(squares) / 2 + log_jacobian(edges, safe_divide(u, squares[None]))
-    reach = jnp.exp(logs.max() + log_scales[0] - log_scales[-1]) * lax.rsqrt(means[-1])
-    return Trained(edges, counts, variance, flags, reach)
+    return Trained(edges, counts, variance, flags, Witnesses.of(witnesses, log_scales, means[-1]))
 
 
 @dataclass(frozen=True)
@@ -158,7 +157,9 @@ class Vegas(Method):
         # Fewer than 16 bins cannot follow a peak. Each axis adds the noise of its own bins.
         bins = min(max(tickets // 32, min(tickets // (2 * kernel.space.dim), 16), 4), 1024)
         trained = train(derive(seed, "training"), kernel, columns, tickets, iterations, bins)
-        spent = 2 * tickets * iterations
+        # On an unbounded measure, uphill often leads out to where there is no mass.
+        climbs = kernel.space.bounded and n >= 16 * CLIMB_COST
+        spent = 2 * tickets * iterations + CLIMB_COST * climbs
         if self.points is None:
             table = allocate(trained.variance ** (_BETA / 2), tickets, _EVEN_SHARE)
             cells = Cells(seed, kernel.space, trained.counts, tickets, table)
@@ -166,7 +167,8 @@ class Vegas(Method):
         else:
             design = self.points._design(seed, n - spent, kernel)
         layout, crowded = Mapped(design.layout, trained.edges), crowding(trained.edges)
-        lost = trained.reach > thresholds.LOST_ERRORS * math.sqrt(n - spent)
+        log_size = log_size_of(kernel, columns) if climbs else None
+        lost = trained.witnesses.are_lost(derive(seed, "climb"), trained.edges, n - spent, log_size)
         flags = trained.flags | flag_if(lost, Status.HEAVY_TAIL)
         learnt: Any = {"layout": layout, "flags": flags, "crowding": crowded}
         return replace(design, adapted=True, spent=spent, **learnt)

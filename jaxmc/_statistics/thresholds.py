@@ -53,12 +53,18 @@ POLE_PAIRS_DOF, POLE_LANES_DOF = 50, 10
 this, among pairs or among replicates. A peak in many dimensions looks heavy, and leaves plenty."""
 
 MAP_CARRIERS = 25.0
-"""If only the weights of a map or of a search look heavy, this many samples are enough to carry the
-variance. A share of the measure bounds those weights."""
+"""If only the weights of a map or of a search look heavy, this many samples are enough to carry
+the variance. A share of the measure bounds those weights."""
 
 LOST_ERRORS = 3.0
 """A map has lost a region if a point that its training saw there would now, alone, move the
 estimate by this many standard errors of independent draws."""
+
+COMMON_WEIGHT = 0.1
+"""A point of a map with more weight than this lies where even points come nearly as often."""
+
+LOST_SHARE = 1e-3
+"""It matters if a map, or the fit of a search, has lost this share of the answer."""
 
 HEAVY_SIGMAS = 4.0
 """A light tail has a shape of at most 0; a flag needs it this many standard errors above that."""
@@ -152,12 +158,10 @@ and correlated points spread them this much further than their effective number 
 OUTSIZE = 16.0
 """A weight this many times the mean shows a part of the target that needs a normal of its own."""
 
-UNREACHED = 300.0
-"""A point at which the weight would be this many times the mean lies outside the fit: a region of a
-hundredth of the mass would get two samples of 65,536 there."""
-
-LOST_SHARE = 1e-3
-"""The share of the answer that may lie in regions which the search saw and its fit leaves out."""
+UNREACHED = 300.0, 3000.0
+"""Weights, over their mean, at points that the search visited. Above the first, a region with a
+hundredth of the mass gets two samples of 65,536, so its share joins the error bar. Above the
+second, a tenth could hide there, and `LOST_SHARE` applies."""
 
 COARSE_GRAIN = 0.05
 """If rounding moves more than this share of the answer, any amount may lie beyond the last float."""
