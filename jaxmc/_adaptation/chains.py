@@ -112,7 +112,7 @@ def _advanced(target: Target, chains: Chains, left: Array) -> Chains:
     return Chains(seen.rows(rows), chains.steps[rows], chains.shapes, progress)
 
 
-def _by_team(chains: Chains, particles: Any, scouts: float) -> Array:
+def _by_team(chains: Chains, particles: Any, scouts: Any) -> Array:
     count = len(chains.steps)
     return jnp.where(np.arange(count) < count // 2, particles, scouts)
 
@@ -194,11 +194,11 @@ def run_chains(seed: Array, target: Target, starts: Starts, team: int, stages: i
 
         chains = _advanced(target, state[0], (arrival - number).astype(dtype))
         chains = chains if target.is_event else _reshaped(chains)
-        chains = lax.scan(move, chains, np.arange(MOVES, dtype=np.int32))[0]
+        chains = lax.scan(move, chains, jnp.arange(MOVES, dtype=np.int32))[0]
         past = jax.tree.map(lambda a, b: a.at[number % kept].set(b), state[1], chains.seen)
         return (chains, past), None
 
     start = _launched(target, starts, team)
     past = jax.tree.map(lambda a: jnp.zeros((kept, *a.shape), a.dtype), start.seen)
-    chains, past = lax.scan(stage, (start, past), np.arange(stages, dtype=np.int32))[0]
+    chains, past = lax.scan(stage, (start, past), jnp.arange(stages, dtype=np.int32))[0]
     return chains._replace(seen=past)

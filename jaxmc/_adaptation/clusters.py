@@ -22,13 +22,13 @@ class Clusters(NamedTuple):
 
     Attributes:
         first: A guess at each group's normal.
-        count: The number of groups.
+        used: The number of groups.
         members: (groups, chains), whether each chain is in each.
         log_shares: For each chain, a guess at the share of the mass that it stands for.
     """
 
     first: Ellipsoids
-    count: Array
+    used: Array
     members: Array
     log_shares: Array
 

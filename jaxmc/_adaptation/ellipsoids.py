@@ -117,4 +117,5 @@ def ellipsoids_at(means: Array, axes: Array) -> Ellipsoids:
     whiteners = solve_triangular(axes, jnp.eye(dim, dtype=axes.dtype))
     own = axes, whiteners, jnp.ones((VARIANTS, dim), means.dtype)
     log_volumes = jnp.full((count, VARIANTS), jnp.log(jnp.diagonal(axes)).sum())
-    return Ellipsoids(means, *(jnp.broadcast_to(a, (count, *a.shape)) for a in own), log_volumes)
+    axes, whiteners, sizes = (jnp.broadcast_to(a, (count, *a.shape)) for a in own)
+    return Ellipsoids(means, axes, whiteners, sizes, log_volumes)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +15,17 @@ from jax import Array, lax
 from jaxmc._adaptation.ellipsoids import moments, steadied
 from jaxmc._adaptation.family import Family
 from jaxmc._adaptation.frame import Frame
-from jaxmc._adaptation.rounds import DEFENCE
+from jaxmc._adaptation.rounds import DEFENCE, Round
 from jaxmc._adaptation.search import Found, search
-from jaxmc._adaptation.spacing import far_apart
+from jaxmc._adaptation.spacing import Centres, far_apart
 from jaxmc._adaptation.target import Target
 from jaxmc._base.autodiff import safe_divide
 from jaxmc._base.checks import whole_number
 from jaxmc._engine.plan import Plan
 from jaxmc._measures.base import Measure, is_continuous
+from jaxmc._measures.cover import Ellipsoids
 from jaxmc._measures.fitted import Fitted, Gaussians, flatten_sample
-from jaxmc._measures.normal import invert_factor
+from jaxmc._measures.normal import gaussian_log_density, invert_factor
 from jaxmc._program.program import Program
 
 _MAX_DIM = 128
@@ -37,32 +40,29 @@ def _nodes(dim: int) -> np.ndarray:
     return np.concatenate([half, -half])
 
 
-def _images(frame: Frame, found: Found) -> tuple[Array, Array]:
-    """The mean and covariance of the samples of each ellipsoid; with no mass, the measure's."""
-    own, dtype = found.cover.ellipsoids, found.masses.dtype
-    nodes = _nodes(frame.dim).astype(dtype)
+def _images(frame: Frame, own: Ellipsoids, masses: Array) -> tuple[Array, Array]:
+    """The mean and covariance of the samples of each variant; with no mass, the measure's."""
+    nodes = _nodes(frame.dim).astype(masses.dtype)
+
+    def image(mean: Array, axes: Array, sizes: Array, mass: Array) -> tuple[Array, Array]:
+        z = jnp.where(mass > 0, mean[None] + (nodes * sizes[None]) @ axes.T, nodes)
+        x = jax.vmap(lambda z: flatten_sample(frame.at(z).x).astype(z.dtype))(z)
+        return moments(x, jnp.full(len(x), 1 / len(x), x.dtype))
+
     # A proposal that is too narrow costs more than one that is too wide.
-    sizes = own.sizes[np.arange(len(own.means)), found.safest] * (1 + 0.15 / math.sqrt(frame.dim))
-
-    def image(mean: Array, axes: Array, mass: Array) -> tuple[Array, Array]:
-        z = jnp.where(mass > 0, mean[None] + nodes @ axes.T, nodes)
-        x = jax.vmap(lambda z: flatten_sample(frame.at(z).x).astype(dtype))(z)
-        return moments(x, jnp.full(len(x), 1 / len(x), dtype))
-
-    return lax.map(lambda a: image(*a), (own.means, own.axes * sizes[:, None], found.masses))
-
-
-def _merged(frame: Frame, found: Found, count: int) -> Gaussians:
-    """So many normals. Those that are merged count by the root of their mass, to keep the least."""
-    (means, covariances), own = _images(frame, found), found.cover.ellipsoids
-    weights, dim = found.cover.weights.sum(1), means.shape[1]
-    # The first spans all the rest, and is of use only if they are not apart.
-    kept = (
-        (found.masses > _NEGLIGIBLE).at[0].set((weights[0] > 0.1) | ~(found.masses[1:] > 0).any())
+    sizes, variants = (
+        own.sizes * (1 + 0.15 / math.sqrt(frame.dim)),
+        jax.vmap(image, (None, None, 0, None)),
     )
-    weights = jnp.where(kept, weights + _NEGLIGIBLE, 0)
-    places = own.means @ own.whiteners[lax.argmax(weights, 0, np.int32)].T
-    _, used, nearest = far_apart(places, jnp.log(weights), count, 0.0)
+    return lax.map(lambda a: variants(*a), (own.means, own.axes, sizes, masses))
+
+
+def _merged(weights: Array, centres: Centres, means: Array, covariances: Array) -> Any:
+    """The weights, means, factors and whiteners of one normal for each of the `centres`.
+
+    Those that are merged count by the root of their weight, so that the least is still covered.
+    """
+    (rows, used, nearest), dim = centres, means.shape[1]
 
     def merge(place: Array) -> tuple[Array, Array, Array]:
         members, copy = jnp.where(nearest == place % used, weights, 0), place // used
@@ -70,21 +70,56 @@ def _merged(frame: Frame, found: Found, count: int) -> Gaussians:
         mean, between = moments(means, shares)
         growth = jnp.exp(2 * jnp.sqrt(copy.astype(mean.dtype) / (dim + 2)))
         within = jnp.tensordot(shares, covariances, 1)
-        return members.sum(), mean, steadied(growth * (within + between))
+        return members.sum(), mean, jnp.linalg.cholesky(steadied(growth * (within + between)))
 
-    weights, means, covariances = jax.vmap(merge)(np.arange(count, dtype=np.int32))
-    first = np.arange(count, dtype=np.int32) < used
-    weights = jnp.where(
-        first, weights, _SPARE * safe_divide(weights, jnp.where(first, 0, weights).sum())
-    )
-    defence = jnp.where(found.masses.any(), DEFENCE, 1 - DEFENCE).astype(weights.dtype)
-    weights = jnp.append((1 - defence) * weights / weights.sum(), defence)
-    factors = jnp.linalg.cholesky(covariances)
+    places = jnp.arange(len(rows), dtype=np.int32)
+    own, middles, factors = jax.vmap(merge)(places)
+    copies = _SPARE * safe_divide(own, jnp.where(places < used, 0, own).sum())
+    own = jnp.where(places < used, own, copies)
     # A region that is narrower than the floats has no factor. The defence must serve it.
     usable = jnp.isfinite(factors).all((1, 2)) & (jnp.diagonal(factors, 0, 1, 2) > 0).all(1)
     factors = jnp.where(usable[:, None, None], factors, jnp.eye(dim, dtype=factors.dtype)[None])
-    whiteners, means = jax.vmap(invert_factor)(factors), jnp.nan_to_num(means, posinf=0, neginf=0)
-    return Gaussians(frame.measure, weights, means, factors, whiteners, found.sound)
+    middles = jnp.nan_to_num(middles, posinf=0, neginf=0)
+    return own / own.sum(), middles, factors, jax.vmap(invert_factor)(factors)
+
+
+def _safest(target: Target, last: Round, options: Any) -> Array:
+    """The widest of the mixtures that does nearly as well as any, on the last round's points.
+
+    It goes by the fourth moment of the weights, since the second hardly shows a heavy tail.
+    """
+    measure, points = target.frame.measure, jax.vmap(target.frame.at)(last.seen.z)
+    x = jax.vmap(flatten_sample)(points.x).astype(last.weights.dtype)
+    log_ratios = target.log_ratio(last.seen) - last.log_total
+    logs = log_ratios - points.log_weight + jax.vmap(measure._log_density)(points.x).astype(x.dtype)
+
+    def fourth_moment(mixture: Any) -> Array:
+        each = jax.vmap(gaussian_log_density, (0, None, None, None))
+        parts = lax.map(lambda own: jnp.log(own[0]) + each(x, *own[1:]), mixture)
+        weights = jnp.fmin(logs - jax.nn.logsumexp(parts, 0), log_ratios - math.log(DEFENCE))
+        return jax.nn.logsumexp(
+            jnp.where(last.weights > 0, jnp.log(last.weights) + 3 * weights, -np.inf)
+        )
+
+    fourths = lax.map(fourth_moment, options)
+    near = fourths <= fourths.min() + math.log(2)
+    return jnp.where(near, np.arange(len(near), dtype=np.int32), 0).max()
+
+
+def _as_gaussians(target: Target, found: Found, count: int) -> Gaussians:
+    own, weights = found.cover.ellipsoids, found.cover.weights.sum(1)
+    masses = safe_divide(found.last.claims.sum(1), found.last.weights.sum())
+    # The first spans all the rest, and is of use only if they are not apart.
+    kept = (masses > _NEGLIGIBLE).at[0].set((weights[0] > 0.1) | ~(masses[1:] > _NEGLIGIBLE).any())
+    weights = jnp.where(kept, weights + _NEGLIGIBLE, 0)
+    places = own.means @ own.whiteners[lax.argmax(weights, 0, np.int32)].T
+    merge = partial(_merged, weights, far_apart(places, jnp.log(weights), count, 0.0))
+    options = jax.vmap(merge, 1)(*_images(target.frame, own, masses))
+    best = _safest(target, found.last, options)
+    weights, means, factors, whiteners = (option[best] for option in options)
+    defence = jnp.where(masses.any(), DEFENCE, 1 - DEFENCE).astype(weights.dtype)
+    weights = jnp.append((1 - defence) * weights, defence)
+    return Gaussians(target.frame.measure, weights, means, factors, whiteners, found.sound)
 
 
 @dataclass(frozen=True)
@@ -113,7 +148,7 @@ class GaussianMixture(Family):
                 "Leave out the family, or use Binned for a discrete measure."
             )
         self._require(plan.n, 32 * self.components * (dim + 1))
-        frame = Frame.of(measure, "GaussianMixture")
-        found = search(seed, Target.of(f, kind, frame, plan.batch_size), plan.n, self.components)
+        target = Target.of(f, kind, Frame.of(measure, "GaussianMixture"), plan.batch_size)
+        found = search(seed, target, plan.n, self.components)
         with jax.default_matmul_precision("highest"):
-            return _merged(frame, found, self.components)
+            return _as_gaussians(target, found, self.components)

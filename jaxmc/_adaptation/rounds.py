@@ -32,7 +32,7 @@ class Round(NamedTuple):
     """A cover, and what was drawn from it.
 
     Attributes:
-        cover, count: What was drawn from, and how many of its ellipsoids are in use.
+        cover, used: What was drawn from, and how many of its ellipsoids are in use.
         seen: The points.
         weights: Their importance weights, over the largest of them.
         log_total: The log of the estimate that they give.
@@ -43,7 +43,7 @@ class Round(NamedTuple):
     """
 
     cover: Cover
-    count: Array
+    used: Array
     seen: Seen
     weights: Array
     log_total: Array
@@ -58,20 +58,6 @@ class Round(NamedTuple):
         """(k, points), the weight of each point that falls to each ellipsoid."""
         own = (self.parts * self.cover.weights[..., None]).sum(1)
         return self.weights[None] * safe_divide(own, own.sum(0, keepdims=True))
-
-    @property
-    def safest(self) -> Array:
-        """For each ellipsoid, the widest variant that alone would do nearly as well as any.
-
-        It goes by the fourth moment of the weights, since the second hardly shows a heavy tail.
-        """
-        # A point is for the first, which spans the rest, and for the nearest of those.
-        places = np.arange(len(self.parts), dtype=np.int32)[:, None]
-        nearest = 1 + lax.argmax(self.parts[1:, 1], 0, np.int32)
-        own = jnp.where((places == 0) | (places == nearest[None]), self.weights[None], 0)[:, None]
-        fourths = (own * jnp.fmin(own / self.parts, 1e6) ** 3).sum(2)
-        near = fourths <= 2 * fourths.min(1, keepdims=True)
-        return jnp.where(near, np.arange(VARIANTS, dtype=np.int32)[None], 0).max(1)
 
 
 def _shares(numbers: Array) -> Array:
@@ -104,7 +90,7 @@ def _drawn(seed: Array, target: Target, cover: Cover, number: Array, last: Round
     log_total, flags = top + jnp.log(weights.mean()), last.flags | union(flags)
     log_grain = _shares(weights) @ jnp.log(jnp.fmax(grains, 1e-20))
     densities = parts, shifted, jnp.exp(-log_ratio)
-    return Round(cover, last.count, seen, weights, log_total, log_grain, *densities, flags)
+    return Round(cover, last.used, seen, weights, log_total, log_grain, *densities, flags)
 
 
 def _tempered(weights: Array, wanted: int) -> Array:
@@ -114,8 +100,8 @@ def _tempered(weights: Array, wanted: int) -> Array:
     """
     powers = np.geomspace(1, 0.1, 8).astype(weights.dtype)
     options = jnp.where(weights[None] > 0, jnp.exp(powers[:, None] * jnp.log(weights)[None]), 0)
-    wanted = jnp.minimum(wanted, (weights > 0).sum().astype(weights.dtype) / 3)
-    enough = options.sum(1) ** 2 >= wanted * (options**2).sum(1)
+    least = jnp.minimum(wanted, (weights > 0).sum().astype(weights.dtype) / 3)
+    enough = options.sum(1) ** 2 >= least * (options**2).sum(1)
     return options[lax.argmax(enough.at[-1].set(True), 0, np.int32)]
 
 
@@ -142,7 +128,7 @@ def _refitted(
         new = fit_ellipsoid(ellipsoids.row(number), both.z, scores, _shares(weights), weights.sum())
         return jax.tree.map(lambda a, b: a.at[number].set(b), ellipsoids, new)
 
-    return lax.fori_loop(np.int32(0), last.count, refit, last.cover.ellipsoids)
+    return lax.fori_loop(np.int32(0), last.used, refit, last.cover.ellipsoids)
 
 
 def _grown(ellipsoids: Ellipsoids, last: Round) -> tuple[Ellipsoids, Array]:
@@ -151,7 +137,7 @@ def _grown(ellipsoids: Ellipsoids, last: Round) -> tuple[Ellipsoids, Array]:
     weights, rows = lax.top_k(last.weights, max(most // 6, 1))
     wanted = (weights > thresholds.OUTSIZE * last.weights.mean()).sum(dtype=np.int32)
     places = np.arange(most, dtype=np.int32)
-    new, row = (places >= last.count), rows[jnp.clip(places - last.count, 0, len(rows) - 1)]
+    new, row = (places >= last.used), rows[jnp.clip(places - last.used, 0, len(rows) - 1)]
     parents = jnp.where(new, lax.argmax(last.claims[:, row], 0, np.int32), places)
     ellipsoids = jax.tree.map(lambda a: a[parents], ellipsoids)
     # In many dimensions any point is far from the mean, and a normal centred on it is of no use.
@@ -159,7 +145,7 @@ def _grown(ellipsoids: Ellipsoids, last: Round) -> tuple[Ellipsoids, Array]:
     distances = jnp.linalg.norm((ellipsoids.whiteners * offsets[:, None]).sum(2), axis=1)
     shares = jnp.where(new, jnp.fmin(_FARTHEST / distances, 1), 0)
     means = ellipsoids.means + shares[:, None] * offsets
-    return ellipsoids._replace(means=means), jnp.minimum(last.count + wanted, most)
+    return ellipsoids._replace(means=means), jnp.minimum(last.used + wanted, most)
 
 
 def refine(
@@ -171,19 +157,19 @@ def refine(
 
     def one_round(last: Round, number: Array) -> tuple[Round, None]:
         ellipsoids, count = _grown(_refitted(target, past, clusters, last, number), last)
-        even = _shares((np.arange(most, dtype=np.int32) < count).astype(dtype))
+        even = _shares((jnp.arange(most, dtype=np.int32) < count).astype(dtype))
         masses = _shares(even + _shares(jnp.sqrt(last.claims.sum(1))))
         weights = (0.98 - share) * masses[:, None] * _TRIAL_SIZES.astype(dtype)[None]
         cover = _exact(Cover(means, share * shift_shares, ellipsoids, weights))
-        return _drawn(seed, target, cover, number, last._replace(count=count)), None
+        return _drawn(seed, target, cover, number, last._replace(used=count)), None
 
     cover = Cover(means, shift_shares, clusters.first, jnp.zeros((most, VARIANTS), dtype))
     seen = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[2:]), dtype), past)
     zeros, parts = seen.height, jnp.zeros((most, VARIANTS, size), dtype)
     flags = jnp.zeros((), np.int32)
     logs = zeros[0], zeros[0]
-    nothing = Round(cover, clusters.count, seen, zeros, *logs, parts, zeros, zeros, flags)
-    return lax.scan(one_round, nothing, np.arange(rounds, dtype=np.int32))[0]
+    nothing = Round(cover, clusters.used, seen, zeros, *logs, parts, zeros, zeros, flags)
+    return lax.scan(one_round, nothing, jnp.arange(rounds, dtype=np.int32))[0]
 
 
 def weighed(last: Round, may_stand_alone: bool) -> Cover:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxmc._adaptation.chains import MOVES, run_chains
 from jaxmc._adaptation.clusters import cluster
-from jaxmc._adaptation.rounds import refine, weighed
+from jaxmc._adaptation.rounds import Round, refine, weighed
 from jaxmc._adaptation.spacing import far_apart
 from jaxmc._adaptation.starts import half_spaces, spread_starts
 from jaxmc._adaptation.target import Target
@@ -68,8 +68,7 @@ class Found(NamedTuple):
 
     Attributes:
         cover: The frozen proposal, on the target's frame.
-        masses: The share of the answer that falls to each of its ellipsoids.
-        safest: The variant of each to use, if it can have only one.
+        last: The last round of points, which it was not fitted to.
         blur: The relative error that no number of samples removes: the share of the answer that
             lies where the search went and the cover hardly does, or that rounding may move.
         flags: The `Status` bits of an estimate that rests on it.
@@ -77,8 +76,7 @@ class Found(NamedTuple):
     """
 
     cover: Cover
-    masses: Array
-    safest: Array
+    last: Round
     blur: Array
     flags: Array
     spent: int
@@ -142,9 +140,8 @@ def search(seed: Array, target: Target, budget: int, components: int | None = No
         lost, unseen = (
             jnp.where(logs > math.log(w), shares, 0).sum() for w in thresholds.UNREACHED
         )
-    masses = safe_divide(last.claims.sum(1), last.weights.sum())
     grain = jnp.where(last.weights.any(), jnp.exp(last.log_grain), 0)
     unsafe = (unseen > thresholds.LOST_SHARE) | (grain > thresholds.COARSE_GRAIN)
     flags = starts.flags | last.flags | flag_if(unsafe, Status.HEAVY_TAIL)
-    found = cover, masses, last.safest, jnp.minimum(lost + grain, 1), flags
+    found = cover, last, jnp.minimum(lost + grain, 1), flags
     return Found(*lax.stop_gradient(found), effort.spent)

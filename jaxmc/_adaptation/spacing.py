@@ -14,12 +14,12 @@ class Centres(NamedTuple):
 
     Attributes:
         rows: Which they are, in the order of their choosing; then the first again, to fill up.
-        count: How many were chosen.
+        used: How many were chosen.
         nearest: For each point of the set, the place among them of the nearest.
     """
 
     rows: Array
-    count: Array
+    used: Array
     nearest: Array
 
 
@@ -49,6 +49,6 @@ def far_apart(
         jnp.zeros(most, np.int32), jnp.zeros((), np.int32), jnp.zeros(len(rank), np.int32)
     )
     start = none, jnp.full(len(rank), np.inf, points.dtype)
-    found = lax.while_loop(lambda s: (s[0].count < most) & wanted(s[1]).any(), add, start)[0]
-    spare = np.arange(most, dtype=np.int32) >= found.count
+    found = lax.while_loop(lambda s: (s[0].used < most) & wanted(s[1]).any(), add, start)[0]
+    spare = np.arange(most, dtype=np.int32) >= found.used
     return found._replace(rows=jnp.where(spare, found.rows[0], found.rows))

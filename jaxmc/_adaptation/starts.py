@@ -85,7 +85,7 @@ def spread_starts(seed: Array, target: Target, count: int, steps: int) -> Starts
     nothing = Seen(zeros, jnp.full(count, -np.inf, dtype), zeros, zeros[:, 0])
     stride = jnp.full(count, _FIRST_STRIDE * target.frame.dim**0.5, dtype)
     start = Starts(nothing, nothing, jnp.zeros((), np.int32)), nothing, stride
-    return lax.scan(step, start, np.arange(steps, dtype=np.int32))[0][0]
+    return lax.scan(step, start, jnp.arange(steps, dtype=np.int32))[0][0]
 
 
 def _is_higher(target: Target, a: Seen, b: Seen) -> Array:

@@ -29,7 +29,7 @@ from jaxmc._boundary.roots import Root, density, draw_root
 from jaxmc._engine.random import inside, shuffle_bits, to_unit
 from jaxmc._measures.base import precise_matmul
 from jaxmc._measures.choice import choose
-from jaxmc._measures.probit import normal_cdf, standard_quantile
+from jaxmc._measures.probit import normal_cdf
 from jaxmc._program.levels import Level
 from jaxmc._program.slopes import slopes
 from jaxmc._statistics import thresholds
@@ -138,7 +138,7 @@ def draw_line(
     directions = jnp.stack([pick(rows, few * which + (turn + i) % few) for i in range(few)])
     if aim.basis is not None:
         directions = precise_matmul(directions, aim.basis)
-    z, along, margin = standard_quantile(u), directions[0], pick(aim.margins, which)
+    z, along, margin = field.variates(u), directions[0], pick(aim.margins, which)
     own = dot(z * along)
     foot, along = batch_last(spread * (z - own * along)), batch_last(along)
 
@@ -148,11 +148,13 @@ def draw_line(
         strict=pick(field.strict(), which),
         deep=aim.deep,
         several=field.has_lattices,
-        coins=(spare if anchored else normal_cdf(own), goal),
+        coins=(spare if anchored or field.guide is not None else normal_cdf(own), goal),
         tolerance=margin / 4,
         slope=pick(aim.slopes, which),
     )
     root = root._replace(position=jnp.where(root.weight > 0, root.position, own))
+    if field.guide is not None:
+        root = root._replace(weight=root.weight * jnp.exp(-field.guide.log_ratio(z, along)))
     if field.rounds_to_uniforms:
         upper = jnp.maximum(foot + root.position * along, 0)
         grains = jnp.minimum(float(jnp.finfo(u.dtype).epsneg) / density(upper), 1)

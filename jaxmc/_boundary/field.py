@@ -16,7 +16,8 @@ from jaxmc._base.module import Module
 from jaxmc._base.reductions import least
 from jaxmc._engine.random import as_key
 from jaxmc._engine.space import Space
-from jaxmc._measures.probit import normal_cdf
+from jaxmc._measures.cover import Cover
+from jaxmc._measures.probit import normal_cdf, standard_quantile
 from jaxmc._program.code import Step
 from jaxmc._program.interpreter import PLAIN, Interpreter
 from jaxmc._program.levels import Level, recorded_run
@@ -119,6 +120,7 @@ class Field(Module):
         switches: The switches, by their role.
         moved: Which parameters the derivative is for.
         space: What a sample consumes.
+        guide: What the variates are drawn from, if not their own law. It takes one more uniform.
         on_cpu: Whether this machine has no other backend.
     """
 
@@ -126,6 +128,7 @@ class Field(Module):
 
     def __init__(self, value: Program, found: Survey, moved: Sequence[bool], space: Space) -> None:
         self.moved, self.space = tuple(moved), space
+        self.guide: Cover | None = None
         self.on_cpu = list(backend.backends()) == ["cpu"]
         every = list(listed(found.switches))
         self.switches = {role: [s for s in every if s.role is role] for role in Role}
@@ -172,6 +175,15 @@ class Field(Module):
         except NO_DERIVATIVE:
             return False
         return True
+
+    @property
+    def sampled(self) -> Space:
+        """What `variates` consumes."""
+        return self.space._replace(dim=self.space.dim + (self.guide is not None))
+
+    def variates(self, u: Array) -> Array:
+        """The point that the uniforms `u` stand for."""
+        return standard_quantile(u) if self.guide is None else self.guide.draw(u)
 
     def frozen(self) -> Field:
         """The same, with no derivative in what the programs close over."""

@@ -17,7 +17,6 @@ from jax import Array, lax
 from jaxmc._boundary.field import Field, Theta, heading_of
 from jaxmc._boundary.pilot import pilot_points, pilot_shape
 from jaxmc._engine.random import derive
-from jaxmc._measures.probit import standard_quantile
 from jaxmc._program.gaps import OPAQUE
 from jaxmc._program.switches import Role
 from jaxmc._statistics import thresholds
@@ -64,8 +63,8 @@ def hidden_jump(field: Field, theta: Theta, seed: Array, n: int) -> Array:
         u, data = pilot_points(field, derive(seed, "hidden"), number, width)
         places = number * width + jnp.arange(width, dtype=np.int32)
         reaches = jnp.asarray(_REACHES, dtype)[places % len(_REACHES)]
-        each = jax.vmap(lambda *point: _bisect(field, theta, *point), -1)
-        (first, last), low, high = each(standard_quantile(u), data, reaches)
+        each = jax.vmap(lambda u, *rest: _bisect(field, theta, field.variates(u), *rest), -1)
+        (first, last), low, high = each(u, data, reaches)
         flipped = low[2] != high[2]
         seen = flipped.any(1, keepdims=True) & jnp.isfinite(last[1] + first[1] + high[1] + low[1])
         jumps = jnp.where(seen, jnp.abs(high[1] - low[1]), 0)

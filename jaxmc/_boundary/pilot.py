@@ -37,7 +37,7 @@ def pilot_shape(field: Field, n: int) -> tuple[int, int]:
 
 def pilot_points(field: Field, seed: Array, number: Array, width: int) -> tuple[Array, Array]:
     """The uniforms and the keys' data of one round, with the lines along the last axis."""
-    space = field.space
+    space = field.sampled
     return uniforms(seed, space.dim, number, width, space.dtype), key_words(seed, number, width)
 
 

@@ -30,6 +30,7 @@ from jaxmc._engine.doubts import FIRST_ORDER, Doubt, Marks, raised, watched
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.space import Space
+from jaxmc._measures.cover import Cover
 from jaxmc._program.program import Program, shape_of
 from jaxmc._program.slopes import slopes
 from jaxmc._program.switches import Role, Trait, listed, survey
@@ -45,6 +46,7 @@ class Setting(NamedTuple):
         plan, design, span: The run's own; no span if it is the whole design.
         steps: How many steps it took.
         means: Those of each column and lane; or within a rule, only their shape.
+        guide: See `Field`.
     """
 
     seed: Array
@@ -53,6 +55,7 @@ class Setting(NamedTuple):
     span: Span | None
     steps: Any
     means: Any
+    guide: Cover | None = None
 
 
 def _at_least_single(array: Array) -> Array:
@@ -112,6 +115,7 @@ class _Rule:
         field = Field.of(program, theta, _marked(theta, moves), self.space, order)
         if field is None:
             return None
+        field = field._replace(guide=setting.guide)
         return Edges.of(field, theta, setting.seed, setting.plan.n, order == self.order)
 
     def _summed(
@@ -130,7 +134,7 @@ class _Rule:
                 parts = ((rates[i] * changed[i].astype(u.dtype)).sum() for i in moves)
                 return Term(columns * sum(parts))
 
-            kernel = Kernel(term, self.space, setting.plan._replace(either_backend=True))
+            kernel = Kernel(term, edges.field.sampled, setting.plan._replace(either_backend=True))
             return lane_means(kernel, setting.design, setting.steps, setting.span)
 
         return edges.if_active(lambda: jax.jvp(means, (start,), (moves,))[1], setting.means)

@@ -79,6 +79,7 @@ class Edges(NamedTuple):
             return field.shifted(theta, aim.heading, aim.parting)
 
         theta, linear = parted(theta), jumps_at is not None
+        adapted = adapted and field.guide is None
         line = draw_line(field, aim, theta, u, data, anchored=adapted)
         crossing = cross(field, aim, theta, line, data, jumps_at and parted(jumps_at))
         jump, factor = crossing.jump(linear), crossing.factor

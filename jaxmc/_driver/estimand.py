@@ -12,6 +12,7 @@ from jaxmc._base.module import PyTree
 from jaxmc._engine.doubts import Marks
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.space import Space
+from jaxmc._measures.cover import Cover
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class Estimand:
         jumps: Whether the term may be discontinuous.
         probability: Whether any importance weights must average to at most one.
         across: The part of the term's value whose jumps have a boundary term under `jax.grad`.
+        guide: The cover that the term draws its normal variates from, if `across` is on their own
+            law, with one uniform fewer. Its lines are then drawn through the cover's points.
         order: 1, or 2 if that is itself a derivative of the user's integrand.
         marks: Any doubts of the term's own about its derivative.
         blur: A relative error of the term that no number of samples reduces.
@@ -60,6 +63,7 @@ class Estimand:
     jumps: bool = False
     probability: bool = False
     across: Callable[[Array, Any], PyTree] | None = None
+    guide: Cover | None = None
     order: int = 1
     marks: Marks | None = None
     blur: Array | None = None

@@ -236,8 +236,9 @@ def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Outcome:
 
     def boundary(moments: Moments, span: Span | None) -> tuple[Array | None, list[Marks]]:
         assert estimand.across is not None
-        setting = Setting(seed, plan, design, span, moments.steps, moments.mean)
-        drift, marks = boundary_drift(estimand.across, space, estimand.order, setting)
+        setting = Setting(seed, plan, design, span, moments.steps, moments.mean, estimand.guide)
+        own = space._replace(dim=space.dim - (estimand.guide is not None))
+        drift, marks = boundary_drift(estimand.across, own, estimand.order, setting)
         return drift, marks if estimand.marks is None else [*marks, estimand.marks]
 
     run = Run(kernel, design, accumulator, verdict, cost, spent, estimand.across and boundary)

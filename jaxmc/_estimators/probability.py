@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._adaptation.frame import Frame
+from jaxmc._adaptation.frame import Frame, Point
 from jaxmc._adaptation.search import budget_for, search
 from jaxmc._adaptation.target import Target, trace_target
 from jaxmc._driver.estimand import Estimand
@@ -22,6 +22,7 @@ from jaxmc._engine.run import Outcome
 from jaxmc._measures.base import Measure
 from jaxmc._measures.choice import choosing
 from jaxmc._measures.foreign import read_distribution
+from jaxmc._measures.probit import standard_quantile
 from jaxmc._methods.base import Method
 from jaxmc._program.program import Program
 from jaxmc._statistics.estimate import Estimate
@@ -32,15 +33,22 @@ def _probability(plan: Plan, key: Array, level: Program, measure: Measure) -> Ou
     target = Target.of(level, "level", frame, plan.batch_size)
     found = search(seed, target, budget_for(plan, "probability"))
 
-    def term(u: Array, key: Any) -> Term:
-        z = found.cover.draw(u)
+    def at(z: Array) -> tuple[Array, Point]:
+        """Whether `z` is in the event, as a number that is NaN where the level is."""
         point = frame.followed(z)
-        height = level(point.x).astype(u.dtype)
+        height = level(point.x).astype(z.dtype)
         with choosing():
             hit = height > 0
+        return jnp.where(jnp.isnan(height), np.nan, hit.astype(z.dtype)), point
+
+    def term(u: Array, key: Any) -> Term:
+        hit, point = at(z := found.cover.draw(u))
         weight = jnp.exp(point.log_weight - found.cover.log_ratio(z))
-        value = jnp.where(jnp.isnan(height), np.nan, jnp.where(hit, weight, 0))
-        return Term(value, point.ok, weight)
+        return Term(hit * weight, point.ok, weight)
+
+    def across(u: Array, key: Any) -> Array:
+        hit, point = at(standard_quantile(u))
+        return hit * jnp.exp(point.log_weight)
 
     facts = measure._facts()
     estimand = Estimand(
@@ -51,7 +59,8 @@ def _probability(plan: Plan, key: Array, level: Program, measure: Measure) -> Ou
         flags=found.flags,
         log_rounding=frame.dim + 32.0,
         jumps=True,
-        across=lambda u, key: term(u, key).value,
+        across=across,
+        guide=found.cover,
         blur=found.blur,
     )
     return estimate_mean(seed, estimand, plan)

@@ -49,10 +49,15 @@ class Ellipsoids(NamedTuple):
     sizes: Array
     log_volumes: Array
 
-    def log_ratios(self, z: Array) -> Array:
-        """For one of them: the log of each variant's density at `z` over the standard normal's."""
-        squares = precise_matmul(self.whiteners, z - self.means) ** 2
-        return (dot(z * z) - precise_matmul(self.sizes**-2, squares)) / 2 - self.log_volumes
+    def log_ratios(self, z: Array, along: Array | None = None) -> Array:
+        """For one of them: `Cover.log_ratio` of each variant."""
+        white, precisions = precise_matmul(self.whiteners, z - self.means), self.sizes**-2
+        logs = (dot(z * z) - precise_matmul(precisions, white**2)) / 2 - self.log_volumes
+        if along is None:
+            return logs
+        way = precise_matmul(self.whiteners, along)
+        sharpness, pull = (precise_matmul(precisions, way * a) for a in (way, white))
+        return logs + (pull**2 / sharpness - jnp.log(sharpness) - dot(z * along) ** 2) / 2
 
     def row(self, number: Array) -> Ellipsoids:
         """One of them."""
@@ -97,8 +102,8 @@ class Cover(NamedTuple):
 
         return lax.fori_loop(np.int32(0), _in_use(self.weights), offer, z)
 
-    def log_shifted(self, z: Array) -> Array:
-        """The log of the shifted components' density at `z` over the standard normal's."""
+    def log_shifted(self, z: Array, along: Array | None = None) -> Array:
+        """The shifts' part of `log_ratio`."""
         offsets = jnp.log(self.shift_weights) - (self.shifts**2).sum(1) / 2
         if len(self.shifts) == 1:
             return offsets[0] + 0 * z[0]
@@ -108,19 +113,25 @@ class Cover(NamedTuple):
                 lax.dynamic_slice_in_dim(a, turn * SHIFTS_AT_ONCE, SHIFTS_AT_ONCE)
                 for a in (self.shifts, offsets)
             )
-            return jnp.logaddexp(total, _log_sum(precise_matmul(shifts, z) + own))
+            logs = precise_matmul(shifts, z) + own
+            if along is not None:
+                ahead = precise_matmul(shifts, along)
+                logs += ahead * (ahead / 2 - dot(z * along))
+            return jnp.logaddexp(total, _log_sum(logs))
 
         turns = -(-_in_use(self.shift_weights) // SHIFTS_AT_ONCE)
         return lax.fori_loop(np.int32(0), turns, add, jnp.full((), -np.inf, z.dtype))
 
-    def log_ratio(self, z: Array) -> Array:
-        """The log of its density at `z` over the standard normal's."""
+    def log_ratio(self, z: Array, along: Array | None = None) -> Array:
+        """The log of its density over the standard normal's: at `z`, or on the whole line through
+        `z` that runs `along` a unit vector.
+        """
 
         def add(number: Array, total: Array) -> Array:
-            logs = self.ellipsoids.row(number).log_ratios(z) + jnp.log(self.weights)[number]
+            logs = self.ellipsoids.row(number).log_ratios(z, along) + jnp.log(self.weights)[number]
             return jnp.logaddexp(total, _log_sum(logs))
 
-        return lax.fori_loop(np.int32(0), _in_use(self.weights), add, self.log_shifted(z))
+        return lax.fori_loop(np.int32(0), _in_use(self.weights), add, self.log_shifted(z, along))
 
 
 class Covered(Fitted):

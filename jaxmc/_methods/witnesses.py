@@ -91,4 +91,4 @@ def _climbed(seed: Array, log_size: LogSize, u: Array, heights: Array) -> tuple[
         higher = (there > state[1]) & (there < np.inf)
         return (jnp.where(higher[None], trial, state[0]), jnp.where(higher, there, state[1])), None
 
-    return lax.scan(step, (u, heights), np.arange(CLIMB_COST // _CLIMBERS, dtype=np.int32))[0]
+    return lax.scan(step, (u, heights), jnp.arange(CLIMB_COST // _CLIMBERS, dtype=np.int32))[0]

@@ -44,7 +44,7 @@ class Reading(NamedTuple):
         errors = {name: getattr(self, name) / mass for name in ("stderr", "rounding", "deviation")}
         return self._replace(value=value, **errors).floored(eps * jnp.abs(value))
 
-    def floored(self, rounding: Array) -> Reading:
+    def floored(self, rounding: Array | float) -> Reading:
         """The reading with a further rounding error, such as that of terms that cancelled."""
         rounding = self.rounding + lax.stop_gradient(rounding)
         return self._replace(rounding=rounding, stderr=jnp.maximum(self.stderr, rounding))

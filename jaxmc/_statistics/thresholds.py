@@ -164,7 +164,7 @@ hundredth of the mass gets two samples of 65,536, so its share joins the error b
 second, a tenth could hide there, and `LOST_SHARE` applies."""
 
 COARSE_GRAIN = 0.05
-"""If rounding moves more than this share of the answer, any amount may lie beyond the last float."""
+"""If rounding moves more of the answer than this, any amount may lie beyond the last float."""
 
 # The boundary term
 
