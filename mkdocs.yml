@@ -6,6 +6,7 @@ nav:
   - index.md
   - measures.md
   - methods.md
+  - search.md
   - gradients.md
   - error-bars.md
   - compilation.md

@@ -16,19 +16,18 @@ SECTIONS = (
     "memory",
     "gradients",
     "efficiency",
+    "search",
     "devices",
     "long_run",
     "calibration",
 )
-PACKAGES = ("jax", "numpy", "scipy", "vegas", "qmcpy", "torchquad")
+PACKAGES = ("jax", "numpy", "scipy", "vegas", "qmcpy", "torchquad", "openturns", "dynesty")
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
-    parser.add_argument(
-        "--only", default="", help="a pattern for the rows of scaling, gradients or calibration"
-    )
+    parser.add_argument("--only", default="", help="a pattern for the rows of the longer sections")
     parser.add_argument("--plot", help="where to save the plot of error against time")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):

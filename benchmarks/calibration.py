@@ -16,6 +16,7 @@ from scipy import stats
 import jaxmc as mc
 from benchmarks import peers
 from benchmarks.jumps import JUMPS
+from benchmarks.searches import SEARCHES
 from benchmarks.timing import table
 from jaxmc import problems
 
@@ -84,6 +85,19 @@ def cells():
     for name in JUMPS:
         yield Cell("gradient", name, "Sobol", 2**12, "float32")
         yield Cell("gradient", name, "Plain", 2**12, "float64")
+    for (name, way), search in SEARCHES.items():
+        yield Cell("search", name, way, search.n, search.precision)
+
+
+def keys_for(cell):
+    return SEARCHES[cell.problem, cell.method].keys if cell.kind == "search" else KEYS
+
+
+def problem_of(cell):
+    if cell.kind == "search":
+        return SEARCHES[cell.problem, cell.method].group()[cell.problem]
+    group = JUMPS if cell.kind == "gradient" else GROUPS["easy"]() | GROUPS[cell.kind]()
+    return group[cell.problem]
 
 
 def one_pair(dim, n):
@@ -102,13 +116,15 @@ def runs(cell, problem):
             [(*PEERS[cell.method](integrand, dim, cell.n, seed), 0) for seed in range(KEYS)]
         ).T
 
-    options, n = {"method": METHODS[cell.method]}, cell.n
+    options, n = {"method": METHODS.get(cell.method)}, cell.n
     if cell.method == ONE_PAIR:
         options["method"], n = one_pair(peers.on_cube(problem)[1], n)
 
     def one(key):
         if cell.kind == "gradient":
             est = problem.sensitivity(key, n, **options)
+        elif cell.kind == "search":
+            est = SEARCHES[cell.problem, cell.method].estimate(key, problem, n)
         else:
             est = mc.integrate(
                 key, problem.f, problem.measure, n, proposal=problem.proposal, **options
@@ -121,23 +137,24 @@ def runs(cell, problem):
             est.diagnostics.rounding,
         )
 
-    return np.array(jax.lax.map(one, jax.random.split(jax.random.key(0), KEYS)), float)
+    return np.array(jax.lax.map(one, jax.random.split(jax.random.key(0), keys_for(cell))), float)
 
 
 def study(cell):
     with jax.enable_x64(cell.precision == "float64"):
-        group = JUMPS if cell.kind == "gradient" else GROUPS["easy"]() | GROUPS[cell.kind]()
-        problem = group[cell.problem]
+        problem = problem_of(cell)
         value, stderr, half, ok, rounding = runs(cell, problem)
     jax.clear_caches()
     covered, spread = np.abs(value - problem.exact) <= half, value.std(ddof=1)
     ratio = np.sqrt(np.mean(stderr**2)) / spread if spread > 2 * rounding.mean() else np.nan
-    return covered.mean(), 1 - ok.mean(), np.mean(~covered & (ok == 1)), ratio
+    far = np.abs(value - problem.exact) > 5 * stderr
+    silent, grave = (np.mean(missed & (ok == 1)) for missed in (~covered, far))
+    return covered.mean(), 1 - ok.mean(), silent, grave, ratio
 
 
-def beyond(rate, target):
+def beyond(rate, target, keys=KEYS):
     """Whether a share of the keys exceeds `target` by more than 1 study in 100 would by chance."""
-    return round(rate * KEYS) > stats.binom.ppf(0.99, KEYS, target)
+    return round(rate * keys) > stats.binom.ppf(0.99, keys, target)
 
 
 def needs_no_flag(cell, coverage):
@@ -145,7 +162,12 @@ def needs_no_flag(cell, coverage):
     return not UNBOUNDED.search(cell.problem) and coverage >= 0.93
 
 
-def faults(cell, coverage, flagged, silent, ratio):
+def faults(cell, coverage, flagged, silent, grave, ratio):
+    if cell.kind == "search":
+        keys = keys_for(cell)
+        wolf = cell.method in ("probability", "evidence") and beyond(flagged, 0.1, keys)
+        checks = {"silent": beyond(silent, 0.08, keys), "five errors": grave > 0, "flags": wolf}
+        return [name for name, failed in checks.items() if failed]
     if cell.kind in ("sharp", "hard"):
         wolf = needs_no_flag(cell, coverage) and beyond(flagged, 0.1)
         checks = {"silent": beyond(silent, 0.08), "flags": wolf}
@@ -166,27 +188,28 @@ def run(options):
         for cell, result in zip(chosen, results, strict=True):
             failed = faults(cell, *result)
             groups[cell.kind, cell.method].append((*result, bool(failed)))
-            if needs_no_flag(cell, result[0]):
+            if cell.kind != "search" and needs_no_flag(cell, result[0]):
                 needless[cell.method].append(result[1])
             yield (
                 *cell,
-                *(f"{rate:.1%}" for rate in result[:3]),
-                f"{result[3]:.2f}",
+                *(f"{rate:.1%}" for rate in result[:4]),
+                f"{result[4]:.2f}",
                 " ".join(failed),
             )
 
     workers = min(os.cpu_count(), 8) if jax.default_backend() == "cpu" else 1
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-        header = *Cell._fields, "coverage", "flagged", "silent misses", "stderr / spread", "fails"
+        rates = "coverage", "flagged", "silent misses", "by five errors"
+        header = *Cell._fields, *rates, "stderr / spread", "fails"
         table(
-            f"Calibration, {KEYS} keys a cell",
+            f"Calibration, {KEYS} keys a cell, or 100 for a costly search",
             header,
             rows(pool.map(study, chosen) if workers > 1 else map(study, chosen)),
         )
 
     def summary():
         for group, results in groups.items():
-            coverage, flagged, silent, _, failed = np.array(results).T
+            coverage, flagged, silent, _, _, failed = np.array(results).T
             rates = coverage.mean(), coverage.min(), flagged.mean(), silent.mean(), silent.max()
             yield *group, len(results), *(f"{rate:.1%}" for rate in rates), int(failed.sum())
 

@@ -50,18 +50,19 @@ def _probability(plan: Plan, key: Array, level: Program, measure: Measure) -> Ou
         hit, point = at(standard_quantile(u))
         return hit * jnp.exp(point.log_weight)
 
-    facts = measure._facts()
+    # Where the measure serves as it is, all samples may hit though one in n would not.
+    blur = found.blur + (found.cover.shift_weights[0] == 1).astype(found.blur.dtype) / plan.n
     estimand = Estimand(
         term,
         frame.space,
-        facts.valid,
+        measure._facts().valid,
         spent=found.spent,
         flags=found.flags,
         log_rounding=frame.dim + 32.0,
         jumps=True,
         across=across,
         guide=found.cover,
-        blur=found.blur,
+        blur=blur,
     )
     return estimate_mean(seed, estimand, plan)
 

@@ -208,6 +208,8 @@ class Monotone(Pushed, Univariate):
     _log_terms = Univariate._log_terms  # type: ignore[assignment]
     _draw = Univariate._draw
     _chart = Univariate._chart
+    _from_normals = Univariate._from_normals
+    _to_normals = Univariate._to_normals
 
     @property
     def _space(self) -> Space:
@@ -220,6 +222,10 @@ class Monotone(Pushed, Univariate):
     @property
     def _rough_tails(self) -> bool:  # type: ignore[override]
         return self.base._rough_tails
+
+    @property
+    def _has_far_tails(self) -> bool:
+        return self.base._has_far_tails
 
     @property
     def _template(self) -> Array:

@@ -61,6 +61,10 @@ class Truncated(Univariate):
     def _space(self) -> Space:
         return super()._space._replace(piles=self.dist._space.piles)
 
+    @property
+    def _has_far_tails(self) -> bool:
+        return self.dist._has_far_tails
+
     def _support(self) -> tuple[Any, Any]:
         lower, upper = self.dist._support() or (-np.inf, np.inf)
         # At a tie the bound given here wins, so that it gets the whole derivative.

@@ -59,20 +59,21 @@ _ADVICE = {
     ),
     Status.NO_SIGNAL: (
         "Every sample of an output was zero, so its size is unknown.",
-        "Unless it is meant to be zero, raise n or pass a proposal= that covers where it is not; "
-        "for the gradient of a step, use Boundary().",
+        "Unless it is meant to be zero, use probability for a rare event, with a level that rises "
+        "toward it; evidence for a likelihood that underflows; fit_proposal for any other "
+        "integrand; or Boundary() for the gradient of a step.",
     ),
     Status.HEAVY_TAIL: (
         "The variance looks infinite or a few samples carry the sum, so the error bar is unsafe.",
-        "Pass a proposal= that is large where the integrand is (PowerLaw at a singularity, a "
-        "shifted or fitted one for a tail or a peak), raise n if the integrand is bounded, use "
-        "float64 if Vegas or fitted bins must reach a far tail, or fit a GaussianMixture if Vegas "
-        "may have lost one of several peaks.",
+        "Use probability for a rare event and evidence for a likelihood, or else pass a proposal= "
+        "that is large where the integrand is: PowerLaw at a singularity, and one from "
+        "fit_proposal for a tail or for peaks, which Vegas may lose. Raise n if the integrand is "
+        "bounded or a search was made, and use float64 if a far tail is drawn through uniforms.",
     ),
     Status.LOW_ESS: (
         "A few samples carry nearly all the importance weight.",
-        "Use a proposal that is closer to the target and has tails at least as heavy (see "
-        "fit_proposal), or raise n.",
+        "Use evidence for a marginal likelihood, and fit_proposal with target='log' for a "
+        "posterior; or raise n, or use a closer proposal with tails at least as heavy.",
     ),
     Status.NOT_CONVERGED: (
         "The tolerance was not met within n evaluations, or is finer than the precision allows.",

@@ -75,3 +75,24 @@ def test_the_map_leaves_no_sliver_of_a_step_in_its_widest_bin():
     p = problems.classic()["tail3"]
     estimates = over_keys(lambda k: mc.expect(k, p.f, p.measure, 2**16, method=mc.Vegas()), 200)
     assert_rate_at_most(misses(estimates, p.exact), 0.06)
+
+
+@pytest.mark.long
+def test_it_keeps_the_lesser_of_two_tails(x64):
+    p, method = problems.rare_events()["two_tails"], mc.Vegas(mc.Sobol())
+    est = over_keys(
+        lambda k: mc.expect(k, lambda z: p.f(z) > 0, p.measure, 2**20, method=method), 8
+    )
+    # The lesser tail is 0.9% of the answer.
+    assert_covers(est, p.exact, ok=False)
+    assert np.median(est.stderr) < 1e-3 * p.exact
+    assert_rate_at_most(~est.ok, 0.1)
+
+
+@pytest.mark.long
+def test_a_lost_peak_is_flagged():
+    p = problems.suite()["diag6"]
+    est = over_keys(lambda k: mc.integrate(k, p.f, p.measure, 2**15, method=mc.Vegas()), 400)
+    far = np.abs(est.value - p.exact) > 5 * est.stderr
+    assert far.sum() > 40
+    assert_rate_at_most(far & est.ok, 0.002)

@@ -36,6 +36,11 @@ def test_the_leaves_of_an_estimate():
         (mc.Binned(4), "cuts[2, 5] masses[4, 4] sound"),
         (mc.Separable(4), "cuts[2, 5] sound"),
         (mc.GaussianMixture(3), "factors[3, 2, 2] means[3, 2] sound weights[4] whiteners[3, 2, 2]"),
+        (
+            None,
+            "blur shifts[1, 2] shift_weights[1] means[4, 2] axes[4, 2, 2] whiteners[4, 2, 2] "
+            "sizes[4, 4, 2] log_volumes[4, 4] weights[4, 4] sound",
+        ),
     ],
 )
 def test_the_leaves_of_a_fitted_proposal(family, expected):

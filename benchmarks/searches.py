@@ -1,0 +1,68 @@
+"""The problems on which a region is easily lost, and the ways of finding it, for calibration."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jaxmc as mc
+from jaxmc import problems
+
+
+class Search(NamedTuple):
+    group: Callable
+    estimate: Callable
+    n: int = 2**17
+    keys: int = 100
+    precision: str = "float32"
+
+
+def probability(key, problem, n):
+    return mc.probability(key, problem.f, problem.measure, n)
+
+
+def evidence(key, problem, n):
+    return mc.evidence(key, problem.f, problem.measure, n)
+
+
+def by_mixture(components, fitted_on, target):
+    def estimate(key, problem, n):
+        def event(z):
+            return problem.f(z) > 0
+
+        f, family = problem.f if target == "level" else event, mc.GaussianMixture(components)
+        proposal = mc.fit_proposal(key, f, problem.measure, fitted_on, family=family, target=target)
+        return mc.expect(key, event, problem.measure, n, proposal=proposal)
+
+    return estimate
+
+
+def by_vegas(points, is_level=False):
+    def estimate(key, problem, n):
+        f = (lambda z: problem.f(z) > 0) if is_level else problem.f
+        return mc.integrate(key, f, problem.measure, n, method=mc.Vegas(points))
+
+    return estimate
+
+
+RARE, VEGAS = problems.rare_events, {"Vegas": None, "Vegas+Sobol": mc.Sobol()}
+SEARCHES = {
+    **{
+        (name, "evidence"): Search(problems.evidence, evidence)
+        for name in ("linear50", "logistic10", "linear10", "shells30", "shells20", "shells10")
+    },
+    **{(name, "probability"): Search(RARE, probability) for name in ("plane100", "two_planes100")},
+    **{
+        (name, "probability"): Search(RARE, probability, keys=400)
+        for name in ("four_branch", "two_tails", "four_corners")
+    },
+    ("plane100", "mixture"): Search(RARE, by_mixture(1, 2**16, "level"), 2**16),
+    ("four_corners", "mixture"): Search(RARE, by_mixture(6, 2**19, "value")),
+    ("four_branch", "mixture"): Search(RARE, by_mixture(6, 2**16, "value"), keys=400),
+    **{
+        ("two_tails", way): Search(RARE, by_vegas(points, True), 2**20, precision="float64")
+        for way, points in VEGAS.items()
+    },
+    **{
+        ("diag6", way): Search(problems.suite, by_vegas(points), keys=400)
+        for way, points in VEGAS.items()
+    },
+}
