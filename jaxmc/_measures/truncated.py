@@ -118,8 +118,9 @@ class Truncated(Univariate):
         log_pdf = self.dist._log_terms(x) - inner - log_where(gap < 0, -jnp.expm1(gap))
         return jnp.where((x < self.lower) | (x > self.upper), -np.inf, log_pdf)
 
-    def _cdf(self, x: Array) -> Array:
+    def _log_tail(self, x: Array, upper: Array) -> Array:
         side, inner, gap = self._tails()
-        beyond = self._log_beyond(jnp.clip(x, *self._support()), side)
-        inward = jnp.expm1(beyond - inner) / jnp.expm1(gap)
-        return jnp.where(side, inward, 1 - inward)
+        beyond = self._log_beyond(jnp.clip(x, *self._support()), side) - inner
+        outward = jnp.exp(gap) - jnp.exp(beyond)
+        mass = jnp.where(upper == side, outward, jnp.expm1(beyond)) / jnp.expm1(gap)
+        return log_where(mass > 0, mass)
