@@ -54,6 +54,14 @@ SEARCHES = {
         (name, "probability"): Search(RARE, probability, keys=400)
         for name in ("four_branch", "two_tails", "four_corners")
     },
+    **{
+        (name, "small n"): Search(group, estimate, 10**4)
+        for group, estimate, names in (
+            (RARE, probability, ("two_tails", "two_planes100")),
+            (problems.evidence, evidence, ("shells10", "logistic10")),
+        )
+        for name in names
+    },
     ("plane100", "mixture"): Search(RARE, by_mixture(1, 2**16, "level"), 2**16),
     ("four_corners", "mixture"): Search(RARE, by_mixture(6, 2**19, "value")),
     ("four_branch", "mixture"): Search(RARE, by_mixture(6, 2**16, "value"), keys=400),

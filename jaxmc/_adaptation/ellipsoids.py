@@ -1,8 +1,8 @@
 """Fitting one normal to weighted points, in more dimensions than the points alone could serve.
 
 With the gradient of the log density, the covariance that matches both the points' spread and the
-gradients' is exact for a normal target from d + 1 points (Seyboldt, Carlson and Carpenter call it
-the minimiser of Fisher's divergence). That is the first guess, or for an event the measure itself.
+gradients' is exact for a normal target from d + 1 points (it minimises Fisher's divergence, as in
+nutpie's adaptation). That is the first guess, or for an event the measure itself.
 The points' own moments then correct it, but only where they differ from it by more than noise.
 """
 

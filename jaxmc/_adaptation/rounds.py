@@ -132,7 +132,10 @@ def _refitted(
 
 
 def _grown(ellipsoids: Ellipsoids, last: Round) -> tuple[Ellipsoids, Array]:
-    """With more, toward the points of outsize weight (Raftery and Bao, Biometrics 66, 2010)."""
+    """`ellipsoids` with new ones toward the points of outsize weight, and how many are in use.
+
+    The idea is Raftery and Bao's (Biometrics 66, 2010).
+    """
     most = len(ellipsoids.means)
     weights, rows = lax.top_k(last.weights, max(most // 6, 1))
     wanted = (weights > thresholds.OUTSIZE * last.weights.mean()).sum(dtype=np.int32)

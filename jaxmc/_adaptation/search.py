@@ -15,7 +15,7 @@ from jaxmc._adaptation.clusters import cluster
 from jaxmc._adaptation.rounds import Round, refine, weighed
 from jaxmc._adaptation.spacing import far_apart
 from jaxmc._adaptation.starts import half_spaces, spread_starts
-from jaxmc._adaptation.target import Target
+from jaxmc._adaptation.target import Seen, Target
 from jaxmc._base.autodiff import safe_divide
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
@@ -100,10 +100,23 @@ def _shifts(means: Array, log_masses: Array) -> tuple[Array, Array]:
     return jnp.pad(means[rows], [(1, 0), (0, 0)]), jnp.pad(shares, (1, 0))
 
 
-def _left_out(z: Array, means: Array, shifts: Array) -> Array:
-    """Whether each landing is a nearest point of the event that has no shift."""
+def _unshifted(landed: Seen, shifts: Array, log_total: Array) -> Array:
+    """For each landing that is a nearest point with no shift, the share that it stands for."""
+    means, log_masses = half_spaces(landed)
     squares = (means**2).sum(1)[:, None] + (shifts**2).sum(1)[None] - 2 * means @ shifts.T
-    return (((z - means) ** 2).sum(1) < _SHIFT_RADIUS**2) & (squares.min(1) > 1)
+    left_out = (((landed.z - means) ** 2).sum(1) < _SHIFT_RADIUS**2) & (squares.min(1) > 1)
+    return jnp.where(left_out, _HELD_OUT * jnp.exp(jnp.minimum(log_masses - log_total, 0)), 0)
+
+
+def _judged(
+    target: Target, cover: Cover, last: Round, witnesses: Seen, shares: Array
+) -> tuple[Array, Array]:
+    """The blur and the flags, from points that stand for these `shares` of the answer."""
+    logs = target.log_ratio(witnesses) - jax.vmap(cover.log_ratio)(witnesses.z) - last.log_total
+    lost, unseen = (jnp.where(logs > math.log(w), shares, 0).sum() for w in thresholds.UNREACHED)
+    grain = jnp.where(last.weights.any(), jnp.exp(last.log_grain), 0)
+    unsafe = (unseen > thresholds.LOST_SHARE) | (grain > thresholds.COARSE_GRAIN)
+    return jnp.minimum(lost + grain, 1), last.flags | flag_if(unsafe, Status.HEAVY_TAIL)
 
 
 def _most_ellipsoids(dim: int, effort: Effort) -> int:
@@ -122,8 +135,7 @@ def search(seed: Array, target: Target, budget: int, components: int | None = No
         clusters, ends = cluster(target, chains, most), chains.seen.rows(-1)
         shifts = jnp.zeros((1, dim), dtype), jnp.zeros(1, dtype)
         if shifted := target.is_event and components is None:
-            means, log_masses = half_spaces(starts.last)
-            shifts = _shifts(means, log_masses)
+            shifts = _shifts(*half_spaces(starts.last))
         seed = derive(seed, "rounds")
         last = refine(seed, target, chains.seen, clusters, shifts, effort.rounds, effort.size)
         cover = weighed(last, may_stand_alone=components is None)
@@ -131,17 +143,6 @@ def search(seed: Array, target: Target, budget: int, components: int | None = No
         witnesses, shares = ends, jnp.exp(clusters.log_shares)
         if shifted:
             witnesses = jax.tree.map(lambda *a: jnp.concatenate(a), ends, starts.last)
-            own = _HELD_OUT * jnp.exp(jnp.minimum(log_masses - last.log_total, 0))
-            shares = jnp.append(
-                shares, jnp.where(_left_out(starts.last.z, means, shifts[0]), own, 0)
-            )
-        logs = target.log_ratio(witnesses) - jax.vmap(cover.log_ratio)(witnesses.z)
-        logs -= last.log_total
-        lost, unseen = (
-            jnp.where(logs > math.log(w), shares, 0).sum() for w in thresholds.UNREACHED
-        )
-    grain = jnp.where(last.weights.any(), jnp.exp(last.log_grain), 0)
-    unsafe = (unseen > thresholds.LOST_SHARE) | (grain > thresholds.COARSE_GRAIN)
-    flags = starts.flags | last.flags | flag_if(unsafe, Status.HEAVY_TAIL)
-    found = cover, last, jnp.minimum(lost + grain, 1), flags
-    return Found(*lax.stop_gradient(found), effort.spent)
+            shares = jnp.append(shares, _unshifted(starts.last, shifts[0], last.log_total))
+        blur, flags = _judged(target, cover, last, witnesses, shares)
+    return Found(*lax.stop_gradient((cover, last, blur, flags | starts.flags)), effort.spent)

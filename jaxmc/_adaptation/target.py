@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxmc._adaptation.frame import Frame
 from jaxmc._base.autodiff import safe_divide
-from jaxmc._base.bits import floor_power_of_two
+from jaxmc._base.bits import ceil_power_of_two, floor_power_of_two
 from jaxmc._base.columns import to_columns
 from jaxmc._base.module import PyTree
 from jaxmc._engine.random import uniforms
@@ -149,7 +149,7 @@ class Target(NamedTuple):
 
     def uniforms(self, seed: Array, number: Array, count: int) -> Array:
         """Batch `number` of a stream, shaped (count, 1 + d)."""
-        space, width = self.frame.space, 1 << (count - 1).bit_length()
+        space, width = self.frame.space, ceil_power_of_two(count)
         return uniforms(seed, space.dim, number, width, space.dtype)[:, :count].T
 
     def normals(self, seed: Array, number: Array, count: int) -> tuple[Array, Array]:

@@ -54,9 +54,7 @@ def train(
     """Adapt to `columns` over `iterations` rounds of `tickets` pairs of points."""
     space = kernel.space
     counts = even_grid(space.dim, max(tickets // 4, 1))
-    cells = math.prod(counts)
-
-    kept = min(tickets, _WITNESSES)
+    cells, kept = math.prod(counts), min(tickets, _WITNESSES)
 
     def tabulate(values: Array, batch: Batch) -> list[Array]:
         slot, weight, cell = batch.labels
@@ -64,6 +62,7 @@ def train(
         squares = (values**2).sum(0)
         stride, width = tickets // kept, squares.shape[-1]
         start = batch.number * width
+        # Tables are merged by the scale of their squares, so a witness's facts are times its own.
         assert batch.jacobian is not None
         facts = jnp.concatenate(
             [jnp.ones_like(batch.u[:1]), (batch.jacobian / weight)[None], batch.u]
