@@ -135,8 +135,10 @@ def run(options):
 
     def evidence():
         for name, p in chosen(problems.evidence):
-            own = measured(partial(ours, mc.evidence, p), KEYS, p.exact, 1)
-            yield from rows(name, {"jaxmc": own, "dynesty": nested(p)}, leads)
+            ways = {"jaxmc": measured(partial(ours, mc.evidence, p), KEYS, p.exact, 1)}
+            if name != "linear50" or options.only == name:  # It takes dynesty many minutes.
+                ways["dynesty"] = nested(p)
+            yield from rows(name, ways, leads)
 
     table("Rare events: relative errors", HEADER, rare())
     table("Evidence: errors of the logarithm", HEADER, evidence())

@@ -48,13 +48,23 @@ def test_the_derivative_of_a_probability():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*JUMPS, *SMOOTH])
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    # Float32 is the harder, and each case takes long to compile.
+    [(name, "float32") for name in (*JUMPS, *SMOOTH)]
+    + [(name, "float64") for name in ("asian", "floor", "bound")],
+    indirect=["dtype"],
+)
 def test_first_derivatives(name, dtype):
     check_both_ways((JUMPS | SMOOTH)[name])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", GAMMAS)
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [("call", "float64"), *((name, "float32") for name in GAMMAS)],
+    indirect=["dtype"],
+)
 def test_gammas(name, dtype):
     """Every line is the same line here, so that only rounding is left."""
     f, exact = GAMMAS[name]

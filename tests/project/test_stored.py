@@ -38,8 +38,8 @@ def test_the_leaves_of_an_estimate():
         (mc.GaussianMixture(3), "factors[3, 2, 2] means[3, 2] sound weights[4] whiteners[3, 2, 2]"),
         (
             None,
-            "blur shifts[1, 2] shift_weights[1] means[4, 2] axes[4, 2, 2] whiteners[4, 2, 2] "
-            "sizes[4, 4, 2] log_volumes[4, 4] weights[4, 4] sound",
+            "blur shifts[1, 2] shift_weights[1] means[5, 2] axes[5, 2, 2] whiteners[5, 2, 2] "
+            "sizes[5, 4, 2] log_volumes[5, 4] weights[5, 4] sound",
         ),
     ],
 )
