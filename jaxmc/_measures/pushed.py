@@ -74,8 +74,8 @@ class Pushed(Distribution):
         draw, grain = self.base._from_normals(z)
         return Placed(draw._replace(x=self.map.forward(draw.x)), grain)
 
-    def _to_normals(self, y: Array) -> Array:
-        return self.base._to_normals(self._origin(y)[0])
+    def _to_normals(self, x: Array) -> Array:
+        return self.base._to_normals(self._origin(x)[0])
 
     def _typical(self) -> Array:
         return self.map.forward(self.base._typical())
