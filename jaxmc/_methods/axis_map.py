@@ -19,6 +19,8 @@ from jaxmc._engine.random import inside
 from jaxmc._engine.space import Space
 from jaxmc._measures.bins import even_edges
 
+_FARTHEST = 6.5  # Standard deviations. Beyond them, float64 hardly resolves a bin.
+
 
 class Mapped(Layout):
     """Another layout's points, sent through the map with these `edges`.
@@ -53,14 +55,15 @@ class Mapped(Layout):
 
 
 def first_edges(space: Space, bins: int) -> Array:
-    """The map to start from. On an unbounded measure it reaches into the tails, as a wider normal
-    would: training can give up a region, but never finds one that its first round did not.
+    """The map to start from. On an unbounded measure it reaches into the tails.
+
+    Training can give up a region, but never finds one that its first round did not. In float32,
+    bins that far out hold too few floats, and mislead the error bar.
     """
-    if space.bounded:
+    if space.bounded or space.dtype != np.float64:
         return even_edges(space, bins)
     z = special.ndtri(np.arange(bins + 1) / bins)
-    farthest = 6.5 if space.dtype == np.float64 else 4.2  # Where floats still resolve a bin.
-    spread = min(math.exp(min(2 / space.dim, 1)), max(farthest / max(z[-2], 1), 1))
+    spread = min(math.exp(min(2 / space.dim, 1)), _FARTHEST / max(z[-2], 1))
     return jnp.broadcast_to(special.ndtr(spread * z).astype(space.dtype), (space.dim, bins + 1))
 
 
