@@ -107,9 +107,10 @@ class Frame(Module):
 
         Were the sample to follow them, the derivative of a sharp likelihood would be mostly noise.
         """
-        measure, point = self.measure._lumped(), lax.stop_gradient(self).at(z)
+        measure = self.measure._lumped()
         if not has_density(measure) or measure._space.atoms:
             return self.at(z)
+        point = lax.stop_gradient(self).at(z)
         x, log_jacobian = measure._motion().carry(point.x)
         log_density = measure._log_density(x).astype(z.dtype)
         change = motion(jnp.where(jnp.isfinite(log_density), log_density, 0))

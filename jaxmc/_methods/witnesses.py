@@ -21,7 +21,6 @@ LogSize = Callable[[Array], Array]
 
 CLIMB_COST, _CLIMBERS = 512, 32  # Evaluations, and the points that share them.
 _STRIDE = 0.2
-_SUMMIT = 1.0  # The top of a peak is higher than its samples by about this logarithm.
 
 
 class Witnesses(NamedTuple):
@@ -60,12 +59,13 @@ class Witnesses(NamedTuple):
         starved = jnp.where(reach.reshape(self.values.shape) > limit, self.values, 0)
         lost = starved.mean(1).max() > thresholds.LOST_SHARE * self.values[-1].mean()
         reach = jnp.where(self.jacobians.ravel() > thresholds.COMMON_WEIGHT, reach, -np.inf)
+        lost |= (reach > limit).any()
         if log_size is None:
-            return lost | (reach > limit).any()
+            return lost
         rows = lax.top_k(jnp.nan_to_num(2 * reach - heights, nan=-np.inf), _CLIMBERS)[1]
         u, heights = _climbed(seed, log_size, u[:, rows], heights[rows] + self.log_unit)
         summits = heights - self.log_unit + log_jacobian(edges, u)
-        return lost | (reach > limit).any() | (summits > limit + _SUMMIT).any()
+        return lost | (summits > limit + thresholds.SUMMIT).any()
 
 
 def log_size_of(kernel: Kernel, columns: slice) -> LogSize:

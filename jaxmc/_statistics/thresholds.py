@@ -60,6 +60,9 @@ LOST_ERRORS = 3.0
 """A map has lost a region if a point that its training saw there would now, alone, move the
 estimate by this many standard errors of independent draws."""
 
+SUMMIT = 1.0
+"""The log of a further factor for a point that has climbed: a peak's top is above its samples."""
+
 COMMON_WEIGHT = 0.1
 """A point of a map with more weight than this lies where even points come nearly as often."""
 
