@@ -7,6 +7,7 @@ from jaxmc._analysis.compare import compare
 from jaxmc._analysis.merge import merge
 from jaxmc._analysis.planning import confidence, error_bound, sample_size
 from jaxmc._analysis.running import running
+from jaxmc._auto.method import Auto
 from jaxmc._driver.controls import Controls
 from jaxmc._estimators.evidence import evidence
 from jaxmc._estimators.fit_proposal import fit_proposal
@@ -54,6 +55,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Antithetic",
+    "Auto",
     "Bernoulli",
     "Beta",
     "Binned",

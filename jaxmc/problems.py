@@ -25,9 +25,9 @@ from scipy import integrate, optimize, special, stats
 from jaxmc._base.checks import whole_number
 from jaxmc._measures.box import Box
 from jaxmc._measures.elementary import Cauchy, Uniform
-from jaxmc._measures.normal import Normal
+from jaxmc._measures.normal import MultivariateNormal, Normal
 
-__all__ = ["Problem", "classic", "evidence", "genz", "hard", "rare_events", "suite"]
+__all__ = ["Problem", "classic", "correlated", "evidence", "genz", "hard", "rare_events", "suite"]
 
 
 @dataclass(frozen=True)
@@ -108,6 +108,38 @@ def suite() -> dict[str, Problem]:
             lambda x: math.pi**4.5 * jnp.cos(jnp.sqrt((x**2).sum())),
             Normal([0.0] * 9, 0.5**0.5),
             keister,
+        ),
+    }
+
+
+def correlated() -> dict[str, Problem]:
+    """Three of many normal variates: two options, and the chance that all of 100 are positive.
+
+    The options are calls struck at the spot price of 100, over a year at 5% interest. The Asian one
+    is on the mean of 64 equally spaced prices with volatility 0.2. The basket is the mean of 30
+    assets with volatilities from 0.15 to 0.45 and correlation 0.3. Neither has a closed form:
+    `tools/reference_values.py` gives them to a relative 4e-8. The orthant has correlation 1/2.
+    """
+    volatility, discount = np.linspace(0.15, 0.45, 30), math.exp(-0.05)
+
+    def asian(z: Any) -> Any:
+        prices = 100 * jnp.exp(jnp.cumsum(0.03 / 64 + 0.2 / 8 * z))
+        return discount * jnp.maximum(prices.mean() - 100, 0)
+
+    def basket(x: Any) -> Any:
+        return discount * jnp.maximum(100 * jnp.exp(x).mean() - 100, 0)
+
+    def alike(dim: int, correlation: float) -> np.ndarray:
+        return correlation + (1 - correlation) * np.eye(dim)
+
+    returns = 0.05 - volatility**2 / 2, alike(30, 0.3) * np.outer(volatility, volatility)
+    return {
+        "asian64": Problem(asian, Normal([0.0] * 64, 1.0), 5.8368475),
+        "basket30": Problem(basket, MultivariateNormal(*(a.tolist() for a in returns)), 9.3622899),
+        "orthant100": Problem(
+            lambda x: (x > 0).all(),
+            MultivariateNormal([0.0] * 100, alike(100, 0.5).tolist()),
+            1 / 101,
         ),
     }
 

@@ -7,25 +7,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxmc._adaptation.chains import MOVES, run_chains
 from jaxmc._adaptation.clusters import cluster
 from jaxmc._adaptation.rounds import Round, refine, weighed
-from jaxmc._adaptation.spacing import far_apart
+from jaxmc._adaptation.shifts import distinct_shifts, unshifted
 from jaxmc._adaptation.starts import half_spaces, spread_starts
 from jaxmc._adaptation.target import Seen, Target
-from jaxmc._base.autodiff import safe_divide
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
-from jaxmc._measures.cover import SHIFTS_AT_ONCE, Cover
+from jaxmc._measures.cover import Cover
 from jaxmc._statistics import thresholds
 from jaxmc._statistics.status import FAULTS, Status, flag_if
 
 LEAST_BUDGET, MOST_BUDGET = 64, 2**18
-_HELD_OUT = 8  # One start in so many, to show whether more would have found more regions.
-_SHIFT_RADIUS = 0.5  # A shift serves a half-space whose nearest point is this near to it.
 
 
 class Effort(NamedTuple):
@@ -87,27 +83,6 @@ class Found(NamedTuple):
         return self.flags & FAULTS == 0
 
 
-def _shifts(means: Array, log_masses: Array) -> tuple[Array, Array]:
-    """The origin and one mean for each distinct half-space; and their shares, less the origin's."""
-    count, dim = means.shape
-    most = SHIFTS_AT_ONCE * -(-min(max(64, 3 * dim), count) // SHIFTS_AT_ONCE) - 1
-    rank = jnp.where(np.arange(count) // 2 % _HELD_OUT > 0, log_masses, -np.inf)
-    rows, chosen, _ = far_apart(means, rank, most, _SHIFT_RADIUS, by_rank=True)
-    masses = jnp.where(
-        np.arange(most, dtype=np.int32) < chosen, jnp.exp(rank[rows] - rank.max()), 0
-    )
-    shares = sum(part * safe_divide(m, m.sum()) for part, m in ((0.7, masses), (0.3, masses**0.5)))
-    return jnp.pad(means[rows], [(1, 0), (0, 0)]), jnp.pad(shares, (1, 0))
-
-
-def _unshifted(landed: Seen, shifts: Array, log_total: Array) -> Array:
-    """For each landing that is a nearest point with no shift, the share that it stands for."""
-    means, log_masses = half_spaces(landed)
-    squares = (means**2).sum(1)[:, None] + (shifts**2).sum(1)[None] - 2 * means @ shifts.T
-    left_out = (((landed.z - means) ** 2).sum(1) < _SHIFT_RADIUS**2) & (squares.min(1) > 1)
-    return jnp.where(left_out, _HELD_OUT * jnp.exp(jnp.minimum(log_masses - log_total, 0)), 0)
-
-
 def _judged(
     target: Target, cover: Cover, last: Round, witnesses: Seen, shares: Array
 ) -> tuple[Array, Array]:
@@ -135,7 +110,7 @@ def search(seed: Array, target: Target, budget: int, components: int | None = No
         clusters, ends = cluster(target, chains, most), chains.seen.rows(-1)
         shifts = jnp.zeros((1, dim), dtype), jnp.zeros(1, dtype)
         if shifted := target.is_event and components is None:
-            shifts = _shifts(*half_spaces(starts.last))
+            shifts = distinct_shifts(*half_spaces(starts.last))
         seed = derive(seed, "rounds")
         last = refine(seed, target, chains.seen, clusters, shifts, effort.rounds, effort.size)
         cover = weighed(last, may_stand_alone=components is None)
@@ -143,6 +118,6 @@ def search(seed: Array, target: Target, budget: int, components: int | None = No
         witnesses, shares = ends, jnp.exp(clusters.log_shares)
         if shifted:
             witnesses = jax.tree.map(lambda *a: jnp.concatenate(a), ends, starts.last)
-            shares = jnp.append(shares, _unshifted(starts.last, shifts[0], last.log_total))
+            shares = jnp.append(shares, unshifted(starts.last, shifts[0], last.log_total))
         blur, flags = _judged(target, cover, last, witnesses, shares)
     return Found(*lax.stop_gradient((cover, last, blur, flags | starts.flags)), effort.spent)

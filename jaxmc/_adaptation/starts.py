@@ -28,7 +28,8 @@ class Starts(NamedTuple):
     flags: Array
 
 
-def _length_and_way(slope: Array) -> tuple[Array, Array]:
+def length_and_way(slope: Array) -> tuple[Array, Array]:
+    """The length of each row, and its direction, at any scale."""
     peak = jnp.abs(slope).max(1, keepdims=True)
     length = jnp.linalg.norm(safe_divide(slope, peak), axis=1, keepdims=True)
     return (peak * length)[:, 0], safe_divide(safe_divide(slope, peak), length)
@@ -40,7 +41,7 @@ def _toward_boundary(seen: Seen, anchor: Array, pull: Array) -> Array:
     It is Newton's step across the boundary, and a share `pull` of the way along it (Hasofer and
     Lind, 1974; Rackwitz and Fiessler, 1978).
     """
-    (length, way), offset = _length_and_way(seen.slope), anchor - seen.z
+    (length, way), offset = length_and_way(seen.slope), anchor - seen.z
     across = jnp.clip(_OVERSHOOT - safe_divide(seen.height, length), -_STRIDE, _STRIDE)
     along = offset - way * (way * offset).sum(1, keepdims=True)
     return seen.z + across[:, None] * way + pull * along
@@ -60,7 +61,7 @@ def spread_starts(seed: Array, target: Target, count: int, steps: int) -> Starts
 
     def step(state: Any, turn: Array) -> tuple[Any, None]:
         starts, now, stride = state
-        best, (length, way) = starts.last, _length_and_way(now.slope)
+        best, (length, way) = starts.last, length_and_way(now.slope)
         fresh = target.normals(seed, turn, count)[1] * spreads[:, None]
         if target.is_event:
             anchor = jnp.where(wide[:, None], 0, starts.first.z)
@@ -97,7 +98,7 @@ def half_spaces(landed: Seen) -> tuple[Array, Array]:
 
     The mass is −inf for one that is not on the boundary of the event.
     """
-    length, way = _length_and_way(landed.slope)
+    length, way = length_and_way(landed.slope)
     depth = landed.height / length
     distance = (way * landed.z).sum(1) - depth
     on_boundary = (landed.height > 0) & (depth < _NEAR)

@@ -113,7 +113,7 @@ def merge(*estimates: Estimate) -> Estimate:
 
     Runs count by their evaluations. Weighing them by their own error bars would be biased, since
     a run that misses a peak looks both low and precise. A flag in any run stays set, except that
-    `NO_SIGNAL` needs it in all.
+    `NO_SIGNAL` needs it in all. The result has no `diagnostics.choice`.
 
     Runs that agree in every bit, more often than chance allows, make the result `INVALID`. An
     estimate does not record its key, so one key at two values of `n` goes unseen.
@@ -126,9 +126,10 @@ def merge(*estimates: Estimate) -> Estimate:
     """
     if not estimates or not all(isinstance(estimate, Estimate) for estimate in estimates):
         raise TypeError("merge takes one or more Estimates. For a list, write merge(*estimates).")
-    if len(set(map(form_of, estimates))) > 1:
+    runs = [e._replace(diagnostics=replace(e.diagnostics, choice=None)) for e in estimates]
+    if len(set(map(form_of, runs))) > 1:
         raise ValueError(
             "merge needs estimates of one quantity by one kind of estimator; these differ in "
             "structure, shape or precision."
         )
-    return opened(_merge(_packed(stacked(estimates))))
+    return opened(_merge(_packed(stacked(runs))))

@@ -124,7 +124,7 @@ def draw_line(
     u: Array,
     data: Array,
     spread: Array | float = 1.0,
-    anchored: bool = False,
+    anchored: Array | bool = False,
 ) -> Line:
     """The line that the uniforms `u` stand for, at `spread` times its distance from the centre.
 
@@ -148,7 +148,7 @@ def draw_line(
         strict=pick(field.strict(), which),
         deep=aim.deep,
         several=field.has_lattices,
-        coins=(spare if anchored or field.guide is not None else normal_cdf(own), goal),
+        coins=(jnp.where(field.guide is not None or anchored, spare, normal_cdf(own)), goal),
         tolerance=margin / 4,
         slope=pick(aim.slopes, which),
     )

@@ -18,9 +18,9 @@ from jaxmc._engine.random import as_key
 from jaxmc._engine.space import Space
 from jaxmc._measures.cover import Cover
 from jaxmc._measures.probit import normal_cdf, standard_quantile
-from jaxmc._program.code import Step
 from jaxmc._program.interpreter import PLAIN, Interpreter
 from jaxmc._program.levels import Level, recorded_run
+from jaxmc._program.normals import given_normals
 from jaxmc._program.program import Program
 from jaxmc._program.rewrites import portable_interpreter
 from jaxmc._program.searching import SEARCHING
@@ -32,29 +32,9 @@ from jaxmc._program.widening import widened
 Theta = list[Array]
 Integrand = Callable[[Theta, Array, Any], Array]  # From parameters, uniforms and a key to columns.
 
-_MOVES = ("reshape", "slice", "dynamic_slice", "gather", "squeeze", "transpose", "broadcast_in_dim")
-
-
-def _is_quantile(step: Step) -> bool:
-    inner = step.bodies[0].steps if step.name == "custom_jvp_call" else ()
-    return len(inner) == 1 and inner[0].params.get("name") == "standard_quantile"
-
-
 def _from_normals(program: Program, theta: Theta, z: Array, data: Array) -> Array:
-    """`program` at Φ(z). A normal draw gets `z` itself, which is faster and keeps the far tails."""
     u = normal_cdf(z)
-    normals = {id(u): (u, z)}
-
-    def watch(number: int, rule: Any, step: Step, bodies: Any, operands: Any) -> Sequence[Any]:
-        known = normals.get(id(operands[0])) if operands else None
-        if known and _is_quantile(step):
-            return [known[1]]
-        results = rule(step, bodies, operands)
-        if known and step.name in _MOVES:
-            normals[id(results[0])] = results[0], rule(step, bodies, [known[1], *operands[1:]])[0]
-        return results
-
-    return jnp.asarray(SEARCHING.run(program.code, program.values, [*theta, u, data], watch)[0])
+    return program(theta, u, data, by=SEARCHING, watch=given_normals(u, z))
 
 
 def _traced(function: Callable[..., Any], theta: Theta, space: Space) -> Program:

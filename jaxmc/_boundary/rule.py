@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -124,9 +124,12 @@ class _Rule:
         """The boundary term along `moves`, for each column and lane."""
         start, reverses = {i: theta[i] for i in moves}, edges.field.reverses(theta)
 
+        design = setting.design
+        layout, anchored = design.lines or (design.layout, design.adapted)
+
         def means(changed: Moves) -> Array:
             def term(u: Array, key: Any) -> Term:
-                columns, level = edges.sample(theta, u, key, jumps_at, setting.design.adapted)
+                columns, level = edges.sample(theta, u, key, jumps_at, anchored)
                 if reverses:
                     return Term(columns * level(_with(theta, changed)))
                 # Reverse mode cannot go through a loop, but can through a gradient that is known.
@@ -135,7 +138,7 @@ class _Rule:
                 return Term(columns * sum(parts))
 
             kernel = Kernel(term, edges.field.sampled, setting.plan._replace(either_backend=True))
-            return lane_means(kernel, setting.design, setting.steps, setting.span)
+            return lane_means(kernel, replace(design, layout=layout), setting.steps, setting.span)
 
         return edges.if_active(lambda: jax.jvp(means, (start,), (moves,))[1], setting.means)
 

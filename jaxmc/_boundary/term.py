@@ -62,7 +62,7 @@ class Edges(NamedTuple):
         return jax.tree.map(lambda a: jnp.where(active, a, 0), result)
 
     def sample(
-        self, theta: Theta, u: Array, key: Any, jumps_at: Theta | None = None, adapted: bool = False
+        self, theta: Theta, u: Array, key: Any, jumps_at: Theta | None = None, adapted: Any = False
     ) -> tuple[Array, Callable[[Theta], Array]]:
         """Columns, and a function of the parameters: the term is the slope of their product.
 
@@ -79,11 +79,12 @@ class Edges(NamedTuple):
             return field.shifted(theta, aim.heading, aim.parting)
 
         theta, linear = parted(theta), jumps_at is not None
-        adapted = adapted and field.guide is None
+        adapted = field.guide is None and adapted
         line = draw_line(field, aim, theta, u, data, anchored=adapted)
         crossing = cross(field, aim, theta, line, data, jumps_at and parted(jumps_at))
         jump, factor = crossing.jump(linear), crossing.factor
-        factor = factor * crossing.near_root(either_side=linear) if adapted else factor
+        if adapted is not False:
+            factor *= jnp.where(adapted, crossing.near_root(either_side=linear), 1)
         columns = jump * (factor if linear else jnp.where(jump == 0, 0, factor))
 
         def level(theta: Theta) -> Array:

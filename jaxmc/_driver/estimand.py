@@ -42,6 +42,7 @@ class Estimand:
             law, with one uniform fewer. Its lines are then drawn through the cover's points.
         order: 1, or 2 if that is itself a derivative of the user's integrand.
         marks: Any doubts of the term's own about its derivative.
+        outline: The integrand's own term, if this one is a derivative of it.
         blur: A relative error of the term that no number of samples reduces.
     """
 
@@ -66,4 +67,5 @@ class Estimand:
     guide: Cover | None = None
     order: int = 1
     marks: Marks | None = None
+    outline: Callable[[Array, Any], Term] | None = None
     blur: Array | None = None

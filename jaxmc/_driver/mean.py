@@ -23,7 +23,7 @@ from jaxmc._engine.kernel import Kernel, Term, shapes_of
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
 from jaxmc._engine.run import Outcome, Run
-from jaxmc._methods.base import Method
+from jaxmc._methods.base import Hints, Method
 from jaxmc._methods.default import method_for
 from jaxmc._methods.plain import Plain
 from jaxmc._statistics import thresholds
@@ -73,7 +73,7 @@ def _fit_controls(
     if controls.coefficients is not None:
         given = controls._given(shapes_of(estimand.term, space).value, count, space.dtype)
         return found._replace(known=known, coefficients=lax.stop_gradient(given))
-    method = method._for_pilot()
+    method = method._for_pilot(space)
     n = _pilot_size(plan, estimand.cost, 10, max(32 + 8 * count, method._minimum(space)), 2**17)
     if n < count + 3:
         raise ValueError(
@@ -160,6 +160,7 @@ class _Verdict(Module):
         self.like = like.value if like.raw is None else like.raw
         self.accumulator, self.parts, self.eps = accumulator, kernel.parts, estimand.eps
         self.searched = estimand.space.searched
+        self.choice, self.tuning = design.choice, design.tuning
         self.found = found._replace(flags=found.flags | design.flags)
         self.valid, self.empty, self.blur = estimand.valid, estimand.empty, estimand.blur
         self.crowding, self.log_rounding = (
@@ -173,10 +174,11 @@ class _Verdict(Module):
     def __call__(self, moments: Moments, count: Count) -> Estimate:
         found, columns = self.found, Columns(self.like)
         eps = float(jnp.finfo(self.accumulator.dtype).eps)
-        how = max(self.eps, eps), self.crowding, self.jumps, self.searched
+        how = max(self.eps, eps), self.crowding, self.jumps, self.searched, self.tuning
         whole = read(moments, self.accumulator, *how)
         part = {name: whole.part(own.start, own.stop) for name, own in self.parts.items()}
         reading, extras, valid = part["value"], {}, self.valid
+        extras["choice"] = self.choice
         samples = ess = moments.steps * self.accumulator.lanes
         if "controls" in part:
             seen = part["raw"], part["controls"]
@@ -187,6 +189,8 @@ class _Verdict(Module):
         )
         if "noise" in part:
             reading = reading.floored(jnp.abs(part["noise"].value))
+        if self.tuning is not None:
+            reading = reading.doubted(*self.tuning.errors(samples, self.tuning.sizes))
         if self.blur is not None:
             reading = reading.floored(self.blur * jnp.abs(reading.value))
         if "weight" in part:
@@ -230,7 +234,7 @@ def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Outcome:
     kernel = Kernel(
         lambda u, key: _corrected(estimand.term(u, key), found, space.dtype), space, plan
     )
-    design = method._design(seed, budget, kernel)
+    design = method._design_with(seed, budget, kernel, Hints(estimand.jumps, estimand.outline))
     accumulator = Mean(*design.table, kernel.columns, space.dtype)
     verdict = _Verdict(estimand, found, kernel, design, accumulator)
 

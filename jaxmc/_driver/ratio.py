@@ -24,6 +24,7 @@ from jaxmc._engine.space import Space
 from jaxmc._measures.base import Facts, Measure
 from jaxmc._measures.foreign import read_distribution
 from jaxmc._measures.rejection import trace_log_target
+from jaxmc._methods.base import Hints
 from jaxmc._methods.default import method_for
 from jaxmc._program.flow import may_jump
 from jaxmc._program.program import Program, trace_integrand
@@ -81,9 +82,10 @@ class _Verdict(Module):
         self.accumulator, self.like = accumulator, like
         self.eps, self.valid = precision_of(like, accumulator.dtype), facts.valid & facts.normalized
         self.flags, self.crowding = design.flags | weights.flags, design.crowding * facts.crowding
+        self.choice, self.tuning = design.choice, design.tuning
 
     def __call__(self, state: Weighted, count: Count) -> Estimate:
-        how: Any = self.accumulator, self.eps, self.crowding, self.jumps, self.searched
+        how: Any = self.accumulator, self.eps, self.crowding, self.jumps, self.searched, self.tuning
         weights = read(state.moments, *how).part(-1)
         samples = state.moments.steps * self.accumulator.lanes
         ess, normalizer = effective_size(weights, samples), _as_logarithm(weights, state.shift)
@@ -97,7 +99,11 @@ class _Verdict(Module):
                 jax.eval_shape(lambda a: as_inexact(a, self.accumulator.dtype), self.like)
             )
             extras = {"log_normalizer": normalizer.value[0]}
-        reading = reading._replace(flags=reading.flags | flags)
+        if self.tuning is not None:
+            # What the weights leave out shifts their logarithm, and a ratio by that much of its spread.
+            sizes = 1.0 if self.like is None else reading.deviation
+            reading = reading.doubted(*(e[0] * sizes for e in self.tuning.errors(samples, 1.0)))
+        reading, extras["choice"] = reading._replace(flags=reading.flags | flags), self.choice
         plain = reading.deviation * lax.rsqrt(samples)
         return assemble(
             reading, columns, count, self.valid, ess, plain, self.like is None, **extras
@@ -109,7 +115,7 @@ def estimate_ratio(seed: Array, weights: Weights, f: Program | None, plan: Plan)
     term, space, budget = weights.term, weights.space, plan.n - weights.spent
     method, kernel = method_for(plan, space), Kernel(term, space, plan)
     method._check(space, budget)
-    design = method._design(seed, budget, kernel)
+    design = method._design_with(seed, budget, kernel, Hints(weights.jumps))
     accumulator = WeightedMean(*design.table, kernel.columns + 1, space.dtype)
     verdict = _Verdict(f, weights, design, accumulator)
 

@@ -96,7 +96,7 @@ def _plain_sums(
                 wanted = turn * devices + device
                 index = jnp.minimum(wanted, largest_in_batch(jnp.asarray(last, np.int32)) - 1)
                 points, valid = make_points(index), batching.steps_in(index)[1]
-                seen = Points(points.u, keys=points.keys)
+                seen = points.inputs
                 if valid is not None:
                     # Past the end, f sees a point it has seen: zero times a new NaN would be NaN.
                     seen = jax.tree.map(lambda a: jnp.where(valid[None, None], a, a[..., :1]), seen)

@@ -16,6 +16,8 @@ import jax
 from jax import Array
 
 from jaxmc._base.module import Module
+from jaxmc._statistics.choice import Choice
+from jaxmc._statistics.tuning import Tuning
 
 
 class Points(NamedTuple):
@@ -28,6 +30,7 @@ class Points(NamedTuple):
             diagnostics, where they would hide the integrand's own shape.
         keys: Data of one random key a point, shaped (2, lane, step), for samplers that need one.
         labels: Whatever a training accumulator needs to know about each point.
+        z: The normal variates of which `u` is Φ, if the layout works in those.
     """
 
     u: Array
@@ -35,6 +38,17 @@ class Points(NamedTuple):
     balance: Array | None = None
     keys: Array | None = None
     labels: Any = None
+    z: Array | None = None
+
+    @property
+    def places(self) -> Array:
+        """`z`, or else `u`."""
+        return self.u if self.z is None else self.z
+
+    @property
+    def inputs(self) -> Points:
+        """Only what a kernel reads."""
+        return Points(self.u, keys=self.keys, z=self.z)
 
 
 class Layout(Module):
@@ -48,9 +62,16 @@ class Layout(Module):
         raise NotImplementedError
 
 
+class Lines(NamedTuple):
+    """Points for the boundary term, and whether they are `anchored` where the integrand is."""
+
+    layout: Layout
+    anchored: Array | bool
+
+
 @partial(
     jax.tree_util.register_dataclass,
-    data_fields=["layout", "flags", "crowding"],
+    data_fields=["layout", "flags", "crowding", "choice", "tuning", "lines"],
     meta_fields=["lanes", "steps", "contrast", "period", "doubling", "adapted", "tilted", "spent"],
 )
 @dataclass(frozen=True)
@@ -70,6 +91,9 @@ class Design:
         flags: The `Status` bits that those evaluations raised.
         crowding: How many times more of the points can fall on one float of an axis than of even
             ones, once a map has moved them.
+        choice: What a pilot chose the layout from, if one did.
+        tuning: What the statistics must then know of the layout.
+        lines: What serves the boundary term, if the layout itself should not.
     """
 
     lanes: int
@@ -83,11 +107,14 @@ class Design:
     spent: int = 0
     flags: Array | int = 0
     crowding: Array | float = 1.0
+    choice: Choice | None = None
+    tuning: Tuning | None = None
+    lines: Lines | None = None
 
     @property
     def aligned(self) -> bool:
         """Whether its cells are fixed, so that all of them can miss a jump by the same amount."""
-        return not (self.tilted or self.adapted)
+        return self.tuning is not None or not (self.tilted or self.adapted)
 
     @property
     def table(self) -> tuple[int, int, tuple[float, ...] | None, bool]:

@@ -17,6 +17,7 @@ from jaxmc._engine.design import Points
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import as_key, key_like
 from jaxmc._engine.space import Space
+from jaxmc._program.normals import given_normals
 from jaxmc._program.program import Program
 from jaxmc._program.rewrites import interpreter_for, is_rewritten
 
@@ -105,15 +106,17 @@ class Kernel(Module):
             )
         by = interpreter_for(self.program.code, on_cpu=bool(on_cpu), differentiated=differentiated)
 
-        def one(u: Array, data: Array) -> Term:
-            term = self.program(u, data, by=by)
+        def one(u: Array, data: Array, z: Array | None) -> Term:
+            term = self.program(u, data, by=by, watch=None if z is None else given_normals(u, z))
             columns = to_columns([getattr(term, name) for name in _AVERAGED], self.space.dtype)
             return Term(columns, term.ok, log_weight=term.log_weight)
 
         shape = points.u.shape[1:]
         keys = jnp.zeros((2, *shape), np.uint32) if points.keys is None else points.keys
         if limit is None or limit >= math.prod(shape):
-            return jax.vmap(jax.vmap(one, -1, -1), -2, -2)(points.u, keys)
-        rows = tuple(a.reshape(len(a), math.prod(shape)).T for a in (points.u, keys))
+            return jax.vmap(jax.vmap(one, -1, -1), -2, -2)(points.u, keys, points.z)
+        rows = jax.tree.map(
+            lambda a: a.reshape(len(a), math.prod(shape)).T, (points.u, keys, points.z)
+        )
         flat = lax.map(lambda row: one(*row), rows, batch_size=limit)
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1).reshape(*a.shape[1:], *shape), flat)

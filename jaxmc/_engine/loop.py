@@ -37,7 +37,7 @@ def _evaluator(kernel: Kernel, design: Design, batching: Batching) -> Callable[[
 
     def partly(points: Points) -> Term:
         # The last batch is cut before evaluation, not after: n is a promise about f.
-        part = jax.tree.map(lambda a: a[..., :rest], Points(points.u, keys=points.keys))
+        part = jax.tree.map(lambda a: a[..., :rest], points.inputs)
         return jax.tree.map(
             lambda a: jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, width - rest)]), wholly(part)
         )

@@ -115,6 +115,7 @@ class Plan(Module):
         self, estimator: Callable[..., Any], *args: Any, differentiates: bool = False
     ) -> Any:
         """Compile and call `estimator(self, *args)`; see `staged`."""
+        differentiates = differentiates or getattr(self.method, "_differentiates", False)
         call = partial(
             staged, estimator, self, *args, mesh=self.mesh, differentiates=differentiates
         )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,20 @@ from jax import Array
 
 from jaxmc._base.bits import ceil_power_of_two
 from jaxmc._engine.design import Design, Layout, Points
-from jaxmc._engine.kernel import Kernel
+from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.space import Space
+
+
+class Hints(NamedTuple):
+    """What the driver knows of a term, beyond its kernel.
+
+    Attributes:
+        jumps: Whether it may be discontinuous.
+        outline: The integrand of which it is a derivative, if it is one.
+    """
+
+    jumps: bool
+    outline: Callable[[Array, Any], Term] | None = None
 
 
 class Method:
@@ -20,6 +33,7 @@ class Method:
 
     _max_dim: ClassVar[int] = 2**20
     _supplies_keys: ClassVar[bool] = False
+    _differentiates: ClassVar[bool] = False  # Whether its pilot takes the integrand's gradient.
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
@@ -27,6 +41,10 @@ class Method:
     def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
         """A design that spends at most `n` samples, its own making included."""
         raise NotImplementedError
+
+    def _design_with(self, seed: Array, n: int, kernel: Kernel, hints: Hints) -> Design:
+        """The same, for a method that has a use for `hints`."""
+        return self._design(seed, n, kernel)
 
     def _points(self, seed: Array, n: int, space: Space) -> Points:
         """Exactly `n` unweighted points, in one lane."""
@@ -39,7 +57,7 @@ class Method:
         """The smallest `n` that gives an error bar."""
         return 2
 
-    def _for_pilot(self) -> Method:
+    def _for_pilot(self, space: Space) -> Method:
         """The method that lays out points most like this one without adapting."""
         return self
 

@@ -9,9 +9,13 @@ from jaxmc._methods.plain import Plain
 from jaxmc._methods.sobol import Sobol
 
 
+def default_for(space: Space) -> Method:
+    """The method of `method=None`."""
+    return Plain() if space.keyed or space.dim > Sobol._max_dim else Sobol()
+
+
 def method_for(plan: Plan, space: Space) -> Method:
     """The method that `plan` asks for, or the default for `space`."""
-    plain = space.keyed or space.dim > Sobol._max_dim
-    method = check_method(plan.method) or (Plain() if plain else Sobol())
+    method = check_method(plan.method) or default_for(space)
     method._check(space)
     return method

@@ -16,7 +16,14 @@ from jaxmc._engine.space import Space
 from jaxmc._methods.base import Method, first_points
 from jaxmc._methods.tilt import Tilted
 
-_MAX_STEPS = 2**30
+MAX_STEPS = 2**30
+
+
+def fewest_lanes(n: int, kernel: Kernel) -> int:
+    """Fewer replicates are more accurate, but a t interval needs them to be nearly normal."""
+    if kernel.space.dim <= 2 or not kernel.space.bounded or kernel.plan.first_stage or n < 2**13:
+        return 32
+    return 8 if n >= 2**18 else 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,28 +49,15 @@ class Replicated(Method):
     def _minimum(self, space: Space) -> int:
         return self.replicates or 2
 
-    def _fewest_lanes(self, n: int, kernel: Kernel) -> int:
-        """Fewer replicates are more accurate, but a t interval needs them to be nearly normal."""
-        if self.replicates is not None:
-            return self.replicates
-        if (
-            kernel.space.dim <= 2
-            or not kernel.space.bounded
-            or kernel.plan.first_stage
-            or n < 2**13
-        ):
-            return 32
-        return 8 if n >= 2**18 else 16
-
     def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
         if kernel.plan.first_stage and not self._extensible:
             raise ValueError(
                 f"{self} cannot be cut short or extended, as a tolerance or a running estimate "
                 "needs. Use Sobol(), which is stratified on each axis at every stage."
             )
-        fewest = max(self._fewest_lanes(n, kernel), kernel.plan.replicates)
+        fewest = max(self.replicates or fewest_lanes(n, kernel), kernel.plan.replicates)
         # Whole powers of two are far more accurate than parts of them, so spare budget buys lanes.
-        steps = min(floor_power_of_two(n // fewest), _MAX_STEPS)
+        steps = min(floor_power_of_two(n // fewest), MAX_STEPS)
         lanes, space = n // steps, kernel.space
         layout = self._layout(seed, space, lanes, steps.bit_length() - 1)
         period = 1

@@ -77,6 +77,25 @@ class DigitalNet(Layout):
         return points
 
 
+def scrambled_net(seed: Array, space: Space, lanes: int, bits: int, jitter: bool) -> DigitalNet:
+    """So many independent scrambles of the first 2**`bits` Sobol points."""
+    word, size = word_type(space.dtype), 8 * np.dtype(space.dtype).itemsize
+    order = np.arange(bits, dtype=np.uint32)
+    # Adding earlier columns to later ones reorders each leading 2**k points. Without it the
+    # blocks of the tail diagnostic would be slabs of the first axis.
+    mixer = words(derive(seed, "order"), (bits,), np.float32) & (2**order - 1) | 2**order
+    plain = direction_numbers(space.dim)[:, None, :bits]
+    digits = set_bits(_combine(jnp.asarray(plain), set_bits(mixer, bits)[None]), _BITS)
+    random = words(derive(seed, "scramble"), (space.dim, lanes, bits + 1), space.dtype)
+    diagonal = (word(1) << (size - 1 - order).astype(word))[None, None]
+    triangle = random[..., 1:] & (diagonal - word(1)) | diagonal
+    columns = _combine(triangle[:, :, None], digits[:, None, :, ::-1][..., :bits])
+    # In few dimensions a linear scramble's error is nearly always tiny and now and then large,
+    # which no t interval describes. Jitter makes it normal, at the same variance.
+    salt = words(derive(seed, "jitter"), (space.dim, lanes), space.dtype)
+    return DigitalNet(columns, random[..., 0], salt if jitter else None)
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Sobol(Replicated):
     """Sobol points under a random linear scramble and shift (Matoušek, J. Complexity 14, 1998).
@@ -98,18 +117,4 @@ class Sobol(Replicated):
     _max_tilted = 4
 
     def _layout(self, seed: Array, space: Space, lanes: int, bits: int) -> Layout:
-        word, size = word_type(space.dtype), 8 * np.dtype(space.dtype).itemsize
-        order = np.arange(bits, dtype=np.uint32)
-        # Adding earlier columns to later ones reorders each leading 2**k points. Without it the
-        # blocks of the tail diagnostic would be slabs of the first axis.
-        mixer = words(derive(seed, "order"), (bits,), np.float32) & (2**order - 1) | 2**order
-        plain = direction_numbers(space.dim)[:, None, :bits]
-        digits = set_bits(_combine(jnp.asarray(plain), set_bits(mixer, bits)[None]), _BITS)
-        random = words(derive(seed, "scramble"), (space.dim, lanes, bits + 1), space.dtype)
-        diagonal = (word(1) << (size - 1 - order).astype(word))[None, None]
-        triangle = random[..., 1:] & (diagonal - word(1)) | diagonal
-        columns = _combine(triangle[:, :, None], digits[:, None, :, ::-1][..., :bits])
-        # In few dimensions a linear scramble's error is nearly always tiny and now and then large,
-        # which no t interval describes. Jitter makes it normal, at the same variance.
-        salt = words(derive(seed, "jitter"), (space.dim, lanes), space.dtype)
-        return DigitalNet(columns, random[..., 0], salt if space.dim <= 2 else None)
+        return scrambled_net(seed, space, lanes, bits, jitter=space.dim <= 2)

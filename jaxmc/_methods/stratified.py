@@ -98,7 +98,7 @@ class Stratified(Method):
     def _minimum(self, space: Space) -> int:
         return max(math.prod(self._counts(space.dim, 1)), 2) * self._per_cell
 
-    def _for_pilot(self) -> Method:
+    def _for_pilot(self, space: Space) -> Method:
         return replace(self, allocation="proportional")
 
     def _check(self, space: Space, n: int | None = None) -> None:

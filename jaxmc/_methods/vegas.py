@@ -133,7 +133,7 @@ class Vegas(Method):
     def _minimum(self, space: Space) -> int:
         return max(256, 0 if self.points is None else 2 * self.points._minimum(space))
 
-    def _for_pilot(self) -> Method:
+    def _for_pilot(self, space: Space) -> Method:
         return self.points or Stratified()
 
     def _columns(self, outputs: int) -> slice:
@@ -149,7 +149,7 @@ class Vegas(Method):
     def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
         columns = self._columns(kernel.parts["value"].stop)
         if not kernel.space.dim:
-            return self._for_pilot()._design(seed, n, kernel)
+            return self._for_pilot(kernel.space)._design(seed, n, kernel)
         budget = min(n, 64 * (kernel.plan.first_stage or n))
         iterations = 10 if self.points is None else 8
         tickets = min(floor_power_of_two(budget // 64), MAX_TICKETS)

@@ -18,7 +18,7 @@ from jaxmc._program.advice import advise
 from jaxmc._program.code import WATCHED, Code, read
 from jaxmc._program.flow import warn_of_fixed_keys
 from jaxmc._program.held import Held
-from jaxmc._program.interpreter import PLAIN, Interpreter
+from jaxmc._program.interpreter import PLAIN, Interpreter, Watch
 from jaxmc._program.scopes import USER, open_choices
 from jaxmc._program.signature import signature
 
@@ -82,7 +82,9 @@ class Program(Module):
         shapes = list(map(_described, self.code.outputs))
         return jax.tree.unflatten(self.static.structure, shapes)
 
-    def __call__(self, *inputs: PyTree, by: Interpreter = PLAIN) -> PyTree:
+    def __call__(
+        self, *inputs: PyTree, by: Interpreter = PLAIN, watch: Watch | None = None
+    ) -> PyTree:
         given = zip(jax.tree.leaves(inputs), self.code.inputs, strict=True)
         arrays = [
             leaf
@@ -90,7 +92,7 @@ class Program(Module):
             else lax.convert_element_type(leaf, aval.dtype)
             for leaf, aval in given
         ]
-        results = by.run(self.code, self.values, arrays)
+        results = by.run(self.code, self.values, arrays, watch)
         return jax.tree.unflatten(self.static.structure, map(jnp.asarray, results))
 
     def frozen(self) -> Program:

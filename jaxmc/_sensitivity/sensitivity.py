@@ -47,7 +47,10 @@ def _sensitivity(
     estimand = replace(
         flat, term=shaped(flat.term), missed=missed, across=across, valid=flat.valid & ~refused
     )
-    return estimate_mean(seed, replace(estimand, known=model.known_derivatives()), plan), refused
+    estimand = replace(
+        estimand, known=model.known_derivatives(), outline=model.integral_at(model.theta).term
+    )
+    return estimate_mean(seed, estimand, plan), refused
 
 
 def launch_sensitivity(

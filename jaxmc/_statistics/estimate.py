@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._base.module import Module, PyTree, is_array
+from jaxmc._statistics.choice import Choice
 from jaxmc._statistics.count import Count
 from jaxmc._statistics.display import MAX_ROWS, entries, html_table, text_table, with_error
 from jaxmc._statistics.status import EstimateError, explain
@@ -39,6 +40,7 @@ class Diagnostics:
         ess: Scalar. Effective sample size of the importance weights, (Σw)²/Σw².
         coefficients: The coefficients of any controls, with one more axis, last, for the controls.
         log_normalizer: Scalar. From `self_normalized`, the log of the target's integral.
+        choice: Under `Auto`, what it chose and why: print it, or read its `name` and `forecasts`.
     """
 
     flags: PyTree
@@ -52,6 +54,7 @@ class Diagnostics:
     ess: Array
     coefficients: PyTree = None
     log_normalizer: Array | None = None
+    choice: Choice | None = None
 
 
 class Estimate(Module):
@@ -148,4 +151,6 @@ class Estimate(Module):
         if not self._is_concrete() or not (rows := self._rows()):
             return None
         header = ["output", f"estimate from {np.max(self.n):,} evaluations"][-len(rows[0]) :]
-        return html_table([header, *rows], self._notes())
+        choice = self.diagnostics.choice
+        chosen = [choice.summary()] if choice is not None else []
+        return html_table([header, *rows], [*self._notes(), *chosen])

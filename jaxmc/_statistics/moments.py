@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.autodiff import safe_divide
 from jaxmc._base.bits import ceil_power_of_two, floor_power_of_two, word_type
 from jaxmc._statistics.accumulator import Accumulator, Batch
 
@@ -171,7 +170,7 @@ class Mean(Accumulator):
 
     def of_batch(self, batch: Batch) -> Any:
         """The state of `batch` alone."""
-        return self.summarize(self.values(None, batch), batch)
+        return self.summarize(None, batch)
 
     def _extremes(
         self, values: Array, batch: Batch, reduce: Callable[..., Array], none: float
@@ -183,8 +182,9 @@ class Mean(Accumulator):
         start = batch.number % (self.blocks // width) * width
         return lax.dynamic_update_slice_in_dim(blocks, values, start, axis=2)
 
-    def summarize(self, values: Array, batch: Batch) -> Moments:
-        """The moments of one batch, whose values are shaped (C, L, B)."""
+    def summarize(self, state: Any, batch: Batch) -> Moments:
+        """The moments of one batch, as it counts in `state`."""
+        values = self.values(state, batch)
 
         def total(terms: Array) -> Array:
             return batch.masked(terms.astype(self.dtype), 0.0).sum(-1)
@@ -213,10 +213,10 @@ class Mean(Accumulator):
             ok=batch.masked(jnp.asarray(batch.ok), True).all(),
         )
         if self.adapted:
-            assert batch.jacobian is not None
-            bare = safe_divide(values, batch.jacobian[None])
-            sides = [self._extremes(side, batch, jnp.max, -np.inf) for side in (bare, -bare)]
-            moments = moments._replace(bare=jnp.stack(sides))
+            bare = self.values(state, batch._replace(jacobian=None))
+            top = self._extremes(bare, batch, jnp.max, -np.inf)
+            bottom = self._extremes(bare, batch, jnp.min, np.inf)
+            moments = moments._replace(bare=jnp.stack([top, -bottom]))
         if (weights := self.contrast) is None:
             return moments
         deviation = contrast_of(weights, scaled - mean[..., None] - mean_error[..., None])

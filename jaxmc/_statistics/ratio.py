@@ -61,7 +61,7 @@ class WeightedMean(Mean):
         products = batch.masked(self.values(own, batch), 0.0)
         sums = products.sum((1, 2))
         own = own._replace(center=safe_divide(sums[:-1], sums[-1]))
-        moments = self.summarize(self.values(own, batch), batch)
+        moments = self.summarize(own, batch)
         hits = (products != 0).sum((1, 2)).astype(self.dtype)
         return own._replace(moments=moments._replace(hits=hits))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxmc._statistics import thresholds
 from jaxmc._statistics.moments import Mean, Moments
 from jaxmc._statistics.status import Status, flag_if
 from jaxmc._statistics.tails import Tail, fit_tail
+from jaxmc._statistics.tuning import Tuning
 
 
 class Reading(NamedTuple):
@@ -48,6 +50,11 @@ class Reading(NamedTuple):
         """The reading with a further rounding error, such as that of terms that cancelled."""
         rounding = self.rounding + lax.stop_gradient(rounding)
         return self._replace(rounding=rounding, stderr=jnp.maximum(self.stderr, rounding))
+
+
+    def doubted(self, rounding: Array, least: Array) -> Reading:
+        """The same, and with a standard error of at `least` so much, which more samples reduce."""
+        return self._replace(stderr=jnp.maximum(self.stderr, least)).floored(rounding)
 
 
 def _degrees_of_freedom(moments: Moments, accumulator: Mean, effective_count: Array) -> Array:
@@ -85,12 +92,13 @@ def read(
     eps: Any,
     crowding: Array | float = 1.0,
     jumps: Array | bool = False,
-    searched: bool = False,
+    searched: Array | bool = False,
+    tuning: Tuning | None = None,
 ) -> Reading:
     """Judge `moments`, whose columns have the relative precision `eps`; see `Design.crowding`.
 
     `jumps` says whether the values may have a jump that no pair of points straddles, and `searched`
-    whether their weights are those of a search.
+    whether their weights are those of a search. If a pilot chose the layout, `tuning` says what it is.
     """
     value = moments.average()
     sampling = safe_sqrt(accumulator.covariance(moments)[0]) * moments.scale
@@ -117,6 +125,10 @@ def read(
     effective_count = jnp.where(varies, jnp.fmin(effective_count, count), count)
     dof = _degrees_of_freedom(moments, accumulator, effective_count)
     tail, own = _tails(extremes, moments)
+    mapped: Array | bool = True
+    if tuning is not None:
+        mapped, searched = tuning.mapped, tuning.searched
+        own = jax.tree.map(partial(jnp.where, mapped), own, tail)
     errors = count * lax.stop_gradient(sampling) / scale
     notable = (
         reach
@@ -131,11 +143,9 @@ def read(
         narrow = dof < (
             thresholds.POLE_PAIRS_DOF if accumulator.paired else thresholds.POLE_LANES_DOF
         )
-        heavy = jnp.where(
-            own.heavy.any(0), heavy | narrow, heavy & (effective_count < thresholds.MAP_CARRIERS)
-        )
-    if searched:
-        heavy &= effective_count < thresholds.MAP_CARRIERS
+        bare = own.heavy.any(0) & mapped
+        heavy, searched = heavy | bare & narrow, searched | ~bare & mapped
+    heavy &= ~(searched & (effective_count >= thresholds.MAP_CARRIERS))
     few = effective_count < jnp.minimum(thresholds.FEW_CARRIERS, thresholds.SMALL_RUN_SHARE * count)
     if accumulator.paired or accumulator.contrast is None:
         # Even points leave the error to the few in the tail. If those fall short, so does the bar.

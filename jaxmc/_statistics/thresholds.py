@@ -169,6 +169,22 @@ second, a tenth could hide there, and `LOST_SHARE` applies."""
 COARSE_GRAIN = 0.05
 """If rounding moves more of the answer than this, any amount may lie beyond the last float."""
 
+# Auto
+
+PEAKED = 8.0
+"""A mixture is fitted if the integrand has a summit this many times its mean, or is zero on all but
+one in so many samples. Short of that, the fit's own unevenness outweighs what it saves."""
+
+STARVED = 64.0
+"""A way starves a point whose weighted value is this many times the mean. Even points gain little
+where they are so sparse, and a run may miss the place, so its variance joins the error bar."""
+
+FEW_HITS = 16.0
+"""A place is lost to a way if, holding the whole integral, it would get fewer samples than this."""
+
+POLE_DEPTH = 3.0
+"""What the last float before a face loses of a pole, over its own share: 2.3 for the power −0.7."""
+
 # The boundary term
 
 GRADUAL = 0.6

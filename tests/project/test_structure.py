@@ -22,6 +22,7 @@ LAYERS = [
     "_boundary",
     "_driver",
     "_adaptation",
+    "_auto",
     "_estimators",
     "_sensitivity",
     "_analysis",

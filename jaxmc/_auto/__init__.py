@@ -1,0 +1,1 @@
+"""`Auto`: a pilot that learns several ways of sampling, and races them."""

@@ -1,0 +1,47 @@
+"""The variance that each way would have in the main run, from that of its short blocks."""
+
+from __future__ import annotations
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxmc._auto import heats
+from jaxmc._auto.sums import mean, times
+from jaxmc._auto.trials import Trials
+
+DEBUG = []
+
+
+def _variances(trials: Trials, units: Array, means: Array) -> tuple[Array, Array, np.ndarray]:
+    """Each way's variance of one point; that of the means of ever longer blocks; their numbers.
+
+    A block of 2ᵏ consecutive points is itself a net or a lattice, with a shift of its own.
+    """
+    blocks = trials.by_way(trials.rounds.means[:, heats.VALUE] * units[..., None])
+    blocks = jnp.moveaxis(blocks.reshape(*blocks.shape[:3], heats.LANES, -1), 1, 3)
+    blocks = blocks.reshape(*blocks.shape[:2], -1)
+    total = blocks.shape[2]
+    counts = total >> np.arange((total // heats.LANES).bit_length())
+    pools = np.hstack([np.repeat(np.eye(c), total // c, 0) * c / total for c in counts])
+    gaps = times(blocks - blocks[..., :1], pools - 1 / total)
+    variances = times((gaps**2).mean(1), np.repeat(np.diag(1 / (counts - 1)), counts, 0))
+    single = trials.by_way((means[:, heats.SQUARE] - means[:, heats.VALUE] ** 2) * units**2)
+    return mean(single.reshape(len(single), -1)), variances, counts
+
+
+def forecast(trials: Trials, units: Array, means: Array, steps: int) -> Array:
+    """The relative variance of one replicate of so many `steps`, for each way."""
+    single, variances, counts = _variances(trials, units, means)
+    dtype, dof, lengths = single.dtype, (counts - 1) / 2, trials.size * trials.heats / counts
+    tiny = float(jnp.finfo(dtype).eps) ** 2
+    DEBUG and DEBUG[0].update(single=single, variances=variances, lengths=lengths)
+    weights = np.sqrt(dof) / np.sqrt(dof).sum()
+    bias, length = float((special.digamma(dof) - np.log(dof)) @ weights), np.log(lengths) @ weights
+    level = times(jnp.log(variances + tiny), weights) - bias
+    order = np.array([way.order for way in trials.ways], dtype)
+    rate = jnp.clip((jnp.log(jnp.maximum(single, tiny)) - level) / float(length), 1, order)
+    return jnp.exp(level - rate * float(math.log(steps) - length))

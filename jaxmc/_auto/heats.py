@@ -1,0 +1,65 @@
+"""One round of the pilot: evaluating its points, and what is kept of them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._auto.faces import grain_of
+from jaxmc._auto.sums import mean
+from jaxmc._base.autodiff import safe_divide
+from jaxmc._base.bits import floor_power_of_two
+from jaxmc._engine.design import Points
+from jaxmc._engine.kernel import Kernel
+
+LANES, BLOCKS = 2, 8  # Independent sets of points in a round, and the parts that each is summed in.
+VALUE, SIZE, SQUARE, GRAIN, NONFINITE, INVALID = range(6)
+_ROOM = 2**22  # Numbers in the largest array of an evaluation.
+_MOST_WITNESSES = 128
+
+
+class Heat(NamedTuple):
+    """What a round saw in each of C columns. An unnormalised weight is the first, if there is one.
+
+    Attributes:
+        log_unit: (C,), that of its weighted values.
+        means: (6, C, lanes · blocks), over consecutive parts of each lane: of the `VALUE`, its `SIZE`
+            and `SQUARE`, the size that lies on the last floats before a face, and two faults.
+        witnesses: A few of its points, in columns: their places, weighted values and weights.
+    """
+
+    log_unit: Array
+    means: Array
+    witnesses: Array
+
+
+def run_heat(kernel: Kernel, points: Points, on_normals: bool) -> tuple[Heat, Array]:
+    """What `points` show; and the size of each one's value over the mean, all columns alike."""
+    limit = kernel.plan.batch_size or floor_power_of_two(max(_ROOM // kernel.footprint, 1))
+    term = kernel(points.inputs, limit, kernel.plan.cpu_only or None)
+    values, shift = term.value[kernel.parts["value"]], 0.0
+    if term.log_weight is not None:
+        shift = jnp.where(jnp.isfinite(term.log_weight), term.log_weight, -np.inf).max()
+        shift = jnp.maximum(shift, float(jnp.finfo(values.dtype).min))
+        weight = jnp.exp(term.log_weight - shift)[None]
+        values = jnp.concatenate([weight, weight * values])
+    assert points.jacobian is not None
+    weights, places = points.jacobian.reshape(1, -1), points.places.reshape(len(points.u), -1)
+    values = values.reshape(len(values), -1) * weights
+    finite = jnp.isfinite(values)
+    values = jnp.where(finite, values, 0)
+    unit = mean(jnp.abs(values))[:, None]
+    values = safe_divide(values, unit)
+    sizes = jnp.abs(values)
+    grain = 0 * weights if on_normals else grain_of(points.u).reshape(1, -1)
+    invalid = jnp.broadcast_to(~jnp.asarray(term.ok).reshape(1, -1), finite.shape)
+    terms = [values, sizes, sizes**2, sizes * grain, ~finite, invalid]
+    terms = jnp.stack([each.astype(values.dtype) for each in terms])
+    means = mean(terms.reshape(*terms.shape[:2], LANES * BLOCKS, -1))
+    count = min(max(2**13 // len(values), 8), _MOST_WITNESSES)
+    witnesses = jnp.concatenate([a[:, :count] for a in (places, values, weights)])
+    heat = Heat(jnp.log(unit[:, 0]) + shift, means, witnesses)
+    return heat, sizes.mean(0) if term.log_weight is None else sizes[0]

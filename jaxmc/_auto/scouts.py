@@ -1,0 +1,160 @@
+"""The first look at an integrand: its program, its gradient, and where the starts of a search end."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._adaptation.frame import Frame
+from jaxmc._adaptation.rounds import DEFENCE
+from jaxmc._adaptation.shifts import distinct_shifts, unshifted
+from jaxmc._adaptation.spacing import far_apart
+from jaxmc._adaptation.starts import Starts, half_spaces, length_and_way, spread_starts
+from jaxmc._adaptation.target import Target
+from jaxmc._auto.blend import COMPONENTS, MAX_DIM, Blend
+from jaxmc._auto.rotation import Rotation
+from jaxmc._auto.shifted import Shifted
+from jaxmc._auto.sums import mean
+from jaxmc._base.autodiff import safe_divide
+from jaxmc._base.columns import to_columns
+from jaxmc._engine.kernel import Kernel, Term
+from jaxmc._measures.normal import LOG_ROOT_TWO_PI, Normal
+from jaxmc._measures.probit import normal_cdf
+from jaxmc._program.flow import unread_inputs
+from jaxmc._program.normals import given_normals
+from jaxmc._program.program import Program
+from jaxmc._program.support import level_behind
+from jaxmc._program.usage import pruned
+from jaxmc._statistics import thresholds
+
+_LAST_STEP = 2.0  # Widths, on each axis.
+
+
+class Ground(NamedTuple):
+    """What the scouts go over.
+
+    Attributes:
+        program: A function of the normal variates behind the uniforms.
+        kind: What it gives; see `Target`. It is the level behind the integrand, if there is one.
+        on_normals: Whether the measure takes those variates as they are, with their far tails.
+    """
+
+    program: Program
+    kind: str
+    on_normals: bool
+
+    @classmethod
+    def of(cls, kernel: Kernel, outline: Callable[[Array, Any], Term] | None) -> Ground:
+        """That of the kernel's term, or of the integrand that it is a derivative of."""
+        space, data = kernel.space, np.zeros(2, np.uint32)
+        program = (Kernel(outline, space, kernel.plan) if outline else kernel).program.frozen()
+        like, weighted = jax.ShapeDtypeStruct((space.dim,), space.dtype), program.like.log_weight
+
+        def height(u: Array, z: Array) -> Array:
+            term = program(u, data, watch=given_normals(u, z))
+            return to_columns(term.value if weighted is None else term.log_weight, space.dtype)
+
+        both = Program.of(height, like, like)
+        both = both.with_code(pruned(both.code))
+        on_normals = unread_inputs(both.code)[0]
+        level = Program.of(lambda z: level_behind(both, normal_cdf(z), z), like)
+        if weighted is None and level.like is not None:
+            return cls(level.with_code(pruned(level.code)), "level", on_normals)
+        whole = Program.of(lambda z: both(normal_cdf(z), z), like)
+        return cls(whole, "value" if weighted is None else "log", on_normals)
+
+
+class Sighting(NamedTuple):
+    """Places (dim, points), the log of the integrand there, and the share that each stands for.
+
+    With no `shares`, they were drawn from the measure. If `relative`, the logs are over the mean.
+    """
+
+    places: Array
+    logs: Array
+    shares: Array | None
+    relative: bool = False
+
+
+class Report(NamedTuple):
+    """What the scouts found.
+
+    Attributes:
+        dim, is_event, on_normals: Of the `Ground`.
+        rotation: Toward the gradients.
+        guess: A mixture on the places where they ended, if one can serve the measure.
+        peaked: Whether the measure seldom goes to those places.
+        sightings: Points that an estimate must not starve.
+        flags: The `Status` bits of the points that the measure itself drew.
+    """
+
+    dim: int
+    is_event: bool
+    on_normals: bool
+    rotation: Rotation | None
+    guess: Blend | Shifted | None
+    peaked: Array
+    sightings: list[Sighting]
+    flags: Array
+
+
+def _on_summits(target: Target, starts: Starts, bounded: bool) -> Blend:
+    """A normal on each distinct summit, as wide as the change of slope on the way up suggests."""
+    (first, last, _), dim = starts, target.frame.dim
+    gaps = jnp.stack([first.slope - last.slope, first.z - last.z])
+    bend, way = jnp.sqrt(mean(gaps**2))
+    widths = lax.rsqrt(1 + jnp.minimum(safe_divide(bend, way), 1e12))
+    # One of Newton's steps brings the stragglers up, or each would pass for a summit.
+    step = (last.slope - last.z) * widths[:, None]
+    z = last.z + widths[:, None] * jnp.clip(step, -_LAST_STEP, _LAST_STEP)
+    logs = last.height - dim * mean(last.z**2) / 2
+    masses = logs + dim * jnp.log(widths)
+    rank = jnp.where(masses > masses.max() - thresholds.JUNK - dim, logs, -np.inf)
+    rows, used, _ = far_apart(z, rank, COMPONENTS, 1 + math.sqrt(dim), True, widths)
+    z, widths = z[rows], jnp.broadcast_to(widths[rows, None], (COMPONENTS, dim))
+    if bounded:
+        return Blend(True, normal_cdf(z), widths * jnp.exp(-(z**2) / 2 - LOG_ROOT_TWO_PI), used)
+    return Blend(False, z, widths, used)
+
+
+def scout(seed: Array, ground: Ground, kernel: Kernel, count: int, steps: int) -> Report:
+    """Send out `count` scouts for so many `steps`, each an evaluation with its gradient."""
+    space, is_event = kernel.space, ground.kind == "level"
+    frame = Frame(Normal(np.zeros(space.dim, space.dtype), np.ones((), space.dtype)))
+    target = Target.of(ground.program, ground.kind, frame, kernel.plan.batch_size)
+    starts = spread_starts(seed, target, count, steps)
+    drawn, last = starts.first.rows(np.s_[::2]), starts.last
+    rotation = None
+    if is_event or not space.bounded:
+        rotation = Rotation.toward(length_and_way(starts.first.slope)[1])
+
+    def places(z: Array) -> Array:
+        return normal_cdf(z.T) if space.bounded else z.T
+
+    guess: Blend | Shifted | None = None
+    if is_event:
+        means, logs = half_spaces(last)
+        rarity = -jnp.maximum(logs.max(), -1e4)
+        peaked = (drawn.height > 0).astype(space.dtype).mean() < 1 / thresholds.PEAKED
+    else:
+        means, logs = last.z, target.log_density(last)
+        usual = jax.nn.logsumexp(drawn.height) - math.log(len(drawn.height))
+        peaked = last.height.max() > usual + math.log(thresholds.PEAKED)
+    if not is_event and space.dim <= MAX_DIM:
+        guess = _on_summits(target, starts, space.bounded)
+    elif rotation is not None:
+        means, shares = distinct_shifts(means, logs)
+        guess = Shifted(space.bounded, rotation, means, (1 - DEFENCE) * shares)
+    if is_event:
+        left_out = unshifted(last, means, -rarity)
+        sightings = [Sighting(places(last.z), jnp.full_like(logs, rarity), left_out, True)]
+    else:
+        summits = Sighting(places(last.z), last.height, jnp.full_like(logs, 1 / count))
+        sightings = [Sighting(places(drawn.z), drawn.height, None), summits]
+    return Report(space.dim, is_event, ground.on_normals, rotation, guess, peaked, sightings, starts.flags)

@@ -1,0 +1,63 @@
+"""Whether a way seldom goes where another, or a scout, found part of the integral.
+
+Its own points cannot show that. A way that has lost a peak looks the most precise of all.
+"""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._auto.scouts import Report, Sighting
+from jaxmc._auto.sums import times
+from jaxmc._auto.trials import Trials
+from jaxmc._statistics import thresholds
+
+
+def _raced(trials: Trials, units: Array, dim: int) -> Sighting:
+    """The witnesses of each way's first heat, end to end, with a row of logs for each column."""
+    seen, units = trials.by_way(trials.rounds.witnesses)[:, 0], trials.by_way(units)[:, 0]
+    places, sizes, weights = seen[:, :dim], jnp.abs(seen[:, dim:-1]) * units[..., None], seen[:, -1:]
+    own = places, jnp.log(sizes / weights), sizes / sizes.shape[2]
+    return Sighting(*(a.swapaxes(0, 1).reshape(a.shape[1], -1) for a in own))
+
+
+def _of_first_column(sighting: Sighting, log_totals: Array) -> Sighting:
+    places, logs, shares, relative = sighting
+    logs, first = logs if relative else logs - log_totals[0], np.arange(len(log_totals)) == 0
+    shares = jnp.exp(logs) / len(logs) if shares is None else shares
+    return Sighting(places, *(jnp.where(first[:, None], a[None], 0) for a in (logs, shares)))
+
+
+def _log_densities(trials: Trials, places: Array) -> Array:
+    found = {}
+    for role, warp in trials.warps.items():
+        settings = sorted({way.setting for way in trials.ways if way.role is role})
+        rows = jax.vmap(warp.log_density, (None, 0))(places, np.array(settings, places.dtype))
+        found |= {(role, setting): row for setting, row in zip(settings, rows, strict=True)}
+    return jnp.stack([found[way.role, way.setting] for way in trials.ways])
+
+
+def starvation(
+    trials: Trials, report: Report, units: Array, log_totals: Array, n: int
+) -> tuple[Array, Array, Array]:
+    """For each way and column: the share that it starves, its variance, and the share it loses.
+
+    Each set of witnesses gives an estimate of those, and the greatest stands.
+    """
+    raced = _raced(trials, units, report.dim)
+    scouted = [_of_first_column(own, log_totals) for own in report.sightings]
+    places, logs, shares = (jnp.hstack([own[i] for own in (raced, *scouted)]) for i in range(3))
+    counts = [trials.rounds.witnesses.shape[-1]] * len(trials.ways)
+    counts += [own.places.shape[1] for own in scouted]
+    ratios = jnp.exp(jnp.minimum(logs[None] - _log_densities(trials, places)[:, None], math.log(n)))
+    shares = jnp.minimum(shares, 1)[None]
+    limits = thresholds.STARVED, thresholds.STARVED, n / thresholds.FEW_HITS
+    pairs = zip(limits, (shares, shares * ratios, shares), strict=True)
+    terms = jnp.stack([jnp.where(ratios > limit, term, 0) for limit, term in pairs])
+    starved, variance, lost = times(terms, np.repeat(np.eye(len(counts)), counts, 0)).max(-1)
+    return jnp.minimum(starved, 1), variance, lost

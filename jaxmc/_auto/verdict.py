@@ -1,0 +1,102 @@
+"""From the rounds of the pilot to a forecast of each way's error, and so to a choice."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._auto import heats
+from jaxmc._auto.forecast import forecast
+from jaxmc._auto.scouts import Report
+from jaxmc._auto.starvation import starvation
+from jaxmc._auto.sums import mean
+from jaxmc._auto.trials import Trials
+from jaxmc._auto.ways import LATTICE, PERIODIC, Role, Way
+from jaxmc._measures.bins import crowding
+from jaxmc._statistics import thresholds
+from jaxmc._statistics.choice import Choice
+from jaxmc._statistics.status import Status, flag_if
+from jaxmc._statistics.tuning import Tuning
+
+
+class Verdict(NamedTuple):
+    """The choice, and what goes with it into the `Design`.
+
+    Attributes:
+        concentrated: Whether its points follow an integrand that the measure's own would miss.
+    """
+
+    choice: Choice
+    tuning: Tuning
+    crowding: Array
+    concentrated: Array
+    flags: Array
+
+
+def _log_totals(log_units: Array, squares: Array, size: int) -> Array:
+    """The log integral of each column's size: the most that any round vouches for."""
+    least = (log_units - 2 * jnp.sqrt(jnp.maximum(squares - 1, 0) / size)).max(0)
+    return jnp.where(least > -np.inf, least, 0)
+
+
+def _reaches_far(way: Way) -> bool:
+    return way.base == LATTICE or (way.role is Role.FADING and way.setting > 0)
+
+
+def _rounding(trials: Trials, grain: Array, faces: Array, dim: int) -> Array:
+    """For each way and column, the relative error that the precision leaves in it."""
+    eps, ways = float(jnp.finfo(grain.dtype).eps), trials.ways
+    roundings = {Role.MIXTURE: dim + 16.0, Role.FADING: 2.0}
+    own = np.array([[eps * roundings.get(way.role, 0)] for way in ways], grain.dtype)
+    # An integrand that is bounded near the faces has this much there, and loses none of it.
+    grain, faces = (jnp.maximum(share - 2 * dim * eps, 0) for share in (grain, faces[None]))
+    periodic = np.array([[way is PERIODIC] for way in ways])
+    return own + jnp.where(periodic, thresholds.POLE_DEPTH * faces, grain)
+
+
+def _faults(trials: Trials, means: Array) -> tuple[Array, Array]:
+    """Whether each way met a fault, and the flags that the estimate inherits.
+
+    A fit steers away from faults, so they must outlive it. One far out only rules out its way.
+    """
+    far = np.array(list(map(_reaches_far, trials.ways)))
+    owners = np.pad(np.repeat(np.eye(len(far)), trials.heats, 1), [(0, 0), (trials.fits, 1)])
+    inherited = np.append(far @ owners[:, :-1] == 0, 0)
+    owners[:, -1] = [own and way.role is Role.FADING for own, way in zip(far, trials.ways, strict=True)]
+    met = np.vstack([owners, inherited]).astype(means.dtype) @ mean(means[:, heats.NONFINITE :]) > 0
+    return met[:-1].any(1), flag_if(met[-1, 0], Status.NONFINITE) | flag_if(met[-1, 1], Status.INVALID)
+
+
+def judge(trials: Trials, report: Report, lanes: int, steps: int) -> Verdict:
+    """The best way for so many `lanes` of `steps`."""
+    ways, n, rounds = trials.ways, lanes * steps, trials.rounds
+    means, dtype = mean(rounds.means), rounds.means.dtype
+    raced = map(trials.by_way, (rounds.log_unit, means[:, heats.SQUARE]))
+    log_totals = _log_totals(*(a.reshape(-1, a.shape[-1]) for a in raced), trials.size)
+    units = jnp.exp(jnp.minimum(rounds.log_unit - log_totals[None], 20))
+    starved, variance, lost = starvation(trials, report, units, log_totals, n)
+    grain = trials.by_way(means[:, heats.GRAIN])[:, 0]
+    rounding = _rounding(trials, grain, units[-1], report.dim)
+    mapped, mixed = (np.array([w.role is role for w in ways]) for role in (Role.MAP, Role.MIXTURE))
+    crowded = jnp.where(mapped, crowding(trials.warps[Role.MAP].edges), 1)
+
+    unseen = jnp.minimum(starved**2, variance / n)
+    squares = forecast(trials, units, means, steps) / lanes + (rounding**2 + unseen).mean(1)
+    squares += (float(jnp.finfo(dtype).eps) * crowded) ** 2
+    faulty, flags = _faults(trials, means)
+    barred = (faulty | mixed & ~report.peaked) & (np.arange(len(ways)) > 0)
+    squares = jnp.where(barred | jnp.isnan(squares), np.inf, squares)
+    best = lax.argmin(squares * np.array([way.cost for way in ways], dtype), 0, np.int32)
+
+    each = jnp.stack([rounding, starved, variance, lost])
+    rounding, own, variance, lost = lax.dynamic_index_in_dim(each, best, 1, keepdims=False)
+    kind = (jnp.asarray(a)[best] for a in (mapped, mixed))
+    tuning = Tuning(*kind, jnp.exp(log_totals), rounding, own, variance)
+    unsafe = (lost > thresholds.LOST_SHARE) | (rounding > thresholds.COARSE_GRAIN)
+    concentrated = (tuning.mapped | tuning.searched) & (starved[0].max() > 0.5)
+    choice = Choice(tuple(way.name for way in ways), best, jnp.sqrt(squares))
+    flags |= report.flags | flag_if(unsafe.any(), Status.HEAVY_TAIL)
+    return Verdict(choice, tuning, crowded[best], concentrated, flags)

@@ -1,0 +1,128 @@
+"""The ways of sampling that compete, and the one layout that can be any of them."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._auto.warps import Warp
+from jaxmc._engine.design import Layout, Points
+from jaxmc._engine.random import inside
+from jaxmc._engine.space import Space
+from jaxmc._measures.probit import normal_cdf
+from jaxmc._methods.lattice import Lattice
+from jaxmc._methods.sobol import scrambled_net
+
+NET, LATTICE, TENT = range(3)  # Even points: Sobol's, a lattice, and a lattice that is folded.
+_MAX_PERIODIC = 8  # Dimensions. Each multiplies the mean square weight by 10/7.
+
+
+class Role(enum.IntEnum):
+    """The warps of one run."""
+
+    EVEN = 0
+    FADING = 1  # `Periodic` or `Turned`: it can go further out than the measure does.
+    MAP = 2
+    MIXTURE = 3
+    FACES = 4
+
+
+class Way(NamedTuple):
+    """One of the competitors.
+
+    Attributes:
+        name: What the user is told.
+        base: Its even points.
+        role, setting: Its warp.
+        cost: The factor by which its variance must be lower to pay for its time.
+        order: The highest power of its number of points by which its variance can fall.
+    """
+
+    name: str
+    base: int
+    role: Role
+    setting: float = 0.0
+    cost: float = 1.0
+    order: float = 3.0
+
+
+SOBOL = Way("Sobol points", NET, Role.EVEN)
+FOLDED = Way("a lattice", TENT, Role.EVEN, cost=1.01, order=4)
+PERIODIC = Way("a periodised lattice", LATTICE, Role.FADING, cost=1.2, order=6)
+TURNED = Way("rotated Sobol points", NET, Role.FADING, cost=1.5, order=2)
+WIDENED = Way("rotated and widened Sobol points", NET, Role.FADING, 0.8, cost=1.6)
+WIDE_LATTICE = Way("a rotated and widened lattice", LATTICE, Role.FADING, 3.0, cost=1.7, order=6)
+MAPPED = Way("a per-axis map on Sobol points", NET, Role.MAP, cost=2.0)
+MAPPED_LATTICE = Way("a per-axis map on a lattice", TENT, Role.MAP, cost=2.01, order=4)
+BLENDED = Way("a mixture fitted to the peaks", NET, Role.MIXTURE, cost=3.0, order=2)
+ONE_NORMAL = Way("a lattice on one wide normal", LATTICE, Role.MIXTURE, 1.0, cost=2.5, order=6)
+SHIFTED = Way("normals shifted to where a search ended", NET, Role.MIXTURE, cost=3.0, order=2)
+
+
+def competitors(space: Space, is_event: bool, mixtures: Sequence[Way]) -> tuple[Way, ...]:
+    """The ways that can serve. Where the integrand drops to zero, no lattice is of high order."""
+    if not space.bounded:
+        return SOBOL, TURNED, WIDENED, WIDE_LATTICE, MAPPED, *mixtures
+    if is_event:
+        return SOBOL, FOLDED, MAPPED, *mixtures
+    periodic = [PERIODIC] if space.dim <= _MAX_PERIODIC else []
+    return SOBOL, FOLDED, *periodic, MAPPED, MAPPED_LATTICE, *mixtures
+
+
+def recipes(ways: Sequence[Way], dtype: np.dtype) -> np.ndarray:
+    """A row for each way: its base, the place of its role among theirs, and its setting."""
+    roles = sorted({way.role for way in ways})
+    return np.array([(way.base, roles.index(way.role), way.setting) for way in ways], dtype)
+
+
+class Bases(Layout):
+    """The even points of all the ways, with one more axis, last, for a mixture to choose by."""
+
+    def __init__(self, seed: Array, space: Space, lanes: int, bits: int) -> None:
+        wider = space._replace(dim=space.dim + 1)
+        self.net = scrambled_net(seed, wider, lanes, bits, jitter=space.dim <= 2)
+        self.lattice = Lattice(tent=False)._layout(seed, wider, lanes, bits)
+
+    def uniforms(self, width: int) -> Callable[[Array, Array], Array]:
+        """From a recipe and a batch's number to its uniforms."""
+        net, lattice = self.net.batches(width), self.lattice.batches(width)
+
+        def shifted(base: Array, index: Array) -> Array:
+            u = lattice(index).u
+            return jnp.where(base == TENT, inside(2 * jnp.minimum(u, 1 - u)), u)
+
+        return lambda recipe, index: lax.cond(
+            recipe[0] == NET, lambda: net(index).u, lambda: shifted(recipe[0], index)
+        )
+
+
+def warped(warps: dict[Role, Warp], recipe: Array, v: Array) -> Points:
+    """The points that a `recipe` makes of the uniforms `v`. Only its own warp runs."""
+
+    def by(warp: Warp) -> tuple[Array, Array]:
+        rows = v.reshape(len(v), -1)
+        places, weights = warp(rows[:-1], rows[-1], recipe[2])
+        return places.reshape(-1, *v.shape[1:]), weights.reshape(v.shape[1:])
+
+    branches = [partial(by, warps[role]) for role in sorted(warps)]
+    places, weights = lax.switch(recipe[1].astype(np.int32), branches)
+    if warps[Role.EVEN].bounded:
+        return Points(places, weights)
+    return Points(normal_cdf(places), weights, z=places)
+
+
+class Chosen(Layout):
+    """The way that has this `recipe`. The choice is data, so one program serves them all."""
+
+    def __init__(self, bases: Bases, warps: dict[Role, Warp], recipe: Array) -> None:
+        self.bases, self.warps, self.recipe = bases, warps, recipe
+
+    def batches(self, width: int) -> Callable[[Array], Points]:
+        uniforms = self.bases.uniforms(width)
+        return lambda index: warped(self.warps, self.recipe, uniforms(self.recipe, index))

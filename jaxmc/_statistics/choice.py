@@ -1,0 +1,67 @@
+"""What `Auto` chose, and why."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmc._base.module import Module, is_array
+from jaxmc._statistics.display import Report
+
+
+class Choice(Report, Module):
+    """The ways of sampling that a pilot weighed, and the one that it took. It prints as a table.
+
+    Attributes:
+        ways: Their names. The first is that of `method=None`.
+        index: The number of the one that was taken.
+        forecasts: The standard error that the pilot expected of each, over the integral of |f|;
+            infinite for one that it ruled out. They are rough, and only rank the ways.
+        reason: Why there was no pilot, if there was none.
+    """
+
+    _static = ("ways", "reason")
+
+    def __init__(
+        self, ways: tuple[str, ...], index: Array, forecasts: Array, reason: str = ""
+    ) -> None:
+        self.ways, self.index, self.forecasts, self.reason = ways, index, forecasts, reason
+
+    @property
+    def name(self) -> str:
+        """The way that was taken; for a batch of estimates, the one that was taken most."""
+        return self._taken()[0][0]
+
+    def _taken(self) -> list[tuple[str, int]]:
+        return Counter(self.ways[i] for i in np.ravel(self.index)).most_common()
+
+    def _typical(self) -> np.ndarray:
+        return np.median(np.reshape(self.forecasts, (-1, len(self.ways))), 0)
+
+    def summary(self) -> str:
+        """One sentence."""
+        if self.reason:
+            return f"Auto took {self.name}, since {self.reason}."
+        if len(taken := self._taken()) > 1:
+            return f"Auto chose {'; '.join(f'{name} in {count} runs' for name, count in taken)}."
+        usual, own = map(float, self._typical()[[0, self.ways.index(self.name)]])
+        if self.name == self.ways[0]:
+            return f"Auto chose {self.name}: its pilot found nothing clearly better."
+        gain = f"{usual / own:.1e}" if usual > 1e4 * own else f"{float(f'{usual / own:.2g}'):g}"
+        return (
+            f"Auto chose {self.name}: its pilot expected {gain} times less error than from "
+            f"{self.ways[0]}."
+        )
+
+    def _table(self) -> tuple[list[list[str]], list[str]]:
+        leaves = self.index, self.forecasts
+        if not all(is_array(a) and not isinstance(a, jax.core.Tracer) for a in leaves):
+            return [[f"Choice(index={self.index})"]], []
+        if self.reason:
+            return [[self.summary()]], []
+        errors = (f"{error:.0e}" if error < np.inf else "ruled out" for error in self._typical())
+        rows = [list(row) for row in zip(self.ways, errors, strict=True)]
+        return [["way", "forecast of the relative error"], *rows], [self.summary()]
