@@ -32,6 +32,7 @@ METHODS = {
     "Lattice": mc.Lattice(),
     "Vegas": mc.Vegas(),
     "Vegas+Sobol": mc.Vegas(mc.Sobol()),
+    "Auto": mc.Auto(),
 }
 PEERS = {"vegas": peers.vegas_cold, "qmc_quad": peers.qmc_quad}
 SIZES = {"easy": (2**13, 2**16), "cured": (10**4,), "sharp": (10**4,), "hard": (10**4, 4 * 10**4)}

@@ -142,16 +142,17 @@ class Blend(Warp):
         factors = self.factors @ jnp.linalg.cholesky(spread, symmetrize_input=False)
         means, whiteners = self.means + (self.factors @ shift)[..., 0], jax.vmap(invert_factor)(factors)
         fit = self._replace(means=means, factors=factors, whiteners=whiteners)
-        used = jnp.where(caution > 0, fit._distinct(), self.used)
+        used = jnp.where(caution > 0, fit._distinct(masses.sum(1)), self.used)
         return fit._replace(used=used, ends=_ticketed(masses, used, caution))
 
-    def _distinct(self) -> Array:
-        """The number of normals up to the last that does not lie within an earlier one."""
+    def _distinct(self, masses: Array) -> Array:
+        """The number of normals up to the last that is not within an earlier, heavier one."""
         (count, dim), volumes = self.means.shape, self._log_volumes()
         gaps = self.whiteners @ (self.means.T[None] - self.means[..., None])
         within = row_sum(gaps.swapaxes(0, 1) ** 2) < 1 + 1.5 * dim
         # A spike on a slab has the same centre.
         within &= jnp.abs(volumes[:, None] - volumes[None]) < 0.7 * dim
         numbers = np.arange(count, dtype=np.int32)
-        own = ~(within & (numbers[:, None] < numbers[None])).any(0) & (numbers < self.used)
+        within &= (numbers[:, None] < numbers[None]) & (masses[:, None] >= masses[None])
+        own = ~(within & ~within.any(0)[:, None]).any(0) & (numbers < self.used)
         return jnp.where(own, numbers + 1, 0).max()

@@ -12,8 +12,12 @@ from scipy import special
 from jaxmc._auto import heats
 from jaxmc._auto.sums import mean, times
 from jaxmc._auto.trials import Trials
+from jaxmc._auto.ways import LATTICE
 
-DEBUG = []
+# The power by which a variance goes on falling is a + b × the power by which it has fallen so far.
+# That of a lattice on an integrand that fades out at the faces keeps rising. The figures are a
+# rounded regression on some forty integrands; a forecast is good to about three times the error.
+_RATES = {False: (0.9, 0.6), True: (0.2, 1.4)}
 
 
 def _variances(trials: Trials, units: Array, means: Array) -> tuple[Array, Array, np.ndarray]:
@@ -38,10 +42,9 @@ def forecast(trials: Trials, units: Array, means: Array, steps: int) -> Array:
     single, variances, counts = _variances(trials, units, means)
     dtype, dof, lengths = single.dtype, (counts - 1) / 2, trials.size * trials.heats / counts
     tiny = float(jnp.finfo(dtype).eps) ** 2
-    DEBUG and DEBUG[0].update(single=single, variances=variances, lengths=lengths)
     weights = np.sqrt(dof) / np.sqrt(dof).sum()
-    bias, length = float((special.digamma(dof) - np.log(dof)) @ weights), np.log(lengths) @ weights
+    bias, length = (float(a @ weights) for a in (special.digamma(dof) - np.log(dof), np.log(lengths)))
     level = times(jnp.log(variances + tiny), weights) - bias
-    order = np.array([way.order for way in trials.ways], dtype)
-    rate = jnp.clip((jnp.log(jnp.maximum(single, tiny)) - level) / float(length), 1, order)
-    return jnp.exp(level - rate * float(math.log(steps) - length))
+    so_far = jnp.maximum((jnp.log(jnp.maximum(single, tiny)) - level) / length, 0)
+    least, gain = np.array([_RATES[way.base == LATTICE] for way in trials.ways], dtype).T
+    return jnp.exp(level - (least + gain * so_far) * (math.log(steps) - length))

@@ -41,7 +41,6 @@ class Way(NamedTuple):
         base: Its even points.
         role, setting: Its warp.
         cost: The factor by which its variance must be lower to pay for its time.
-        order: The highest power of its number of points by which its variance can fall.
     """
 
     name: str
@@ -49,20 +48,19 @@ class Way(NamedTuple):
     role: Role
     setting: float = 0.0
     cost: float = 1.0
-    order: float = 3.0
 
 
 SOBOL = Way("Sobol points", NET, Role.EVEN)
-FOLDED = Way("a lattice", TENT, Role.EVEN, cost=1.01, order=4)
-PERIODIC = Way("a periodised lattice", LATTICE, Role.FADING, cost=1.2, order=6)
-TURNED = Way("rotated Sobol points", NET, Role.FADING, cost=1.5, order=2)
+FOLDED = Way("a lattice", TENT, Role.EVEN, cost=1.01)
+PERIODIC = Way("a periodised lattice", LATTICE, Role.FADING, cost=1.2)
+TURNED = Way("rotated Sobol points", NET, Role.FADING, cost=1.5)
 WIDENED = Way("rotated and widened Sobol points", NET, Role.FADING, 0.8, cost=1.6)
-WIDE_LATTICE = Way("a rotated and widened lattice", LATTICE, Role.FADING, 3.0, cost=1.7, order=6)
-MAPPED = Way("a per-axis map on Sobol points", NET, Role.MAP, cost=2.0)
-MAPPED_LATTICE = Way("a per-axis map on a lattice", TENT, Role.MAP, cost=2.01, order=4)
-BLENDED = Way("a mixture fitted to the peaks", NET, Role.MIXTURE, cost=3.0, order=2)
-ONE_NORMAL = Way("a lattice on one wide normal", LATTICE, Role.MIXTURE, 1.0, cost=2.5, order=6)
-SHIFTED = Way("normals shifted to where a search ended", NET, Role.MIXTURE, cost=3.0, order=2)
+WIDE_LATTICE = Way("a rotated and widened lattice", LATTICE, Role.FADING, 3.0, cost=1.7)
+MAPPED = Way("a per-axis map on Sobol points", NET, Role.MAP, cost=3.5)
+MAPPED_LATTICE = Way("a per-axis map on a lattice", TENT, Role.MAP, cost=3.6)
+BLENDED = Way("a mixture fitted to the peaks", NET, Role.MIXTURE, cost=5.0)
+ONE_NORMAL = Way("a lattice on one wide normal", LATTICE, Role.MIXTURE, 1.0, cost=4.0)
+SHIFTED = Way("normals shifted to where a search ended", NET, Role.MIXTURE, cost=5.0)
 
 
 def competitors(space: Space, is_event: bool, mixtures: Sequence[Way]) -> tuple[Way, ...]:
