@@ -7,37 +7,52 @@ import numpy as np
 from jax import Array
 
 from jaxmc._auto.rotation import Rotation
-from jaxmc._auto.sums import row_sum
+from jaxmc._auto.sums import row_sum, times
 from jaxmc._auto.warps import Warp
 from jaxmc._auto.ways import WIDE_LATTICE
 from jaxmc._measures.probit import standard_quantile
+from jaxmc._statistics import thresholds
 
-_FARTHEST = 13.0  # Standard deviations: those of a widened variate, once in ten billion.
+SIDES = np.array([0] * 5 + [1] * 3 + [2] * 8)  # For each block of the two lanes.
+_FARTHEST = 6.5  # Standard deviations: once in ten billion.
 _LEADING = 4  # Rotated axes. Later ones are hardly widened.
 
 
 class Faces(Warp):
-    """Moves one coordinate of each point as far out as a way with fading weights can.
+    """Moves one coordinate of each point as far out as any way can take it.
 
-    On the cube, a point's weight is then the share of the measure that the last float holds. Its
-    weighted value is about what is lost there, if the integrand has a pole.
+    On the cube that is to the least uniform, to eps, or to the last float below 1, in turn along
+    the `SIDES` of a round. With a `rotation` it is to the far tails of the leading axes.
     """
 
-    def __init__(self, rotation: Rotation | None) -> None:
-        self.bounded, self.rotation = rotation is None, rotation
+    def __init__(self, bounded: bool, rotation: Rotation | None) -> None:
+        self.bounded, self.rotation = bounded, rotation
 
     def __call__(self, v: Array, coins: Array, setting: Array) -> tuple[Array, Array]:
         (dim, count), info = v.shape, jnp.finfo(v.dtype)
-        turn, axes = np.arange(count) % 3, dim if self.bounded else min(dim, _LEADING)
-        moved = np.arange(dim)[:, None] == np.arange(count)[None] // 3 % axes
+        side, weights = np.repeat(SIDES, count // len(SIDES)), jnp.ones_like(coins)
+        axes = dim if self.rotation is None else min(dim, _LEADING)
+        moved = np.arange(dim)[:, None] == np.arange(count)[None] % axes
         if self.rotation is None:
-            ends = np.array([info.eps**2, info.epsneg, 1 - info.epsneg], v.dtype)[turn]
-            weights = np.where(turn > 0, 3 * dim * info.epsneg, 0).astype(v.dtype)
-            return jnp.where(moved, ends[None], v), jnp.asarray(weights)
-        ends = np.array([-_FARTHEST, _FARTHEST, _FARTHEST], v.dtype)[turn]
-        reach = self.rotation.widths(WIDE_LATTICE.setting) / 2
-        z = self.rotation.forth(jnp.where(moved, reach * ends[None], standard_quantile(v)))
-        return z, jnp.zeros_like(v[0])
+            ends = np.array([info.eps**2, info.epsneg, 1 - info.epsneg], v.dtype)[side]
+            u = jnp.where(moved, ends[None], v)
+            return u if self.bounded else standard_quantile(u), weights
+        ends = np.where(side == 2, _FARTHEST, -_FARTHEST).astype(v.dtype)[None]
+        ends = ends * self.rotation.widths(WIDE_LATTICE.setting)
+        return self.rotation.forth(jnp.where(moved, ends, standard_quantile(v))), weights
+
+
+def lost_at_faces(sizes: Array, dim: int, bounded: bool) -> Array:
+    """The share of each column that lies past the last floats, from the `sizes` of that round.
+
+    Floats are finer near 0, unless the measure rounds them. A pole then stops growing, and how far
+    it has grown by the least uniform tells where.
+    """
+    eps, sides = float(jnp.finfo(sizes.dtype).epsneg), np.eye(3)[SIDES]
+    least, low, high = dim * times(sizes, sides / sides.sum(0)).T
+    depth = jnp.clip(jnp.log(least + 2) / jnp.log(low + 2), 1, 2) if bounded else 2
+    # An integrand that is bounded near the faces has a few floats' worth there, and loses none.
+    return thresholds.POLE_DEPTH * jnp.maximum(eps**depth * least + eps * (high - 4 * dim), 0)
 
 
 def grain_of(u: Array) -> Array:

@@ -79,7 +79,7 @@ def _first_warps(space: Space, report: Report, size: int) -> dict[Role, Any]:
         Role.FADING: Periodic(True) if rotation is None else Turned(rotation),
         Role.MAP: Spline(axes, bins, space.dtype, mapped),
         Role.MIXTURE: report.guess,
-        Role.FACES: Faces(rotation),
+        Role.FACES: Faces(space.bounded, rotation if report.on_normals else None),
     }
 
 

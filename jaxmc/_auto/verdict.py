@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._auto import heats
+from jaxmc._auto.faces import lost_at_faces
 from jaxmc._auto.forecast import forecast
 from jaxmc._auto.scouts import Report
 from jaxmc._auto.starvation import starvation
@@ -20,6 +21,8 @@ from jaxmc._statistics import thresholds
 from jaxmc._statistics.choice import Choice
 from jaxmc._statistics.status import Status, flag_if
 from jaxmc._statistics.tuning import Tuning
+
+_MOST_LOG = 40.0  # Of a round's unit over the integral. Its square must fit in a float32.
 
 
 class Verdict(NamedTuple):
@@ -46,15 +49,20 @@ def _reaches_far(way: Way) -> bool:
     return way.base == LATTICE or (way.role is Role.FADING and way.setting > 0)
 
 
-def _rounding(trials: Trials, grain: Array, faces: Array, dim: int) -> Array:
+def _rounding(trials: Trials, report: Report, means: Array, units: Array) -> Array:
     """For each way and column, the relative error that the precision leaves in it."""
-    eps, ways = float(jnp.finfo(grain.dtype).eps), trials.ways
+    eps, ways, dim = float(jnp.finfo(means.dtype).eps), trials.ways, report.dim
     roundings = {Role.MIXTURE: dim + 16.0, Role.FADING: 2.0}
-    own = np.array([[eps * roundings.get(way.role, 0)] for way in ways], grain.dtype)
-    # An integrand that is bounded near the faces has this much there, and loses none of it.
-    grain, faces = (jnp.maximum(share - 2 * dim * eps, 0) for share in (grain, faces[None]))
+    own = np.array([[eps * roundings.get(way.role, 0)] for way in ways], means.dtype)
+    if report.on_normals:
+        return jnp.broadcast_to(own, (len(ways), units.shape[1]))
+    grain = jnp.maximum(trials.by_way(means[:, heats.GRAIN])[:, 0] - 2 * dim * eps, 0)
+    sizes = trials.rounds.means[-1, heats.SIZE] * units[-1][:, None]
+    faces = lost_at_faces(sizes, dim, trials.warps[Role.EVEN].bounded)[None]
+    # A way that goes to the faces has no tail left there, to warn of what it cuts off.
+    far = np.array([[_reaches_far(way) or way.role is Role.MIXTURE] for way in ways])
     periodic = np.array([[way is PERIODIC] for way in ways])
-    return own + jnp.where(periodic, thresholds.POLE_DEPTH * faces, grain)
+    return own + jnp.maximum(jnp.where(far, faces, 0), jnp.where(periodic, 0, grain))
 
 
 def _faults(trials: Trials, means: Array) -> tuple[Array, Array]:
@@ -76,10 +84,9 @@ def judge(trials: Trials, report: Report, lanes: int, steps: int) -> Verdict:
     means, dtype = mean(rounds.means), rounds.means.dtype
     raced = map(trials.by_way, (rounds.log_unit, means[:, heats.SQUARE]))
     log_totals = _log_totals(*(a.reshape(-1, a.shape[-1]) for a in raced), trials.size)
-    units = jnp.exp(jnp.minimum(rounds.log_unit - log_totals[None], 20))
+    units = jnp.exp(jnp.minimum(rounds.log_unit - log_totals[None], _MOST_LOG))
     starved, variance, lost = starvation(trials, report, units, log_totals, n)
-    grain = trials.by_way(means[:, heats.GRAIN])[:, 0]
-    rounding = _rounding(trials, grain, units[-1], report.dim)
+    rounding = _rounding(trials, report, means, units)
     mapped, mixed = (np.array([w.role is role for w in ways]) for role in (Role.MAP, Role.MIXTURE))
     crowded = jnp.where(mapped, crowding(trials.warps[Role.MAP].edges), 1)
 
