@@ -74,11 +74,18 @@ def log_jacobian(edges: Array, u: Array) -> Array:
     return jnp.log(jnp.take_along_axis(jnp.diff(edges), slot, 1) * bins).sum(0)
 
 
-def refine(edges: Array, squares: Array, damping: Array | float) -> Array:
-    """The edges after one step toward equal sums of squares, which are given by bin (Lepage)."""
+def _smoothed(sums: Array) -> Array:
+    padded = jnp.pad(sums, [(0, 0), (1, 1)], mode="edge")
+    return padded[:, :-2] + 6 * sums + padded[:, 2:]
+
+
+def refine(edges: Array, squares: Array, hits: Array, damping: Array | float) -> Array:
+    """The edges after one step toward equal mean squares in all bins (Lepage).
+
+    Near the best map, sums of `squares` differ mostly by the luck of each bin's `hits`.
+    """
     dim, bins = squares.shape
-    padded = jnp.pad(squares, [(0, 0), (1, 1)], mode="edge")
-    smooth = padded[:, :-2] + 6 * squares + padded[:, 2:]
+    smooth = safe_divide(_smoothed(squares), _smoothed(hits))
     total = smooth.sum(1, keepdims=True)
     share = jnp.clip(safe_divide(smooth, total), 1e-30, 1 - 1e-6)
     mass = ((1 - share) / -jnp.log(share)) ** damping

@@ -60,12 +60,14 @@ class Training(Accumulator):
         shapes: The shape of each table.
         tabulate: From scaled values (column, lane, step) and their batch to the tables.
         dtype: The working precision.
+        counts: How many of the tables, first among them, count points and so have no unit.
     """
 
     columns: slice
     shapes: list[tuple[int, ...]]
     tabulate: Callable[[Array, Batch], list[Array]]
     dtype: Any
+    counts: int = 0
 
     def empty(self) -> Tables:
         lowest = jnp.full((), jnp.finfo(self.dtype).min, self.dtype)
@@ -93,7 +95,10 @@ class Training(Accumulator):
     def merge(self, a: Tables, b: Tables) -> Tables:
         log_scale = jnp.maximum(a.log_scale, b.log_scale)
         first, second = (jnp.exp(2 * (side.log_scale - log_scale)) for side in (a, b))
-        sums = [x * first + y * second for x, y in zip(a.sums, b.sums, strict=True)]
+        sums = [
+            x + y if number < self.counts else x * first + y * second
+            for number, (x, y) in enumerate(zip(a.sums, b.sums, strict=True))
+        ]
         return Tables(log_scale, sums, a.flags | b.flags)
 
     def run(self, design: Design, kernel: Kernel) -> Tables:

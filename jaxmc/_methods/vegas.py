@@ -31,7 +31,8 @@ from jaxmc._statistics.status import Status, flag_if
 
 _BETA = 0.75  # Cells get samples in proportion to their standard deviation to this power.
 _EVEN_SHARE = 0.02
-_WITNESSES = 2**10  # Pairs.
+_WITNESSES, _LONG_ROUND = 2**10, 2**9  # Pairs.
+_ROUNDS = 12
 MAX_TICKETS = 2**17  # Pairs in an iteration. It caps the memory, and the cost of training.
 
 
@@ -53,7 +54,7 @@ def train(
 ) -> Trained:
     """Adapt to `columns` over `iterations` rounds of `tickets` pairs of points."""
     space = kernel.space
-    counts = even_grid(space.dim, max(tickets // 4, 1))
+    counts = even_grid(space.dim, max(tickets // 2, 1))
     cells, kept = math.prod(counts), min(tickets, _WITNESSES)
 
     def tabulate(values: Array, batch: Batch) -> list[Array]:
@@ -71,24 +72,27 @@ def train(
         each = jnp.where(start % stride == 0, each, 0)
         seen = jnp.zeros((space.dim + 2, 2, kept), squares.dtype)
         seen = lax.dynamic_update_slice_in_dim(seen, each, start // stride, 2)
-        return [tally(slot, squares, bins), cell_variances(values, batch, cell, cells), seen]
+        by_bin = [tally(slot, terms, bins) for terms in (weight, squares)]
+        return [*by_bin, cell_variances(values, batch, cell, cells), seen]
 
-    shapes = [(space.dim, bins), (cells,), (space.dim + 2, 2, kept)]
-    training = Training(columns, shapes, tabulate, space.dtype)
+    shapes = [(space.dim, bins), (space.dim, bins), (cells,), (space.dim + 2, 2, kept)]
+    training = Training(columns, shapes, tabulate, space.dtype, counts=1)
 
     def iterate(state: Any, step: Any) -> tuple[Any, Any]:
         (edges, variance, flags), (turn, damping) = state, step
         table = allocate(variance ** (_BETA / 2), tickets, _EVEN_SHARE)
         design = Cells(derive(seed, turn), space, counts, tickets, table).design(1)
         tables = training.run(replace(design, layout=Mapped(design.layout, edges)), kernel)
-        squares, seen, witnesses = tables.sums
+        hits, squares, seen, witnesses = tables.sums
         # A cell's variance rests on a pair or two, so earlier iterations keep a say.
         variance = 0.6 * variance + safe_divide(seen, seen.sum())
-        state = refine(edges, squares, damping), variance, flags | tables.flags
+        state = refine(edges, squares, hits, damping), variance, flags | tables.flags
         return state, (witnesses, tables.log_scale, squares[0].sum() / (2 * tickets))
 
     # Bold steps find a narrow peak soon, and gentle ones then average out the noise.
-    dampings = np.geomspace(1.5, 0.4, iterations).astype(space.dtype)
+    # Long rounds see enough to go gently from the start, which keeps more of several peaks.
+    ends = (1.2, 0.3) if tickets < _LONG_ROUND or iterations < _ROUNDS else (0.7, 0.5)
+    dampings = np.geomspace(*ends, iterations).astype(space.dtype)
     steps = np.arange(iterations, dtype=np.int32), dampings
     start: Any = first_edges(space, bins), jnp.zeros(cells, space.dtype), np.int32(0)
     (edges, variance, flags), (witnesses, log_scales, means) = lax.scan(iterate, start, steps)
@@ -99,7 +103,7 @@ def train(
 class Vegas(Method):
     """VEGAS+ (Lepage, J. Comput. Phys. 439, 2021), for peaks; `n` ≥ 256, up to 1,024 dimensions.
 
-    It trains on up to a third of `n` (and at most 2.7 million evaluations), freezes what it has
+    It trains on up to half of `n` (and at most 3.2 million evaluations), freezes what it has
     learnt, and estimates from fresh points, so it is unbiased. Gradients hold the map fixed.
 
     Args:
@@ -146,15 +150,23 @@ class Vegas(Method):
             )
         return slice(self.adapt_to, self.adapt_to + 1)
 
+    def _schedule(self, n: int, dim: int) -> tuple[int, int, int]:
+        """The pairs in a round of training, the rounds, and the bins on each axis."""
+        if self.points is not None:
+            tickets, rounds = min(floor_power_of_two(n // 64), MAX_TICKETS), 8
+        else:
+            tickets = min(floor_power_of_two(n // (4 * _ROUNDS)), MAX_TICKETS)
+            rounds = min(n // (4 * tickets), 16) if tickets <= 2 * _LONG_ROUND else _ROUNDS
+        # The outer bins of a peak leave a variance of about 1/bins. Each axis adds its own noise.
+        bins = min(2 * tickets // dim, tickets // 2, max(tickets // 4, 128), 1024)
+        return tickets, rounds, max(bins, 4)
+
     def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
         columns = self._columns(kernel.parts["value"].stop)
         if not kernel.space.dim:
             return self._for_pilot(kernel.space)._design(seed, n, kernel)
         budget = min(n, 64 * (kernel.plan.first_stage or n))
-        iterations = 10 if self.points is None else 8
-        tickets = min(floor_power_of_two(budget // 64), MAX_TICKETS)
-        # Fewer than 16 bins cannot follow a peak. Each axis adds the noise of its own bins.
-        bins = min(max(tickets // 32, min(tickets // (2 * kernel.space.dim), 16), 4), 1024)
+        tickets, iterations, bins = self._schedule(budget, kernel.space.dim)
         trained = train(derive(seed, "training"), kernel, columns, tickets, iterations, bins)
         # On an unbounded measure, uphill often leads out to where there is no mass.
         climbs = kernel.space.bounded and n >= 16 * CLIMB_COST
