@@ -66,7 +66,8 @@ class Blend(Warp):
         return jnp.diff(ends, prepend=ends.dtype.type(0)).reshape(-1, len(_SCALES)) / _TICKETS
 
     def _log_volumes(self) -> Array:
-        return sum(jnp.log(self.factors[:, i, i]) for i in range(self.means.shape[1]))
+        diagonal = np.eye(self.means.shape[1], dtype=bool)[None]
+        return jnp.log(jnp.where(diagonal, self.factors, 1)).sum((1, 2))
 
     def _offsets(self, ends: Array) -> Array:
         """The log of each size's weight over its volume."""
@@ -104,13 +105,13 @@ class Blend(Warp):
             own = self.means[number][:, None] + precise_matmul(self.factors[number], scaled)
             return jnp.where(owner[None] // len(_SCALES) == number, own, x)
 
-        x = lax.fori_loop(np.int32(0), used, offer, v if self.bounded else normals)
+        even = v if self.bounded else normals
+        x = lax.fori_loop(np.int32(0), used, offer, even)
         weights = 1 / self._density(x, setting)
-        if not self.bounded:
-            return x, weights
-        # A point outside the cube counts for nothing, and the integrand sees another in its stead.
-        weights = jnp.where(row_sum(jnp.abs(jnp.floor(x))) == 0, weights, 0)
-        return jnp.where(weights[None] > 0, inside(x), v), weights
+        if self.bounded:
+            x, weights = inside(x), jnp.where(row_sum(jnp.abs(jnp.floor(x))) == 0, weights, 0)
+        # Outside the cube, or where the weight underflows, the integrand sees a harmless point.
+        return jnp.where(weights[None] > 0, x, even), weights
 
     def refitted(self, x: Array, sizes: Array, caution: Array) -> Blend:
         """After one step of expectation-maximisation, on its own points and their weighted values.
@@ -140,7 +141,10 @@ class Blend(Warp):
         # A normal with no points stays as it is.
         spread, shift = jnp.where(count > 1, spread, eye), jnp.where(count > 1, shift, 0)
         factors = self.factors @ jnp.linalg.cholesky(spread, symmetrize_input=False)
-        means, whiteners = self.means + (self.factors @ shift)[..., 0], jax.vmap(invert_factor)(factors)
+        means, whiteners = (
+            self.means + (self.factors @ shift)[..., 0],
+            jax.vmap(invert_factor)(factors),
+        )
         fit = self._replace(means=means, factors=factors, whiteners=whiteners)
         used = jnp.where(caution > 0, fit._distinct(masses.sum(1)), self.used)
         return fit._replace(used=used, ends=_ticketed(masses, used, caution))

@@ -43,7 +43,9 @@ def forecast(trials: Trials, units: Array, means: Array, steps: int) -> Array:
     dtype, dof, lengths = single.dtype, (counts - 1) / 2, trials.size * trials.heats / counts
     tiny = float(jnp.finfo(dtype).eps) ** 2
     weights = np.sqrt(dof) / np.sqrt(dof).sum()
-    bias, length = (float(a @ weights) for a in (special.digamma(dof) - np.log(dof), np.log(lengths)))
+    bias, length = (
+        float(a @ weights) for a in (special.digamma(dof) - np.log(dof), np.log(lengths))
+    )
     level = times(jnp.log(variances + tiny), weights) - bias
     so_far = jnp.maximum((jnp.log(jnp.maximum(single, tiny)) - level) / length, 0)
     least, gain = np.array([_RATES[way.base == LATTICE] for way in trials.ways], dtype).T

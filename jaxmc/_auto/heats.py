@@ -16,7 +16,7 @@ from jaxmc._engine.design import Points
 from jaxmc._engine.kernel import Kernel
 
 LANES, BLOCKS = 2, 8  # Independent sets of points in a round, and the parts that each is summed in.
-VALUE, SIZE, SQUARE, GRAIN, NONFINITE, INVALID = range(6)
+VALUE, SIZE, SQUARE, GRAIN, HIT, NONFINITE, INVALID = range(7)
 _ROOM = 2**22  # Numbers in the largest array of an evaluation.
 _MOST_WITNESSES = 128
 
@@ -26,8 +26,9 @@ class Heat(NamedTuple):
 
     Attributes:
         log_unit: (C,), that of its weighted values.
-        means: (6, C, lanes · blocks), over consecutive parts of each lane: of the `VALUE`, its `SIZE`
-            and `SQUARE`, the size that lies on the last floats before a face, and two faults.
+        means: (7, C, lanes · blocks), over consecutive parts of each lane: of the `VALUE`, its `SIZE`
+            and `SQUARE`, the size that lies on the last floats before a face, the weight if
+            the value is not zero, and two faults.
         witnesses: A few of its points, in columns: their places, weighted values and weights.
     """
 
@@ -56,7 +57,15 @@ def run_heat(kernel: Kernel, points: Points, on_normals: bool) -> tuple[Heat, Ar
     sizes = jnp.abs(values)
     grain = 0 * weights if on_normals else grain_of(points.u).reshape(1, -1)
     invalid = jnp.broadcast_to(~jnp.asarray(term.ok).reshape(1, -1), finite.shape)
-    terms = [values, sizes, sizes**2, sizes * grain, ~finite, invalid]
+    terms = [
+        values,
+        sizes,
+        sizes**2,
+        sizes * grain,
+        jnp.where(sizes > 0, weights, 0),
+        ~finite,
+        invalid,
+    ]
     terms = jnp.stack([each.astype(values.dtype) for each in terms])
     means = mean(terms.reshape(*terms.shape[:2], LANES * BLOCKS, -1))
     count = min(max(2**13 // len(values), 8), _MOST_WITNESSES)

@@ -26,7 +26,7 @@ from jaxmc._methods.replicated import MAX_STEPS, fewest_lanes
 from jaxmc._statistics.choice import Choice
 
 _FEWEST, _MOST_OUTPUTS = 2**12, 2**12
-_SCOUT_STEPS, _MOST_SCOUTS = 16, 256
+_MOST_SCOUTS = 256
 _LARGEST_ROUND = 2**12
 
 
@@ -37,7 +37,9 @@ def _no_pilot(n: int, kernel: Kernel) -> str:
         "the measure draws from a key": space.keyed,
         "a search has placed the points already": space.searched,
         f"a pilot needs {_FEWEST:,} samples or more": n < _FEWEST,
-        f"a pilot serves 1 to {Lattice._max_dim - 1:,} dimensions": not 0 < space.dim < Lattice._max_dim,
+        f"a pilot serves 1 to {Lattice._max_dim - 1:,} dimensions": not 0
+        < space.dim
+        < Lattice._max_dim,
         f"a pilot serves up to {_MOST_OUTPUTS:,} outputs": outputs > _MOST_OUTPUTS,
     }
     return next((reason for reason, holds in reasons.items() if holds), "")
@@ -90,9 +92,11 @@ def _piloted(seed: Array, n: int, kernel: Kernel, hints: Hints) -> Design:
     # A run that may stop early is tuned for a length that it may well reach.
     usual = min(n, max(16 * (plan.first_stage or n), _FEWEST))
     budget, ground = _pilot_budget(usual), Ground.of(kernel, hints.outline)
-    scouts = min(budget // (12 * _SCOUT_STEPS) * 2, _MOST_SCOUTS)
-    report = scout(derive(seed, "scouts"), ground, kernel, scouts, _SCOUT_STEPS)
-    spent = scouts * _SCOUT_STEPS
+    # The regions of an event show themselves to scouts alone, so those get twice the share.
+    share, strides = (3, 24) if ground.kind == "level" else (6, 16)
+    scouts = min(budget // (2 * share * strides) * 2, _MOST_SCOUTS)
+    report = scout(derive(seed, "scouts"), ground, kernel, scouts, strides)
+    spent = scouts * strides
     # Where the integrand jumps, all ways converge alike, and a short race tells them apart.
     budget = min(budget, max(budget // 4, 2**15)) if ground.kind == "level" else budget
     size = min(floor_power_of_two((budget - spent) // 14), _LARGEST_ROUND)
@@ -113,6 +117,10 @@ def _piloted(seed: Array, n: int, kernel: Kernel, hints: Hints) -> Design:
     layout = Chosen(bases, trials.warps, table[verdict.choice.index])
     even = table[trials.ways.index(SOBOL if space.bounded else TURNED)]
     across = layout._replace(recipe=jnp.where(verdict.concentrated, layout.recipe, even))
-    learnt: Any = {name: getattr(verdict, name) for name in ("choice", "tuning", "crowding", "flags")}
+    learnt: Any = {
+        name: getattr(verdict, name) for name in ("choice", "tuning", "crowding", "flags")
+    }
     lines = Lines(across, verdict.concentrated)
-    return Design(lanes, steps, layout, None, doubling=True, adapted=True, spent=spent, lines=lines, **learnt)
+    return Design(
+        lanes, steps, layout, None, doubling=True, adapted=True, spent=spent, lines=lines, **learnt
+    )

@@ -37,7 +37,13 @@ class Rotation(NamedTuple):
         count = min(len(sizes), _MOST_DIRECTIONS)
         shares = jnp.pad(safe_divide(sizes**2, (sizes**2).sum())[:count], (0, dim - count))
         if dim <= 2 * _MOST_DIRECTIONS:
-            return cls(jnp.linalg.qr(axes[:count].T, mode="complete")[0], None, shares)
+            q = jnp.linalg.qr(axes[:count].T, mode="complete")[0]
+            # A stretch of a few roundings biases every sample. One of Newton's steps removes most.
+            return cls(
+                q - precise_matmul(q, precise_matmul(q.T, q) - jnp.eye(dim, dtype=dtype)) / 2,
+                None,
+                shares,
+            )
         # The compact form of Schreiber and Van Loan (SIAM J. Sci. Stat. Comput. 10, 1989).
         packed, scales = jnp.linalg.qr(axes[:count].T, mode="raw")
         mirrors = jnp.triu(packed, 1) + jnp.eye(count, dim, dtype=dtype)

@@ -20,7 +20,9 @@ from jaxmc._adaptation.target import Target
 from jaxmc._auto.blend import COMPONENTS, MAX_DIM, Blend
 from jaxmc._auto.rotation import Rotation
 from jaxmc._auto.shifted import Shifted
-from jaxmc._auto.sums import mean
+from jaxmc._auto.sums import mean, shares
+from jaxmc._auto.warps import Warp
+from jaxmc._auto.ways import Role
 from jaxmc._base.autodiff import safe_divide
 from jaxmc._base.columns import to_columns
 from jaxmc._engine.kernel import Kernel, Term
@@ -34,6 +36,7 @@ from jaxmc._program.usage import pruned
 from jaxmc._statistics import thresholds
 
 _LAST_STEP = 2.0  # Widths, on each axis.
+_LEAST_WIDTH = 1e-5
 
 
 class Ground(NamedTuple):
@@ -73,13 +76,14 @@ class Ground(NamedTuple):
 class Sighting(NamedTuple):
     """Places (dim, points), the log of the integrand there, and the share that each stands for.
 
-    With no `shares`, they were drawn from the measure. If `relative`, the logs are over the mean.
+    With no `shares`, they were drawn from the measure. On the boundary of an event, the logs are
+    those of its indicator, and the shares are of a `log_chance`, which the event has at least.
     """
 
     places: Array
     logs: Array
     shares: Array | None
-    relative: bool = False
+    log_chance: Array | None = None
 
 
 class Report(NamedTuple):
@@ -88,7 +92,7 @@ class Report(NamedTuple):
     Attributes:
         dim, is_event, on_normals: Of the `Ground`.
         rotation: Toward the gradients.
-        guess: A mixture on the places where they ended, if one can serve the measure.
+        guesses: Mixtures on the places where they ended, of the kinds that can serve.
         peaked: Whether the measure seldom goes to those places.
         sightings: Points that an estimate must not starve.
         flags: The `Status` bits of the points that the measure itself drew.
@@ -98,15 +102,25 @@ class Report(NamedTuple):
     is_event: bool
     on_normals: bool
     rotation: Rotation | None
-    guess: Blend | Shifted | None
+    guesses: dict[Role, Warp]
     peaked: Array
     sightings: list[Sighting]
     flags: Array
 
 
-def _on_summits(target: Target, starts: Starts, bounded: bool) -> Blend:
+def _on_landings(places: Array, landed: Array, bounded: bool) -> Blend:
+    """One normal over all the `places` where scouts `landed`, for a boundary that curves."""
+    weights = shares(landed.astype(places.dtype))
+    centre = places @ weights
+    spread = jnp.sqrt((places - centre[:, None]) ** 2 @ weights)
+    # Outside a bounded measure, a normal narrower than the measure has weights without bound.
+    widths = jnp.maximum(spread, _LEAST_WIDTH if bounded else 1)
+    return Blend(bounded, centre[None], widths[None], landed.any().astype(np.int32))
+
+
+def _on_summits(starts: Starts, bounded: bool) -> Blend:
     """A normal on each distinct summit, as wide as the change of slope on the way up suggests."""
-    (first, last, _), dim = starts, target.frame.dim
+    (first, last, _), dim = starts, starts.last.z.shape[1]
     gaps = jnp.stack([first.slope - last.slope, first.z - last.z])
     bend, way = jnp.sqrt(mean(gaps**2))
     widths = lax.rsqrt(1 + jnp.minimum(safe_divide(bend, way), 1e12))
@@ -130,31 +144,35 @@ def scout(seed: Array, ground: Ground, kernel: Kernel, count: int, steps: int) -
     target = Target.of(ground.program, ground.kind, frame, kernel.plan.batch_size)
     starts = spread_starts(seed, target, count, steps)
     drawn, last = starts.first.rows(np.s_[::2]), starts.last
-    rotation = None
+    rotation, blends = None, space.dim <= MAX_DIM
     if is_event or not space.bounded:
         rotation = Rotation.toward(length_and_way(starts.first.slope)[1])
 
     def places(z: Array) -> Array:
         return normal_cdf(z.T) if space.bounded else z.T
 
-    guess: Blend | Shifted | None = None
+    guesses: dict[Role, Warp] = {}
     if is_event:
         means, logs = half_spaces(last)
-        rarity = -jnp.maximum(logs.max(), -1e4)
         peaked = (drawn.height > 0).astype(space.dtype).mean() < 1 / thresholds.PEAKED
+        if blends:
+            guesses[Role.BLEND] = _on_landings(places(last.z), last.height > 0, space.bounded)
     else:
         means, logs = last.z, target.log_density(last)
         usual = jax.nn.logsumexp(drawn.height) - math.log(len(drawn.height))
         peaked = last.height.max() > usual + math.log(thresholds.PEAKED)
-    if not is_event and space.dim <= MAX_DIM:
-        guess = _on_summits(target, starts, space.bounded)
-    elif rotation is not None:
-        means, shares = distinct_shifts(means, logs)
-        guess = Shifted(space.bounded, rotation, means, (1 - DEFENCE) * shares)
+        if blends:
+            guesses[Role.BLEND] = _on_summits(starts, space.bounded)
+    if rotation is not None and (is_event or not blends):
+        means, parts = distinct_shifts(means, logs)
+        guesses[Role.SHIFTS] = Shifted(space.bounded, rotation, means, (1 - DEFENCE) * parts)
     if is_event:
-        left_out = unshifted(last, means, -rarity)
-        sightings = [Sighting(places(last.z), jnp.full_like(logs, rarity), left_out, True)]
+        greatest = jnp.maximum(logs.max(), -1e4)
+        left_out = unshifted(last, means, greatest)
+        sightings = [Sighting(places(last.z), jnp.zeros_like(logs), left_out, greatest)]
     else:
         summits = Sighting(places(last.z), last.height, jnp.full_like(logs, 1 / count))
         sightings = [Sighting(places(drawn.z), drawn.height, None), summits]
-    return Report(space.dim, is_event, ground.on_normals, rotation, guess, peaked, sightings, starts.flags)
+    return Report(
+        space.dim, is_event, ground.on_normals, rotation, guesses, peaked, sightings, starts.flags
+    )

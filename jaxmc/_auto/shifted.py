@@ -27,9 +27,9 @@ class Shifted(Warp):
         tickets = jnp.ceil(shares * (_TICKETS - len(shares)))
         later = tickets.sum() - running(tickets)
         tickets = jnp.where(np.arange(len(shares)) == 0, _TICKETS - later, tickets)
-        self.owners = (later[None] >= _TICKETS - np.arange(_TICKETS, dtype=later.dtype)[:, None]).sum(
-            1, dtype=np.int32
-        )
+        self.owners = (
+            later[None] >= _TICKETS - np.arange(_TICKETS, dtype=later.dtype)[:, None]
+        ).sum(1, dtype=np.int32)
         self.offsets = jnp.log(tickets / _TICKETS) - (means**2).sum(1) / 2
 
     def _density(self, z: Array) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._auto import heats
 from jaxmc._auto.scouts import Report, Sighting
 from jaxmc._auto.sums import times
 from jaxmc._auto.trials import Trials
@@ -21,14 +22,24 @@ from jaxmc._statistics import thresholds
 def _raced(trials: Trials, units: Array, dim: int) -> Sighting:
     """The witnesses of each way's first heat, end to end, with a row of logs for each column."""
     seen, units = trials.by_way(trials.rounds.witnesses)[:, 0], trials.by_way(units)[:, 0]
-    places, sizes, weights = seen[:, :dim], jnp.abs(seen[:, dim:-1]) * units[..., None], seen[:, -1:]
+    places, sizes, weights = (
+        seen[:, :dim],
+        jnp.abs(seen[:, dim:-1]) * units[..., None],
+        seen[:, -1:],
+    )
     own = places, jnp.log(sizes / weights), sizes / sizes.shape[2]
     return Sighting(*(a.swapaxes(0, 1).reshape(a.shape[1], -1) for a in own))
 
 
-def _of_first_column(sighting: Sighting, log_totals: Array) -> Sighting:
-    places, logs, shares, relative = sighting
-    logs, first = logs if relative else logs - log_totals[0], np.arange(len(log_totals)) == 0
+def _of_first_column(sighting: Sighting, trials: Trials, log_totals: Array) -> Sighting:
+    """The same over the whole integral, with a row for each column."""
+    (places, logs, shares, least), whole = sighting, log_totals[0]
+    if least is not None:
+        # Half of the blocks must vouch for it, or one lucky weight would excuse a lost region.
+        hits = trials.by_way(trials.rounds.means[:, heats.HIT, 0])[:, 0]
+        whole = jnp.maximum(jnp.log(jnp.median(hits, 1).max()), least)
+        shares *= jnp.exp(least - whole)
+    logs, first = logs - whole, np.arange(len(log_totals)) == 0
     shares = jnp.exp(logs) / len(logs) if shares is None else shares
     return Sighting(places, *(jnp.where(first[:, None], a[None], 0) for a in (logs, shares)))
 
@@ -50,7 +61,7 @@ def starvation(
     Each set of witnesses gives an estimate of those, and the greatest stands.
     """
     raced = _raced(trials, units, report.dim)
-    scouted = [_of_first_column(own, log_totals) for own in report.sightings]
+    scouted = [_of_first_column(own, trials, log_totals) for own in report.sightings]
     places, logs, shares = (jnp.hstack([own[i] for own in (raced, *scouted)]) for i in range(3))
     counts = [trials.rounds.witnesses.shape[-1]] * len(trials.ways)
     counts += [own.places.shape[1] for own in scouted]

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._auto.blend import Blend
 from jaxmc._auto.faces import Faces
 from jaxmc._auto.heats import LANES, Heat, run_heat
 from jaxmc._auto.scouts import Report
@@ -22,8 +21,6 @@ from jaxmc._auto.ways import (
     BLENDED,
     MAPPED,
     NET,
-    ONE_NORMAL,
-    SHIFTED,
     Bases,
     Role,
     Way,
@@ -78,7 +75,7 @@ def _first_warps(space: Space, report: Report, size: int) -> dict[Role, Any]:
         Role.EVEN: Warp(space.bounded),
         Role.FADING: Periodic(True) if rotation is None else Turned(rotation),
         Role.MAP: Spline(axes, bins, space.dtype, mapped),
-        Role.MIXTURE: report.guess,
+        **report.guesses,
         Role.FACES: Faces(space.bounded, rotation if report.on_normals else None),
     }
 
@@ -94,16 +91,15 @@ def _schedule(ways: Sequence[Way], fits: int, heats: int, peaked: bool, dtype: A
         caution = 0.8 * (1 - (turn + 1) / fits) ** 2
         rows.append([*table[BLENDED if mixes else MAPPED], heats + turn, 1 + mixes, caution])
     for way in ways:
-        own = table[way if peaked or way.role is not Role.MIXTURE else ways[0]]
+        own = table[way if peaked or not way.mixes else ways[0]]
         rows += [[*own, turn, 0, 0] for turn in range(heats)]
     return np.array([*rows, [*table[_PROBE], 0, 0, 0]], dtype)
 
 
 def run_trials(seed: Array, kernel: Kernel, report: Report, size: int, rounds: int) -> Trials:
     """At most so many `rounds` of `size` points."""
-    space, kernel, blends = kernel.space, kernel.frozen(), isinstance(report.guess, Blend)
-    mixtures = [BLENDED, ONE_NORMAL] if blends else [] if report.guess is None else [SHIFTED]
-    ways = competitors(space, report.is_event, mixtures)
+    space, kernel, blends = kernel.space, kernel.frozen(), Role.BLEND in report.guesses
+    ways = competitors(space, report.is_event, report.guesses)
     warps = _first_warps(space, report, size)
     warps = {way.role: warps[way.role] for way in (*ways, _PROBE)}
     heats = min(floor_power_of_two(max(rounds * 3 // (5 * len(ways)), 1)), _MOST_HEATS)
@@ -123,7 +119,7 @@ def run_trials(seed: Array, kernel: Kernel, report: Report, size: int, rounds: i
         ]
         return lax.switch(row[4].astype(np.int32), steps[: 1 + len(fitted)]), heat
 
-    learners = [Role.MAP, Role.MIXTURE][: 1 + blends]
+    learners = [Role.MAP, Role.BLEND][: 1 + blends]
     plans = (_schedule(ways, fits, heats, peaked, space.dtype) for peaked in (True, False))
     start = [warps[role] for role in learners]
     end, seen = lax.scan(one_round, start, jnp.where(report.peaked, *plans))

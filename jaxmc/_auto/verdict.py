@@ -41,26 +41,34 @@ class Verdict(NamedTuple):
 
 def _log_totals(log_units: Array, squares: Array, size: int) -> Array:
     """The log integral of each column's size: the most that any round vouches for."""
-    least = (log_units - 2 * jnp.sqrt(jnp.maximum(squares - 1, 0) / size)).max(0)
-    return jnp.where(least > -np.inf, least, 0)
+    return (log_units - 2 * jnp.sqrt(jnp.maximum(squares - 1, 0) / size)).max(0)
 
 
 def _reaches_far(way: Way) -> bool:
     return way.base == LATTICE or (way.role is Role.FADING and way.setting > 0)
 
 
+def _roundings(way: Way, dim: int, bounded: bool) -> float:
+    """How many times eps its weights, or its rotation, may be off in a way that no mean cancels."""
+    if way.mixes:
+        return dim + thresholds.MIXTURE_ROUNDINGS
+    if way.role is Role.EVEN:
+        return 0.0
+    return thresholds.WARP_ROUNDINGS * (1 if bounded else 4 + dim**0.5)
+
+
 def _rounding(trials: Trials, report: Report, means: Array, units: Array) -> Array:
     """For each way and column, the relative error that the precision leaves in it."""
     eps, ways, dim = float(jnp.finfo(means.dtype).eps), trials.ways, report.dim
-    roundings = {Role.MIXTURE: dim + 16.0, Role.FADING: 2.0}
-    own = np.array([[eps * roundings.get(way.role, 0)] for way in ways], means.dtype)
+    bounded = trials.warps[Role.EVEN].bounded
+    own = np.array([[eps * _roundings(way, dim, bounded)] for way in ways], means.dtype)
     if report.on_normals:
         return jnp.broadcast_to(own, (len(ways), units.shape[1]))
     grain = jnp.maximum(trials.by_way(means[:, heats.GRAIN])[:, 0] - 2 * dim * eps, 0)
     sizes = trials.rounds.means[-1, heats.SIZE] * units[-1][:, None]
-    faces = lost_at_faces(sizes, dim, trials.warps[Role.EVEN].bounded)[None]
+    faces = lost_at_faces(sizes, dim, bounded)[None]
     # A way that goes to the faces has no tail left there, to warn of what it cuts off.
-    far = np.array([[_reaches_far(way) or way.role is Role.MIXTURE] for way in ways])
+    far = np.array([[_reaches_far(way) or way.mixes] for way in ways])
     periodic = np.array([[way is PERIODIC] for way in ways])
     return own + jnp.maximum(jnp.where(far, faces, 0), jnp.where(periodic, 0, grain))
 
@@ -73,9 +81,13 @@ def _faults(trials: Trials, means: Array) -> tuple[Array, Array]:
     far = np.array(list(map(_reaches_far, trials.ways)))
     owners = np.pad(np.repeat(np.eye(len(far)), trials.heats, 1), [(0, 0), (trials.fits, 1)])
     inherited = np.append(far @ owners[:, :-1] == 0, 0)
-    owners[:, -1] = [own and way.role is Role.FADING for own, way in zip(far, trials.ways, strict=True)]
+    owners[:, -1] = [
+        own and way.role is Role.FADING for own, way in zip(far, trials.ways, strict=True)
+    ]
     met = np.vstack([owners, inherited]).astype(means.dtype) @ mean(means[:, heats.NONFINITE :]) > 0
-    return met[:-1].any(1), flag_if(met[-1, 0], Status.NONFINITE) | flag_if(met[-1, 1], Status.INVALID)
+    return met[:-1].any(1), flag_if(met[-1, 0], Status.NONFINITE) | flag_if(
+        met[-1, 1], Status.INVALID
+    )
 
 
 def judge(trials: Trials, report: Report, lanes: int, steps: int) -> Verdict:
@@ -84,10 +96,11 @@ def judge(trials: Trials, report: Report, lanes: int, steps: int) -> Verdict:
     means, dtype = mean(rounds.means), rounds.means.dtype
     raced = map(trials.by_way, (rounds.log_unit, means[:, heats.SQUARE]))
     log_totals = _log_totals(*(a.reshape(-1, a.shape[-1]) for a in raced), trials.size)
+    sizes, log_totals = jnp.exp(log_totals), jnp.where(log_totals > -np.inf, log_totals, 0)
     units = jnp.exp(jnp.minimum(rounds.log_unit - log_totals[None], _MOST_LOG))
     starved, variance, lost = starvation(trials, report, units, log_totals, n)
     rounding = _rounding(trials, report, means, units)
-    mapped, mixed = (np.array([w.role is role for w in ways]) for role in (Role.MAP, Role.MIXTURE))
+    mapped, mixed = np.array([(way.role is Role.MAP, way.mixes) for way in ways]).T
     crowded = jnp.where(mapped, crowding(trials.warps[Role.MAP].edges), 1)
 
     unseen = jnp.minimum(starved**2, variance / n)
@@ -101,7 +114,7 @@ def judge(trials: Trials, report: Report, lanes: int, steps: int) -> Verdict:
     each = jnp.stack([rounding, starved, variance, lost])
     rounding, own, variance, lost = lax.dynamic_index_in_dim(each, best, 1, keepdims=False)
     kind = (jnp.asarray(a)[best] for a in (mapped, mixed))
-    tuning = Tuning(*kind, jnp.exp(log_totals), rounding, own, variance)
+    tuning = Tuning(*kind, sizes, rounding, own, variance)
     unsafe = (lost > thresholds.LOST_SHARE) | (rounding > thresholds.COARSE_GRAIN)
     concentrated = (tuning.mapped | tuning.searched) & (starved[0].max() > 0.5)
     choice = Choice(tuple(way.name for way in ways), best, jnp.sqrt(squares))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -29,8 +29,9 @@ class Role(enum.IntEnum):
     EVEN = 0
     FADING = 1  # `Periodic` or `Turned`: it can go further out than the measure does.
     MAP = 2
-    MIXTURE = 3
-    FACES = 4
+    BLEND = 3
+    SHIFTS = 4
+    FACES = 5
 
 
 class Way(NamedTuple):
@@ -49,6 +50,11 @@ class Way(NamedTuple):
     setting: float = 0.0
     cost: float = 1.0
 
+    @property
+    def mixes(self) -> bool:
+        """Whether it draws from a mixture on what the scouts found."""
+        return self.role in (Role.BLEND, Role.SHIFTS)
+
 
 SOBOL = Way("Sobol points", NET, Role.EVEN)
 FOLDED = Way("a lattice", TENT, Role.EVEN, cost=1.01)
@@ -58,17 +64,19 @@ WIDENED = Way("rotated and widened Sobol points", NET, Role.FADING, 0.8, cost=1.
 WIDE_LATTICE = Way("a rotated and widened lattice", LATTICE, Role.FADING, 3.0, cost=1.7)
 MAPPED = Way("a per-axis map on Sobol points", NET, Role.MAP, cost=3.5)
 MAPPED_LATTICE = Way("a per-axis map on a lattice", TENT, Role.MAP, cost=3.6)
-BLENDED = Way("a mixture fitted to the peaks", NET, Role.MIXTURE, cost=5.0)
-ONE_NORMAL = Way("a lattice on one wide normal", LATTICE, Role.MIXTURE, 1.0, cost=4.0)
-SHIFTED = Way("normals shifted to where a search ended", NET, Role.MIXTURE, cost=5.0)
+BLENDED = Way("a mixture fitted to the peaks", NET, Role.BLEND, cost=5.0)
+ONE_NORMAL = Way("a lattice on one wide normal", LATTICE, Role.BLEND, 1.0, cost=4.0)
+SHIFTED = Way("normals shifted to where a search ended", NET, Role.SHIFTS, cost=5.0)
 
 
-def competitors(space: Space, is_event: bool, mixtures: Sequence[Way]) -> tuple[Way, ...]:
-    """The ways that can serve. Where the integrand drops to zero, no lattice is of high order."""
+def competitors(space: Space, is_event: bool, guessed: Collection[Role]) -> tuple[Way, ...]:
+    """The ways that can serve. Where the integrand drops to zero, a lattice gains nothing."""
+    mixtures = (BLENDED, SHIFTED) if is_event else (BLENDED, ONE_NORMAL, SHIFTED)
+    mixtures = tuple(way for way in mixtures if way.role in guessed)
     if not space.bounded:
         return SOBOL, TURNED, WIDENED, WIDE_LATTICE, MAPPED, *mixtures
     if is_event:
-        return SOBOL, FOLDED, MAPPED, *mixtures
+        return SOBOL, MAPPED, *mixtures
     periodic = [PERIODIC] if space.dim <= _MAX_PERIODIC else []
     return SOBOL, FOLDED, *periodic, MAPPED, MAPPED_LATTICE, *mixtures
 

@@ -32,6 +32,7 @@ from jaxmc._program.widening import widened
 Theta = list[Array]
 Integrand = Callable[[Theta, Array, Any], Array]  # From parameters, uniforms and a key to columns.
 
+
 def _from_normals(program: Program, theta: Theta, z: Array, data: Array) -> Array:
     u = normal_cdf(z)
     return program(theta, u, data, by=SEARCHING, watch=given_normals(u, z))

@@ -39,14 +39,17 @@ class Choice(Report, Module):
         return Counter(self.ways[i] for i in np.ravel(self.index)).most_common()
 
     def _typical(self) -> np.ndarray:
-        return np.median(np.reshape(self.forecasts, (-1, len(self.ways))), 0)
+        """The median forecasts of the runs that took the commonest way."""
+        usual = np.ravel(self.index) == self.ways.index(self.name)
+        return np.median(np.reshape(self.forecasts, (-1, len(self.ways)))[usual], 0)
 
     def summary(self) -> str:
         """One sentence."""
         if self.reason:
             return f"Auto took {self.name}, since {self.reason}."
         if len(taken := self._taken()) > 1:
-            return f"Auto chose {'; '.join(f'{name} in {count} runs' for name, count in taken)}."
+            ways = "; ".join(f"{name} in {count}" for name, count in taken)
+            return f"Of {np.size(self.index)} runs, Auto chose {ways}."
         usual, own = map(float, self._typical()[[0, self.ways.index(self.name)]])
         if self.name == self.ways[0]:
             return f"Auto chose {self.name}: its pilot found nothing clearly better."

@@ -51,7 +51,6 @@ class Reading(NamedTuple):
         rounding = self.rounding + lax.stop_gradient(rounding)
         return self._replace(rounding=rounding, stderr=jnp.maximum(self.stderr, rounding))
 
-
     def doubted(self, rounding: Array, least: Array) -> Reading:
         """The same, and with a standard error of at `least` so much, which more samples reduce."""
         return self._replace(stderr=jnp.maximum(self.stderr, least)).floored(rounding)

@@ -182,6 +182,10 @@ where they are so sparse, and a run may miss the place, so its variance joins th
 FEW_HITS = 16.0
 """A place is lost to a way if, holding the whole integral, it would get fewer samples than this."""
 
+WARP_ROUNDINGS, MIXTURE_ROUNDINGS = 2.0, 16.0
+"""Multiples of eps that a fitted weight is off by at every point alike. A rotation is orthogonal
+only to some more, which grow as the root of the dimension, and a mixture adds one for each axis."""
+
 POLE_DEPTH = 3.0
 """What the last float before a face loses of a pole, over its own share: 2.3 for the power −0.7."""
 
