@@ -20,7 +20,8 @@ from jaxmc._adaptation.target import Target
 from jaxmc._auto.blend import COMPONENTS, MAX_DIM, Blend
 from jaxmc._auto.rotation import Rotation
 from jaxmc._auto.shifted import Shifted
-from jaxmc._auto.sums import mean, shares
+from jaxmc._auto.spread import Spread
+from jaxmc._auto.sums import mean
 from jaxmc._auto.warps import Warp
 from jaxmc._auto.ways import Role
 from jaxmc._base.autodiff import safe_divide
@@ -36,7 +37,6 @@ from jaxmc._program.usage import pruned
 from jaxmc._statistics import thresholds
 
 _LAST_STEP = 2.0  # Widths, on each axis.
-_LEAST_WIDTH = 1e-5
 
 
 class Ground(NamedTuple):
@@ -108,16 +108,6 @@ class Report(NamedTuple):
     flags: Array
 
 
-def _on_landings(places: Array, landed: Array, bounded: bool) -> Blend:
-    """One normal over all the `places` where scouts `landed`, for a boundary that curves."""
-    weights = shares(landed.astype(places.dtype))
-    centre = places @ weights
-    spread = jnp.sqrt((places - centre[:, None]) ** 2 @ weights)
-    # Outside a bounded measure, a normal narrower than the measure has weights without bound.
-    widths = jnp.maximum(spread, _LEAST_WIDTH if bounded else 1)
-    return Blend(bounded, centre[None], widths[None], landed.any().astype(np.int32))
-
-
 def _on_summits(starts: Starts, bounded: bool) -> Blend:
     """A normal on each distinct summit, as wide as the change of slope on the way up suggests."""
     (first, last, _), dim = starts, starts.last.z.shape[1]
@@ -156,7 +146,7 @@ def scout(seed: Array, ground: Ground, kernel: Kernel, count: int, steps: int) -
         means, logs = half_spaces(last)
         peaked = (drawn.height > 0).astype(space.dtype).mean() < 1 / thresholds.PEAKED
         if blends:
-            guesses[Role.BLEND] = _on_landings(places(last.z), last.height > 0, space.bounded)
+            guesses[Role.SPREAD] = Spread(space.bounded, last.z[::2], last.height[::2] > 0)
     else:
         means, logs = last.z, target.log_density(last)
         usual = jax.nn.logsumexp(drawn.height) - math.log(len(drawn.height))

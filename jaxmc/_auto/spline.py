@@ -49,13 +49,16 @@ class Spline(Warp):
         slot = (v[:axes] * bins).astype(np.int32)
         return slot, v[:axes] * bins - slot.astype(v.dtype)
 
+    def _coefficients(self, slot: Array) -> list[Array]:
+        """Those of each slot's cubic. One gather of four is three times as fast as four of one."""
+        axes, bins, _ = self.cubics.shape
+        rows = self.cubics.reshape(-1, 4).at[slot + bins * np.arange(axes, dtype=np.int32)[:, None]]
+        found = rows.get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return [found[..., power] for power in range(4)]
+
     def __call__(self, v: Array, coins: Array, setting: Array) -> tuple[Array, Array]:
         (axes, bins, _), (slot, t) = self.cubics.shape, self._slots(v)
-        first, table = 4 * (slot + bins * np.arange(axes, dtype=np.int32)[:, None]), self.cubics
-        a, b, c, d = (
-            table.ravel().at[first + i].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for i in range(4)
-        )
+        a, b, c, d = self._coefficients(slot)
         u = inside(a + t * (b + t * (c + t * d)))
         u = u if axes == len(v) else jnp.concatenate([u, v[axes:]])
         weights = row_product(bins * (b + t * (2 * c + 3 * t * d)))
@@ -64,12 +67,8 @@ class Spline(Warp):
     def log_density(self, places: Array, setting: Array) -> Array:
         axes, bins, _ = self.cubics.shape
         u = places if self.rotation is None else normal_cdf(self.rotation.back(places)[:axes])
-        slot = jnp.zeros(u.shape, np.int32)
-        for step in bins >> np.arange(1, bins.bit_length(), dtype=np.int32):
-            slot += step * (jnp.take_along_axis(self.edges, slot + step, 1, mode="clip") <= u)
-        a, b, c, d = (
-            jnp.take_along_axis(self.cubics[..., i], slot, 1, mode="clip") for i in range(4)
-        )
+        slot = (self.edges[:, None, 1:-1] <= u[..., None]).sum(2, dtype=np.int32)
+        a, b, c, d = self._coefficients(slot)
         width = b + c + d
         t = safe_divide(u - a, width)
         # In a bin that is much wider than its neighbour, the points keep to that side.

@@ -31,7 +31,8 @@ class Role(enum.IntEnum):
     MAP = 2
     BLEND = 3
     SHIFTS = 4
-    FACES = 5
+    SPREAD = 5
+    FACES = 6
 
 
 class Way(NamedTuple):
@@ -53,7 +54,7 @@ class Way(NamedTuple):
     @property
     def mixes(self) -> bool:
         """Whether it draws from a mixture on what the scouts found."""
-        return self.role in (Role.BLEND, Role.SHIFTS)
+        return self.role in (Role.BLEND, Role.SHIFTS, Role.SPREAD)
 
 
 SOBOL = Way("Sobol points", NET, Role.EVEN)
@@ -67,12 +68,12 @@ MAPPED_LATTICE = Way("a per-axis map on a lattice", TENT, Role.MAP, cost=3.6)
 BLENDED = Way("a mixture fitted to the peaks", NET, Role.BLEND, cost=5.0)
 ONE_NORMAL = Way("a lattice on one wide normal", LATTICE, Role.BLEND, 1.0, cost=4.0)
 SHIFTED = Way("normals shifted to where a search ended", NET, Role.SHIFTS, cost=5.0)
+SPREAD = Way("one normal over where a search ended", NET, Role.SPREAD, cost=3.0)
 
 
 def competitors(space: Space, is_event: bool, guessed: Collection[Role]) -> tuple[Way, ...]:
     """The ways that can serve. Where the integrand drops to zero, a lattice gains nothing."""
-    mixtures = (BLENDED, SHIFTED) if is_event else (BLENDED, ONE_NORMAL, SHIFTED)
-    mixtures = tuple(way for way in mixtures if way.role in guessed)
+    mixtures = [way for way in (BLENDED, ONE_NORMAL, SHIFTED, SPREAD) if way.role in guessed]
     if not space.bounded:
         return SOBOL, TURNED, WIDENED, WIDE_LATTICE, MAPPED, *mixtures
     if is_event:
@@ -95,32 +96,37 @@ class Bases(Layout):
         self.net = scrambled_net(seed, wider, lanes, bits, jitter=space.dim <= 2)
         self.lattice = Lattice(tent=False)._layout(seed, wider, lanes, bits)
 
-    def uniforms(self, width: int) -> Callable[[Array, Array], Array]:
-        """From a recipe and a batch's number to its uniforms."""
+    def makers(self, width: int) -> list[Callable[[Array, Array], Array]]:
+        """For the net and for the lattice: from a recipe and a batch's number to its uniforms."""
         net, lattice = self.net.batches(width), self.lattice.batches(width)
 
-        def shifted(base: Array, index: Array) -> Array:
+        def shifted(recipe: Array, index: Array) -> Array:
             u = lattice(index).u
-            return jnp.where(base == TENT, inside(2 * jnp.minimum(u, 1 - u)), u)
+            return jnp.where(recipe[0] == TENT, inside(2 * jnp.minimum(u, 1 - u)), u)
 
-        return lambda recipe, index: lax.cond(
-            recipe[0] == NET, lambda: net(index).u, lambda: shifted(recipe[0], index)
-        )
+        return [lambda recipe, index: net(index).u, shifted]
+
+    def uniforms(self, width: int) -> Callable[[Array, Array], Array]:
+        """The same for either."""
+        net, lattice = self.makers(width)
+        return lambda recipe, index: lax.cond(recipe[0] == NET, net, lattice, recipe, index)
+
+
+def _placed(warp: Warp, recipe: Array, v: Array) -> tuple[Array, Array]:
+    rows = v.reshape(len(v), -1)
+    places, weights = warp(rows[:-1], rows[-1], recipe[2])
+    return places.reshape(-1, *v.shape[1:]), weights.reshape(v.shape[1:])
+
+
+def _points(bounded: bool, places: Array, weights: Array) -> Points:
+    return Points(places, weights) if bounded else Points(normal_cdf(places), weights, z=places)
 
 
 def warped(warps: dict[Role, Warp], recipe: Array, v: Array) -> Points:
     """The points that a `recipe` makes of the uniforms `v`. Only its own warp runs."""
-
-    def by(warp: Warp) -> tuple[Array, Array]:
-        rows = v.reshape(len(v), -1)
-        places, weights = warp(rows[:-1], rows[-1], recipe[2])
-        return places.reshape(-1, *v.shape[1:]), weights.reshape(v.shape[1:])
-
-    branches = [partial(by, warps[role]) for role in sorted(warps)]
-    places, weights = lax.switch(recipe[1].astype(np.int32), branches)
-    if warps[Role.EVEN].bounded:
-        return Points(places, weights)
-    return Points(normal_cdf(places), weights, z=places)
+    branches = [partial(_placed, warps[role]) for role in sorted(warps)]
+    found = lax.switch(recipe[1].astype(np.int32), branches, recipe, v)
+    return _points(warps[Role.EVEN].bounded, *found)
 
 
 class Chosen(Layout):
@@ -130,5 +136,19 @@ class Chosen(Layout):
         self.bases, self.warps, self.recipe = bases, warps, recipe
 
     def batches(self, width: int) -> Callable[[Array], Points]:
-        uniforms = self.bases.uniforms(width)
-        return lambda index: warped(self.warps, self.recipe, uniforms(self.recipe, index))
+        recipe, uniforms = self.recipe, self.bases.uniforms(width)
+        even, *others = (self.warps[role] for role in sorted(self.warps))
+        base, place = recipe[:2].astype(np.int32)
+
+        def by_warp(index: Array) -> tuple[Array, Array]:
+            branches = [partial(_placed, warp) for warp in others]
+            return lax.switch(place - 1, branches, recipe, uniforms(recipe, index))
+
+        def direct(make: Callable[[Array, Array], Array], index: Array) -> tuple[Array, Array]:
+            return _placed(even, recipe, make(recipe, index))
+
+        # Even points have branches of their own, since to pass them through another copies them.
+        makers = self.bases.makers(width)[: 1 + even.bounded]
+        branches = [by_warp, *(partial(direct, make) for make in makers)]
+        which = jnp.where(place > 0, 0, 1 + jnp.minimum(base, 1))
+        return lambda index: _points(even.bounded, *lax.switch(which, branches, index))
