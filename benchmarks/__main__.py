@@ -16,6 +16,7 @@ SECTIONS = (
     "memory",
     "gradients",
     "efficiency",
+    "peaks",
     "search",
     "devices",
     "long_run",

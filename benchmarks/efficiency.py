@@ -1,162 +1,94 @@
 """Accuracy per second against the peers: 1/(relative mean squared error × seconds)."""
 
+import re
 from functools import partial
-from typing import NamedTuple
 
 import jax
-import numpy as np
+from scipy import stats
 
-import jaxmc as mc
 from benchmarks import peers
-from benchmarks.timing import clock, table
+from benchmarks.contest import AUTO, DEFAULT, best, contest
+from benchmarks.timing import table
 from jaxmc import problems
 
-N, KEYS = 2**20, 16
-METHODS = {
-    "Sobol": mc.Sobol(),
-    "Lattice": mc.Lattice(),
-    "Vegas": mc.Vegas(),
-    "Vegas+Sobol": mc.Vegas(mc.Sobol()),
-    "Vegas+Lattice": mc.Vegas(mc.Lattice()),
-}
-PEERS = {
-    "vegas": peers.vegas_warm,
-    "qmc_quad": lambda *args: peers.qmc_quad(*args)[0],
-    "QMCPy net": peers.qmcpy_net,
-    "QMCPy 2nd-order net": peers.qmcpy_second_order,
-    "QMCPy lattice": peers.qmcpy_lattice,
-}
+LARGE, SMALL, KEYS = 2**20, 2**14, 16
+LONG_KEYS = 10  # For the problems of many normal variates, whose runs take seconds.
+FRESH = {"dim": 7, "seed": 2026}  # Genz parameters that no threshold of Auto was tried on.
 
 
-class Result(NamedTuple):
-    error: float
-    seconds: float
-    first: float
-
-    @property
-    def efficiency(self):
-        return 1 / (self.error**2 * self.seconds)
-
-
-def ours(problem, n):
-    f, measure = problem.f, problem.measure
-
-    def by(method):
-        return jax.jit(
-            lambda seed: mc.integrate(jax.random.key(seed), f, measure, n, method=method)
-        )
-
-    @jax.jit
-    def fitted(seed):
-        key = jax.random.key(seed)
-        proposal = mc.fit_proposal(key, f, measure, n // 8, family=mc.GaussianMixture(4))
-        return mc.integrate(key, f, measure, n - n // 8, proposal=proposal)
-
-    # The whole Estimate leaves jit, so that the error bar and the diagnostics are paid for.
-    ways = {name: by(method) for name, method in METHODS.items()} | {"GaussianMixture(4)": fitted}
-    return {name: lambda seed, way=way: way(seed).value for name, way in ways.items()}
+def details(contests, chosen, n, **options):
+    for name, problem in chosen.items():
+        keys = LONG_KEYS if n == LARGE and name in problems.correlated() else KEYS
+        found = contests[name] = contest(name, problem, n, keys, **options)
+        for way, r in ({AUTO: found.auto} | found.own | found.other).items():
+            times = f"{r.seconds:.4f}", f"{r.first:.1f}"
+            yield name, way, r.keys, f"{r.error:.1e}", *times, f"{r.efficiency:.1e}", r.choice
 
 
-def theirs(name, problem, n):
-    f, dim = peers.on_cube(problem)
-    integrand = peers.IN_NUMPY.get(name) or peers.batched(f)
-    ways = {label: partial(peer, integrand, dim, n) for label, peer in PEERS.items()}
-    return ways | {"torchquad": peers.torchquad_plain(f, dim, n)}
+def leads(found):
+    """Auto's and the default's over the best peer, Auto's per evaluation, and over our others."""
+    peer, default = best(found.other)[1].efficiency, found.own[DEFAULT].efficiency
+    least = min(r.error for r in found.other.values() if r.efficiency)
+    auto, own = found.auto.efficiency, best(found.own)[1].efficiency
+    return auto / peer, default / peer, least / found.auto.error, auto / own, auto / default
 
 
-def measure(ways, exact):
-    first = {name: clock(partial(way, KEYS))[1] for name, way in ways.items()}
-    runs = np.array(
-        [[clock(partial(way, seed)) for way in ways.values()] for seed in range(KEYS)], float
+def summary(contests):
+    for name, found in contests.items():
+        ways = found.auto.choice, best(found.other)[0], best(found.own)[0]
+        yield name, *ways, f"{found.auto.error:.1e}", *(f"{lead:.3g}" for lead in leads(found))
+    # A lattice converges exponentially on peak4, so that any small difference makes a huge ratio.
+    if usual := [leads(found) for name, found in contests.items() if name != "peak4"]:
+        yield "geometric mean, without peak4", *[""] * 4, *(f"{m:.3g}" for m in stats.gmean(usual))
+
+
+def study(title, group, n, only, **options):
+    chosen = {name: p for name, p in group.items() if re.search(only, f"{title} {name}")}
+    contests, errors = {}, ("keys", "relative RMS error", "seconds", "first call, s", "efficiency")
+    header = "problem", "way", *errors, "usual choice"
+    table(f"{title}, float64", header, details(contests, chosen, n, **options))
+    ratios = (
+        "Auto / peer",
+        "default / peer",
+        "peer's error / Auto's",
+        "Auto / own",
+        "Auto / default",
     )
-    errors = np.sqrt(np.mean((runs[..., 0] / exact - 1) ** 2, 0))
-    return dict(
-        zip(ways, map(Result, errors, np.median(runs[..., 1], 0), first.values()), strict=True)
-    )
+    header = "problem", "usual choice", "best peer", "best of our own", "Auto's error", *ratios
+    table(f"{title}: ratios of efficiency", header, summary(contests))
+    return contests
 
 
-def contest(name, problem, n):
-    own = ours(problem, n)
-    results = measure(own | theirs(name, problem, n), problem.exact)
-    return {k: r for k, r in results.items() if k in own}, {
-        k: r for k, r in results.items() if k not in own
-    }
-
-
-def best(results):
-    return max(results.items(), key=lambda item: item[1].efficiency)
-
-
-def draw(path, contests):
-    """Error against time for the best way on each side, at three budgets."""
+def draw(path, small, large):
+    """Error against time at both budgets, for Auto, the default and the best peer."""
     from matplotlib import pyplot
 
     from jaxmc import plot
 
-    figure, axes = pyplot.subplots(1, 5, figsize=(13, 3.3), layout="constrained")
-    for ax, name in zip(axes, peers.IN_NUMPY, strict=True):
-        problem, curves = problems.suite()[name], {}
-        (own, mine), (peer, other) = map(best, contests[name])
-        for label, way, last in ((f"jaxmc {own}", own, mine), (peer, peer, other)):
-            chosen = [
-                {way: (ours(problem, n) | theirs(name, problem, n))[way]} for n in (N // 16, N // 4)
-            ]
-            results = [*(measure(ways, problem.exact)[way] for ways in chosen), last]
-            curves[label] = [r.seconds for r in results], [r.error for r in results]
+    names = [name for name in (*peers.IN_NUMPY, "asian64") if name in small and name in large]
+    size = 2.4 * len(names), 3.6
+    figure, axes = pyplot.subplots(1, len(names), figsize=size, layout="constrained", squeeze=False)
+    for ax, name in zip(axes[0], names, strict=True):
+        both, peer = (small[name], large[name]), best(large[name].other)[0]
+        results = {
+            AUTO: [found.auto for found in both],
+            DEFAULT: [found.own[DEFAULT] for found in both],
+            peer: [found.other[peer] for found in both],
+        }
+        curves = {k: ([r.seconds for r in rs], [r.error for r in rs]) for k, rs in results.items()}
         plot.convergence(curves, xlabel="seconds", slopes=(), ax=ax).set(title=name, ylabel="")
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), frameon=False)
-    axes[0].set_ylabel("relative RMS error")
+    axes[0, 0].set_ylabel("relative RMS error")
     figure.savefig(path, dpi=100)
 
 
 def run(options):
     with jax.enable_x64():
-        contests = {}
-
-        def details():
-            for name, problem in (problems.suite() | problems.genz()).items():
-                own, other = contests[name] = contest(name, problem, N)
-                for way, r in (own | other).items():
-                    yield (
-                        name,
-                        way,
-                        f"{r.error:.1e}",
-                        f"{r.seconds:.3f}",
-                        f"{r.first:.2f}",
-                        f"{r.efficiency:.1e}",
-                    )
-
-        header = "problem", "way", "relative RMS error", "seconds", "first call, s", "efficiency"
-        table(f"Efficiency, n = 2²⁰, float64, {KEYS} keys", header, details())
-        rows, ratios = [], {}
-        for name, sides in contests.items():
-            (own, mine), (peer, other) = map(best, sides)
-            ratios[name] = mine.efficiency / other.efficiency
-            rows.append(
-                (
-                    name,
-                    own,
-                    f"{mine.efficiency:.0e}",
-                    peer,
-                    f"{other.efficiency:.0e}",
-                    f"{ratios[name]:.3g}",
-                )
-            )
-        mean = np.exp(np.mean([np.log(ratios[name]) for name in peers.IN_NUMPY]))
-        rows.append(("first five, geometric mean", "", "", "", "", f"{mean:.3g}"))
-        table(
-            "Best against best",
-            ("problem", "jaxmc", "efficiency", "peer", "efficiency", "ratio"),
-            rows,
-        )
-        pairs = {
-            name: (contests[name][0]["Vegas"], contests[name][1]["vegas"])
-            for name in ("peak4", "diag6")
-        }
-        rows = [
-            (k, f"{a.error / b.error:.2f}", f"{b.seconds / a.seconds:.1f}")
-            for k, (a, b) in pairs.items()
-        ]
-        table("Vegas() over vegas", ("problem", "error", "throughput"), rows)
+        suite = problems.suite() | problems.genz() | problems.correlated()
+        each, evenly = partial(study, only=options.only), ("Lattice", "Vegas+Sobol")
+        large = each("Large budget, n = 2²⁰", suite, LARGE)
+        small = each("Small budget, n = 2¹⁴", suite, SMALL, methods=evenly)
+        fresh = problems.genz(**FRESH)
+        each("Fresh Genz, n = 2²⁰", fresh, LARGE, methods=(*evenly, "Vegas+Lattice"))
         if options.plot:
-            draw(options.plot, contests)
+            draw(options.plot, small, large)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -29,10 +30,28 @@ IN_NUMPY = {
 }
 
 
+def _principal_factor(cov):
+    variances, axes = np.linalg.eigh(cov)
+    return (axes * np.sqrt(variances))[:, ::-1]
+
+
+def on_principal_axes(name, problem):
+    """A problem of correlated normals as a function of their principal components, as in QMCPy."""
+    if name == "asian64":
+        steps = np.arange(1, 65)
+        mean, factor = 0.0, np.diff(_principal_factor(np.minimum.outer(steps, steps)), 1, 0, 0)
+    elif isinstance(problem.measure, mc.MultivariateNormal):
+        mean, factor = problem.measure.mean, _principal_factor(problem.measure.cov)
+    else:
+        return problem
+    normals = mc.Normal(jnp.zeros(len(factor)), 1.0)
+    return replace(problem, f=lambda z: problem.f(mean + factor @ z), measure=normals)
+
+
 def on_cube(problem):
     """Any problem as a function of one point of the unit cube, and the cube's dimension."""
     measure, source = problem.measure, problem.proposal or problem.measure
-    like = jax.tree.leaves(source)[0]
+    like = source.mean if isinstance(source, mc.MultivariateNormal) else jax.tree.leaves(source)[0]
 
     def f(u):
         u, weight = u.reshape(like.shape), 1.0
@@ -41,6 +60,8 @@ def on_cube(problem):
             weight = (source.upper - source.lower).prod() if isinstance(source, mc.Box) else 1.0
         elif isinstance(source, mc.Normal):
             x = source.loc + source.scale * jax.scipy.special.ndtri(u)
+        elif isinstance(source, mc.MultivariateNormal):
+            x = source.mean + jnp.linalg.cholesky(source.cov) @ jax.scipy.special.ndtri(u)
         else:
             x = source.loc + source.scale * jnp.tan(jnp.pi * (u - 0.5))
         if problem.proposal is not None:
@@ -109,6 +130,12 @@ def _qmcpy(make, transform=lambda x: x):
 qmcpy_net = _qmcpy(qmcpy.DigitalNetB2)
 qmcpy_second_order = _qmcpy(lambda *args, **options: qmcpy.DigitalNetB2(*args, alpha=2, **options))
 qmcpy_lattice = _qmcpy(qmcpy.Lattice, lambda x: 1 - np.abs(2 * x - 1))
+
+
+def scipy_orthant(normal, n, seed):
+    """P(X > 0) by Genz's algorithm, which integrates each variate given the earlier ones."""
+    mean, cov, random = np.asarray(normal.mean), np.asarray(normal.cov), np.random.default_rng(seed)
+    return stats.multivariate_normal.cdf(mean, cov=cov, maxpts=n, abseps=0, releps=0, rng=random)
 
 
 def torchquad_plain(f, dim, n):

@@ -23,6 +23,7 @@ METHODS = {
     "lattice": mc.Lattice(),
     "vegas": mc.Vegas(),
     "vegas_sobol": mc.Vegas(mc.Sobol()),
+    "auto": mc.Auto(),
 }
 
 

@@ -1,6 +1,6 @@
 """A mixture of a few normals with full covariances, fitted to the summits that scouts reached.
 
-It does the work of a search's chains and rounds in a fraction of the program, for up to eight peaks.
+For up to eight peaks it does the work of a search's chains and rounds, in a far smaller program.
 """
 
 from __future__ import annotations
@@ -121,8 +121,8 @@ class Blend(Warp):
         dim, eye = len(x), np.eye(len(x), dtype=x.dtype)[None]
         white = self.whiteners @ (x[None] - self.means[..., None])
         squares = row_sum(white.swapaxes(0, 1) ** 2)
-        parts = jax.vmap(self._parts, (0, 0, None))(self._offsets(self.ends), squares, x)
-        claims, parts = sum(parts[1:], parts[0]), jnp.stack(parts, 1)
+        each = jax.vmap(self._parts, (0, 0, None))(self._offsets(self.ends), squares, x)
+        claims, parts = sum(each[1:], each[0]), jnp.stack(each, 1)
         density = row_sum(claims) + 1 - self.ends[-1] / _TICKETS
         masses = parts @ (sizes / density) / len(sizes)
         # Sizes overlap, so that plain steps would take long to tell which of them serves.

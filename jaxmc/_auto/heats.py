@@ -26,9 +26,9 @@ class Heat(NamedTuple):
 
     Attributes:
         log_unit: (C,), that of its weighted values.
-        means: (7, C, lanes · blocks), over consecutive parts of each lane: of the `VALUE`, its `SIZE`
-            and `SQUARE`, the size that lies on the last floats before a face, the weight if
-            the value is not zero, and two faults.
+        means: (7, C, lanes · blocks), over consecutive parts of each lane: of the `VALUE`, its
+            `SIZE` and `SQUARE`, the size that lies on the last floats before a face, the weight
+            where the value is not zero, and two faults.
         witnesses: A few of its points, in columns: their places, weighted values and weights.
     """
 
@@ -41,7 +41,7 @@ def run_heat(kernel: Kernel, points: Points, on_normals: bool) -> tuple[Heat, Ar
     """What `points` show; and the size of each one's value over the mean, all columns alike."""
     limit = kernel.plan.batch_size or floor_power_of_two(max(_ROOM // kernel.footprint, 1))
     term = kernel(points.inputs, limit, kernel.plan.cpu_only or None)
-    values, shift = term.value[kernel.parts["value"]], 0.0
+    values, shift = term.value[kernel.parts["value"]], jnp.zeros((), term.value.dtype)
     if term.log_weight is not None:
         shift = jnp.where(jnp.isfinite(term.log_weight), term.log_weight, -np.inf).max()
         shift = jnp.maximum(shift, float(jnp.finfo(values.dtype).min))
@@ -57,16 +57,9 @@ def run_heat(kernel: Kernel, points: Points, on_normals: bool) -> tuple[Heat, Ar
     sizes = jnp.abs(values)
     grain = 0 * weights if on_normals else grain_of(points.u).reshape(1, -1)
     invalid = jnp.broadcast_to(~jnp.asarray(term.ok).reshape(1, -1), finite.shape)
-    terms = [
-        values,
-        sizes,
-        sizes**2,
-        sizes * grain,
-        jnp.where(sizes > 0, weights, 0),
-        ~finite,
-        invalid,
-    ]
-    terms = jnp.stack([each.astype(values.dtype) for each in terms])
+    hits = jnp.where(sizes > 0, weights, 0)
+    kinds = values, sizes, sizes**2, sizes * grain, hits, ~finite, invalid
+    terms = jnp.stack([each.astype(values.dtype) for each in kinds])
     means = mean(terms.reshape(*terms.shape[:2], LANES * BLOCKS, -1))
     count = min(max(2**13 // len(values), 8), _MOST_WITNESSES)
     witnesses = jnp.concatenate([a[:, :count] for a in (places, values, weights)])

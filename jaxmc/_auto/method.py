@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._auto.scouts import Ground, scout
-from jaxmc._auto.trials import run_trials
+from jaxmc._auto.scouts import Ground, Report, scout
+from jaxmc._auto.trials import Trials, run_trials
 from jaxmc._auto.verdict import judge
 from jaxmc._auto.ways import SOBOL, TURNED, Bases, Chosen, recipes
 from jaxmc._base.bits import floor_power_of_two
@@ -19,35 +18,14 @@ from jaxmc._engine.design import Design, Lines, Points
 from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.random import derive
 from jaxmc._engine.space import Space
-from jaxmc._methods.base import Hints, Method
+from jaxmc._methods.base import Method, Outline
 from jaxmc._methods.default import default_for
 from jaxmc._methods.lattice import Lattice
 from jaxmc._methods.replicated import MAX_STEPS, fewest_lanes
 from jaxmc._statistics.choice import Choice
 
-_FEWEST, _MOST_OUTPUTS = 2**12, 2**12
-_MOST_SCOUTS = 256
-_LARGEST_ROUND = 2**12
-
-
-def _no_pilot(n: int, kernel: Kernel) -> str:
-    """Why a pilot cannot help, or nothing."""
-    space, outputs = kernel.space, kernel.parts["value"].stop
-    reasons = {
-        "the measure draws from a key": space.keyed,
-        "a search has placed the points already": space.searched,
-        f"a pilot needs {_FEWEST:,} samples or more": n < _FEWEST,
-        f"a pilot serves 1 to {Lattice._max_dim - 1:,} dimensions": not 0
-        < space.dim
-        < Lattice._max_dim,
-        f"a pilot serves up to {_MOST_OUTPUTS:,} outputs": outputs > _MOST_OUTPUTS,
-    }
-    return next((reason for reason, holds in reasons.items() if holds), "")
-
-
-def _pilot_budget(n: int) -> int:
-    """Three eighths of a small `n`, and an eighth of a large one."""
-    return 3 * n // 8 if n < 2**16 else n // 4 if n < 2**18 else n // 8
+_FEWEST, _MOST_OUTPUTS, _MOST_DIM = 2**12, 2**12, Lattice._max_dim - 1
+_MOST_SCOUTS, _FEWEST_ROUNDS, _LARGEST_ROUND = 256, 14, 2**12
 
 
 @dataclass(frozen=True)
@@ -56,7 +34,7 @@ class Auto(Method):
 
     The pilot takes up to three eighths of `n`, and an eighth from 2¹⁸ on. It reads the integrand's
     program, follows its gradient to any peak or rare event, fits what may help, and races Sobol
-    points against lattices, a rotation, a per-axis map and a mixture. `diagnostics.choice` says
+    points against lattices, a rotation, a per-axis map and mixtures. `diagnostics.choice` says
     which won, and why. Gradients hold the choice fixed.
 
     Where a pilot cannot help, as below `n` = 4,096, this is `method=None`.
@@ -77,50 +55,87 @@ class Auto(Method):
     def _points(self, seed: Array, n: int, space: Space) -> Points:
         return default_for(space)._points(seed, n, space)
 
-    def _design_with(self, seed: Array, n: int, kernel: Kernel, hints: Hints) -> Design:
+    def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
+        return self._design_with(seed, n, kernel, None)
+
+    def _design_with(self, seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> Design:
         if not (reason := _no_pilot(n, kernel)):
             with jax.default_matmul_precision("highest"):
-                return lax.stop_gradient(_piloted(seed, n, kernel, hints))
+                return lax.stop_gradient(_piloted(seed, n, kernel, outline))
         design = default_for(kernel.space)._design(seed, n, kernel)
         name = SOBOL.name if design.contrast is None else "independent points"
         nothing = jnp.zeros((), np.int32), jnp.full(1, np.inf, kernel.space.dtype)
         return replace(design, choice=Choice((name,), *nothing, reason))
 
 
-def _piloted(seed: Array, n: int, kernel: Kernel, hints: Hints) -> Design:
-    space, plan = kernel.space, kernel.plan
-    # A run that may stop early is tuned for a length that it may well reach.
-    usual = min(n, max(16 * (plan.first_stage or n), _FEWEST))
-    budget, ground = _pilot_budget(usual), Ground.of(kernel, hints.outline)
+def _no_pilot(n: int, kernel: Kernel) -> str:
+    """Why a pilot cannot help, or nothing."""
+    space, outputs = kernel.space, kernel.parts["value"].stop
+    reasons = {
+        "the measure draws from a key": space.keyed,
+        "a search has placed the points already": space.searched,
+        f"a pilot needs {_FEWEST:,} samples or more": n < _FEWEST,
+        f"a pilot serves 1 to {_MOST_DIM:,} dimensions": not 0 < space.dim <= _MOST_DIM,
+        f"a pilot serves 1 to {_MOST_OUTPUTS:,} outputs": (
+            outputs > _MOST_OUTPUTS or not (outputs or _is_weighted(kernel))
+        ),
+    }
+    return next((reason for reason, holds in reasons.items() if holds), "")
+
+
+def _is_weighted(kernel: Kernel) -> bool:
+    return kernel.program.like.log_weight is not None
+
+
+def _pilot(
+    seed: Array, n: int, kernel: Kernel, outline: Outline | None
+) -> tuple[Report, Trials, int]:
+    """What the scouts and the rounds find for a run of `n`, and the evaluations that they spend."""
+    budget = 3 * n // 8 if n < 2**16 else n // 4 if n < 2**18 else n // 8
+    ground = Ground.of(kernel, outline)
     # The regions of an event show themselves to scouts alone, so those get twice the share.
     share, strides = (3, 24) if ground.kind == "level" else (6, 16)
     scouts = min(budget // (2 * share * strides) * 2, _MOST_SCOUTS)
     report = scout(derive(seed, "scouts"), ground, kernel, scouts, strides)
-    spent = scouts * strides
-    # Where the integrand jumps, all ways converge alike, and a short race tells them apart.
-    budget = min(budget, max(budget // 4, 2**15)) if ground.kind == "level" else budget
-    size = min(floor_power_of_two((budget - spent) // 14), _LARGEST_ROUND)
-    trials = run_trials(derive(seed, "trials"), kernel, report, size, (budget - spent) // size)
-    spent += trials.spent
+    if outline is not None or not (_is_weighted(kernel) or kernel.parts["value"].stop == 1):
+        report = report._replace(sightings=[])  # The scouts' heights are those of no one column.
+    if report.is_event:
+        # Where the integrand jumps, all ways converge alike, and a short race tells them apart.
+        budget = min(budget, max(budget // 4, 2**15))
+    left = budget - scouts * strides
+    size = min(floor_power_of_two(left // _FEWEST_ROUNDS), _LARGEST_ROUND)
+    trials = run_trials(derive(seed, "trials"), kernel, report, size, left // size)
+    return report, trials, scouts * strides + trials.spent
 
+
+def _piloted(seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> Design:
+    space, plan = kernel.space, kernel.plan
+    # A run that may stop early is tuned for a length that it may well reach.
+    usual = min(n, max(16 * (plan.first_stage or n), _FEWEST))
+    report, trials, spent = _pilot(seed, usual, kernel, outline)
     fewest = fewest_lanes(n, kernel)
-    fewest = 16 if n >= 2**18 and fewest > 16 and not plan.first_stage else fewest
+    if n >= 2**18 and not plan.first_stage:
+        fewest = min(fewest, 16)  # Longer replicates gain more than fewer of them lose.
     steps = min(floor_power_of_two(n // fewest), MAX_STEPS)
     lanes = (n - spent) // steps
-    single = hints.outline is None and (
-        kernel.parts["value"].stop == 1 or kernel.program.like.log_weight is not None
-    )
-    report = report if single else report._replace(sightings=[])
     verdict = judge(trials, report, lanes, min(steps, usual // lanes))
+
     table = jnp.asarray(recipes(trials.ways, space.dtype))
     bases = Bases(seed, space, lanes, steps.bit_length() - 1)
     layout = Chosen(bases, trials.warps, table[verdict.choice.index])
     even = table[trials.ways.index(SOBOL if space.bounded else TURNED)]
     across = layout._replace(recipe=jnp.where(verdict.concentrated, layout.recipe, even))
-    learnt: Any = {
-        name: getattr(verdict, name) for name in ("choice", "tuning", "crowding", "flags")
-    }
-    lines = Lines(across, verdict.concentrated)
     return Design(
-        lanes, steps, layout, None, doubling=True, adapted=True, spent=spent, lines=lines, **learnt
+        lanes,
+        steps,
+        layout,
+        None,
+        doubling=True,
+        adapted=True,
+        spent=spent,
+        flags=verdict.flags,
+        crowding=verdict.crowding,
+        choice=verdict.choice,
+        tuning=verdict.tuning,
+        lines=Lines(across, verdict.concentrated),
     )

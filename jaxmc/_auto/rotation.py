@@ -69,5 +69,5 @@ class Rotation(NamedTuple):
         return z + precise_matmul(self.right.T, precise_matmul(self.left.T, z))
 
     def widths(self, strength: Array | float) -> Array:
-        """A column of deviations, greater along the axes that matter. `strength` sets their cost."""
+        """A column of deviations, greater along the axes that matter, by a common `strength`."""
         return jnp.sqrt(1 + strength * jnp.sqrt(self.shares))[:, None]

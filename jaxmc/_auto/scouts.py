@@ -1,10 +1,9 @@
-"""The first look at an integrand: its program, its gradient, and where the starts of a search end."""
+"""The first look at an integrand: its program, its gradient, and where a few scouts end."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +25,10 @@ from jaxmc._auto.warps import Warp
 from jaxmc._auto.ways import Role
 from jaxmc._base.autodiff import safe_divide
 from jaxmc._base.columns import to_columns
-from jaxmc._engine.kernel import Kernel, Term
+from jaxmc._engine.kernel import Kernel
 from jaxmc._measures.normal import LOG_ROOT_TWO_PI, Normal
 from jaxmc._measures.probit import normal_cdf
+from jaxmc._methods.base import Outline
 from jaxmc._program.flow import unread_inputs
 from jaxmc._program.normals import given_normals
 from jaxmc._program.program import Program
@@ -53,7 +53,7 @@ class Ground(NamedTuple):
     on_normals: bool
 
     @classmethod
-    def of(cls, kernel: Kernel, outline: Callable[[Array, Any], Term] | None) -> Ground:
+    def of(cls, kernel: Kernel, outline: Outline | None) -> Ground:
         """That of the kernel's term, or of the integrand that it is a derivative of."""
         space, data = kernel.space, np.zeros(2, np.uint32)
         program = (Kernel(outline, space, kernel.plan) if outline else kernel).program.frozen()

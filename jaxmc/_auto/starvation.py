@@ -6,6 +6,7 @@ Its own points cannot show that. A way that has lost a peak looks the most preci
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxmc._auto import heats
 from jaxmc._auto.scouts import Report, Sighting
 from jaxmc._auto.sums import times
 from jaxmc._auto.trials import Trials
+from jaxmc._auto.ways import Role
 from jaxmc._statistics import thresholds
 
 
@@ -34,7 +36,7 @@ def _raced(trials: Trials, units: Array, dim: int) -> Sighting:
 def _of_first_column(sighting: Sighting, trials: Trials, log_totals: Array) -> Sighting:
     """The same over the whole integral, with a row for each column."""
     (places, logs, shares, least), whole = sighting, log_totals[0]
-    if least is not None:
+    if least is not None and shares is not None:
         # Half of the blocks must vouch for it, or one lucky weight would excuse a lost region.
         hits = trials.by_way(trials.rounds.means[:, heats.HIT, 0])[:, 0]
         whole = jnp.maximum(jnp.log(jnp.median(hits, 1).max()), least)
@@ -45,7 +47,7 @@ def _of_first_column(sighting: Sighting, trials: Trials, log_totals: Array) -> S
 
 
 def _log_densities(trials: Trials, places: Array) -> Array:
-    found = {}
+    found: dict[tuple[Role, float], Array] = {}
     for role, warp in trials.warps.items():
         settings = sorted({way.setting for way in trials.ways if way.role is role})
         rows = jax.vmap(warp.log_density, (None, 0))(places, np.array(settings, places.dtype))
@@ -62,7 +64,8 @@ def starvation(
     """
     raced = _raced(trials, units, report.dim)
     scouted = [_of_first_column(own, trials, log_totals) for own in report.sightings]
-    places, logs, shares = (jnp.hstack([own[i] for own in (raced, *scouted)]) for i in range(3))
+    every: list[Any] = [raced, *scouted]
+    places, logs, shares = (jnp.hstack([own[i] for own in every]) for i in range(3))
     counts = [trials.rounds.witnesses.shape[-1]] * len(trials.ways)
     counts += [own.places.shape[1] for own in scouted]
     ratios = jnp.exp(jnp.minimum(logs[None] - _log_densities(trials, places)[:, None], math.log(n)))

@@ -120,8 +120,10 @@ def run_trials(seed: Array, kernel: Kernel, report: Report, size: int, rounds: i
         return lax.switch(row[4].astype(np.int32), steps[: 1 + len(fitted)]), heat
 
     learners = [Role.MAP, Role.BLEND][: 1 + blends]
-    plans = (_schedule(ways, fits, heats, peaked, space.dtype) for peaked in (True, False))
+    if_peaked, if_not = (
+        _schedule(ways, fits, heats, peaked, space.dtype) for peaked in (True, False)
+    )
     start = [warps[role] for role in learners]
-    end, seen = lax.scan(one_round, start, jnp.where(report.peaked, *plans))
+    end, seen = lax.scan(one_round, start, jnp.where(report.peaked, if_peaked, if_not))
     learnt = {way.role: warps[way.role] for way in ways} | dict(zip(learners, end, strict=True))
     return Trials(ways, learnt, seen, fits, heats, size)

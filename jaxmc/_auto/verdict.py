@@ -39,9 +39,10 @@ class Verdict(NamedTuple):
     flags: Array
 
 
-def _log_totals(log_units: Array, squares: Array, size: int) -> Array:
+def _log_totals(trials: Trials, means: Array) -> Array:
     """The log integral of each column's size: the most that any round vouches for."""
-    return (log_units - 2 * jnp.sqrt(jnp.maximum(squares - 1, 0) / size)).max(0)
+    doubts = 2 * jnp.sqrt(jnp.maximum(means[:, heats.SQUARE] - 1, 0) / trials.size)
+    return trials.by_way(trials.rounds.log_unit - doubts).max((0, 1))
 
 
 def _reaches_far(way: Way) -> bool:
@@ -94,8 +95,7 @@ def judge(trials: Trials, report: Report, lanes: int, steps: int) -> Verdict:
     """The best way for so many `lanes` of `steps`."""
     ways, n, rounds = trials.ways, lanes * steps, trials.rounds
     means, dtype = mean(rounds.means), rounds.means.dtype
-    raced = map(trials.by_way, (rounds.log_unit, means[:, heats.SQUARE]))
-    log_totals = _log_totals(*(a.reshape(-1, a.shape[-1]) for a in raced), trials.size)
+    log_totals = _log_totals(trials, means)
     sizes, log_totals = jnp.exp(log_totals), jnp.where(log_totals > -np.inf, log_totals, 0)
     units = jnp.exp(jnp.minimum(rounds.log_unit - log_totals[None], _MOST_LOG))
     starved, variance, lost = starvation(trials, report, units, log_totals, n)
@@ -113,8 +113,9 @@ def judge(trials: Trials, report: Report, lanes: int, steps: int) -> Verdict:
 
     each = jnp.stack([rounding, starved, variance, lost])
     rounding, own, variance, lost = lax.dynamic_index_in_dim(each, best, 1, keepdims=False)
-    kind = (jnp.asarray(a)[best] for a in (mapped, mixed))
-    tuning = Tuning(*kind, sizes, rounding, own, variance)
+    tuning = Tuning(
+        jnp.asarray(mapped)[best], jnp.asarray(mixed)[best], sizes, rounding, own, variance
+    )
     unsafe = (lost > thresholds.LOST_SHARE) | (rounding > thresholds.COARSE_GRAIN)
     concentrated = (tuning.mapped | tuning.searched) & (starved[0].max() > 0.5)
     choice = Choice(tuple(way.name for way in ways), best, jnp.sqrt(squares))

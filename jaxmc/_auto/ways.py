@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -149,6 +149,6 @@ class Chosen(Layout):
 
         # Even points have branches of their own, since to pass them through another copies them.
         makers = self.bases.makers(width)[: 1 + even.bounded]
-        branches = [by_warp, *(partial(direct, make) for make in makers)]
+        branches: list[Any] = [by_warp, *(partial(direct, make) for make in makers)]
         which = jnp.where(place > 0, 0, 1 + jnp.minimum(base, 1))
         return lambda index: _points(even.bounded, *lax.switch(which, branches, index))

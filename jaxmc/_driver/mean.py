@@ -23,7 +23,7 @@ from jaxmc._engine.kernel import Kernel, Term, shapes_of
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
 from jaxmc._engine.run import Outcome, Run
-from jaxmc._methods.base import Hints, Method
+from jaxmc._methods.base import Method
 from jaxmc._methods.default import method_for
 from jaxmc._methods.plain import Plain
 from jaxmc._statistics import thresholds
@@ -177,8 +177,8 @@ class _Verdict(Module):
         how = max(self.eps, eps), self.crowding, self.jumps, self.searched, self.tuning
         whole = read(moments, self.accumulator, *how)
         part = {name: whole.part(own.start, own.stop) for name, own in self.parts.items()}
-        reading, extras, valid = part["value"], {}, self.valid
-        extras["choice"] = self.choice
+        reading, valid = part["value"], self.valid
+        extras: dict[str, Any] = {"choice": self.choice}
         samples = ess = moments.steps * self.accumulator.lanes
         if "controls" in part:
             seen = part["raw"], part["controls"]
@@ -234,7 +234,7 @@ def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Outcome:
     kernel = Kernel(
         lambda u, key: _corrected(estimand.term(u, key), found, space.dtype), space, plan
     )
-    design = method._design_with(seed, budget, kernel, Hints(estimand.jumps, estimand.outline))
+    design = method._design_with(seed, budget, kernel, estimand.outline)
     accumulator = Mean(*design.table, kernel.columns, space.dtype)
     verdict = _Verdict(estimand, found, kernel, design, accumulator)
 

@@ -24,7 +24,6 @@ from jaxmc._engine.space import Space
 from jaxmc._measures.base import Facts, Measure
 from jaxmc._measures.foreign import read_distribution
 from jaxmc._measures.rejection import trace_log_target
-from jaxmc._methods.base import Hints
 from jaxmc._methods.default import method_for
 from jaxmc._program.flow import may_jump
 from jaxmc._program.program import Program, trace_integrand
@@ -90,20 +89,21 @@ class _Verdict(Module):
         samples = state.moments.steps * self.accumulator.lanes
         ess, normalizer = effective_size(weights, samples), _as_logarithm(weights, state.shift)
         flags = weights.flags | self.flags | flag_if(too_few(ess, samples), Status.LOW_ESS)
+        extras: dict[str, Any] = {"choice": self.choice}
         if self.like is None:
-            reading, columns, extras = normalizer.floored(self.blur), Columns(state.shift), {}
+            reading, columns = normalizer.floored(self.blur), Columns(state.shift)
         else:
             reading = _as_ratio(state, *how)
             reading = reading._replace(flags=without_silence(reading.flags, self.zeros))
             columns = Columns(
                 jax.eval_shape(lambda a: as_inexact(a, self.accumulator.dtype), self.like)
             )
-            extras = {"log_normalizer": normalizer.value[0]}
+            extras["log_normalizer"] = normalizer.value[0]
         if self.tuning is not None:
-            # What the weights leave out shifts their logarithm, and a ratio by that much of its spread.
+            # What the weights leave out shifts their log, and a ratio by that much of its spread.
             sizes = 1.0 if self.like is None else reading.deviation
             reading = reading.doubted(*(e[0] * sizes for e in self.tuning.errors(samples, 1.0)))
-        reading, extras["choice"] = reading._replace(flags=reading.flags | flags), self.choice
+        reading = reading._replace(flags=reading.flags | flags)
         plain = reading.deviation * lax.rsqrt(samples)
         return assemble(
             reading, columns, count, self.valid, ess, plain, self.like is None, **extras
@@ -115,7 +115,7 @@ def estimate_ratio(seed: Array, weights: Weights, f: Program | None, plan: Plan)
     term, space, budget = weights.term, weights.space, plan.n - weights.spent
     method, kernel = method_for(plan, space), Kernel(term, space, plan)
     method._check(space, budget)
-    design = method._design_with(seed, budget, kernel, Hints(weights.jumps))
+    design = method._design(seed, budget, kernel)
     accumulator = WeightedMean(*design.table, kernel.columns + 1, space.dtype)
     verdict = _Verdict(f, weights, design, accumulator)
 

@@ -46,8 +46,8 @@ def integrate(
             parameters set the shape of a sample and the working precision.
         n: The most evaluations of `f` to spend, pilots included. Static, from 2 to 2⁴⁰.
         args: Further arguments of `f`. Their arrays and Python numbers are traced.
-        method: How to lay out the points. By default `Sobol()`, or `Plain()` for a measure that
-            draws from a key.
+        method: How to lay out the points; `Auto()` finds the best way. By default `Sobol()`, or
+            `Plain()` for a measure that draws from a key.
         proposal: A distribution to draw from instead, for importance sampling. If it may leave
             out part of the measure, about `n`/64 evaluations check that `f` vanishes there.
         controls: Control variates.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,7 @@ from jaxmc._engine.design import Design, Layout, Points
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.space import Space
 
-
-class Hints(NamedTuple):
-    """What the driver knows of a term, beyond its kernel.
-
-    Attributes:
-        jumps: Whether it may be discontinuous.
-        outline: The integrand of which it is a derivative, if it is one.
-    """
-
-    jumps: bool
-    outline: Callable[[Array, Any], Term] | None = None
+Outline = Callable[[Array, Any], Term]  # The integrand of which a term is a derivative.
 
 
 class Method:
@@ -42,8 +32,8 @@ class Method:
         """A design that spends at most `n` samples, its own making included."""
         raise NotImplementedError
 
-    def _design_with(self, seed: Array, n: int, kernel: Kernel, hints: Hints) -> Design:
-        """The same, for a method that has a use for `hints`."""
+    def _design_with(self, seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> Design:
+        """The same, for a method that learns more from the `outline` than from the kernel."""
         return self._design(seed, n, kernel)
 
     def _points(self, seed: Array, n: int, space: Space) -> Points:

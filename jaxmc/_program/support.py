@@ -88,7 +88,7 @@ _ELEMENTWISE: dict[str, Callable[..., Array | None]] = {
     "max": _greater,
     "select_n": _selected,
 }
-_REDUCTIONS = {
+_REDUCTIONS: dict[str, Callable[..., Array]] = {
     **dict.fromkeys(("reduce_and", "reduce_prod", "reduce_min"), jnp.min),
     **dict.fromkeys(("reduce_or", "reduce_sum", "reduce_max"), jnp.max),
 }
@@ -108,7 +108,8 @@ def _level_of(step: Step, operands: list[_Known]) -> Array | None:
 
 def _followed(step: Step, bodies: Sequence[Body], given: Sequence[Any]) -> list[_Known]:
     operands, plain = list(map(_known, given)), [replace(b, interpreter=SEARCHING) for b in bodies]
-    results = SEARCHING.rules.get(step.name, bind)(step, plain, [own.array for own in operands])
+    rule: Any = SEARCHING.rules.get(step.name, bind)
+    results = rule(step, plain, [own.array for own in operands])
     keeps = step.name in (*_MOVES.split(), *_SCALINGS.split())
     facts = any(own.varies for own in operands), keeps and all(own.zero for own in operands)
     return [_Known(result, *facts, _level_of(step, operands)) for result in results]

@@ -97,7 +97,7 @@ def read(
     """Judge `moments`, whose columns have the relative precision `eps`; see `Design.crowding`.
 
     `jumps` says whether the values may have a jump that no pair of points straddles, and `searched`
-    whether their weights are those of a search. If a pilot chose the layout, `tuning` says what it is.
+    whether their weights are those of a search. A `tuning` describes a layout that a pilot chose.
     """
     value = moments.average()
     sampling = safe_sqrt(accumulator.covariance(moments)[0]) * moments.scale

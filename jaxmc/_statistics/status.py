@@ -60,15 +60,16 @@ _ADVICE = {
     Status.NO_SIGNAL: (
         "Every sample of an output was zero, so its size is unknown.",
         "Unless it is meant to be zero, use probability for a rare event, with a level that rises "
-        "toward it; evidence for a likelihood that underflows; a proposal= from fit_proposal for "
-        "any other integrand; or Boundary() for the gradient of a step.",
+        "toward it; evidence for a likelihood that underflows; method=Auto() or a proposal= from "
+        "fit_proposal for any other integrand; or Boundary() for the gradient of a step.",
     ),
     Status.HEAVY_TAIL: (
         "The variance looks infinite or a few samples carry the sum, so the error bar is unsafe.",
-        "Use probability for a rare event and evidence for a likelihood, or else pass a proposal= "
-        "that is large where the integrand is: PowerLaw at a singularity, and one from "
-        "fit_proposal for a tail or for peaks, which Vegas may lose; raise n if the integrand is "
-        "bounded or a search was made, and use float64 if a far tail is drawn through uniforms.",
+        "Use method=Auto() for a peak, probability for a rare event and evidence for a likelihood, "
+        "or else pass a proposal= that is large where the integrand is: PowerLaw at a singularity, "
+        "and one from fit_proposal for a tail or for peaks, which Vegas may lose; raise n if the "
+        "integrand is bounded or a search was made, and use float64 if a far tail is drawn through "
+        "uniforms.",
     ),
     Status.LOW_ESS: (
         "A few samples carry nearly all the importance weight.",

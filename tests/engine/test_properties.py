@@ -14,7 +14,7 @@ from tests.support import KEY, METHODS
 shapes = st.sampled_from([(), (1,), (3,), (2, 2)])
 ends = st.tuples(st.floats(-3, 3, width=32), st.floats(0.125, 4, width=32))
 methods = st.sampled_from(
-    [m for name, m in METHODS.items() if "vegas" not in name and name != "optimal"]
+    [m for name, m in METHODS.items() if "vegas" not in name and name not in ("optimal", "auto")]
 )
 
 

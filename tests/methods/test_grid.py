@@ -17,8 +17,6 @@ from tests.support import (
     over_keys,
 )
 
-N = 3001
-
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
@@ -29,6 +27,7 @@ N = 3001
     + list(itertools.product(("plain", "sobol", "stratified"), ("proposal", "controls"))),
 )
 def test_the_error_bar_matches_the_spread_over_keys(name, aids):
+    n = 6007 if name == "auto" else 3001  # Auto has no pilot below 4,096.
     proposed, controlled = "proposal" in aids, "controls" in aids
     proposal = mc.Truncated(mc.Exponential(jnp.full(3, 0.5)), 0.0, 1.0) if proposed else None
     controls = mc.Controls(lambda x, c: x, [0.5] * 3) if controlled else None
@@ -41,7 +40,7 @@ def test_the_error_bar_matches_the_spread_over_keys(name, aids):
             key,
             f,
             cube(3),
-            N,
+            n,
             args=(c,),
             method=METHODS[name],
             proposal=proposal,
@@ -55,4 +54,4 @@ def test_the_error_bar_matches_the_spread_over_keys(name, aids):
     assert_honest(estimates, terms.sum())
     assert_unbiased(slopes, (terms * k / 2).sum())
     assert_rate_at_most(~estimates.ok, 0.02)
-    assert 0.8 * N < estimates.n[0] <= N
+    assert 0.8 * n < estimates.n[0] <= n

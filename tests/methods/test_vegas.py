@@ -49,6 +49,14 @@ def test_a_narrow_peak_is_found_in_capped_memory():
     )
 
 
+@pytest.mark.slow
+def test_a_small_budget_learns_a_peak_as_well_as_the_vegas_package():
+    p, box = problems.suite()["peak4"], mc.Box([-1.0, 0.0, 0.0, 0.0], 1.0)
+    est = over_keys(lambda k: mc.integrate(k, p.f, box, 10**4, method=mc.Vegas()), 100)
+    assert np.median(est.stderr) < 0.009  # That package's error, from ten iterations of 1,000.
+    assert_rate_at_most(misses(est, p.exact), 0.07)
+
+
 @pytest.mark.parametrize("points", [mc.Sobol(), mc.Lattice()], ids=str)
 @pytest.mark.slow
 def test_even_points_behind_the_map_cut_the_error(points):
