@@ -116,7 +116,7 @@ def judge(trials: Trials, report: Report, lanes: int, steps: int) -> Verdict:
     tuning = Tuning(
         jnp.asarray(mapped)[best], jnp.asarray(mixed)[best], sizes, rounding, own, variance
     )
-    unsafe = (lost > thresholds.LOST_SHARE) | (rounding > thresholds.COARSE_GRAIN)
+    unsafe = (lost > thresholds.LOST_SHARE) | (rounding > thresholds.COARSE_SHARE)
     concentrated = (tuning.mapped | tuning.searched) & (starved[0].max() > 0.5)
     choice = Choice(tuple(way.name for way in ways), best, jnp.sqrt(squares))
     flags |= report.flags | flag_if(unsafe.any(), Status.HEAVY_TAIL)
