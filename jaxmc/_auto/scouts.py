@@ -161,7 +161,9 @@ def scout(seed: Array, ground: Ground, kernel: Kernel, count: int, steps: int) -
         left_out = unshifted(last, means, greatest)
         sightings = [Sighting(places(last.z), jnp.zeros_like(logs), left_out, greatest)]
     else:
-        summits = Sighting(places(last.z), last.height, jnp.full_like(logs, 1 / count))
+        # A peak's mass lies this far below its summit. A cusp would otherwise condemn every way.
+        heights = last.height - space.dim / 2
+        summits = Sighting(places(last.z), heights, jnp.full_like(logs, 1 / count))
         sightings = [Sighting(places(drawn.z), drawn.height, None), summits]
     return Report(
         space.dim, is_event, ground.on_normals, rotation, guesses, peaked, sightings, starts.flags

@@ -68,7 +68,7 @@ class Trials(NamedTuple):
 def _first_warps(space: Space, report: Report, size: int) -> dict[Role, Any]:
     axes = space.dim if space.bounded else min(space.dim, _MAPPED_NORMALS)
     # Each axis adds the noise of its own bins.
-    bins = min(max(floor_power_of_two(size // (4 * axes)), 4), size // 16, 64)
+    bins = min(max(floor_power_of_two(size // (2 * axes)), 4), size // 16, 64)
     rotation = None if space.bounded else report.rotation
     mapped = rotation and rotation.unless(rotation.shares[0] < _ALIGNED)
     return {
@@ -83,11 +83,12 @@ def _first_warps(space: Space, report: Report, size: int) -> dict[Role, Any]:
 def _schedule(ways: Sequence[Way], fits: int, heats: int, peaked: bool, dtype: Any) -> np.ndarray:
     """A row for each round: its recipe, its batch, which warp to refit, and how cautiously.
 
-    If the integrand is not `peaked`, the map gets the mixture's fits, and Sobol points its heats.
+    The blend gets a third of the fits, since it needs fewer than the map. If the integrand is not
+    `peaked`, the map gets them all, and Sobol points run the mixtures' heats.
     """
     table, rows = dict(zip([*ways, _PROBE], recipes([*ways, _PROBE], dtype), strict=True)), []
     for turn in range(fits):
-        mixes = peaked and BLENDED in ways and (fits - turn) % 3 > 0
+        mixes = peaked and BLENDED in ways and (fits - turn) % 3 == 1
         caution = 0.8 * (1 - (turn + 1) / fits) ** 2
         rows.append([*table[BLENDED if mixes else MAPPED], heats + turn, 1 + mixes, caution])
     for way in ways:

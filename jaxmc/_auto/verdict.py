@@ -119,5 +119,6 @@ def judge(trials: Trials, report: Report, lanes: int, steps: int) -> Verdict:
     unsafe = (lost > thresholds.LOST_SHARE) | (rounding > thresholds.COARSE_SHARE)
     concentrated = (tuning.mapped | tuning.searched) & (starved[0].max() > 0.5)
     choice = Choice(tuple(way.name for way in ways), best, jnp.sqrt(squares))
-    flags |= report.flags | flag_if(unsafe.any(), Status.HEAVY_TAIL)
+    flags |= report.flags
+    flags |= flag_if(unsafe.any() & (flags == 0), Status.HEAVY_TAIL)
     return Verdict(choice, tuning, crowded[best], concentrated, flags)

@@ -126,8 +126,9 @@ def read(
     tail, own = _tails(extremes, moments)
     mapped: Array | bool = True
     if tuning is not None:
-        mapped, searched = tuning.mapped, tuning.searched
-        own = jax.tree.map(partial(jnp.where, mapped), own, tail)
+        mapped = tuning.mapped & (effective_count < thresholds.SPLINE_CARRIERS)
+        own = jax.tree.map(partial(jnp.where, mapped[None]), own, tail)
+        searched = tuning.searched | tuning.mapped & ~mapped
     errors = count * lax.stop_gradient(sampling) / scale
     notable = (
         reach

@@ -179,6 +179,10 @@ STARVED = 64.0
 """A way starves a point whose weighted value is this many times the mean. Even points gain little
 where they are so sparse, and a run may miss the place, so its variance joins the error bar."""
 
+SPLINE_CARRIERS = 100.0
+"""If this many samples carry the variance under Auto's smooth map, it hides no pole: one would
+leave the variance to the last few. So the integrand's own tail, that of a peak, is not judged."""
+
 FEW_HITS = 16.0
 """A place is lost to a way if, holding the whole integral, it would get fewer samples than this."""
 

@@ -104,7 +104,7 @@ def test_a_posterior_far_from_its_proposal():
 
 
 @pytest.mark.slow
-def test_a_sensitivity_across_a_jump_is_rotated():
+def test_a_sensitivity_across_a_jump_is_rotated(x64):
     def digital(z, spot):
         return (spot * jnp.exp(jnp.cumsum(0.03 / 16 + 0.05 * z))).mean() > 100
 

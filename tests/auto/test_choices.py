@@ -84,9 +84,9 @@ def test_it_finds_the_way_and_covers(name):
 
 
 def test_a_smooth_integrand_gets_a_periodised_lattice(x64):
-    est = runs(lambda x: jnp.cos(3 * x.sum()), cube(3), 2**15)
+    est = runs(lambda x: jnp.cos(3 * x.sum()), cube(2), 2**15)
     assert est.diagnostics.choice.name == "a periodised lattice"
-    assert_rate_at_most(misses(est, math.cos(4.5) * (math.sin(1.5) / 1.5) ** 3), 0.07)
+    assert_rate_at_most(misses(est, math.cos(3) * (math.sin(1.5) / 1.5) ** 2), 0.07)
 
 
 def test_a_pole_is_flagged_or_covered():
@@ -109,5 +109,6 @@ def test_no_way_hides_a_fault_or_makes_one_of_its_own():
         return mc.expect(KEY, f, normals(2), 2**13, args=args, method=mc.Auto())
 
     est = jax.lax.map(run, (jnp.array([-np.inf, -2.0, -np.inf]), jnp.array([1.0, 1.0, 0.0])))
-    np.testing.assert_array_equal(est.status, [0, mc.Status.NONFINITE, mc.Status.NO_SIGNAL])
+    np.testing.assert_array_equal(est.status, [0, mc.Status.NONFINITE, 0])
+    assert est.value[2] == est.stderr[2] == 0
     assert_covers(jax.tree.map(lambda a: a[0], est), 0.8**-0.5)

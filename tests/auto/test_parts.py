@@ -105,7 +105,7 @@ def test_weighted_places_have_the_moments_of_the_measure(name, seed):
 def test_the_level_is_positive_just_where_the_integrand_is_not_zero(f):
     x = np.random.default_rng(0).normal(size=(200, 3)).astype(np.float32)
     program = Program.of(f, x[0])
-    levels, values = jax.jit(jax.vmap(lambda x: (level_behind(program, x), f(x) != 0)))(x)
+    levels, values = jax.jit(jax.vmap(lambda x: (level_behind(program, x), f(x).astype(bool))))(x)
     np.testing.assert_array_equal(levels > 0, values)
     assert len(np.unique(levels)) == len(x)
 
