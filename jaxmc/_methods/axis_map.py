@@ -105,5 +105,6 @@ def _with_margins(edges: Array) -> Array:
     sliver of it that no point ever hits: a bias with no trace in the error bar.
     """
     left, right = jnp.diff(edges)[:, :-1], jnp.diff(edges)[:, 1:]
-    shift = jnp.where(right > 32 * left, left, 0) - jnp.where(left > 32 * right, right, 0)
+    much = 32 if edges.shape[1] > 128 else 16  # The fewer the bins, the less the empty one leads.
+    shift = jnp.where(right > much * left, left, 0) - jnp.where(left > much * right, right, 0)
     return edges.at[:, 1:-1].add(4 * shift)

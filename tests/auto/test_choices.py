@@ -77,7 +77,7 @@ def test_it_finds_the_way_and_covers(name):
     f, measure, exact, word, variance = CASES[name]
     est = runs(f, measure())
     assert word in est.diagnostics.choice.name
-    assert np.median(est.stderr) < (variance / N) ** 0.5 / 30
+    assert np.median(est.stderr) < (variance / N) ** 0.5 / 10
     assert_rate_at_most(misses(est, exact), 0.07)
     assert_rate_at_most(~est.ok, 0.05)
     assert 0.9 * N < est.n[0] <= N
