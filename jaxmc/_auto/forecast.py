@@ -15,8 +15,8 @@ from jaxmc._auto.trials import Trials
 from jaxmc._auto.ways import LATTICE
 
 # The power by which a variance goes on falling is a + b × the power by which it has fallen so far.
-# That of a lattice on an integrand that fades out at the faces keeps rising. The figures are a
-# rounded regression on some forty integrands; a forecast is good to about three times the error.
+# That of a lattice keeps rising, if the integrand is smooth and fades out at the faces. The figures
+# are a rounded regression on some forty integrands.
 _RATES = {False: (0.9, 0.6), True: (0.2, 1.4)}
 
 
@@ -37,7 +37,7 @@ def _variances(trials: Trials, units: Array, means: Array) -> tuple[Array, Array
     return mean(single.reshape(len(single), -1)), variances, counts
 
 
-def forecast(trials: Trials, units: Array, means: Array, steps: int) -> Array:
+def forecast(trials: Trials, units: Array, means: Array, steps: int, smooth: bool) -> Array:
     """The relative variance of one replicate of so many `steps`, for each way."""
     single, variances, counts = _variances(trials, units, means)
     dtype, dof, lengths = single.dtype, (counts - 1) / 2, trials.size * trials.heats / counts
@@ -48,5 +48,5 @@ def forecast(trials: Trials, units: Array, means: Array, steps: int) -> Array:
     )
     level = times(jnp.log(variances + tiny), weights) - bias
     so_far = jnp.maximum((jnp.log(jnp.maximum(single, tiny)) - level) / length, 0)
-    least, gain = np.array([_RATES[way.base == LATTICE] for way in trials.ways], dtype).T
+    least, gain = np.array([_RATES[smooth and way.base == LATTICE] for way in trials.ways], dtype).T
     return jnp.exp(level - (least + gain * so_far) * (math.log(steps) - length))

@@ -104,7 +104,8 @@ def judge(trials: Trials, report: Report, lanes: int, steps: int) -> Verdict:
     crowded = jnp.where(mapped, crowding(trials.warps[Role.MAP].edges), 1)
 
     unseen = jnp.minimum(starved**2, variance / n)
-    squares = forecast(trials, units, means, steps) / lanes + (rounding**2 + unseen).mean(1)
+    squares = forecast(trials, units, means, steps, smooth=not report.is_event) / lanes
+    squares += (rounding**2 + unseen).mean(1)
     squares += (float(jnp.finfo(dtype).eps) * crowded) ** 2
     faulty, flags = _faults(trials, means)
     barred = (faulty | mixed & ~report.peaked) & (np.arange(len(ways)) > 0)
