@@ -259,7 +259,7 @@ def spread_out(measure: Measure, count: int = 32) -> PyTree:
     """A fixed stack of samples from all over the support."""
     space, measure = measure._space, lax.stop_gradient(measure)
     middles = np.broadcast_to((np.arange(count) + 0.5) / count, (space.dim, count))
-    u = np.random.default_rng(0).permuted(middles, axis=1).T.astype(space.dtype)
+    u = jnp.asarray(np.random.default_rng(0).permuted(middles, axis=1).T.astype(space.dtype))
     keys = jax.vmap(as_key)(np.arange(2 * count, dtype=np.uint32).reshape(count, 2))
     return lax.stop_gradient(jax.vmap(lambda u, key: measure._draw(u, key).x)(u, keys))
 

@@ -250,3 +250,11 @@ def test_the_mode_of_differentiation_is_one_that_the_program_allows(square, coun
 def test_a_program_that_allows_neither_mode_is_sent_to_finite_differences():
     with pytest.raises(TypeError, match="FiniteDifference"):
         mc.sensitivity(KEY, lambda x, p: forward_only(reverse_only(p * x)), mc.Box(0, 1), 1.0, 64)
+
+
+def test_the_score_of_a_vector_of_normals():
+    def law(t):
+        return mc.Normal(jnp.zeros(4) + t, 1.0)
+
+    est = mc.sensitivity(KEY, lambda z, t: z.sum(), law, 0.0, 2**10, estimator=mc.Score())
+    assert_covers(est, 4.0, within=0.3)
