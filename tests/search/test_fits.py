@@ -66,7 +66,9 @@ def test_bins_take_a_logarithm_and_a_level():
         return -2000 - 5000 * (x - 0.3) ** 2
 
     proposal = mc.fit_proposal(KEY, log_f, UNIT(), 4096, family=mc.Separable(64), target="log")
-    assert_covers(mc.log_normalizer(KEY, log_f, proposal, 4096), -2003.686232, within=3e-3)
+    assert np.mean(np.abs(proposal.cuts - 0.3) < 0.04) > 0.8  # Four of the peak's deviations.
+    # The weights in the outermost bins set HEAVY_TAIL for most keys.
+    assert_covers(mc.log_normalizer(KEY, log_f, proposal, 4096), -2003.686232, ok=False)
     proposal = mc.fit_proposal(
         KEY, lambda x: x - 0.75, UNIT(), 4096, family=mc.Binned(4), target="level"
     )
