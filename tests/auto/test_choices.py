@@ -94,6 +94,11 @@ def test_a_pole_is_flagged_or_covered():
     assert_rate_at_most(misses(est, 5.0) & est.ok, 0.08)
 
 
+def test_a_mean_that_does_not_exist_is_flagged(x64):
+    # A mixture reaches both ends of the floats, and leaves no tail to show what lies beyond them.
+    assert_rate_at_most(runs(lambda x: x, mc.Cauchy(0.0, 1.0), 10**4).ok, 0.08)
+
+
 def test_a_rotation_prices_the_asian_call():
     p = problems.correlated()["asian64"]
     auto, default = (mc.expect(KEY, p.f, p.measure, N, method=m) for m in (mc.Auto(), None))
