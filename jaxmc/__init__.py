@@ -20,6 +20,7 @@ from jaxmc._estimators.rejection_sample import rejection_sample
 from jaxmc._estimators.sample import sample
 from jaxmc._estimators.self_normalized import self_normalized
 from jaxmc._measures.box import Box
+from jaxmc._measures.brownian import Brownian
 from jaxmc._measures.chain import Chain
 from jaxmc._measures.custom import InverseCDF, Simulator
 from jaxmc._measures.discrete import Bernoulli, Categorical
@@ -61,6 +62,7 @@ __all__ = [
     "Binned",
     "Boundary",
     "Box",
+    "Brownian",
     "Categorical",
     "Cauchy",
     "Chain",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -115,6 +116,8 @@ class Frame(Module):
         log_density = measure._log_density(x).astype(z.dtype)
         change = motion(jnp.where(jnp.isfinite(log_density), log_density, 0))
         change += jnp.asarray(log_jacobian).astype(z.dtype)
+        if not measure._space.keyed:  # A singular normal has no density, and must be followed.
+            x = jax.tree.map(partial(jnp.where, jnp.isnan(log_density)), self.at(z).x, x)
         return point._replace(x=x, log_weight=point.log_weight + change)
 
     def followed(self, z: Array) -> Point:

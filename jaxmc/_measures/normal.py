@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtr
 
+from jaxmc._base.checks import one_of
 from jaxmc._engine.space import Space
 from jaxmc._measures.base import (
     Chart,
@@ -23,8 +24,11 @@ from jaxmc._measures.base import (
     precise_matmul,
 )
 from jaxmc._measures.parameters import Numbers, parameters
+from jaxmc._measures.principal import Principal, is_symmetric, principal
 from jaxmc._measures.probit import log_standard_tail, standard_quantile, standard_tail_quantile
 from jaxmc._measures.univariate import Univariate
+from jaxmc._program.cache import staged
+from jaxmc._statistics.thresholds import FACTOR_ROUNDINGS
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -118,11 +122,13 @@ def invert_factor(factor: Array) -> Array:
 
 
 class MultivariateNormal(Distribution):
-    """A normal vector, drawn through the Cholesky factor of its covariance.
+    """A normal vector.
 
     Args:
         mean: Shaped (d,).
         cov: Shaped (d, d), symmetric and positive definite; otherwise the estimate is `INVALID`.
+        factor: How it is drawn. `"pca"` gives the first variates, which evenly spread points serve
+            best, to the principal components. It takes a singular `cov` too, which has no density.
 
     Example:
         >>> pair = mc.MultivariateNormal(jnp.zeros(2), jnp.array([[1.0, 0.6], [0.6, 1.0]]))
@@ -130,38 +136,58 @@ class MultivariateNormal(Distribution):
         0.6
     """
 
-    def __init__(self, mean: Numbers, cov: Numbers) -> None:
+    _static = ("factor",)
+    factor = "cholesky"  # Stored proposals from before the keyword have none of their own.
+    _principal: Principal | None = None
+
+    def __init__(self, mean: Numbers, cov: Numbers, *, factor: str = "cholesky") -> None:
         self.mean, self.cov = parameters("MultivariateNormal", broadcast=False, mean=mean, cov=cov)
         if self.mean.ndim != 1 or self.cov.shape != 2 * self.mean.shape:
             raise ValueError(
                 f"MultivariateNormal needs mean shaped (d,) and cov (d, d); got {self.mean.shape} "
                 f"and {self.cov.shape}. For independent components use Normal."
             )
+        if one_of("factor", factor, ("cholesky", "pca")) != self.factor:
+            self.factor = factor
+
+    def _read(self) -> Self:
+        if self.factor == "cholesky":
+            return self
+        return self._replace(_principal=staged(principal, self.cov))
+
+    @property
+    def _components(self) -> Principal | None:
+        return self._principal or self._read()._principal
 
     @property
     def _space(self) -> Space:
         return array_space(self.mean, bounded=False, everywhere=True)
 
     def _facts(self) -> Facts:
-        cov = jnp.asarray(self.cov)
-        deviations = jnp.sqrt(jnp.diagonal(cov))
-        slack = float(jnp.finfo(cov.dtype).eps) ** 0.5 * deviations[:, None] * deviations[None]
-        factor = jnp.linalg.cholesky(cov)
-        symmetric = jnp.abs(cov - cov.T) <= slack
-        return Facts(every([jnp.isfinite(self.mean), jnp.isfinite(factor), symmetric]))
+        cov, finite = jnp.asarray(self.cov), jnp.isfinite(self.mean)
+        if components := self._components:
+            return Facts(every([finite, components.valid]), crowding=FACTOR_ROUNDINGS)
+        return Facts(every([finite, jnp.isfinite(jnp.linalg.cholesky(cov)), is_symmetric(cov)]))
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         return self._from_normals(standard_quantile(u)).draw
 
     def _from_normals(self, z: Array) -> Placed:
-        return Placed(Draw(self.mean + precise_matmul(jnp.linalg.cholesky(self.cov), z)))
+        own = self._components
+        factor = own.factor if own else jnp.linalg.cholesky(self.cov)
+        return Placed(Draw(self.mean + precise_matmul(factor, z)))
 
     def _to_normals(self, x: Array) -> Array:
-        return precise_matmul(invert_factor(jnp.linalg.cholesky(self.cov)), x - self.mean)
+        own = self._components
+        whitener = own.whitener if own else invert_factor(jnp.linalg.cholesky(self.cov))
+        return precise_matmul(whitener, x - self.mean)
 
     def _log_density(self, x: Array) -> Array:
-        factor = jnp.linalg.cholesky(self.cov)
-        return gaussian_log_density(x, self.mean, factor, invert_factor(factor))
+        own = self._components
+        singular = own.singular if own else False
+        factor = jnp.linalg.cholesky(jnp.where(singular, jnp.eye(x.size, dtype=x.dtype), self.cov))
+        log_density = gaussian_log_density(x, self.mean, factor, invert_factor(factor))
+        return jnp.where(singular, np.nan, log_density)
 
     def _chart(self) -> Chart:
         return super()._chart()._replace(locate=lambda x: ndtr(self._to_normals(x)))

@@ -32,6 +32,9 @@ VALUE_ROUNDING, RANGE_ROUNDING = 0.75, 0.5
 """The error, in units of eps, from rounding the value; and from rounding the points, which moves a
 share of them to anywhere in the range of the integrand."""
 
+FACTOR_ROUNDINGS = 4.0
+"""How many times that error is taken for a sample that is drawn through computed eigenvectors."""
+
 CONSTANT_ROUNDINGS = 16
 """An output whose deviation is within this many roundings of its mean is constant, and has no tail
 but that of its rounding errors."""
