@@ -6,6 +6,7 @@ from jaxmc._adaptation.gaussian_mixture import GaussianMixture
 from jaxmc._analysis.compare import compare
 from jaxmc._analysis.merge import merge
 from jaxmc._analysis.planning import confidence, error_bound, sample_size
+from jaxmc._analysis.propagate import propagate
 from jaxmc._analysis.running import running
 from jaxmc._auto.method import Auto
 from jaxmc._driver.controls import Controls
@@ -112,6 +113,7 @@ __all__ = [
     "log_normalizer",
     "merge",
     "probability",
+    "propagate",
     "quadrature",
     "rao_blackwellize",
     "rejection_sample",

@@ -16,7 +16,9 @@ from jaxmc._base.autodiff import safe_divide, safe_sqrt
 from jaxmc._base.module import PyTree
 from jaxmc._base.packing import MANY_LEAVES, Form, Packed, opened
 from jaxmc._base.stacks import form_of, stacked
+from jaxmc._statistics.correlation import per_column, pooled
 from jaxmc._statistics.estimate import Diagnostics, Estimate
+from jaxmc._statistics.levels import bias_flag
 from jaxmc._statistics.status import Status, flag_if
 
 
@@ -34,8 +36,8 @@ def _share_out(runs: Any) -> tuple[Array, Array | None]:
     if log_mass is None:
         return shares, None
     # A ratio pools its numerators and denominators; a mean of ratios would keep their bias.
-    pooled = jax.nn.logsumexp(log_mass + jnp.log(shares), 0)
-    return jax.nn.softmax(log_mass + jnp.log(shares), 0), pooled
+    logs = log_mass + jnp.log(shares)
+    return jax.nn.softmax(logs, 0), jax.nn.logsumexp(logs, 0)
 
 
 @jax.jit
@@ -73,9 +75,13 @@ def _merge(runs: Any) -> Estimate:
     flags = jax.tree.map(
         lambda a: a | copied.reshape(copied.shape + (1,) * (a.ndim - copied.ndim)), flags
     )
+    stderr, bias = jax.tree.map(error, runs.stderr, rounding), jax.tree.map(mean, seen.bias)
+    dof = jax.tree.map(satterthwaite, runs.stderr, seen.dof)
+    if bias is not None:  # It stays as the error bar narrows.
+        flags = jax.tree.map(lambda a, *rest: a | bias_flag(*rest), flags, bias, stderr, dof)
     diagnostics = Diagnostics(
         flags=flags,
-        dof=jax.tree.map(satterthwaite, runs.stderr, seen.dof),
+        dof=dof,
         rounding=rounding,
         tail_index=each(jnp.nanmean, seen.tail_index),
         effective_count=each(jnp.sum, seen.effective_count),
@@ -85,12 +91,12 @@ def _merge(runs: Any) -> Estimate:
         ess=1 / jnp.where(shares == 0, 0, shares**2 / seen.ess).sum(0),
         coefficients=jax.tree.map(mean, seen.coefficients),
         log_normalizer=None if runs._logarithmic else log_mass,
+        bias=bias,
     )
     status = jnp.bitwise_or.reduce(runs.status, axis=0) & ~np.int32(Status.NO_SIGNAL)
     for leaf in jax.tree.leaves(flags):
         status |= jnp.bitwise_or.reduce(leaf.reshape(*status.shape, -1), axis=-1)
     value = log_mass if runs._logarithmic else jax.tree.map(mean, runs.value)
-    stderr = jax.tree.map(error, runs.stderr, rounding)
     return Estimate(value, stderr, status, diagnostics, runs._count.total(), runs._logarithmic)
 
 
@@ -108,12 +114,27 @@ def _packed(runs: Estimate) -> Estimate:
     return runs._replace(value=value, stderr=stderr, diagnostics=replace(seen, **members))
 
 
+def _bare(run: Estimate) -> Estimate:
+    """`run`, less all that is of it alone."""
+    seen = replace(run.diagnostics, choice=None, levels=None)
+    return Estimate(run.value, run.stderr, run.status, seen, run._count, run._logarithmic)
+
+
+def _with_covariance(total: Estimate, runs: Estimate) -> Estimate:
+    if (correlations := runs.diagnostics.correlation) is None:
+        return total
+    errors, merged = (per_column(e.stderr, e.value, e.status.ndim) for e in (runs, total))
+    correlation = pooled(correlations, _share_out(runs)[0][..., None] * errors, merged)
+    return total._replace(diagnostics=replace(total.diagnostics, correlation=correlation))
+
+
 def merge(*estimates: Estimate) -> Estimate:
     """Pool runs of one estimator on independent keys.
 
     Runs count by their evaluations. Weighing them by their own error bars would be biased, since
     a run that misses a peak looks both low and precise. A flag in any run stays set, except that
-    `NO_SIGNAL` needs it in all. The result has no `diagnostics.choice`.
+    `NO_SIGNAL` needs it in all. Covariances are pooled too. The result has no
+    `diagnostics.choice` or `levels`.
 
     Runs that agree in every bit, more often than chance allows, make the result `INVALID`. An
     estimate does not record its key, so one key at two values of `n` goes unseen.
@@ -126,10 +147,12 @@ def merge(*estimates: Estimate) -> Estimate:
     """
     if not estimates or not all(isinstance(estimate, Estimate) for estimate in estimates):
         raise TypeError("merge takes one or more Estimates. For a list, write merge(*estimates).")
-    runs = [e._replace(diagnostics=replace(e.diagnostics, choice=None)) for e in estimates]
+    runs = list(map(_bare, estimates))
     if len(set(map(form_of, runs))) > 1:
         raise ValueError(
             "merge needs estimates of one quantity by one kind of estimator; these differ in "
-            "structure, shape or precision."
+            "structure, shape or precision, or only some have a covariance."
         )
-    return opened(_merge(_packed(stacked(runs))))
+    stack = stacked(runs)
+    total = _with_covariance(opened(_merge(_packed(stack))), stack)
+    return total._replace(_partial=True) if any(e._partial for e in estimates) else total

@@ -28,6 +28,7 @@ def running(
     controls: Controls | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
+    covariance: bool = False,
 ) -> Estimate:
     """The estimates of `integrate` as its samples come in, from one pass.
 
@@ -42,5 +43,5 @@ def running(
         >>> print(path.n[0], path.n[-1], path.stderr[-1] < path.stderr[0])
         16 10000 True
     """
-    plan = Plan(n, method, batch_size=batch_size, mesh=mesh, running=True)
+    plan = Plan(n, method, batch_size=batch_size, mesh=mesh, covariance=covariance, running=True)
     return launch_integral(key, plan, f, measure, args, proposal, controls)

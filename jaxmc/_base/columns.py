@@ -59,6 +59,20 @@ class Columns:
             leaves.append(piece[0] if parts == 1 else join(piece[0], piece[1]))
         return jax.tree.unflatten(self._structure, leaves)
 
+    def places(self) -> tuple[PyTree, PyTree]:
+        """The column of each number's real part, and of its imaginary part or else that again."""
+        shapes = zip(self._starts, self._starts[1:], self._parts, self._leaves, strict=False)
+        own = [np.arange(a, b, dtype=np.int32).reshape(k, *like.shape) for a, b, k, like in shapes]
+        real, imaginary = (self._structure.unflatten([a[i, ...] for a in own]) for i in (0, -1))
+        return real, imaginary
+
+    def partners(self) -> np.ndarray:
+        """For each column, that of the other part of its complex number, or else itself."""
+        partners = np.arange(self.size, dtype=np.int32)
+        for real, imaginary in zip(*map(jax.tree.leaves, self.places()), strict=True):
+            partners[real], partners[imaginary] = imaginary, real
+        return partners
+
     def result(self, columns: Array, join: Callable[[Array, Array], Array] = lax.complex) -> PyTree:
         """`restore`, for an estimator to return: many leaves stay `Packed` until it has."""
         if len(self._leaves) < MANY_LEAVES:

@@ -28,6 +28,7 @@ from jaxmc._methods.default import method_for
 from jaxmc._methods.plain import Plain
 from jaxmc._statistics import thresholds
 from jaxmc._statistics.assemble import assemble, effective_size, too_few
+from jaxmc._statistics.correlation import check_correlated
 from jaxmc._statistics.count import Count
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._statistics.moments import Mean, Moments
@@ -146,7 +147,7 @@ def _exceeds_one(weights: Reading) -> Array:
 class _Verdict(Module):
     """From the moments of the main run to an estimate. It holds nothing of the integrand."""
 
-    _static = ("accumulator", "parts", "like", "eps", "searched")
+    _static = ("accumulator", "parts", "like", "eps", "searched", "covariance")
 
     def __init__(
         self,
@@ -159,7 +160,7 @@ class _Verdict(Module):
         like = kernel.program.like
         self.like = like.value if like.raw is None else like.raw
         self.accumulator, self.parts, self.eps = accumulator, kernel.parts, estimand.eps
-        self.searched = estimand.space.searched
+        self.searched, self.covariance = estimand.space.searched, kernel.plan.covariance
         self.choice, self.tuning = design.choice, design.tuning
         self.found = found._replace(flags=found.flags | design.flags)
         self.valid, self.empty, self.blur = estimand.valid, estimand.empty, estimand.blur
@@ -210,6 +211,8 @@ class _Verdict(Module):
             lost = found.piled * (jnp.abs(reading.value) + reading.deviation)
             flags |= flag_if(lost > thresholds.MISSED_SHARE * reading.stderr, Status.INVALID)
         flags = jnp.where(self.empty, flags & FAULTS, flags)
+        if self.covariance:
+            extras["sampled"] = self.accumulator.correlation(moments, columns.size)
         plain = part.get("raw", reading).deviation * lax.rsqrt(samples)
         return assemble(reading._replace(flags=flags), columns, count, valid, ess, plain, **extras)
 
@@ -218,6 +221,8 @@ def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Outcome:
     """Estimate the mean of `estimand` as `plan` says."""
     space, cost, found = estimand.space, estimand.cost, _Findings(estimand.flags)
     method = method_for(plan, space)
+    if plan.covariance:
+        check_correlated(Columns(shapes_of(estimand.term, space).value).size)
     if estimand.controls is not None:
         found = _fit_controls(seed, estimand, plan, method, found)
     if estimand.missed is not None:
@@ -236,6 +241,7 @@ def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Outcome:
     )
     design = method._design_with(seed, budget, kernel, estimand.outline)
     accumulator = Mean(*design.table, kernel.columns, space.dtype)
+    accumulator = accumulator.correlated() if plan.covariance else accumulator
     verdict = _Verdict(estimand, found, kernel, design, accumulator)
 
     def boundary(moments: Moments, span: Span | None) -> tuple[Array | None, list[Marks]]:

@@ -30,8 +30,10 @@ from jaxmc._program.program import Program, trace_integrand
 from jaxmc._program.zeros import known_outputs
 from jaxmc._statistics import thresholds
 from jaxmc._statistics.assemble import assemble, effective_size, too_few
+from jaxmc._statistics.correlation import check_correlated
 from jaxmc._statistics.count import Count
 from jaxmc._statistics.estimate import Estimate
+from jaxmc._statistics.moments import Moments
 from jaxmc._statistics.ratio import Weighted, WeightedMean
 from jaxmc._statistics.reading import Reading, read
 from jaxmc._statistics.status import Status, flag_if, without_silence
@@ -43,16 +45,19 @@ def _as_logarithm(weights: Reading, shift: Array) -> Reading:
     return weights.relative_to(mean, jnp.log(mean) + shift, eps)
 
 
-def _as_ratio(state: Weighted, accumulator: WeightedMean, eps: float, *how: Any) -> Reading:
-    """The reading of each output's weighted mean, with the flags that are its own; see `read`."""
+def _as_ratio(
+    state: Weighted, accumulator: WeightedMean, eps: float, *how: Any
+) -> tuple[Reading, Moments]:
+    """The reading of each weighted mean, with its own flags, and the moments about those means."""
     averages = state.moments.average()
     mass = jnp.where(averages[-1] == 0, np.nan, averages[-1])
     change = averages[:-1] / mass
-    whole = read(accumulator.recentered(state.moments, change), accumulator, eps, *how)
+    centred = accumulator.recentered(state.moments, change)
+    whole = read(centred, accumulator, eps, *how)
     reading = whole.part(0, -1).relative_to(mass, state.center + change, eps)
     varies = reading.deviation > thresholds.CONSTANT_ROUNDINGS * eps * jnp.abs(reading.value)
     flags = jnp.where(varies, reading.flags, reading.flags & ~np.int32(Status.HEAVY_TAIL))
-    return reading._replace(flags=jnp.where(whole.hits[-1] > 0, flags, 0))
+    return reading._replace(flags=jnp.where(whole.hits[-1] > 0, flags, 0)), centred
 
 
 class Weights(NamedTuple):
@@ -70,15 +75,20 @@ class Weights(NamedTuple):
 class _Verdict(Module):
     """From weighted moments to the estimate of a ratio like `like`, or else of the log mass."""
 
-    _static = ("accumulator", "like", "eps", "searched")
+    _static = ("accumulator", "like", "eps", "searched", "covariance")
 
     def __init__(
-        self, f: Program | None, weights: Weights, design: Design, accumulator: WeightedMean
+        self,
+        f: Program | None,
+        weights: Weights,
+        design: Design,
+        accumulator: WeightedMean,
+        plan: Plan,
     ) -> None:
         like, facts, self.blur = f and f.like, weights.facts, weights.blur
         self.jumps, self.searched = weights.jumps and design.aligned, weights.space.searched
         self.zeros = to_columns(f and known_outputs(f), accumulator.dtype) == 0
-        self.accumulator, self.like = accumulator, like
+        self.accumulator, self.like, self.covariance = accumulator, like, plan.covariance
         self.eps, self.valid = precision_of(like, accumulator.dtype), facts.valid & facts.normalized
         self.flags, self.crowding = design.flags | weights.flags, design.crowding * facts.crowding
         self.choice, self.tuning = design.choice, design.tuning
@@ -93,12 +103,14 @@ class _Verdict(Module):
         if self.like is None:
             reading, columns = normalizer.floored(self.blur), Columns(state.shift)
         else:
-            reading = _as_ratio(state, *how)
+            reading, centred = _as_ratio(state, *how)
             reading = reading._replace(flags=without_silence(reading.flags, self.zeros))
             columns = Columns(
                 jax.eval_shape(lambda a: as_inexact(a, self.accumulator.dtype), self.like)
             )
             extras["log_normalizer"] = normalizer.value[0]
+            if self.covariance:
+                extras["sampled"] = self.accumulator.correlation(centred, columns.size)
         if self.tuning is not None:
             # What the weights leave out shifts their log, and a ratio by that much of its spread.
             sizes = 1.0 if self.like is None else reading.deviation
@@ -115,9 +127,12 @@ def estimate_ratio(seed: Array, weights: Weights, f: Program | None, plan: Plan)
     term, space, budget = weights.term, weights.space, plan.n - weights.spent
     method, kernel = method_for(plan, space), Kernel(term, space, plan)
     method._check(space, budget)
+    if plan.covariance:
+        check_correlated(kernel.columns)
     design = method._design(seed, budget, kernel)
     accumulator = WeightedMean(*design.table, kernel.columns + 1, space.dtype)
-    verdict = _Verdict(f, weights, design, accumulator)
+    accumulator = accumulator.correlated() if plan.covariance else accumulator
+    verdict = _Verdict(f, weights, design, accumulator, plan)
 
     def boundary(state: Weighted, span: Span | None) -> tuple[Array | None, list[Marks]]:
         def columns(u: Array, key: Any) -> Array:

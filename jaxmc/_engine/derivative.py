@@ -28,7 +28,7 @@ from jaxmc._engine.devices import on_each_device
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.loop import batch_of
 from jaxmc._program.widening import widened
-from jaxmc._statistics.moments import Mean, contrast_of
+from jaxmc._statistics.moments import Mean, contrast_of, products
 
 _ONE_LEVEL = 64  # Up to this many batches are summed by one scan; more by a scan of scans.
 
@@ -108,8 +108,8 @@ def _plain_sums(
                 if weights is not None:
                     scaled = values / moments.scale[:, None, None] - moments.mean[..., None]
                     deviation = batch.masked(contrast_of(weights, scaled), 0.0)
-                    cross = deviation[:, None] * accumulator.last(deviation)[None]
-                    sums += [deviation.sum(-1), (deviation**2).sum(-1), cross.sum(-1)]
+                    cross = products(deviation, accumulator.last(deviation))
+                    sums += [deviation.sum(-1), (deviation**2).sum(-1), cross]
                 return [jnp.where(wanted < last, part, 0) for part in sums]
 
             needed = None if span is None else largest_in_batch(-(-last // devices))

@@ -42,7 +42,7 @@ class Plan(Module):
     """The keywords that all estimators share, checked, and the setting that they were given in.
 
     Attributes:
-        n, method, tolerance, batch_size, mesh, progress: As the user gave them.
+        n, method, tolerance, batch_size, mesh, progress, covariance: As the user gave them.
         running: Whether estimates at growing counts are wanted.
         replicates: The fewest replicates that the caller can use.
         eager: Whether no transformation is at work, so that the result has no derivative.
@@ -57,6 +57,7 @@ class Plan(Module):
         "batch_size",
         "mesh",
         "progress",
+        "covariance",
         "running",
         "replicates",
         "eager",
@@ -74,13 +75,14 @@ class Plan(Module):
         batch_size: Any = None,
         mesh: Any = None,
         progress: Any = False,
+        covariance: Any = False,
         running: bool = False,
     ) -> None:
         self.n, self.method = whole_number("n", n, 2), method
         self.tolerance = Tolerance.checked(rtol, atol)
         self.batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
         self.mesh, self.progress = _checked_mesh(mesh), bool(progress)
-        self.running, self.replicates = running, 2
+        self.covariance, self.running, self.replicates = bool(covariance), running, 2
         self.eager = is_eager()
         self.on_cpu_host, self.either_backend = list(backend.backends()) == ["cpu"], False
         self.debug_nans = bool(jax.debug_nans.value)

@@ -60,6 +60,7 @@ def hit_or_miss(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    covariance: bool = False,
 ) -> Estimate:
     """Estimate ∫ f as the volume of `box` × `height` × the share of points under the graph.
 
@@ -81,6 +82,6 @@ def hit_or_miss(
     (top,) = parameters("hit_or_miss", height=height)
     if top.shape != ():
         raise ValueError(f"height must be one number; got shape {top.shape}.")
-    plan = Plan(n, method or Plain(), rtol, atol, batch_size, mesh, progress)
+    plan = Plan(n, method or Plain(), rtol, atol, batch_size, mesh, progress, covariance)
     program = trace_integrand("f", f, check_box(box, "hit_or_miss")._space.like, args=args)
     return plan.launch(_hit_or_miss, check_key(key), program, box, top)

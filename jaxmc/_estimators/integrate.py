@@ -32,6 +32,7 @@ def integrate(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    covariance: bool = False,
 ) -> Estimate:
     """Estimate ∫ f(x, *args) d measure(x), with an error bar, in bounded memory.
 
@@ -58,6 +59,8 @@ def integrate(
             size of a sample. It changes the answer only by rounding.
         mesh: Devices to spread the samples over.
         progress: Show a tqdm bar, and let Ctrl-C stop the run. It adds a host callback.
+        covariance: Keep the `covariance` of the outputs, which `propagate` needs. They may hold up
+            to 1,024 real numbers.
 
     Returns:
         An `Estimate`, shaped like the output of `f`.
@@ -67,7 +70,7 @@ def integrate(
         >>> print(f"{est.value:.1f}")
         105.3
     """
-    plan = Plan(n, method, rtol, atol, batch_size, mesh, progress)
+    plan = Plan(n, method, rtol, atol, batch_size, mesh, progress, covariance)
     return launch_integral(key, plan, f, measure, args, proposal, controls)
 
 
@@ -86,6 +89,7 @@ def expect(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    covariance: bool = False,
 ) -> Estimate:
     """Estimate E[f(X, *args)]: `integrate`, but `measure` must be a probability distribution.
 
@@ -94,6 +98,6 @@ def expect(
         >>> print(f"{jax.grad(mean)(1.0):.2f}")
         -0.61
     """
-    plan = Plan(n, method, rtol, atol, batch_size, mesh, progress)
+    plan = Plan(n, method, rtol, atol, batch_size, mesh, progress, covariance)
     measure = read_distribution(measure, "expect's measure")
     return launch_integral(key, plan, f, measure, args, proposal, controls)

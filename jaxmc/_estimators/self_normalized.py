@@ -30,6 +30,7 @@ def self_normalized(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    covariance: bool = False,
 ) -> Estimate:
     """Estimate the mean of `f` under the density ∝ `exp(log_target)`, as Σwf / Σw.
 
@@ -50,5 +51,5 @@ def self_normalized(
         >>> print(f"{est.value:.2f}")
         0.50
     """
-    plan = Plan(n, method, rtol, atol, batch_size, mesh, progress)
+    plan = Plan(n, method, rtol, atol, batch_size, mesh, progress, covariance)
     return launch_ratio(key, plan, check_function("f", f), log_target, proposal, args)

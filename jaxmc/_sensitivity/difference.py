@@ -75,6 +75,7 @@ def difference(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    covariance: bool = False,
 ) -> Estimate:
     """Estimate ∫ f − ∫ g, with the error bar of the paired differences.
 
@@ -87,7 +88,7 @@ def difference(
         >>> print(f"{est.value:.3f}")
         0.218
     """
-    plan = Plan(n, method, rtol, atol, batch_size, mesh, progress)
+    plan = Plan(n, method, rtol, atol, batch_size, mesh, progress, covariance)
     integral = Integral.read(f, measure, args, proposal, controls)
     other = trace_integrand("g", g, integral.source.measure._space.like, args=args)
     return plan.launch(_difference, check_key(key), integral, other, Pinned(bool(common)))

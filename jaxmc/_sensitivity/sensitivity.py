@@ -81,6 +81,7 @@ def sensitivity(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    covariance: bool = False,
 ) -> Estimate:
     """Estimate the derivative of ∫ f(x, params) with respect to `params`, with an error bar.
 
@@ -110,5 +111,5 @@ def sensitivity(
             f"estimator must be Boundary(), Pathwise(), Score() or FiniteDifference(step); "
             f"got {estimator!r}."
         )
-    plan = Plan(n, method, rtol, atol, batch_size, mesh, progress)
+    plan = Plan(n, method, rtol, atol, batch_size, mesh, progress, covariance)
     return launch_sensitivity(key, plan, Model(f, measure, params, proposal, controls), estimator)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxmc._base.autodiff import nan_unless, safe_sqrt
 from jaxmc._base.columns import Columns
 from jaxmc._statistics import thresholds
+from jaxmc._statistics.correlation import with_floors
 from jaxmc._statistics.count import Count
 from jaxmc._statistics.estimate import Diagnostics, Estimate
 from jaxmc._statistics.reading import Reading
@@ -49,9 +50,17 @@ def assemble(
     ess: Array,
     plain_stderr: Array,
     logarithmic: bool = False,
+    sampled: Array | None = None,
     **extras: Any,
 ) -> Estimate:
-    """The estimate; `plain_stderr` is what independent draws would give at the same cost."""
+    """The estimate; `plain_stderr` is what independent draws would give at the same cost.
+
+    `sampled` is the correlation of the columns' sampling errors, if a covariance is wanted.
+    """
+    if sampled is not None:
+        own, partners = reading.stderr, columns.partners()
+        whole = jnp.where(partners == np.arange(columns.size), own, _hypot(own, own[partners]))
+        extras["correlation"] = with_floors(sampled, reading.sampling, own, whole)
     flags = jnp.where(valid, reading.flags, np.int32(Status.INVALID))
     flags = columns.result(flags, _join_flags)
     stderr = columns.result(nan_unless(valid, reading.stderr), _hypot)
@@ -77,5 +86,6 @@ def assemble(
 
 
 def _frozen(diagnostics: Diagnostics) -> Diagnostics:
-    """Diagnostics have no derivative, but for the log normaliser, which is an estimate itself."""
-    return replace(lax.stop_gradient(diagnostics), log_normalizer=diagnostics.log_normalizer)
+    """Diagnostics have no derivative, but for those that are part of a value or of its error."""
+    moving = {name: getattr(diagnostics, name) for name in ("log_normalizer", "correlation")}
+    return replace(lax.stop_gradient(diagnostics), **moving)

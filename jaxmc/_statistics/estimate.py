@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,9 +14,12 @@ from jax import Array
 
 from jaxmc._base.module import Module, PyTree, is_array
 from jaxmc._statistics.choice import Choice
+from jaxmc._statistics.correlation import per_column, scaled
 from jaxmc._statistics.count import Count
 from jaxmc._statistics.display import MAX_ROWS, entries, html_table, text_table, with_error
-from jaxmc._statistics.status import EstimateError, explain
+from jaxmc._statistics.entries import selected
+from jaxmc._statistics.levels import Levels
+from jaxmc._statistics.status import EstimateError, Status, explain
 from jaxmc._statistics.student import half_width
 
 
@@ -41,6 +45,9 @@ class Diagnostics:
         coefficients: The coefficients of any controls, with one more axis, last, for the controls.
         log_normalizer: Scalar. From `self_normalized`, the log of the target's integral.
         choice: Under `Auto`, what it chose and why: print it, or read its `name` and `forecasts`.
+        correlation: With `covariance=True`, `Estimate.covariance` over the outputs' standard errors.
+        bias: From `multilevel`, the estimated size of the bias that its finest level leaves.
+        levels: From `multilevel`, the mean, variance and cost of each level: print it.
     """
 
     flags: PyTree
@@ -55,10 +62,16 @@ class Diagnostics:
     coefficients: PyTree = None
     log_normalizer: Array | None = None
     choice: Choice | None = None
+    correlation: Array | None = None
+    bias: PyTree = None
+    levels: Levels | None = None
 
 
 class Estimate(Module):
     """A Monte Carlo estimate with its error bar. An immutable pytree, made by the estimators.
+
+    `est[i]` and `est["name"]` are the estimates of `value[i]` and `value["name"]`, each with its
+    own flags. `float(est)` is the value alone, and `f"{est:.3f}"` shows it with its error and flags.
 
     Attributes:
         value: The estimate, shaped like the integrand's output.
@@ -73,7 +86,10 @@ class Estimate(Module):
         (True, 10000)
     """
 
-    _static = ("_logarithmic",)
+    # An entry knows its estimate, for `propagate`. A slot is no part of the pytree, so JAX drops it.
+    __slots__ = ("_source",)
+    _static = ("_logarithmic", "_partial")
+    _partial = False
 
     def __init__(
         self,
@@ -100,6 +116,56 @@ class Estimate(Module):
     def ok(self) -> Array:
         """Whether no flag is set."""
         return self.status == 0
+
+    @property
+    def covariance(self) -> Array | None:
+        """That of the errors of the flattened outputs; None unless `covariance=True` was given.
+
+        It follows the leaves in order. A complex one gives its real, then its imaginary parts.
+        """
+        if (correlation := self.diagnostics.correlation) is None:
+            return None
+        return scaled(correlation, per_column(self.stderr, self.value, np.ndim(self.status)))
+
+    @property
+    def _origin(self) -> tuple[Estimate, Any]:
+        """The estimate that this one was cut from, or itself, and its columns' numbers there."""
+        return getattr(self, "_source", (self, None))
+
+    def __getitem__(self, index: Any) -> Estimate:
+        (part, numbers), (whole, outer) = selected(self, index), self._origin
+        part = part._replace(_partial=True)
+        part._source = whole, numbers if outer is None or numbers is None else outer[numbers]
+        return part
+
+    def __iter__(self) -> Iterator[Estimate]:
+        if not isinstance(self.value, tuple | list) and not np.ndim(self.value):
+            raise TypeError(
+                "Only an estimate of an array or a sequence has entries to go through. Its number "
+                "is .value, and its error .stderr."
+            )
+        return (self[i] for i in range(len(self.value)))
+
+    def _number(self) -> Any:
+        if not is_array(self.value) or self.value.size != 1:
+            raise TypeError(
+                f"This estimate holds {jax.tree.map(np.shape, self.value)}, and not one number. "
+                "Choose one, as est[0] or est['name'] does, or use .value."
+            )
+        return self.value.reshape(())
+
+    def __float__(self) -> float:
+        return float(self._number())
+
+    def __complex__(self) -> complex:
+        return complex(self._number())
+
+    def __format__(self, spec: str) -> str:
+        if not spec or not self._is_concrete():
+            return repr(self)
+        rows = self._rows(lambda value, stderr: f"{value:{spec}} ± {stderr:{spec}}")
+        status = Status(int(np.bitwise_or.reduce(np.ravel(self.status))))
+        return text_table(rows) + (f" ({status.name})" if status else "")
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The confidence interval `(low, high)`; for a complex value, two corners of a square."""
@@ -128,6 +194,9 @@ class Estimate(Module):
         notes = explain(int(np.bitwise_or.reduce(status.ravel())))
         if notes and status.size > 1:
             notes.insert(0, f"{np.count_nonzero(status)} of {status.size} estimates are flagged.")
+        if self.diagnostics.levels is not None and np.any(status & Status.NOT_CONVERGED):
+            largest = max(map(np.max, jax.tree.leaves(self.diagnostics.bias)))
+            notes.append(f"The bias left at the finest level is about {largest:.1e}.")
         return notes
 
     def _is_concrete(self) -> bool:
@@ -135,9 +204,9 @@ class Estimate(Module):
         concrete = all(is_array(leaf) and not isinstance(leaf, jax.core.Tracer) for leaf in leaves)
         return concrete and self.status is not None
 
-    def _rows(self) -> list[list[str]]:
+    def _rows(self, show: Callable[[Any, Any], str] = with_error) -> list[list[str]]:
         shown = itertools.islice(entries(self.value, self.stderr), MAX_ROWS)
-        rows = [[label, with_error(value, stderr)] for label, value, stderr in shown]
+        rows = [[label, show(value, stderr)] for label, value, stderr in shown]
         hidden = sum(leaf.size for leaf in jax.tree.leaves(self.value)) - len(rows)
         rows += [["...", f"and {hidden:,} more"]] if hidden else []
         return rows if any(label for label, _ in rows) else [row[1:] for row in rows]

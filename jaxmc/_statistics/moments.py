@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +12,11 @@ from jax import Array, lax
 
 from jaxmc._base.bits import ceil_power_of_two, floor_power_of_two, word_type
 from jaxmc._statistics.accumulator import Accumulator, Batch
+from jaxmc._statistics.correlation import normalized
 
 _SLOTS = 256  # Block maxima per column: they give the tail index to about ±0.05.
 _SLOT_BUDGET = 2**22  # Block maxima over all columns.
+_FEW_PARTNERS = 4  # With no more, products join the loop that makes their factors.
 
 
 class Moments(NamedTuple):
@@ -92,6 +94,13 @@ def contrast_of(weights: tuple[float, ...], values: Array) -> Array:
     """The combination `weights` of the lanes, which are axis 1 of `values`."""
     first, *others = (weight * values[:, lane] for lane, weight in enumerate(weights))
     return sum(others, first)
+
+
+def products(a: Array, b: Array) -> Array:
+    """The sum of the products of each row of `a` with each row of `b`."""
+    if len(b) <= _FEW_PARTNERS:
+        return (a[:, None] * b[None]).sum(-1)
+    return jnp.matmul(a, b.T, precision=lax.Precision.HIGHEST)
 
 
 @dataclass(frozen=True)
@@ -222,9 +231,10 @@ class Mean(Accumulator):
         deviation = contrast_of(weights, scaled - mean[..., None] - mean_error[..., None])
         if self.paired:
             moments = moments._replace(quartic=total(contrast_of(weights, scaled) ** 4))
+        deviation = batch.masked(deviation, 0.0)
         return moments._replace(
             spread=square if len(weights) == 1 and balance is None else total(deviation**2),
-            cross=total(deviation[:, None] * self.last(deviation)[None]),
+            cross=products(deviation, self.last(deviation)),
         )
 
     def empty_moments(self) -> Moments:
@@ -292,5 +302,14 @@ class Mean(Accumulator):
             return moments.spread / pairs, moments.cross / pairs
         deviation = moments.lane_deviations()
         pairs_of_lanes = self.lanes * (self.lanes - 1)
-        cross = (deviation[:, None] * self.last(deviation)[None]).sum(-1)
+        cross = products(deviation, self.last(deviation))
         return (deviation**2).sum(1) / pairs_of_lanes, cross / pairs_of_lanes
+
+    def correlated(self) -> Self:
+        """The accumulator that keeps what `correlation` needs. Replicates hold it anyway."""
+        return self if self.contrast is None else replace(self, partners=self.columns)
+
+    def correlation(self, moments: Moments, outputs: int) -> Array:
+        """That of the estimates of the first so many columns."""
+        covariance = replace(self, partners=self.columns).covariance(moments)[1]
+        return normalized(covariance[:outputs, :outputs])

@@ -24,7 +24,7 @@ class Weighted(NamedTuple):
 
 @dataclass(frozen=True)
 class WeightedMean(Mean):
-    """Accumulates `Weighted`; `columns` counts the weight's own, which is the one partner."""
+    """Accumulates `Weighted`; `columns` counts the weight's own, which is always a partner."""
 
     partners: int = 1
 
@@ -89,12 +89,14 @@ class WeightedMean(Mean):
         change = jnp.append(change, jnp.zeros(1, self.dtype))
         reach = change * moments.scale[-1]
         moments = self.rescaled(moments, jnp.maximum(moments.scale, jnp.abs(reach)))
-        slope, cross, drift = reach / moments.scale, moments.cross[:, 0], moments.drift
+        slope, cross, drift = reach / moments.scale, moments.cross[:, -1], moments.drift
         spread = moments.spread - slope * (2 * cross - slope * moments.spread[-1])
+        left = cross - slope * moments.spread[-1]
+        moved = slope[:, None] * self.last(cross)[None] + left[:, None] * self.last(slope)[None]
         return moments._replace(
             mean=moments.mean - slope[:, None] * moments.mean[-1:],
             mean_error=moments.mean_error - slope[:, None] * moments.mean_error[-1:],
             spread=jnp.maximum(spread, 0),
-            cross=(cross - slope * moments.spread[-1])[:, None],
+            cross=moments.cross - moved,
             drift=None if drift is None else drift - change[:, None] * drift[-1:],
         )

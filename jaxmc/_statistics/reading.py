@@ -43,7 +43,8 @@ class Reading(NamedTuple):
 
     def relative_to(self, mass: Array, value: Array, eps: float) -> Reading:
         """The reading of `value`, whose errors are these over `mass` (the delta method)."""
-        errors = {name: getattr(self, name) / mass for name in ("stderr", "rounding", "deviation")}
+        names = "stderr", "sampling", "rounding", "deviation"
+        errors = {name: getattr(self, name) / mass for name in names}
         return self._replace(value=value, **errors).floored(eps * jnp.abs(value))
 
     def floored(self, rounding: Array | float) -> Reading:

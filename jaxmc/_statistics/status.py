@@ -18,7 +18,7 @@ class Status(enum.IntFlag):
         NO_SIGNAL: Every sample of some output was zero, and the program does not show why.
         HEAVY_TAIL: The variance looks infinite, or a few samples carry the sum.
         LOW_ESS: A few samples carry nearly all the importance weight.
-        NOT_CONVERGED: The tolerance was not met.
+        NOT_CONVERGED: The tolerance was not met, or `multilevel` needs more levels.
         INVALID: A bad parameter or a broken assumption was met at run time.
         JUMP: A parameter moves a jump whose part in the derivative could not be added.
 
@@ -77,16 +77,18 @@ _ADVICE = {
         "posterior; or raise n, or use a closer proposal with tails at least as heavy.",
     ),
     Status.NOT_CONVERGED: (
-        "The tolerance was not met within n evaluations, or is finer than the precision allows.",
-        "Raise n, loosen rtol or atol, or work in float64.",
+        "The tolerance was not met within n evaluations, or is finer than the precision allows; or "
+        "the bias left at multilevel's finest level exceeds the error bar.",
+        "Raise n, loosen rtol or atol, or work in float64; for a bias, add levels.",
     ),
     Status.INVALID: (
         "A parameter was NaN or out of range, or an assumption failed: a proposal missed part of "
         "the integrand, a distribution's draws belie its density or pile up at an edge where the "
         "integrand is singular, an envelope or height was too low, a step was too small to "
-        "resolve, or merged runs were the same.",
+        "resolve, merged runs were the same, a coarsened sample has another law than the level "
+        "below, or a propagated function is far from linear across the error bars.",
         "Check the parameters, widen the proposal, use float64 for a small shape, raise the bound "
-        "or the step, or give each run its own key.",
+        "or the step, give each run its own key, mend coarsen, or raise n.",
     ),
     Status.JUMP: (
         "A parameter moves a jump whose part in the derivative is missing: it is in a while_loop, "

@@ -125,6 +125,10 @@ REFUTING_LEVEL, REFUTING_ROUNDINGS = 1 - 1e-7, 8
 """A control's stated mean is refuted outside an interval of this confidence, widened by so many
 roundings: with the most controls allowed, a false alarm comes once in 40,000 runs."""
 
+CURVED_SHARE = 0.25
+"""The delta method has failed if curvature adds this share to its variance: for 1/x, when the
+error of x is about a fifth of x."""
+
 WEIGHT_SLACK = 1e-3
 """How far above one the rounding of large log densities may put the mean importance weight."""
 
@@ -150,6 +154,20 @@ index: that of two float32 numbers at once."""
 
 TIE_MARGIN = 2.0
 """Ties among many runs that count events are not Poisson, so this many times more are allowed."""
+
+# Multilevel
+
+DECAY_MISFIT, DECAY_PRIOR = 0.1, 0.5
+"""The share by which a level's mean may depart from a geometric decay; and the doubt, before any
+is seen, that each level halves the mean, in halvings."""
+
+THIN_LEVEL, FASTEST_FALL = 16.0, 0.5
+"""A level whose variance fewer samples carry may have missed most of it. Its deviation is then
+taken as at least this share of that of the level below, as Milstein's scheme would leave."""
+
+LEADING_LEVEL = 0.5
+"""A difference of levels is heavy-tailed by nature, and the sum of several is less so. One sets
+`HEAVY_TAIL` only if it has this share of the whole variance."""
 
 # The search
 

@@ -1,0 +1,181 @@
+"""A function of estimates, with its error by the delta method."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
+from scipy import special
+
+from jaxmc._base.autodiff import safe_divide, safe_sqrt
+from jaxmc._base.columns import Columns, as_inexact, to_columns
+from jaxmc._base.module import PyTree
+from jaxmc._base.packing import opened
+from jaxmc._base.stacks import stacked
+from jaxmc._measures.base import precise_matmul
+from jaxmc._measures.parameters import float_type
+from jaxmc._program.cache import staged
+from jaxmc._program.program import Program, trace
+from jaxmc._program.slopes import jacobian
+from jaxmc._statistics import thresholds
+from jaxmc._statistics.assemble import assemble
+from jaxmc._statistics.correlation import MAX_CORRELATED, check_correlated, normalized, per_column
+from jaxmc._statistics.estimate import Estimate
+from jaxmc._statistics.reading import Reading
+from jaxmc._statistics.status import Status, flag_if, union
+
+_PROBES = 32
+_CURE = "Pass covariance=True to the call that made it, and give propagate that estimate whole."
+
+
+def _size(estimate: Estimate) -> int:
+    return Columns(estimate.value).size
+
+
+def _runs(estimates: Sequence[Estimate]) -> tuple[list[Estimate], list[Any]]:
+    """The independent runs behind `estimates`, and where each one's columns lie among theirs."""
+    kin = defaultdict(list)
+    for estimate in estimates:
+        kin[id(estimate._origin[0])].append(estimate)
+    runs: list[Estimate] = []
+    places, start = {}, 0
+    for group in kin.values():
+        alone = all(member is group[0] for member in group)
+        run = group[0] if alone else group[0]._origin[0]
+        if np.ndim(run.status):
+            raise ValueError(
+                "propagate cannot tell how the members of a batch depend on one another. To treat "
+                "each apart, use jax.vmap over propagate. To combine them, make them the outputs "
+                "of one call with covariance=True."
+            )
+        if _size(run) > 1 and run.diagnostics.correlation is None:
+            raise ValueError(f"The entries of one estimate are not independent. {_CURE}")
+        for member in group:
+            own = np.arange(_size(run), dtype=np.int32) if member is run else member._origin[1]
+            places[id(member)] = start + own
+        runs.append(run)
+        start += _size(run)
+    check_correlated(start, "propagate")
+    wholes = [group[0]._origin[0] for group in kin.values()]
+    if any(w._partial for w in wholes) and sum(w._partial or _size(w) > 1 for w in wholes) > 1:
+        raise ValueError(
+            "An entry that has passed through jit, vmap or merge has lost track of its estimate, "
+            f"and may depend on another argument. {_CURE}"
+        )
+    return runs, [places[id(estimate)] for estimate in estimates]
+
+
+def _curvature(function: Callable[[Array], Array], x: Array, slopes: Array, spread: Any) -> Array:
+    """How far `function` is from its tangent at points spread as the errors are: (probes, outputs)."""
+    stderr, correlation = spread
+    variances, axes = jnp.linalg.eigh(jnp.nan_to_num(correlation))
+    middles = np.broadcast_to((np.arange(_PROBES) + 0.5) / _PROBES, (len(x), _PROBES))
+    z = special.ndtri(np.random.default_rng(0).permuted(middles, axis=1)).astype(x.dtype)
+    moves = precise_matmul(axes * jnp.sqrt(jnp.maximum(variances, 0))[None], z).T * stderr[None]
+    moved = x[None] + moves
+    tangent = precise_matmul(moved - x[None], slopes.T)
+    return jax.vmap(function)(moved) - function(x)[None] - tangent
+
+
+def _propagate(g: Program, likes: Any, runs: list[Estimate], places: list[Array]) -> Estimate:
+    dtype = float_type(*jax.tree.leaves([run.stderr for run in runs]))
+    eps = float(jnp.finfo(dtype).eps)
+
+    def each(member: Callable[[Estimate], PyTree]) -> Array:
+        return jnp.concatenate([per_column(member(r), r.value).astype(dtype) for r in runs])
+
+    def seen(name: str) -> Array:
+        return each(lambda run: getattr(run.diagnostics, name))
+
+    def function(x: Array) -> Array:
+        values = (Columns(like).restore(x[own]) for like, own in zip(likes, places, strict=True))
+        return to_columns(g(*values), dtype)
+
+    x, stderr = to_columns([run.value for run in runs], dtype), each(lambda run: run.stderr)
+    blocks = [run.diagnostics.correlation for run in runs]
+    correlation = block_diag(
+        *(np.ones((1, 1), dtype) if b is None else b.astype(dtype) for b in blocks)
+    )
+    value, slopes = function(x), jacobian(lambda x: (function(x), None), x)[0]
+
+    # Each output works in units of its largest part, so that no square leaves the range.
+    parts = slopes * stderr[None]
+    off = lax.stop_gradient(_curvature(function, x, slopes, (stderr, correlation)))
+    bounded, off = jnp.isfinite(off).all(0), jnp.where(jnp.isfinite(off), off, 0)
+    unit = lax.stop_gradient(jnp.maximum(jnp.abs(parts).max(1), jnp.abs(off).max(0)))
+    parts, off = safe_divide(parts, unit[:, None]), safe_divide(off, unit[None])
+    mixed = precise_matmul(parts, correlation)
+    owner = np.repeat(np.eye(len(runs), dtype=dtype), list(map(_size, runs)), 0)
+    variances = jnp.maximum(precise_matmul(mixed * parts, owner), 0)
+    linear, curved = variances.sum(1), (off**2).mean(0)
+
+    # Within a run any combination has about the degrees of freedom of its parts. Across runs,
+    # Welch and Satterthwaite.
+    weights = precise_matmul(parts**2, owner)
+    inverse = safe_divide(precise_matmul(parts**2 / seen("dof")[None], owner), weights)
+    dof = jnp.fmax(linear**2 / (variances**2 * inverse).sum(1), seen("dof").min())
+    rounding = precise_matmul(jnp.abs(slopes), seen("rounding")) + eps * jnp.abs(value)
+    rounding = lax.stop_gradient(rounding)
+    cancelled = eps * lax.stop_gradient(jnp.abs(parts).sum(1)) ** 2  # The correlation's rounding.
+    noise = thresholds.REFUTING_ROUNDINGS * rounding
+    bent = (curved > thresholds.CURVED_SHARE * linear) & (unit * jnp.sqrt(curved) > noise)
+    finite = jnp.isfinite(value) & jnp.isfinite(linear)
+    flags = union(jnp.stack([run.status for run in runs])) | flag_if(~finite, Status.NONFINITE)
+    error = jnp.maximum(unit * safe_sqrt(linear + curved + cancelled), rounding)
+
+    def alike(number: Array) -> Array:
+        return jnp.broadcast_to(number, value.shape)
+
+    reading = Reading(
+        value=value,
+        stderr=error,
+        sampling=unit * safe_sqrt(linear),
+        rounding=rounding,
+        deviation=error,
+        dof=dof,
+        tail_index=alike(jnp.nanmax(seen("tail_index"))),
+        effective_count=alike(seen("effective_count").min()),
+        hits=alike(seen("hits").min()),
+        nonfinite=alike(seen("nonfinite").max()),
+        flags=flags | flag_if(finite & (bent | ~bounded), Status.INVALID),
+    )
+    count = stacked([run._count for run in runs]).total()
+    ess = jnp.stack([run.diagnostics.ess.astype(dtype) for run in runs]).min()
+    columns = Columns(jax.eval_shape(lambda like: as_inexact(like, dtype), g.like))
+    kept = 1 < columns.size <= MAX_CORRELATED
+    sampled = normalized(precise_matmul(mixed, parts.T)) if kept else None
+    return assemble(reading, columns, count, True, ess, error, sampled=sampled)
+
+
+def propagate(g: Callable[..., PyTree], *estimates: Estimate) -> Estimate:
+    """Estimate `g(*values)`, with the error that the estimates give it by the delta method.
+
+    Separate estimates are taken as independent, so each needs a key of its own. The entries of one
+    are not: it must have been made with `covariance=True`. Every flag is kept. The error bar also
+    covers the curvature of `g` across theirs, and if that is large, the result is `INVALID`.
+
+    Args:
+        g: A function in JAX of one value for each estimate. It returns a number, an array or a
+            pytree. If that holds from 2 to 1,024 real numbers, the result has a `covariance`.
+        estimates: Of at most 1,024 real numbers in all.
+
+    Example:
+        >>> powers = lambda x: jnp.array([x, x**2])
+        >>> moments = mc.expect(key, powers, mc.Normal(5.0, 2.0), 2**16, covariance=True)
+        >>> print(f"{mc.propagate(lambda m: m[1] - m[0] ** 2, moments):.1f}")
+        4.0 ± 0.0
+    """
+    if not estimates or not all(isinstance(estimate, Estimate) for estimate in estimates):
+        raise TypeError(
+            "propagate takes a function and then one or more Estimates. For a list, write "
+            "propagate(g, *estimates); close over any exact number."
+        )
+    runs, places = _runs(estimates)
+    values = [estimate.value for estimate in estimates]
+    return opened(staged(_propagate, trace("g", g, *values), values, runs, places))
