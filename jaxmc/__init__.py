@@ -15,6 +15,7 @@ from jaxmc._estimators.fit_proposal import fit_proposal
 from jaxmc._estimators.hit_or_miss import hit_or_miss
 from jaxmc._estimators.integrate import expect, integrate
 from jaxmc._estimators.log_normalizer import log_normalizer
+from jaxmc._estimators.multilevel import multilevel
 from jaxmc._estimators.probability import probability
 from jaxmc._estimators.quadrature import quadrature
 from jaxmc._estimators.rejection_sample import rejection_sample
@@ -42,6 +43,7 @@ from jaxmc._methods.plain import Plain
 from jaxmc._methods.sobol import Sobol
 from jaxmc._methods.stratified import Stratified
 from jaxmc._methods.vegas import Vegas
+from jaxmc._program.host import on_host
 from jaxmc._sensitivity.boundary import Boundary
 from jaxmc._sensitivity.compare import compare_sensitivities
 from jaxmc._sensitivity.difference import difference
@@ -112,6 +114,8 @@ __all__ = [
     "integrate",
     "log_normalizer",
     "merge",
+    "multilevel",
+    "on_host",
     "probability",
     "propagate",
     "quadrature",

@@ -25,7 +25,7 @@ except ImportError as error:
         "jaxmc.plot needs Matplotlib. Install the extra: pip install '.[plot]' in a clone."
     ) from error
 
-__all__ = ["comparison", "convergence", "histogram", "points", "running", "sensitivities"]
+__all__ = ["comparison", "convergence", "histogram", "levels", "points", "running", "sensitivities"]
 
 _INK, _ALARM = "0.25", "#d55e00"
 
@@ -181,6 +181,25 @@ def sensitivities(
     ax.set_yticks(range(len(names)), names)
     ax.locator_params(axis="x", nbins=5)
     ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=_text(f"derivative{label}, with 95% interval"))
+    return _legend(ax)
+
+
+def levels(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
+    """The size of the mean, the variance and the cost of each level of `jaxmc.multilevel`.
+
+    The method pays if the variance falls about as fast as the cost rises. A bar on a mean is two
+    standard errors. For several outputs, give one: `estimate[0]`.
+    """
+    if (seen := estimate.diagnostics.levels) is None:
+        raise ValueError("levels needs an estimate that multilevel made, and that was not merged.")
+    mean, stderr, variance, cost = (
+        _vector(t, "the levels") for t in (seen.mean, seen.stderr, seen.variance, seen.cost)
+    )
+    ax, numbers = _axes(ax), np.arange(len(mean))
+    ax.errorbar(numbers, np.abs(mean), 2 * stderr, marker="o", capsize=2, label="|mean|")
+    ax.plot(numbers, variance, marker="s", label="variance")
+    ax.plot(numbers, cost, marker="^", label="cost")
+    ax.set(yscale="log", xlabel="level", ylabel="of one sample's difference", xticks=numbers)
     return _legend(ax)
 
 

@@ -14,7 +14,7 @@ from jaxmc._auto.trials import Trials, run_trials
 from jaxmc._auto.verdict import judge
 from jaxmc._auto.ways import SOBOL, TURNED, Bases, Chosen, recipes
 from jaxmc._base.bits import floor_power_of_two
-from jaxmc._engine.design import Design, Lines, Points
+from jaxmc._engine.design import Design, Lines
 from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.random import derive
 from jaxmc._engine.space import Space
@@ -52,8 +52,7 @@ class Auto(Method):
     def _for_pilot(self, space: Space) -> Method:
         return default_for(space)
 
-    def _points(self, seed: Array, n: int, space: Space) -> Points:
-        return default_for(space)._points(seed, n, space)
+    _without_pilot = _for_pilot
 
     def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
         return self._design_with(seed, n, kernel, None)

@@ -33,6 +33,8 @@ from jaxmc._statistics.status import Status, flag_if
 from jaxmc._statistics.tolerance import Tolerance
 
 Outcome = Estimate | Pending | Doubted  # What `Plan.launch` makes an estimate of.
+# From a state and its span to what jumps add to the drift, and any marks.
+BoundaryTerm = Callable[[PyTree, Span | None], tuple[Array | None, list[Marks]]]
 
 _MOST_KEPT = 2**19  # Values. Up to this many are kept, for their statistics to be taken apart.
 
@@ -42,16 +44,52 @@ def _unit(design: Design, samples: int) -> int:
     return max(floor_power_of_two(samples // design.lanes), 2)
 
 
+def grown(units: Any, doubling: bool) -> Any:
+    """The next length of a run that is extended, in `units`."""
+    return 2 * units if doubling else units + units // 4 + 1
+
+
 def _next_check(units: Any, design: Design, unit: int) -> Any:
     """The next number of units, after `units`, at which the design may be cut short."""
     period = max(design.period // unit, 1)
-    grown = 2 * units if design.doubling else units + units // 4 + 1
-    return -(-grown // period) * period
+    return -(-grown(units, design.doubling) // period) * period
 
 
 def _first_check(design: Design, unit: int) -> int:
     """The fewest units after which the design may be cut short."""
     return min(max(design.period // unit, 1), -(-design.steps // unit))
+
+
+def with_derivatives(
+    kernel: Kernel,
+    design: Design,
+    accumulator: Mean,
+    state: PyTree,
+    span: Span | None,
+    boundary: BoundaryTerm | None,
+) -> tuple[PyTree, list[Marks]]:
+    """`state`, as `differentiable` gives it, with what any jumps add, and the marks of that."""
+    if boundary is None or kernel.plan.eager:
+        return differentiable(kernel, design, accumulator, state, span), []
+    drift, marks = boundary(state, span)
+    kernel = kernel._replace(program=kernel.program.with_open_choices())
+    state = differentiable(kernel, design, accumulator, state, span)
+    if drift is None:
+        return state, marks
+    moments = accumulator.moments(state)
+    assert moments.drift is not None
+    drift = jnp.pad(drift, [(0, accumulator.columns - len(drift)), (0, 0)])
+    return accumulator.with_moments(state, moments._replace(drift=moments.drift + drift)), marks
+
+
+def outcome_of(estimate: Estimate, marks: list[Marks], plan: Plan) -> Outcome:
+    """A finished `estimate`, as `Plan.launch` takes it."""
+    for own in marks:
+        estimate = estimate._replace(status=estimate.status | own.flags)
+    if plan.debug_nans:
+        known = jax.tree.map(jnp.nan_to_num, estimate.diagnostics.tail_index)
+        estimate = estimate._replace(diagnostics=replace(estimate.diagnostics, tail_index=known))
+    return Doubted(estimate, marks) if marks else estimate
 
 
 class _Reached(NamedTuple):
@@ -68,7 +106,6 @@ class Run:
     """A kernel on a design, what it accumulates, and how `finish` makes an estimate of that.
 
     A sample costs `cost` evaluations, and `spent` evaluations came before the design was made.
-    From a state and its span, `boundary` gives what jumps add to the drift, and any marks.
     """
 
     kernel: Kernel
@@ -77,7 +114,7 @@ class Run:
     finish: Callable[[PyTree, Count], Estimate]
     cost: int = 1
     spent: int = 0
-    boundary: Callable[[PyTree, Span | None], tuple[Array | None, list[Marks]]] | None = None
+    boundary: BoundaryTerm | None = None
 
     def _count(self, units: Array | None = None, unit: int = 0) -> Count:
         design = self.design
@@ -100,33 +137,15 @@ class Run:
             seen = keep(kernel, design) if kept else fold(kernel, design, self.accumulator)
             return Pending(seen, self.accumulator, self.finish, self._count())
         estimate, marks = (self._running(), []) if plan.running else self._estimate(plan.tolerance)
-        if plan.debug_nans:
-            known = jax.tree.map(jnp.nan_to_num, estimate.diagnostics.tail_index)
-            estimate = estimate._replace(
-                diagnostics=replace(estimate.diagnostics, tail_index=known)
-            )
-        return Doubted(estimate, marks) if marks else estimate
+        return outcome_of(estimate, marks, plan)
 
     def _finished(
         self, state: PyTree, span: Span | None, count: Count
     ) -> tuple[Estimate, list[Marks]]:
         """The estimate from `state`, with its derivatives, and their marks."""
-        kernel, accumulator = self.kernel, self.accumulator
-        if self.boundary is None or kernel.plan.eager:
-            state = differentiable(kernel, self.design, accumulator, state, span)
-            return self.finish(state, count), []
-        drift, marks = self.boundary(state, span)
-        kernel = kernel._replace(program=kernel.program.with_open_choices())
-        state = differentiable(kernel, self.design, accumulator, state, span)
-        if drift is not None:
-            moments = accumulator.moments(state)
-            assert moments.drift is not None
-            drift = jnp.pad(drift, [(0, accumulator.columns - len(drift)), (0, 0)])
-            state = accumulator.with_moments(state, moments._replace(drift=moments.drift + drift))
-        estimate = self.finish(state, count)
-        for own in marks:
-            estimate = estimate._replace(status=estimate.status | own.flags)
-        return estimate, marks
+        own = self.kernel, self.design, self.accumulator
+        state, marks = with_derivatives(*own, state, span, self.boundary)
+        return self.finish(state, count), marks
 
     def _estimate(self, tolerance: Tolerance | None) -> tuple[Estimate, list[Marks]]:
         """The estimate from the whole design, or from as much of it as `tolerance` needs."""

@@ -83,5 +83,6 @@ def hit_or_miss(
     if top.shape != ():
         raise ValueError(f"height must be one number; got shape {top.shape}.")
     plan = Plan(n, method or Plain(), rtol, atol, batch_size, mesh, progress, covariance)
-    program = trace_integrand("f", f, check_box(box, "hit_or_miss")._space.like, args=args)
+    box = check_box(box, "hit_or_miss")
+    program = trace_integrand("f", f, box._space.like, args=args)
     return plan.launch(_hit_or_miss, check_key(key), program, box, top)

@@ -84,7 +84,8 @@ def quadrature(
             f"order= goes with rule='newton-cotes', and only it; got {rule=}, {order=}."
         )
     order = None if order is None else whole_number("order", order, 1, 14)
-    dim, dtype = check_box(box, "quadrature").lower.size, box.lower.dtype
+    box = check_box(box, "quadrature")
+    dim, dtype = box.lower.size, box.lower.dtype
     given: Any = [points] * dim if np.ndim(points) == 0 else points
     counts = [whole_number("points", count, 1) for count in given]
     if len(counts) != dim or not dim:

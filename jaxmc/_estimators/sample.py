@@ -12,10 +12,9 @@ from jax import Array
 
 from jaxmc._base.checks import whole_number
 from jaxmc._base.module import PyTree
+from jaxmc._driver.source import Source
 from jaxmc._engine.design import Points
 from jaxmc._engine.random import as_key, check_key, seed_of
-from jaxmc._measures.base import Measure
-from jaxmc._measures.foreign import read_distribution
 from jaxmc._methods.base import Method, check_method
 from jaxmc._methods.plain import Plain
 from jaxmc._program.cache import staged
@@ -47,35 +46,60 @@ def spoiled(samples: PyTree, good: Array) -> PyTree:
     return jax.tree.map(spoil, samples)
 
 
-def _sample(key: Array, dist: Measure, n: Pinned, method: Method) -> tuple[PyTree, Array]:
-    space = dist._space
+def _sample(key: Array, source: Source, n: Pinned, method: Method) -> tuple[PyTree, Array]:
+    space = source.space
     method._check(space)
-    x, _, ok = at_each(dist._draw, method._points(seed_of(key), n.item, space))
-    sound = jnp.all(ok) & dist._facts().valid
-    return spoiled(x, sound), sound
+
+    def draw(u: Array, key: Any) -> tuple[PyTree, Array, Array | bool]:
+        drawn = source.draw(u, key)
+        return drawn.x, drawn.weigh(1 / n.item, u.dtype), drawn.ok
+
+    x, weights, ok = at_each(
+        draw, method._without_pilot(space)._points(seed_of(key), n.item, space)
+    )
+    sound = jnp.all(ok) & source.facts().valid
+    return spoiled((x, weights), sound), sound
 
 
-def sample(key: Array, dist: Any, n: int | float, *, method: Method | None = None) -> PyTree:
+def sample(
+    key: Array,
+    dist: Any,
+    n: int | float,
+    *,
+    method: Method | None = None,
+    weights: bool = False,
+    proposal: Any = None,
+) -> PyTree:
     """Draw exactly `n` samples of `dist`, stacked along a first axis.
 
     A bad parameter raises; under `jit` it makes every float NaN, and every integer the lowest.
 
     Args:
         key: A JAX random key.
-        dist: A distribution.
+        dist: A distribution, or with `weights` any measure.
         n: From 1 to 2³⁰. All the samples are held in memory.
         method: By default `Plain()`: independent draws. Any other gives one evenly spread set.
+        weights: Return `(samples, weights)`, such that Σ weight·f(sample) estimates ∫ f d`dist`.
+        proposal: With `weights`, a distribution to draw from instead. That it covers all of `dist`
+            is not checked. A draw outside `dist` becomes a point within it, of weight zero.
 
     Example:
         >>> mc.sample(key, mc.Normal(jnp.zeros(3), 1.0), 100, method=mc.Sobol()).shape
         (100, 3)
     """
-    size, read = sample_count(n), read_distribution(dist, "dist")
+    size, source = sample_count(n), Source.read(dist, proposal)
+    if not weights and proposal is not None:
+        raise ValueError("Draws from a proposal need their weights. Pass weights=True.")
+    if not weights and not source.space.probability:
+        raise TypeError(
+            f"dist must be a probability distribution; got {type(dist).__name__}. Use Uniform in "
+            "place of Box and Categorical in place of Indices, or pass weights=True."
+        )
     method = check_method(method) or Plain()
-    samples, sound = staged(_sample, check_key(key), read, size, method, differentiates=False)
+    both, sound = staged(_sample, check_key(key), source, size, method, differentiates=False)
     if not isinstance(sound, jax.core.Tracer) and not sound:
         raise ValueError(
             f"Cannot sample this {type(dist).__name__}: a parameter is NaN or out of range, or an "
             "envelope is too low. Check them against its documentation."
         )
-    return samples
+    return both if weights else both[0]

@@ -21,6 +21,7 @@ from jaxmc._measures.base import (
     every,
     strictly_between,
 )
+from jaxmc._measures.habits import bounds_of, instead_of
 from jaxmc._measures.parameters import Numbers, parameters
 
 
@@ -32,6 +33,8 @@ class Box(Measure):
     other, rescale or pass a proposal. Each reversed axis changes the sign. No sample lies on a
     face. Some lie very far out, so write x·exp(−x) in place of x/exp(x), whose gradient is NaN
     there.
+
+    An estimator also takes a list with a pair for each axis, such as `[(0, 1), (0, 2)]`.
 
     Args:
         lower: Lower bounds. A sample has the broadcast shape of the two bounds.
@@ -108,9 +111,12 @@ class Box(Measure):
 
 
 def check_box(box: Any, user: str) -> Box:
-    """`box`, which must be a `Box` whose bounds are finite, or traced."""
+    """`box`, which must be a `Box` whose bounds are finite, or traced; or a list of them."""
+    box = Box(*bounds) if (bounds := bounds_of(box)) else box
     if not isinstance(box, Box):
-        raise TypeError(f"{user} needs a Box(lower, upper); got {type(box).__name__}.")
+        raise TypeError(
+            f"{user} needs a Box(lower, upper); got {type(box).__name__}.{instead_of(box)}"
+        )
     known = [end for end in (box.lower, box.upper) if not isinstance(end, jax.core.Tracer)]
     if any(np.isinf(np.asarray(end)).any() for end in known):
         raise ValueError(f"{user} needs a finite Box. For infinite bounds use integrate.")

@@ -1,4 +1,4 @@
-"""Whatever a user gives as a measure: one of ours, or a NumPyro or Distrax distribution."""
+"""Whatever a user gives as a measure: one of ours, a list of bounds, or NumPyro's or Distrax's."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ from jax import Array
 
 from jaxmc._engine.space import Space
 from jaxmc._measures.base import Distribution, Measure
+from jaxmc._measures.box import Box
+from jaxmc._measures.habits import bounds_of, instead_of
 from jaxmc._measures.libraries import library
 from jaxmc._measures.univariate import Univariate
 from jaxmc._program.held import Held
@@ -39,7 +41,7 @@ class Invertible(Foreign, Univariate):
 
 
 def is_measure(item: Any) -> bool:
-    """Whether `as_measure` accepts `item`."""
+    """Whether `item` is a measure, of ours or of another library."""
     return isinstance(item, Measure) or library(item) is not None
 
 
@@ -52,10 +54,12 @@ def as_measure(item: Any, name: str = "measure") -> Measure:
     """`item` as a `Measure`; `name` is what to call it in an error."""
     if isinstance(item, Measure):
         return item
+    if bounds := bounds_of(item):
+        return Box(*bounds)
     if library(item) is None:
         raise TypeError(
             f"{name} must be a jaxmc measure such as Box(lower, upper) or Normal(loc, scale), or a "
-            f"NumPyro or Distrax distribution; got {type(item).__name__}."
+            f"NumPyro or Distrax distribution; got {type(item).__name__}.{instead_of(item)}"
         )
     dist = Held(item, floats=True)  # So that a new value of a Python float compiles nothing.
     return Invertible(dist) if isinstance(Foreign(dist)._read(), Univariate) else Foreign(dist)

@@ -45,8 +45,11 @@ class Antithetic(Method):
         return 4
 
     def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
+        return self._open_ended(seed, kernel.space, n // 2)
+
+    def _open_ended(self, seed: Array, space: Space, steps: int) -> Design:
         # A pair is one observation: counted apart, its correlated halves misstate the error.
-        return Design(2, n // 2, _Mirrored(seed, kernel.space), contrast=(0.5, 0.5))
+        return Design(2, steps, _Mirrored(seed, space), contrast=(0.5, 0.5))
 
     def _points(self, seed: Array, n: int, space: Space) -> Points:
         return first_points(_Mirrored(seed, space), n, lanes=2)

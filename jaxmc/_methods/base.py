@@ -36,6 +36,13 @@ class Method:
         """The same, for a method that learns more from the `outline` than from the kernel."""
         return self._design(seed, n, kernel)
 
+    def _open_ended(self, seed: Array, space: Space, steps: int) -> Design:
+        """A design of up to so many `steps` that needs no integrand, with the same lanes for any."""
+        raise ValueError(
+            f"{self} must know its number of samples beforehand, and multilevel finds those as it "
+            "runs. Use Sobol(), Lattice(), Plain() or Antithetic()."
+        )
+
     def _points(self, seed: Array, n: int, space: Space) -> Points:
         """Exactly `n` unweighted points, in one lane."""
         raise TypeError(
@@ -49,6 +56,10 @@ class Method:
 
     def _for_pilot(self, space: Space) -> Method:
         """The method that lays out points most like this one without adapting."""
+        return self
+
+    def _without_pilot(self, space: Space) -> Method:
+        """What the method stands for where it can run no pilot of its own."""
         return self
 
     def _check(self, space: Space, n: int | None = None) -> None:

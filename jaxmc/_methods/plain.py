@@ -43,7 +43,10 @@ class Plain(Method):
     _supplies_keys = True
 
     def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
-        return Design(1, n, Independent(seed, kernel.space), contrast=(1.0,))
+        return self._open_ended(seed, kernel.space, n)
+
+    def _open_ended(self, seed: Array, space: Space, steps: int) -> Design:
+        return Design(1, steps, Independent(seed, space), contrast=(1.0,))
 
     def _points(self, seed: Array, n: int, space: Space) -> Points:
         return first_points(Independent(seed, space), n)

@@ -17,12 +17,13 @@ from jaxmc._methods.base import Method, first_points
 from jaxmc._methods.tilt import Tilted
 
 MAX_STEPS = 2**30
+_MOST_LANES = 32
 
 
 def fewest_lanes(n: int, kernel: Kernel) -> int:
     """Fewer replicates are more accurate, but a t interval needs them to be nearly normal."""
     if kernel.space.dim <= 2 or not kernel.space.bounded or kernel.plan.first_stage or n < 2**13:
-        return 32
+        return _MOST_LANES
     return 8 if n >= 2**18 else 16
 
 
@@ -69,6 +70,13 @@ class Replicated(Method):
         return Design(
             lanes, steps, layout, contrast=None, doubling=True, period=period, tilted=period > 1
         )
+
+    def _open_ended(self, seed: Array, space: Space, steps: int) -> Design:
+        if not self._extensible:
+            return super()._open_ended(seed, space, steps)
+        lanes = self.replicates or _MOST_LANES
+        layout = self._layout(seed, space, lanes, steps.bit_length() - 1)
+        return Design(lanes, steps, layout, contrast=None, doubling=True)
 
     def _points(self, seed: Array, n: int, space: Space) -> Points:
         return first_points(self._layout(seed, space, 1, ceil_power_of_two(n).bit_length() - 1), n)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
 import traceback
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax import errors
 
 from jaxmc._base.module import PyTree
@@ -20,7 +23,8 @@ _CURES = {
     ),
     errors.TracerArrayConversionError: (
         "NumPy and SciPy cannot read it. Use jax.numpy and jax.scipy, and jnp.asarray(table)[i] to "
-        "index a NumPy array."
+        "index a NumPy array. Or keep the NumPy code, write it for a batch of samples, and pass "
+        "mc.on_host(f)."
     ),
     errors.TracerIntegerConversionError: (
         f"It cannot index a list or count a loop. Use jnp.asarray(items)[i] or lax.scan. {_STATIC}"
@@ -29,7 +33,8 @@ _CURES = {
         "A mask cannot change the shape of an array. Use jnp.where(mask, x, 0) in place of x[mask]."
     ),
     errors.ConcretizationTypeError: (
-        f"float, int and the math module cannot read it. Use jax.numpy and astype. {_STATIC}"
+        "float, int and the math module cannot read it. Use jax.numpy and astype, or run Python on "
+        f"a batch of samples with mc.on_host(f). {_STATIC}"
     ),
 }
 
@@ -53,6 +58,24 @@ def locate(error: Exception, line: str) -> None:
     """Add a note to an `error` that a traced step raised later, if the user's `line` made it."""
     if line and not _is_advised(error) and not line.startswith(str(_PACKAGE)):
         error.add_note(f"jaxmc: this came from {line}, run under jax.vmap on a batch of samples.")
+
+
+def check_arguments(function: Any, name: str, inputs: Sequence[Any], extra: int) -> None:
+    """Refuse a `function` that wants a sample's coordinates apart, as `f(x, y)` does."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return
+    kinds = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+    wanted = [p.name for p in parameters if p.kind in kinds and p.default is p.empty]
+    sample = inputs[0] if inputs else ()
+    count = len(sample) if isinstance(sample, tuple | list) else (np.shape(sample) or (1,))[0]
+    if count > 1 and len(wanted) == count + len(inputs) - 1 + extra:
+        rest = "".join(f", {other}" for other in wanted[count:])
+        raise TypeError(
+            f"{name} gets a sample as one argument, but takes its {count} coordinates apart, as "
+            f"({', '.join(wanted[:count])}). Pass lambda point{rest}: {name}(*point{rest})."
+        ) from None
 
 
 def advise(error: Exception, name: str, sample: PyTree) -> None:

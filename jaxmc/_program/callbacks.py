@@ -11,8 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc._program.held import Pinned
+
 _CONSTANTS = (bool, int, float, complex, str, bytes, np.generic, np.dtype)
-_DESCRIPTIONS = (jax.ShapeDtypeStruct, jax.tree_util.PyTreeDef)
+_DESCRIPTIONS = (jax.ShapeDtypeStruct, jax.tree_util.PyTreeDef, Pinned)
 _LIBRARIES = ("jax", "equinox")  # Their wrappers close over lists and dicts that never change.
 
 

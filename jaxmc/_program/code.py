@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend import core
 
 ESTIMATOR = "jaxmc"  # The name of every function that the cache compiles.
+ON_HOST = "jaxmc_on_host"  # The name of the step that runs a NumPy function.
 CLOSED_CALL = core.primitives.closed_call_p.name  # Versions of JAX name it differently.
 WATCHED = "jaxmc_debug_nans"  # The scope of a user's steps, if they were traced under debug_nans.
 

@@ -15,13 +15,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._program.code import CALLS, ESTIMATOR, Code, Step, is_float
+from jaxmc._program.code import CALLS, ESTIMATOR, ON_HOST, Code, Step, is_float
 from jaxmc._program.interpreter import scan_counts
 from jaxmc._program.scopes import SAMPLING, is_under
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "lt_to", "le_to", "argmax", "argmin")
 _SWITCHES = frozenset((*_COMPARISONS, "floor", "ceil", "round", "sign", "rem"))
-_SINGULAR = ("log", "log1p", "pow", "rsqrt", "lgamma", "digamma", "atanh", "erf_inv", ESTIMATOR)
+_SINGULAR = ("log", "log1p", "pow", "rsqrt", "lgamma", "digamma", "atanh", "erf_inv")
+_OPAQUE = (ESTIMATOR, ON_HOST)
 
 
 def _walk(code: Code, inputs: Sequence[bool], found: list[tuple[Step, list[bool]]]) -> list[bool]:
@@ -61,9 +62,14 @@ def _steps(code: Code, varying: int | None = None) -> Iterator[tuple[Step, list[
 
 
 def may_jump(code: Code) -> bool:
-    """Whether `code` compares or rounds a real number that depends on its inputs."""
+    """Whether `code` compares or rounds a real number that depends on its inputs.
+
+    A function on the host may, for all that can be seen of it.
+    """
 
     def switches(step: Step) -> bool:
+        if step.name == ON_HOST:
+            return True
         truncates = step.name == "convert_element_type" and jnp.issubdtype(
             step.outputs[0].dtype, jnp.integer
         )
@@ -78,9 +84,16 @@ def may_diverge(code: Code, samples: int) -> bool:
     def diverges(step: Step, operands: list[bool]) -> bool:
         if step.name == "div":
             return operands[1]
-        return any(operands) and (step.name in _SINGULAR or step.params.get("y", 0) < 0)
+        return any(operands) and (step.name in _SINGULAR + _OPAQUE or step.params.get("y", 0) < 0)
 
     return any(diverges(*found) for found in _steps(code, samples))
+
+
+def reaches_host(code: Code, samples: int) -> bool:
+    """Whether a function on the host is given anything of the inputs after the first `samples`."""
+    found: list[tuple[Step, list[bool]]] = []
+    _walk(code, [place >= samples for place in range(len(code.inputs))], found)
+    return any(step.name == ON_HOST and any(operands) for step, operands in found)
 
 
 def unread_inputs(code: Code) -> list[bool]:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxmc._base.checks import check_function
 from jaxmc._base.columns import checked_output
 from jaxmc._base.module import Module, PyTree
-from jaxmc._program.advice import advise
+from jaxmc._program.advice import advise, check_arguments
 from jaxmc._program.code import WATCHED, Code, read
 from jaxmc._program.flow import warn_of_fixed_keys
 from jaxmc._program.held import Held
@@ -161,6 +161,8 @@ def trace(
             with watched, jax.named_scope(USER):
                 result = own(*samples, *extra)
         except Exception as error:
+            if isinstance(error, TypeError):
+                check_arguments(own, name, samples, len(extra))
             advise(error, name, shapes[0] if shapes else ())
             raise
         return checked_output(result, name) if then is None else then(result)

@@ -14,6 +14,7 @@ from jaxmc._program.code import (
     CLOSED_CALL,
     CUSTOM_RULES,
     ESTIMATOR,
+    ON_HOST,
     Step,
     in_params,
     is_inexact,
@@ -42,7 +43,7 @@ _KINKS = """max min abs clamp reduce_max reduce_min cummax cummin sort top_k sca
     scatter-min reduce_window_max reduce_window_min"""
 _BENDS = frozenset((*_KINKS.split(), *CUSTOM_RULES))
 _AT_THEIR_WORD = (*CUSTOM_RULES, "custom_linear_solve", ESTIMATOR)
-_FOREIGN = ("pure_callback", "io_callback", "ffi_call")
+_FOREIGN = ("pure_callback", "io_callback", "ffi_call", ON_HOST)
 # Parts of JAX that compare only to choose a formula. Leaving them out saves time and nothing else.
 _SMOOTH = ("scipy/special.py", "ops/special.py", "lax/other.py:logaddexp", "lax/other.py:_logadd")
 _CONTINUOUS = (*_SMOOTH, "nn/functions.py")

@@ -19,10 +19,13 @@ from jaxmc._engine.kernel import Term, shapes_of
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
 from jaxmc._measures.base import spread_out
+from jaxmc._program.code import ON_HOST
+from jaxmc._program.flow import reaches_host
+from jaxmc._program.host import with_still_host
 from jaxmc._program.slopes import jacobian
 from jaxmc._sensitivity.base import GradientEstimator
 from jaxmc._sensitivity.model import Model, differentiated
-from jaxmc._sensitivity.pathwise import Pathwise
+from jaxmc._sensitivity.pathwise import pathwise
 
 
 def _baseline(seed: Array, integral: Estimand, n: int, plan: Plan) -> tuple[Any, Any]:
@@ -62,11 +65,15 @@ class Score(GradientEstimator):
         return (jacobian(lambda t: (edges(t), None), theta)[0] != 0).any() | moved.any()
 
     def _estimand(self, seed: Array, model: Model, plan: Plan) -> Estimand:
-        source = model.source_at(model.theta)
+        source, cost = model.source_at(model.theta), 1
+        if ON_HOST in model.f.code.names:
+            # It is run a second time, to show that it ignores the parameters.
+            cost += reaches_host(model.f.code, len(jax.tree.leaves(source.space.like)))
+            model = model._replace(f=with_still_host(model.f))
         if source.proposal is not None:
             # Importance weights are likelihood ratios already, and a proposal may not cover enough
             # for a baseline to be unbiased.
-            return Pathwise()._estimand(seed, model, plan)
+            return replace(pathwise(model), cost=cost)
         base = model.integral_at(model.theta, with_controls=True).estimand()
         dtype, columns = base.space.dtype, Columns(shapes_of(base.term, base.space).value)
         centred = model.moves_measure and source.measure._space.probability
@@ -87,4 +94,4 @@ class Score(GradientEstimator):
             controls = model.controls_at(Integral.term, u, key)
             return differentiated(surrogate, model.theta, dtype)._replace(controls=controls)
 
-        return replace(base, term=term, spent=spent, flags=flags, across=None)
+        return replace(base, term=term, cost=cost, spent=spent, flags=flags, across=None)

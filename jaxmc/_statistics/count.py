@@ -19,9 +19,9 @@ class Count(NamedTuple):
     low: Array
 
     @classmethod
-    def of(cls, number: int, times: Array | int = 1) -> Count:
-        """The count `number · times`, where `times` may be traced."""
-        high, low = divmod(number, _BASE)
+    def of(cls, number: Any, times: Array | int = 1) -> Count:
+        """The count `number · times`, where `times` may be traced. Both may be arrays."""
+        high, low = map(np.int32, divmod(number, _BASE))
         many, few = divmod(jnp.asarray(times, np.int32), 2**10)
         middle = many * low
         total = cls((many * 2**10 + few) * high + middle // 2**10, middle % 2**10 * 2**10)

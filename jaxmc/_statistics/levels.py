@@ -17,7 +17,7 @@ from jaxmc._statistics.display import Report, entries, with_error
 from jaxmc._statistics.status import Status, flag_if
 from jaxmc._statistics.student import half_width
 
-_FITTED = 3  # Levels.
+_FITTED = 4  # Levels.
 _ORDERS = np.linspace(0.1, 4.0, 40)  # Halvings of the mean from one level to the next.
 
 

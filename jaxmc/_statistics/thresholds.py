@@ -161,10 +161,6 @@ DECAY_MISFIT, DECAY_PRIOR = 0.1, 0.5
 """The share by which a level's mean may depart from a geometric decay; and the doubt, before any
 is seen, that each level halves the mean, in halvings."""
 
-THIN_LEVEL, FASTEST_FALL = 16.0, 0.5
-"""A level whose variance fewer samples carry may have missed most of it. Its deviation is then
-taken as at least this share of that of the level below, as Milstein's scheme would leave."""
-
 LEADING_LEVEL = 0.5
 """A difference of levels is heavy-tailed by nature, and the sum of several is less so. One sets
 `HEAVY_TAIL` only if it has this share of the whole variance."""

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxmc._statistics import thresholds
 from jaxmc._statistics.estimate import Estimate
+from jaxmc._statistics.reading import Reading
 from jaxmc._statistics.status import FAULTS, without_silence
 from jaxmc._statistics.student import half_width
 
@@ -31,6 +32,12 @@ class Tolerance(NamedTuple):
             if np.ndim(value) != 0 or (concrete and not value >= 0):
                 raise ValueError(f"{name} must be one non-negative number; got {value}.")
         return cls(0.0 if rtol is None else rtol, 0.0 if atol is None else atol)
+
+    def room(self, reading: Reading) -> Array:
+        """The width that each column may have, over that of its interval."""
+        rtol, atol = (jnp.asarray(t).astype(reading.stderr.dtype) for t in self)
+        half = half_width(reading.stderr, reading.dof, thresholds.TOLERANCE_LEVEL)
+        return jnp.where(half > 0, jnp.maximum(atol, rtol * jnp.abs(reading.value)) / half, np.inf)
 
     def judge(self, estimate: Estimate) -> tuple[Array, Array]:
         """Whether the tolerance is met, and whether more samples could change nothing."""

@@ -23,6 +23,7 @@ LAYERS = [
     "_driver",
     "_adaptation",
     "_auto",
+    "_multilevel",
     "_estimators",
     "_sensitivity",
     "_analysis",

@@ -1,0 +1,246 @@
+"""A user's NumPy function as one step of a program, which runs once for a whole batch.
+
+The step's operands have their own axes first and then one for each `vmap` round it, of length one
+where they do not vary. That is how the loop holds a batch, so nothing is transposed.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+from jaxmc._base.checks import check_function
+from jaxmc._base.module import PyTree, is_real
+from jaxmc._program.code import ON_HOST, Code, Step
+from jaxmc._program.held import Held
+from jaxmc._program.program import Program
+
+_NO_DERIVATIVE = (
+    "on_host's function is not written in JAX, so it has no derivative. Use sensitivity(..., "
+    "estimator=FiniteDifference(step)), or estimator=Score() if only the measure depends on the "
+    "parameters. Or give the derivative yourself, with jax.custom_jvp."
+)
+_NOT_STILL = (
+    "Score needs the derivative of f itself here, since on_host's function depends on params. "
+    "Use estimator=FiniteDifference(step)."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Call:
+    """All of a step but its arrays.
+
+    Attributes:
+        f: The user's function.
+        layout: That of its arguments, as `Held` keeps it.
+        samples: How many of their arrays make up the first.
+        out: The shapes and types that it gives for one sample, and their structure.
+        axes: The number of batch axes.
+        moving: The operands that `f` must be shown not to read, or None if it has no derivative.
+    """
+
+    f: Callable[..., PyTree]
+    layout: Any
+    samples: int
+    out: tuple[tuple[jax.ShapeDtypeStruct, ...], Any]
+    axes: int = 0
+    moving: tuple[int, ...] | None = None
+
+    def batch(self, operands: Sequence[Any]) -> tuple[int, ...]:
+        """The shape of the batch axes of these."""
+        return np.broadcast_shapes(
+            (1,) * self.axes, *(a.shape[a.ndim - self.axes :] for a in operands)
+        )
+
+    def results(self, *operands: Any) -> list[jax.ShapeDtypeStruct]:
+        """The shapes and types of the step's results."""
+        batch = self.batch(operands)
+        return [jax.ShapeDtypeStruct(like.shape + batch, like.dtype) for like in self.out[0]]
+
+    def _once(self, arrays: list[np.ndarray], count: int) -> list[np.ndarray]:
+        value = self.f(*Held._of(self.layout, [arrays]).unwrap())
+        likes, structure = self.out
+        leaves = list(map(np.asarray, structure.flatten_up_to(value)))
+        for leaf, like in zip(leaves, likes, strict=True):
+            lossless = np.can_cast(leaf.dtype, like.dtype, "same_kind")
+            if leaf.shape != (count, *like.shape) or not lossless:
+                raise ValueError(
+                    f"on_host's function got a batch of {count} samples along the first axis, and "
+                    f"must return {like.dtype}{[count, *like.shape]}; got {leaf.dtype}"
+                    f"{list(leaf.shape)}. Write x[:, 0] for x[0] and sum over axis=1, or describe "
+                    "one sample's result with out=, as in out=np.zeros(3) or out=1j."
+                )
+        return leaves
+
+    def _checked(self, arrays: list[np.ndarray], count: int) -> list[np.ndarray]:
+        if not self.moving:
+            return self._once(arrays, count)
+        moved = [_nudged(a, i) if i in self.moving else a.copy() for i, a in enumerate(arrays)]
+        leaves, others = self._once(arrays, count), self._once(moved, count)
+        if not all(map(functools.partial(np.array_equal, equal_nan=True), leaves, others)):
+            raise ValueError(_NOT_STILL)
+        return leaves
+
+    def __call__(self, *operands: Any) -> list[np.ndarray]:
+        """Run `f` once for each value of the further arguments, on all the samples that share it."""
+        operands, axes = tuple(map(np.asarray, operands)), self.axes
+        batch, apart = self.batch(operands), self.batch(operands[self.samples :])
+        results = [np.empty(like.shape, like.dtype) for like in self.results(*operands)]
+        for place in np.ndindex(apart):
+            cut = [
+                slice(i, i + 1) if n > 1 else slice(None) for i, n in zip(place, apart, strict=True)
+            ]
+            shape = tuple(1 if n > 1 else size for n, size in zip(apart, batch, strict=True))
+            count, arrays = int(np.prod(shape)), []
+            for number, array in enumerate(operands):
+                own = array.shape[: array.ndim - axes]
+                part = np.broadcast_to(array, own + batch)[(..., *cut)]
+                if number < self.samples:  # A copy, since f may write to it.
+                    arrays.append(np.moveaxis(np.array(part).reshape(*own, count), -1, 0))
+                else:
+                    arrays.append(np.array(part[(..., *(0,) * axes)])[()])
+            for result, leaf in zip(results, self._checked(arrays, count), strict=True):
+                result[(..., *cut)] = np.moveaxis(leaf, 0, -1).reshape(leaf.shape[1:] + shape)
+        return results
+
+
+def _nudged(array: np.ndarray, number: int) -> np.ndarray:
+    shares = np.random.default_rng(number).uniform(0.01, 0.02, np.shape(array))
+    return (array + shares * (np.abs(array) + 0.1)).astype(array.dtype)
+
+
+def _is_wide(like: Any) -> bool:
+    return like.dtype.itemsize >= 8 and like.dtype != np.complex64
+
+
+def _as_words(array: Array) -> Array:
+    if jnp.iscomplexobj(array):
+        array = jnp.stack([array.real, array.imag], -1)
+    return lax.bitcast_convert_type(array, np.uint32)
+
+
+def _from_words(words: Array, dtype: Any) -> Array:
+    if not jnp.issubdtype(dtype, jnp.complexfloating):
+        return lax.bitcast_convert_type(words, dtype)
+    return lax.complex(*jnp.unstack(lax.bitcast_convert_type(words, np.float64), axis=-1))
+
+
+def _by_callback(*operands: Array, call: _Call) -> list[Array]:
+    """64-bit numbers cross as pairs of words: JAX's own thread may not have them turned on."""
+    likes = call.results(*operands)
+    given = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in operands]
+    sent = [jax.eval_shape(_as_words, like) if _is_wide(like) else like for like in likes]
+
+    def run(*arrays: Any) -> list[np.ndarray]:
+        pairs = zip(map(np.asarray, arrays), given, strict=True)
+        results = call(*(a.ravel().view(like.dtype).reshape(like.shape) for a, like in pairs))
+        return [
+            r.ravel().view(s.dtype).reshape(s.shape) for r, s in zip(results, sent, strict=True)
+        ]
+
+    results = jax.pure_callback(run, sent, *(_as_words(a) if _is_wide(a) else a for a in operands))
+    pairs = zip(results, likes, strict=True)
+    return [_from_words(r, like.dtype) if _is_wide(like) else r for r, like in pairs]
+
+
+def _batched(operands: Any, axes: Any, call: _Call) -> tuple[list[Array], list[int]]:
+    def placed(array: Array, axis: int | None) -> Array:
+        if axis is None:
+            return jnp.expand_dims(array, np.ndim(array) - call.axes)
+        return jnp.moveaxis(array, axis, array.ndim - 1 - call.axes)
+
+    results = _step.bind(*map(placed, operands, axes), call=replace(call, axes=call.axes + 1))
+    return results, [like.ndim for like in call.out[0]]
+
+
+def _derivative(primals: Any, tangents: Any, call: _Call) -> tuple[list[Array], list[Any]]:
+    if call.moving is None:
+        raise TypeError(_NO_DERIVATIVE)
+    moving = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero))
+    results = _step.bind(*primals, call=replace(call, moving=moving))
+    return results, [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+
+
+_step = core.Primitive(ON_HOST)
+_step.multiple_results = True
+_step.def_impl(lambda *operands, call: list(map(jnp.asarray, call(*operands))))
+_step.def_abstract_eval(
+    lambda *operands, call: [
+        jax.core.ShapedArray(a.shape, a.dtype) for a in call.results(*operands)
+    ]
+)
+mlir.register_lowering(_step, mlir.lower_fun(_by_callback, multiple_results=True))
+batching.primitive_batchers[_step] = _batched
+ad.primitive_jvps[_step] = _derivative
+
+
+def _still(code: Code) -> Code:
+    def changed(step: Step) -> Step:
+        if step.name == ON_HOST:
+            return step._replace(params={"call": replace(step.params["call"], moving=())})
+        return step._replace(bodies=tuple(map(_still, step.bodies)))
+
+    return replace(code, steps=tuple(map(changed, code.steps)))
+
+
+def with_still_host(program: Program) -> Program:
+    """`program`, where a host function has a zero derivative, and raises if that is wrong."""
+    return program.with_code(_still(program.code))
+
+
+def _described(example: Any, working: Any) -> jax.ShapeDtypeStruct:
+    if isinstance(example, jax.ShapeDtypeStruct):
+        return jax.ShapeDtypeStruct(example.shape, jax.dtypes.canonicalize_dtype(example.dtype))
+    dtype = np.result_type(working, np.complex64) if np.iscomplexobj(example) else working
+    return jax.ShapeDtypeStruct(np.shape(example), dtype)
+
+
+def on_host(f: Callable[..., PyTree], out: PyTree = None) -> Callable[..., PyTree]:
+    """Make a NumPy or SciPy function into an integrand, or into a step within one.
+
+    It adds one host callback for each batch, and works with every method. It has no derivative:
+    for a sensitivity use `FiniteDifference`, or `Score` if only the measure moves.
+
+    Args:
+        f: `f(x, *args)`, where `x` holds a batch of samples along its first axis, and `args` come
+            as they are. It returns a result for each sample, along a first axis. It must be pure.
+        out: One sample's result, if that is not one real number: an example, such as `np.zeros(3)`,
+            `1j` or a dict of them, or a `jax.ShapeDtypeStruct`.
+
+    Returns:
+        A function of one sample and the `args`.
+
+    Example:
+        >>> from scipy import special
+        >>> est = mc.integrate(key, mc.on_host(special.j0), mc.Box(0.0, 2.0), 2**12)
+        >>> print(f"{est.value:.3f}")
+        1.426
+    """
+    check_function("on_host's f", f)
+    examples, structure = jax.tree.flatten(0.0 if out is None else out)
+    if not examples or not all(
+        isinstance(e, float | complex) or hasattr(e, "shape") for e in examples
+    ):
+        raise TypeError(
+            f"out must be an example of one sample's result, such as np.zeros(3); got {out!r}."
+        )
+
+    def integrand(x: PyTree, *args: Any) -> PyTree:
+        x = jax.tree.map(jnp.asarray, x)
+        held, samples = Held.split((x, *args)), jax.tree.leaves(x)
+        reals = [leaf.dtype for leaf in samples if is_real(leaf) and leaf.dtype.itemsize >= 4]
+        working = np.result_type(*reals) if reals else jax.dtypes.canonicalize_dtype(np.float64)
+        likes = tuple(_described(example, working) for example in examples)
+        call = _Call(f, (held.structure, held.others), len(samples), (likes, structure))
+        return structure.unflatten(_step.bind(*map(jnp.asarray, held.arrays), call=call))
+
+    return integrand
