@@ -17,6 +17,7 @@ SECTIONS = (
     "gradients",
     "efficiency",
     "peaks",
+    "paths",
     "search",
     "devices",
     "long_run",

@@ -40,6 +40,8 @@ def methods(dtype):
     }
     if dtype == np.float64:
         calls["qmc_quad"] = partial(peers.qmc_quad, peers.IN_NUMPY["gauss8"], 8, N, 0)
+    on_host = mc.on_host(lambda x: peers.IN_NUMPY["gauss8"](x.T))
+    calls["on_host"] = partial(mc.integrate, key, on_host, box, N)
     for method in METHODS:
         calls[type(method).__name__] = partial(mc.integrate, key, gauss, box, N, method=method)
     warm, first = race(calls)

@@ -12,6 +12,7 @@ from jax.scipy.special import ndtr
 
 from jaxmc._base.autodiff import safe_divide, safe_sqrt
 from jaxmc._base.checks import one_of
+from jaxmc._base.layout import batch_last
 from jaxmc._engine.space import Space
 from jaxmc._measures.base import (
     Chart,
@@ -129,12 +130,12 @@ class Brownian(Distribution):
 
     def _from_normals(self, z: Array) -> Placed:
         roots, rotation, step, places = self._setup
-        z = z if places is None else z.at[places].get(mode="promise_in_bounds", unique_indices=True)
-        steps = rotation(z.reshape(self._space.like.shape))
         if isinstance(step, Normal):
-            return Placed(Draw(jnp.cumsum(roots * step.scale * steps)))
+            return Placed(Draw(jnp.cumsum(roots * step.scale * rotation(z))))
+        z = z if places is None else z.at[places].get(mode="promise_in_bounds", unique_indices=True)
+        steps = rotation(batch_last(z, self._space.like.shape))
         assert step._components is not None
-        steps = precise_matmul(steps, step._components.factor.T)
+        steps = batch_last(precise_matmul(step._components.factor, batch_last(steps.T)).T)
         return Placed(Draw(jnp.cumsum(roots[:, None] * steps, 0)))
 
     def _steps(self, x: Array) -> tuple[Array, Array]:

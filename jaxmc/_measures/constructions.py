@@ -14,11 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.autodiff import safe_divide
+from jaxmc._base.layout import batch_last
 from jaxmc._measures.base import precise_matmul
 from jaxmc._measures.principal import eigenvectors, signs_of
 
 CONSTRUCTIONS = ("pca", "bridge", "steps")
 _MOST_COMPONENTS = 256  # The bridge is left under 0.3% of the variance of an even grid.
+_MOST_AT_ONCE = 64  # The first splits of a bridge run faster as one matrix.
 _EVEN = 0.01  # Gaps within this share of one another have the components of an even grid.
 
 
@@ -35,8 +37,9 @@ class Split(NamedTuple):
         early, late = (root.reshape(-1, *(1,) * (z.ndim - 1)) for root in self)
         alone = len(coarse) - len(z)
         whole = coarse[alone:]
-        parts = jnp.stack([early * whole + late * z, late * whole - early * z], 1)
-        parts = parts.reshape(2 * len(z), *z.shape[1:])
+        both = early * whole + late * z, late * whole - early * z
+        parts = jnp.concatenate([batch_last(a, (len(a), 1, *a.shape[1:])) for a in both], 1)
+        parts = batch_last(parts, (2 * len(z), *z.shape[1:]))
         return jnp.concatenate([coarse[:1], parts]) if alone else parts
 
 
@@ -69,12 +72,24 @@ def _components(gaps: Array) -> Array:
     return lax.cond(even, lambda: jnp.asarray(cosines.astype(gaps.dtype)), computed)
 
 
-def construct(name: str, gaps: Array) -> Construction:
-    """The construction of that name, for the `gaps` between the dates."""
-    gaps, splits = lax.stop_gradient(gaps), []
-    while len(gaps) > {"pca": _MOST_COMPONENTS, "bridge": 1, "steps": len(gaps)}[name]:
+def _halved(gaps: Array, most: int) -> tuple[Array, list[Split]]:
+    """A grid of at `most` so many gaps, and the splits that lead from it to `gaps`."""
+    splits = []
+    while len(gaps) > most:
         alone = len(gaps) % 2
         early, late = gaps[alone::2], gaps[alone + 1 :: 2]
         splits.append(Split(*(jnp.sqrt(safe_divide(part, early + late)) for part in (early, late))))
         gaps = jnp.concatenate([gaps[:alone], early + late])
-    return Construction(_components(gaps) if name == "pca" else None, splits[::-1])
+    return gaps, splits[::-1]
+
+
+def construct(name: str, gaps: Array) -> Construction:
+    """The construction of that name, for the `gaps` between the dates."""
+    if name == "steps":
+        return Construction(None, [])
+    if name == "pca":
+        coarse, splits = _halved(lax.stop_gradient(gaps), _MOST_COMPONENTS)
+        return Construction(_components(coarse), splits)
+    coarse, splits = _halved(lax.stop_gradient(gaps), _MOST_AT_ONCE)
+    first = Construction(None, _halved(coarse, 1)[1])
+    return Construction(first(jnp.eye(len(coarse), dtype=gaps.dtype)), splits)

@@ -80,7 +80,9 @@ def test_pytrees_arguments_and_vmap(dtype):
     c = np.array([[1.0, 2.0], [0.5, 4.0]], dtype)
     est = jax.vmap(lambda c: mc.expect(KEY, host, both, 2**12, args=(c, "wave")))(c)
     assert_covers(est["both"], np.array([[0.5, 1.0], [0.5, 2.0]]), within=1e-3)
-    assert np.all(np.abs(est.value["wave"] - np.exp(-(c[:, 0] ** 2) / 2)) < 6 * est.stderr["wave"])
+    assert np.all(
+        np.abs(np.array(est.value["wave"]) - np.exp(-(c[:, 0] ** 2) / 2)) < 6 * est.stderr["wave"]
+    )
 
 
 @pytest.mark.fast
