@@ -5,9 +5,12 @@ theme:
 nav:
   - index.md
   - measures.md
+  - paths.md
+  - numpy.md
   - methods.md
   - search.md
   - gradients.md
+  - results.md
   - error-bars.md
   - compilation.md
   - speed.md

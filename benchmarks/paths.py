@@ -68,7 +68,7 @@ def path(level):
 
 
 def scored(ways, exact):
-    """For each way, a function of a seed: its RMS error, warm seconds, first call and efficiency."""
+    """The RMS error, warm seconds, first call and efficiency of each function of a seed."""
     first = {name: clock(partial(way, KEYS))[1] for name, way in ways.items()}
     runs = np.array([[clock(partial(way, seed)) for way in ways.values()] for seed in range(KEYS)])
     errors, seconds = np.sqrt(np.mean((runs[..., 0] - exact) ** 2, 0)), np.median(runs[..., 1], 0)

@@ -72,7 +72,7 @@ def _runs(estimates: Sequence[Estimate]) -> tuple[list[Estimate], list[Any]]:
 
 
 def _curvature(function: Callable[[Array], Array], x: Array, slopes: Array, spread: Any) -> Array:
-    """How far `function` is from its tangent at points spread as the errors are: (probes, outputs)."""
+    """How far each output is from its tangent, at a row of points spread as the errors are."""
     stderr, correlation = spread
     variances, axes = jnp.linalg.eigh(jnp.nan_to_num(correlation))
     middles = np.broadcast_to((np.arange(_PROBES) + 0.5) / _PROBES, (len(x), _PROBES))
@@ -111,7 +111,7 @@ def _propagate(g: Program, likes: Any, runs: list[Estimate], places: list[Array]
     unit = lax.stop_gradient(jnp.maximum(jnp.abs(parts).max(1), jnp.abs(off).max(0)))
     parts, off = safe_divide(parts, unit[:, None]), safe_divide(off, unit[None])
     mixed = precise_matmul(parts, correlation)
-    owner = np.repeat(np.eye(len(runs), dtype=dtype), list(map(_size, runs)), 0)
+    owner: Any = np.repeat(np.eye(len(runs), dtype=dtype), list(map(_size, runs)), 0)
     variances = jnp.maximum(precise_matmul(mixed * parts, owner), 0)
     linear, curved = variances.sum(1), (off**2).mean(0)
 

@@ -63,7 +63,9 @@ class Columns:
         """The column of each number's real part, and of its imaginary part or else that again."""
         shapes = zip(self._starts, self._starts[1:], self._parts, self._leaves, strict=False)
         own = [np.arange(a, b, dtype=np.int32).reshape(k, *like.shape) for a, b, k, like in shapes]
-        real, imaginary = (self._structure.unflatten([a[i, ...] for a in own]) for i in (0, -1))
+        real, imaginary = (
+            jax.tree.unflatten(self._structure, [a[i, ...] for a in own]) for i in (0, -1)
+        )
         return real, imaginary
 
     def partners(self) -> np.ndarray:

@@ -24,7 +24,7 @@ from jaxmc._engine.doubts import Doubted, Marks
 from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.loop import fold, keep
 from jaxmc._engine.pending import Pending
-from jaxmc._engine.plan import stage_samples
+from jaxmc._engine.plan import Plan, stage_samples
 from jaxmc._engine.progress import Bar
 from jaxmc._statistics.count import Count
 from jaxmc._statistics.estimate import Estimate

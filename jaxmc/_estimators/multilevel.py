@@ -18,8 +18,8 @@ from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Outcome
 from jaxmc._methods.base import Method
 from jaxmc._multilevel.budget import check_affordable
-from jaxmc._multilevel.level import Level, read_levels
 from jaxmc._multilevel.rounds import estimate_levels
+from jaxmc._multilevel.rung import Rung, read_levels
 from jaxmc._program.held import Pinned
 from jaxmc._statistics.estimate import Estimate
 
@@ -30,12 +30,12 @@ def _costs(cost: Any, levels: int) -> tuple[float, ...]:
     if cost is not None and not callable(cost):
         raise TypeError(f"cost must be a function of the level, as lambda l: 4**l; got {cost!r}.")
     costs = [2**level if cost is None else np.asarray(cost(level))[()] for level in range(levels)]
-    if not all(isinstance(each, numbers.Real) and 0 < each < math.inf for each in costs):
+    if not all(isinstance(each, numbers.Real) and 0 < float(each) < math.inf for each in costs):
         raise ValueError(f"cost must give one positive number for each level; got {costs}.")
     return tuple(map(float, costs))
 
 
-def _multilevel(plan: Plan, key: Array, levels: list[Level], costs: Pinned) -> Outcome:
+def _multilevel(plan: Plan, key: Array, levels: list[Rung], costs: Pinned) -> Outcome:
     return estimate_levels(seed_of(key), levels, costs.item, plan)
 
 

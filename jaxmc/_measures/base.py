@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxmc._base.autodiff import forbid_gradient, motion, nudge
 from jaxmc._base.module import Module, PyTree, is_real
@@ -284,7 +285,7 @@ def summed_to(array: Array, ndim: int) -> Array:
     return array.sum(tuple(range(ndim, array.ndim)))
 
 
-def precise_matmul(a: Array, b: Array) -> Array:
+def precise_matmul(a: ArrayLike, b: ArrayLike) -> Array:
     """`a @ b` at full precision, which accelerators do not give by default."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 

@@ -92,7 +92,8 @@ class Brownian(Distribution):
         self, times: Numbers, *, cov: Numbers | None = None, construction: str = "pca"
     ) -> None:
         given = {"times": times} | ({} if cov is None else {"cov": cov})
-        self.times, self.cov = [*parameters("Brownian", broadcast=False, **given), None][:2]
+        self.times, *rest = parameters("Brownian", broadcast=False, **given)
+        self.cov = rest[0] if rest else None
         self.construction = one_of("construction", construction, CONSTRUCTIONS)
         if self.times.ndim != 1 or not self.times.size:
             raise ValueError(
@@ -147,7 +148,7 @@ class Brownian(Distribution):
     def _to_normals(self, x: Array) -> Array:
         _, rotation, step, places = self._setup
         white = jax.vmap(step._to_normals)(self._steps(x)[0]).reshape(x.shape)
-        z = jax.linear_transpose(rotation, white)(white)[0].ravel()
+        z = jax.linear_transpose(rotation.__call__, white)(white)[0].ravel()
         return z if places is None else jnp.zeros_like(z).at[places].set(z)
 
     def _log_density(self, x: Array) -> Array:

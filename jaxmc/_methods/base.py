@@ -37,7 +37,7 @@ class Method:
         return self._design(seed, n, kernel)
 
     def _open_ended(self, seed: Array, space: Space, steps: int) -> Design:
-        """A design of up to so many `steps` that needs no integrand, with the same lanes for any."""
+        """A design that needs no integrand, and has the same lanes however many its `steps`."""
         raise ValueError(
             f"{self} must know its number of samples beforehand, and multilevel finds those as it "
             "runs. Use Sobol(), Lattice(), Plain() or Antithetic()."

@@ -77,7 +77,7 @@ class Budget(NamedTuple):
             plan.n, steps, prices, [min(plan.n // p, MAX_STEPS // s, 2**29) for s, p in pairs]
         )
 
-    def count(self, units: Array) -> Count:
+    def spent(self, units: Array) -> Count:
         """The evaluations of the pilot and of so many units."""
         return Count.of(np.array(self.prices, np.int64), units + 1).total()
 
@@ -96,8 +96,7 @@ class Budget(NamedTuple):
         def price(units: Array) -> Array:
             return prices * units.astype(dtype)
 
-        left = _MARGIN - float(prices.sum())
-        left = jnp.minimum(left, growth * price(units).sum())
+        left = jnp.minimum(_MARGIN - float(prices.sum()), growth * price(units).sum())
 
         def offers(units: Array) -> tuple[Array, Array]:
             more = grown(units, doubling)

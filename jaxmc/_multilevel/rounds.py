@@ -27,7 +27,7 @@ from jaxmc._engine.random import derive
 from jaxmc._engine.run import Outcome, outcome_of, with_derivatives
 from jaxmc._methods.default import method_for
 from jaxmc._multilevel.budget import Budget
-from jaxmc._multilevel.level import Level
+from jaxmc._multilevel.rung import Rung
 from jaxmc._multilevel.verdict import Verdict, with_bias_flagged
 from jaxmc._statistics.correlation import check_correlated
 from jaxmc._statistics.moments import Mean, Moments
@@ -53,7 +53,7 @@ class _Rounds:
     """The levels as kernels, with their designs and their budget."""
 
     def __init__(
-        self, seed: Array, levels: Sequence[Level], costs: Sequence[float], plan: Plan
+        self, seed: Array, levels: Sequence[Rung], costs: Sequence[float], plan: Plan
     ) -> None:
         spaces = [level.measure._space for level in levels]
         hardest = max(spaces, key=lambda space: (space.keyed, space.dim))
@@ -89,9 +89,10 @@ class _Rounds:
         readings = lax.stop_gradient(self.verdict.read(states))
         faults = now.faults | union(readings.flags & FAULTS)
         forecast = self.verdict.forecast(readings, states, now.wanted)
-        enough, growth, over = -1.0, np.inf, ~pilot
+        enough: Array | float = -1.0
+        growth, over = np.inf, ~pilot
         if (tolerance := lax.stop_gradient(self.plan.tolerance)) is not None:
-            estimate = self.verdict.estimate(readings, states, self.budget.count(now.wanted))
+            estimate = self.verdict.estimate(readings, states, self.budget.spent(now.wanted))
             over = ~pilot & (tolerance.judge(estimate)[1] | (faults != 0))
             room = tolerance.room(self.verdict.total(readings))
             # A run that is flagged, or has just missed, must still go on.
@@ -131,7 +132,7 @@ class _Rounds:
 
 
 def estimate_levels(
-    seed: Array, levels: Sequence[Level], costs: Sequence[float], plan: Plan
+    seed: Array, levels: Sequence[Rung], costs: Sequence[float], plan: Plan
 ) -> Outcome:
     """Estimate the sum of the levels' terms, when one evaluation at each has these `costs`."""
     if plan.covariance:
@@ -143,7 +144,7 @@ def estimate_levels(
             states[number], own = rounds.with_derivatives(number, state, done)
             marks += own
         readings = rounds.verdict.read(states)
-    estimate = rounds.verdict.estimate(readings, states, rounds.budget.count(done))
+    estimate = rounds.verdict.estimate(readings, states, rounds.budget.spent(done))
     if plan.tolerance is not None:
         flags |= flag_if(~plan.tolerance.judge(estimate)[0], Status.NOT_CONVERGED)
     return outcome_of(

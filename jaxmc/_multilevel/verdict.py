@@ -16,7 +16,7 @@ from jaxmc._base.columns import Columns, precision_of, to_columns
 from jaxmc._base.stacks import stacked
 from jaxmc._measures.base import every
 from jaxmc._multilevel.budget import Forecast, sample_costs
-from jaxmc._multilevel.level import Level
+from jaxmc._multilevel.rung import Rung
 from jaxmc._program.zeros import known_outputs
 from jaxmc._statistics import thresholds
 from jaxmc._statistics.assemble import assemble
@@ -48,12 +48,12 @@ def _refuted(terms: Reading, fine: Reading) -> Array:
 
 @dataclass(frozen=True)
 class Verdict:
-    """The `levels`, whose evaluations have these `costs`, and which share one kind of `accumulator`.
+    """The `levels`, the `costs` of their evaluations, and the `accumulator` that they share.
 
     Its readings have a first axis for the level, and then the columns of the terms and of `f`.
     """
 
-    levels: Sequence[Level]
+    levels: Sequence[Rung]
     costs: Sequence[float]
     accumulator: Mean
     covariance: bool

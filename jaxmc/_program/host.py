@@ -91,23 +91,24 @@ class _Call:
         return leaves
 
     def __call__(self, *operands: Any) -> list[np.ndarray]:
-        """Run `f` once for each value of the further arguments, on all the samples that share it."""
+        """Run `f` once for each value of the further arguments, on the samples that share it."""
         operands, axes = tuple(map(np.asarray, operands)), self.axes
         batch, apart = self.batch(operands), self.batch(operands[self.samples :])
         results = [np.empty(like.shape, like.dtype) for like in self.results(*operands)]
         for place in np.ndindex(apart):
-            cut = [
+            cut: Any = [
                 slice(i, i + 1) if n > 1 else slice(None) for i, n in zip(place, apart, strict=True)
             ]
             shape = tuple(1 if n > 1 else size for n, size in zip(apart, batch, strict=True))
             count, arrays = int(np.prod(shape)), []
             for number, array in enumerate(operands):
                 own = array.shape[: array.ndim - axes]
-                part = np.broadcast_to(array, own + batch)[(..., *cut)]
-                if number < self.samples:  # A copy, since f may write to it.
-                    arrays.append(np.moveaxis(np.array(part).reshape(*own, count), -1, 0))
-                else:
-                    arrays.append(np.array(part[(..., *(0,) * axes)])[()])
+                sampled = number < self.samples
+                part = np.broadcast_to(array, own + (batch if sampled else apart))[(..., *cut)]
+                part = np.array(part).reshape(
+                    (*own, count) if sampled else own
+                )  # f may write to it.
+                arrays.append(np.moveaxis(part, -1, 0) if sampled else part[()])
             for result, leaf in zip(results, self._checked(arrays, count), strict=True):
                 result[(..., *cut)] = np.moveaxis(leaf, 0, -1).reshape(leaf.shape[1:] + shape)
         return results
@@ -241,6 +242,6 @@ def on_host(f: Callable[..., PyTree], out: PyTree = None) -> Callable[..., PyTre
         working = np.result_type(*reals) if reals else jax.dtypes.canonicalize_dtype(np.float64)
         likes = tuple(_described(example, working) for example in examples)
         call = _Call(f, (held.structure, held.others), len(samples), (likes, structure))
-        return structure.unflatten(_step.bind(*map(jnp.asarray, held.arrays), call=call))
+        return jax.tree.unflatten(structure, _step.bind(*map(jnp.asarray, held.arrays), call=call))
 
     return integrand

@@ -73,7 +73,7 @@ def _outputs(estimate: Any, pick: Any, pick_one: Any) -> tuple[Any, Array]:
 
 
 def selected(estimate: Any, index: Any) -> tuple[Any, Array | None]:
-    """The estimate of `value[index]`, and its columns' numbers, or None if it is cut from a batch."""
+    """The estimate of `value[index]`, and its columns' numbers unless it is cut from a batch."""
     if not is_array(estimate.value):
         return _outputs(estimate, *2 * [lambda tree: _member(tree, index)])
     axes, lead = _axes(estimate.value, index), np.ndim(estimate.status)

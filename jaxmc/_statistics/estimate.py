@@ -45,7 +45,7 @@ class Diagnostics:
         coefficients: The coefficients of any controls, with one more axis, last, for the controls.
         log_normalizer: Scalar. From `self_normalized`, the log of the target's integral.
         choice: Under `Auto`, what it chose and why: print it, or read its `name` and `forecasts`.
-        correlation: With `covariance=True`, `Estimate.covariance` over the outputs' standard errors.
+        correlation: `Estimate.covariance`, if there is one, over the outputs' standard errors.
         bias: From `multilevel`, the estimated size of the bias that its finest level leaves.
         levels: From `multilevel`, the mean, variance and cost of each level: print it.
     """
@@ -71,7 +71,7 @@ class Estimate(Module):
     """A Monte Carlo estimate with its error bar. An immutable pytree, made by the estimators.
 
     `est[i]` and `est["name"]` are the estimates of `value[i]` and `value["name"]`, each with its
-    own flags. `float(est)` is the value alone, and `f"{est:.3f}"` shows it with its error and flags.
+    own flags. `float(est)` is the value alone, and `f"{est:.3f}"` adds its error and flags.
 
     Attributes:
         value: The estimate, shaped like the integrand's output.
@@ -86,7 +86,7 @@ class Estimate(Module):
         (True, 10000)
     """
 
-    # An entry knows its estimate, for `propagate`. A slot is no part of the pytree, so JAX drops it.
+    # An entry knows its estimate, for `propagate`. A slot is no part of the pytree: JAX drops it.
     __slots__ = ("_source",)
     _static = ("_logarithmic", "_partial")
     _partial = False

@@ -41,7 +41,8 @@ class Levels(Report, Module):
 
     def of(self, pick: Callable[[PyTree], PyTree]) -> Levels:
         """The levels of some of the outputs."""
-        return Levels(*map(pick, (self.mean, self.stderr, self.variance)), self.samples, self.cost)
+        mean, stderr, variance = map(pick, (self.mean, self.stderr, self.variance))
+        return Levels(mean, stderr, variance, self.samples, self.cost)
 
     def _table(self) -> tuple[list[list[str]], list[str]]:
         leaves = jax.tree.leaves(self)

@@ -74,3 +74,14 @@ def test_the_tour(capsys):
 
     assert main() == 0
     assert "million evaluations a second" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_an_sde_by_levels_is_off_by_the_bias_that_it_states(their_promotion_rules):
+    pytest.importorskip("diffrax")
+    from examples.sde_by_levels import exact, price
+    from tests.support import KEY
+
+    est = price(KEY, 2**14, levels=3)
+    assert 0.7 < abs(est.value - exact()) / est.diagnostics.bias < 1.4 and not est.ok

@@ -23,7 +23,7 @@ from jaxmc._program.flow import may_jump
 from jaxmc._program.program import Program, trace, trace_integrand
 
 
-class Level(Module):
+class Rung(Module):
     """`fine(x) − coarse(coarsen(x))` under `measure`, or `fine(x)` alone on the first level.
 
     `times` are those that must match for the default `coarsen` to be right.
@@ -69,7 +69,7 @@ def _at(level: int, f: Callable[..., PyTree], x: PyTree, *args: Any) -> PyTree:
     return f(x, level, *args)
 
 
-def read_levels(f: Any, measure: Any, count: int, coarsen: Any, args: Any) -> list[Level]:
+def read_levels(f: Any, measure: Any, count: int, coarsen: Any, args: Any) -> list[Rung]:
     """From a user's arguments. The level is a Python integer to each of their functions."""
     check_function("f", f)
     given = [as_measure(measure(i) if gives_measure(measure) else measure) for i in range(count)]
@@ -78,23 +78,23 @@ def read_levels(f: Any, measure: Any, count: int, coarsen: Any, args: Any) -> li
         # As a pytree, so that the arrays within a callable module are still seen.
         return trace_integrand("f", jax.tree_util.Partial(partial(_at, level), f), like, args=args)
 
-    levels: list[Level] = []
+    levels: list[Rung] = []
     for number, own in enumerate(given):
         read = own._read()
-        level = Level(read, traced(number, read._space.like))
+        level = Rung(read, traced(number, read._space.like))
         if levels:
             below, thin = levels[-1], coarsen or coarsener(own, given[number - 1])
             program = trace("coarsen", thin, read._space.like, then=lambda x: x)
             same = form_of(program.like) == form_of(below.measure._space.like)
             coarse = below.fine if same else traced(number - 1, program.like)
             times = () if coarsen else times_to_match(own, given[number - 1])
-            level = Level(read, level.fine, coarse, program, times)
+            level = Rung(read, level.fine, coarse, program, times)
             _check_alike(levels[0], level, number)
         levels.append(level)
     return levels
 
 
-def _check_alike(first: Level, level: Level, number: int) -> None:
+def _check_alike(first: Rung, level: Rung, number: int) -> None:
     wanted = first.like
     for like in (level.like, level._replace(fine=level.coarse).like):
         if form_of(like) != form_of(wanted):
