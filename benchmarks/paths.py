@@ -155,6 +155,33 @@ def growth():
         yield "power of ε", "", "", "", "", *(f"{power:.2f}" for power in powers), ""
 
 
+def coverage():
+    """The calls are held to their limits, bias and all, and the digital to its finest level."""
+    digital = lambda w, level: w[-1] + 0.1 * w.mean() > 0.5
+    times = dates(2**5)
+    spread = (1 + 0.2 * times.mean() + 0.01 * np.minimum.outer(times, times).mean()) ** 0.5
+
+    def levels(f, count, method, key):
+        return mc.multilevel(key, f, path, 2**17, levels=count, method=method)
+
+    def grid(measure, key):
+        return mc.expect(key, asian, measure, 2**14)
+
+    price = problems.correlated()["asian64"].exact
+    cells = {"Brownian, Asian": (partial(grid, mc.Brownian(dates(DATES))), price)}
+    for method in (None, mc.Plain()):
+        name = f"multilevel, {method or 'default'}"
+        cells[f"{name}, European"] = partial(levels, euler, 6, method), EUROPEAN
+        cells[f"{name}, Asian"] = partial(levels, geometric, 6, method), geometric_limit()
+        cells[f"{name}, digital"] = partial(levels, digital, 5, method), stats.norm.sf(0.5 / spread)
+    for name, (estimate, exact) in cells.items():
+        runs = jax.lax.map(estimate, jax.random.split(jax.random.key(0), 400))
+        low, high = runs.interval()
+        missed, ratio = (exact < low) | (exact > high), np.mean(runs.stderr**2) / runs.value.var()
+        rates = ~missed, ~runs.ok, missed & runs.ok
+        yield name, *(f"{np.mean(rate):.1%}" for rate in rates), f"{ratio**0.5:.2f}"
+
+
 def run(options):
     scores = "way", "RMS error", "seconds", "first call, s", "efficiency / QMCPy's best"
     costs = "method", "ε", "levels", "RMS error", "flagged", "cost", "seconds", "first call, s"
@@ -167,3 +194,7 @@ def run(options):
         for title, (header, rows) in tables.items():
             if re.search(options.only, title):
                 table(f"{title}, float64", header, rows())
+    if re.search(options.only, title := "Coverage, float32, 400 keys"):
+        table(
+            title, ("case", "coverage", "flagged", "silent misses", "stderr / spread"), coverage()
+        )

@@ -20,6 +20,7 @@ from jaxmc._engine.space import Space
 from jaxmc._measures.bins import even_edges
 
 _FARTHEST = 6.5  # Standard deviations. Beyond them, float64 hardly resolves a bin.
+_MUCH = 12  # A bin this many times as wide as the next is taken to hold a jump.
 
 
 class Mapped(Layout):
@@ -102,9 +103,12 @@ def _with_margins(edges: Array) -> Array:
     """`edges`, with each narrow bin grown a little way into a much wider neighbour.
 
     Where the integrand jumps from zero, the wide bin on the empty side would otherwise keep a
-    sliver of it that no point ever hits: a bias with no trace in the error bar.
+    sliver of it that no point ever hits: a bias with no trace in the error bar. A bin that is
+    itself a sliver and a gap grows only by the measure of the next, or its few hits would weigh
+    more than all the rest.
     """
-    left, right = jnp.diff(edges)[:, :-1], jnp.diff(edges)[:, 1:]
-    much = 32 if edges.shape[1] > 128 else 16  # The fewer the bins, the less the empty one leads.
-    shift = jnp.where(right > much * left, left, 0) - jnp.where(left > much * right, right, 0)
+    widths = jnp.pad(jnp.diff(edges), [(0, 0), (1, 1)], mode="edge")
+    before, left, right, after = (widths[:, i : widths.shape[1] - 3 + i] for i in range(4))
+    shift = jnp.where(right > _MUCH * left, jnp.minimum(left, 2 * before), 0)
+    shift -= jnp.where(left > _MUCH * right, jnp.minimum(right, 2 * after), 0)
     return edges.at[:, 1:-1].add(4 * shift)

@@ -104,3 +104,11 @@ def test_a_lost_peak_is_flagged():
     far = np.abs(est.value - p.exact) > 5 * est.stderr
     assert far.sum() > 40
     assert_rate_at_most(far & est.ok, 0.002)
+
+
+@pytest.mark.long
+def test_the_bin_that_holds_a_step_is_not_left_to_a_few_heavy_samples():
+    tail, method = lambda z: z > 3, mc.Vegas(mc.Sobol())
+    estimates = over_keys(lambda key: mc.expect(key, tail, Z(), 2**16, method=method), 300)
+    assert_rate_at_most(~estimates.ok, 0.04)
+    assert_rate_at_most(misses(estimates, 1.34989803e-3), 0.07)
