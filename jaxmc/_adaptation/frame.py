@@ -118,6 +118,7 @@ class Frame(Module):
         change += jnp.asarray(log_jacobian).astype(z.dtype)
         if not measure._space.keyed:  # A singular normal has no density, and must be followed.
             x = jax.tree.map(partial(jnp.where, jnp.isnan(log_density)), self.at(z).x, x)
+            change = jnp.where(jnp.isnan(log_density), 0, change)
         return point._replace(x=x, log_weight=point.log_weight + change)
 
     def followed(self, z: Array) -> Point:

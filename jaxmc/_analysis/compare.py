@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxmc._base.checks import whole_number
 from jaxmc._engine.random import check_key
-from jaxmc._statistics.display import Report
+from jaxmc._statistics.display import Tabular
 from jaxmc._statistics.estimate import Estimate
 
 _FORMATS = {
@@ -53,7 +53,7 @@ class Performance:
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison(Report):
+class Comparison(Tabular):
     """What `compare` returns; it shows itself as a table.
 
     Attributes:

@@ -16,16 +16,25 @@ from jaxmc._base.autodiff import safe_divide, safe_sqrt
 from jaxmc._base.module import PyTree
 from jaxmc._base.packing import MANY_LEAVES, Form, Packed, opened
 from jaxmc._base.stacks import form_of, stacked
-from jaxmc._statistics.correlation import per_column, pooled
+from jaxmc._statistics import thresholds
+from jaxmc._statistics.correlation import per_column
 from jaxmc._statistics.estimate import Diagnostics, Estimate
 from jaxmc._statistics.levels import bias_flag
-from jaxmc._statistics.status import Status, flag_if
+from jaxmc._statistics.status import Status, flag_if, union_of
+from jaxmc._statistics.student import half_width
 
 
 def _pool_flags(flags: Array) -> Array:
     """A flag in any run stands, but a signal in any run is a signal."""
     silent = np.int32(Status.NO_SIGNAL)
     return jnp.bitwise_or.reduce(flags, axis=0) & ~silent | (flags & silent).min(0)
+
+
+def _with_disputes(flags: Array, values: Array, stderr: Array, dof: Array) -> Array:
+    """`flags`, and `INVALID` where trusted runs lie further apart than the widest bar can reach."""
+    half = half_width(stderr.max(0), dof.min(0), thresholds.REFUTING_LEVEL)
+    apart = jnp.abs(values - values[:1]).max(0) > thresholds.DISPUTED_WIDTHS * half
+    return flags | flag_if(apart & (flags == 0), Status.INVALID)
 
 
 def _share_out(runs: Any) -> tuple[Array, Array | None]:
@@ -77,6 +86,7 @@ def _merge(runs: Any) -> Estimate:
     )
     stderr, bias = jax.tree.map(error, runs.stderr, rounding), jax.tree.map(mean, seen.bias)
     dof = jax.tree.map(satterthwaite, runs.stderr, seen.dof)
+    flags = jax.tree.map(_with_disputes, flags, runs.value, runs.stderr, seen.dof)
     if bias is not None:  # It stays as the error bar narrows.
         flags = jax.tree.map(lambda a, *rest: a | bias_flag(*rest), flags, bias, stderr, dof)
     diagnostics = Diagnostics(
@@ -94,8 +104,7 @@ def _merge(runs: Any) -> Estimate:
         bias=bias,
     )
     status = jnp.bitwise_or.reduce(runs.status, axis=0) & ~np.int32(Status.NO_SIGNAL)
-    for leaf in jax.tree.leaves(flags):
-        status |= jnp.bitwise_or.reduce(leaf.reshape(*status.shape, -1), axis=-1)
+    status |= union_of(flags, status.ndim)
     value = log_mass if runs._logarithmic else jax.tree.map(mean, runs.value)
     return Estimate(value, stderr, status, diagnostics, runs._count.total(), runs._logarithmic)
 
@@ -124,7 +133,7 @@ def _with_covariance(total: Estimate, runs: Estimate) -> Estimate:
     if (correlations := runs.diagnostics.correlation) is None:
         return total
     errors, merged = (per_column(e.stderr, e.value, e.status.ndim) for e in (runs, total))
-    correlation = pooled(correlations, _share_out(runs)[0][..., None] * errors, merged)
+    correlation = correlations.pooled(_share_out(runs)[0][..., None] * errors, merged)
     return total._replace(diagnostics=replace(total.diagnostics, correlation=correlation))
 
 
@@ -136,8 +145,9 @@ def merge(*estimates: Estimate) -> Estimate:
     `NO_SIGNAL` needs it in all. Covariances are pooled too. The result has no
     `diagnostics.choice` or `levels`.
 
-    Runs that agree in every bit, more often than chance allows, make the result `INVALID`. An
-    estimate does not record its key, so one key at two values of `n` goes unseen.
+    Runs that agree in every bit, more often than chance allows, make the result `INVALID`, and so
+    do runs that plainly contradict one another. An estimate does not record its key, so one key at
+    two values of `n` goes unseen. To pool a batch from `vmap`, write `merge(*batch)`.
 
     Example:
         >>> def piece(i):

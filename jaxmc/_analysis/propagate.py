@@ -16,21 +16,26 @@ from scipy import special
 from jaxmc._base.autodiff import safe_divide, safe_sqrt
 from jaxmc._base.columns import Columns, as_inexact, to_columns
 from jaxmc._base.module import PyTree
+from jaxmc._base.numerics import even_midpoints, precise_matmul
 from jaxmc._base.packing import opened
 from jaxmc._base.stacks import stacked
-from jaxmc._measures.base import precise_matmul
 from jaxmc._measures.parameters import float_type
 from jaxmc._program.cache import staged
 from jaxmc._program.program import Program, trace
 from jaxmc._program.slopes import jacobian
 from jaxmc._statistics import thresholds
 from jaxmc._statistics.assemble import assemble
-from jaxmc._statistics.correlation import MAX_CORRELATED, check_correlated, normalized, per_column
+from jaxmc._statistics.correlation import (
+    MAX_CORRELATED,
+    Correlation,
+    check_correlated,
+    normalized,
+    per_column,
+)
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._statistics.reading import Reading
 from jaxmc._statistics.status import Status, flag_if, union
 
-_PROBES = 32
 _CURE = "Pass covariance=True to the call that made it, and give propagate that estimate whole."
 
 
@@ -65,8 +70,8 @@ def _runs(estimates: Sequence[Estimate]) -> tuple[list[Estimate], list[Any]]:
     wholes = [group[0]._origin[0] for group in kin.values()]
     if any(w._partial for w in wholes) and sum(w._partial or _size(w) > 1 for w in wholes) > 1:
         raise ValueError(
-            "An entry that has passed through jit, vmap or merge has lost track of its estimate, "
-            f"and may depend on another argument. {_CURE}"
+            "An entry that has passed through jit, vmap, merge or a pickle has lost track of its "
+            f"estimate, and may depend on another argument. {_CURE}"
         )
     return runs, [places[id(estimate)] for estimate in estimates]
 
@@ -75,8 +80,7 @@ def _curvature(function: Callable[[Array], Array], x: Array, slopes: Array, spre
     """How far each output is from its tangent, at a row of points spread as the errors are."""
     stderr, correlation = spread
     variances, axes = jnp.linalg.eigh(jnp.nan_to_num(correlation))
-    middles = np.broadcast_to((np.arange(_PROBES) + 0.5) / _PROBES, (len(x), _PROBES))
-    z = special.ndtri(np.random.default_rng(0).permuted(middles, axis=1)).astype(x.dtype)
+    z = special.ndtri(even_midpoints(len(x), thresholds.CURVATURE_PROBES)).astype(x.dtype)
     moves = precise_matmul(axes * jnp.sqrt(jnp.maximum(variances, 0))[None], z).T * stderr[None]
     moved = x[None] + moves
     tangent = precise_matmul(moved - x[None], slopes.T)
@@ -98,21 +102,28 @@ def _propagate(g: Program, likes: Any, runs: list[Estimate], places: list[Array]
         return to_columns(g(*values), dtype)
 
     x, stderr = to_columns([run.value for run in runs], dtype), each(lambda run: run.stderr)
-    blocks = [run.diagnostics.correlation for run in runs]
-    correlation = block_diag(
-        *(np.ones((1, 1), dtype) if b is None else b.astype(dtype) for b in blocks)
+    alone = Correlation(jnp.ones((1, 1), dtype), jnp.zeros(1, dtype))
+    blocks = jax.tree.map(
+        lambda a: a.astype(dtype), [r.diagnostics.correlation or alone for r in runs]
     )
+    floors = jnp.concatenate([block.floors for block in blocks])
+    correlation = Correlation(block_diag(*(block.sampled for block in blocks)), floors)
     value, slopes = function(x), jacobian(lambda x: (function(x), None), x)[0]
 
     # Each output works in units of its largest part, so that no square leaves the range.
     parts = slopes * stderr[None]
-    off = lax.stop_gradient(_curvature(function, x, slopes, (stderr, correlation)))
+    off = lax.stop_gradient(_curvature(function, x, slopes, (stderr, correlation.matrix())))
     bounded, off = jnp.isfinite(off).all(0), jnp.where(jnp.isfinite(off), off, 0)
     unit = lax.stop_gradient(jnp.maximum(jnp.abs(parts).max(1), jnp.abs(off).max(0)))
     parts, off = safe_divide(parts, unit[:, None]), safe_divide(off, unit[None])
-    mixed = precise_matmul(parts, correlation)
+    mixed = precise_matmul(parts, correlation.sampled)
     owner: Any = np.repeat(np.eye(len(runs), dtype=dtype), list(map(_size, runs)), 0)
     variances = jnp.maximum(precise_matmul(mixed * parts, owner), 0)
+    # Within a run, the floors may all err the same way.
+    shown, variances = (
+        variances.sum(1),
+        variances + precise_matmul(jnp.abs(parts) * floors[None], owner) ** 2,
+    )
     linear, curved = variances.sum(1), (off**2).mean(0)
 
     # Within a run any combination has about the degrees of freedom of its parts. Across runs,
@@ -135,7 +146,7 @@ def _propagate(g: Program, likes: Any, runs: list[Estimate], places: list[Array]
     reading = Reading(
         value=value,
         stderr=error,
-        sampling=unit * safe_sqrt(linear),
+        sampling=unit * safe_sqrt(shown),
         rounding=rounding,
         deviation=error,
         dof=dof,

@@ -16,8 +16,8 @@ from jaxmc._auto.sums import mean, row_sum, running, shares
 from jaxmc._auto.tempering import tempered
 from jaxmc._auto.warps import Warp
 from jaxmc._base.autodiff import safe_divide
+from jaxmc._base.numerics import precise_matmul
 from jaxmc._engine.random import inside
-from jaxmc._measures.base import precise_matmul
 from jaxmc._measures.normal import LOG_ROOT_TWO_PI, invert_factor
 from jaxmc._measures.probit import standard_quantile
 

@@ -13,7 +13,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxmc._base.autodiff import safe_divide
-from jaxmc._measures.base import precise_matmul
+from jaxmc._base.numerics import precise_matmul
 
 _MOST_DIRECTIONS = 32
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxmc._auto.rotation import Rotation
 from jaxmc._auto.sums import row_sum, running
 from jaxmc._auto.warps import Warp
-from jaxmc._measures.base import precise_matmul
+from jaxmc._base.numerics import precise_matmul
 from jaxmc._measures.cover import SHIFTS_AT_ONCE
 from jaxmc._measures.probit import normal_cdf, standard_quantile
 

@@ -23,11 +23,11 @@ from jax import Array, lax
 from jaxmc._base.autodiff import safe_divide, tangents_of
 from jaxmc._base.bits import word_type
 from jaxmc._base.layout import batch_last
+from jaxmc._base.numerics import precise_matmul
 from jaxmc._base.reductions import dot
 from jaxmc._boundary.field import Field, Theta, View, pick
 from jaxmc._boundary.roots import Root, density, draw_root
 from jaxmc._engine.random import inside, shuffle_bits, to_unit
-from jaxmc._measures.base import precise_matmul
 from jaxmc._measures.choice import choose
 from jaxmc._measures.probit import normal_cdf
 from jaxmc._program.levels import Level

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.autodiff import safe_divide
+from jaxmc._base.numerics import precise_matmul
 from jaxmc._boundary.crossing import WIDEST_MARGIN, Aim
 from jaxmc._boundary.field import Field, Theta, heading_of
 from jaxmc._engine.random import key_words, uniforms
-from jaxmc._measures.base import precise_matmul
 from jaxmc._measures.probit import standard_quantile
 from jaxmc._program.slopes import jacobian
 from jaxmc._statistics import thresholds

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.autodiff import safe_divide
 from jaxmc._base.columns import Columns, to_columns
 from jaxmc._base.module import Module
 from jaxmc._boundary.rule import Setting, boundary_drift
 from jaxmc._driver.controls import judge_controls, regress
 from jaxmc._driver.estimand import Estimand
-from jaxmc._driver.piles import PILE_COST
+from jaxmc._driver.piles import PILE_COST, pile_flags, piled_share
 from jaxmc._driver.pilot import faults_of, pilot_run
 from jaxmc._engine.batching import Span
 from jaxmc._engine.design import Design
@@ -123,8 +122,7 @@ def _look_at_piles(
     spare = _budget(estimand, plan, found) - method._minimum(estimand.space)
     if (n := min(wanted, spare // PILE_COST)) < 1:
         return found
-    moments, _ = pilot_run(derive(seed, "piles"), piled, space, n, plan)
-    share = safe_divide(*moments.average().reshape(2, -1)).max()
+    share = piled_share(seed, piled, space, n, plan)
     return found._replace(samples=found.samples + PILE_COST * n, piled=share)
 
 
@@ -207,9 +205,7 @@ class _Verdict(Module):
             slight = found.missed <= thresholds.MISSED_SHARE * reading.stderr
             flags |= flag_if(~slight, Status.INVALID)
         if found.piled is not None:
-            # By shares, since the term may be a derivative of the integrand that was checked.
-            lost = found.piled * (jnp.abs(reading.value) + reading.deviation)
-            flags |= flag_if(lost > thresholds.MISSED_SHARE * reading.stderr, Status.INVALID)
+            flags |= pile_flags(found.piled, reading)
         flags = jnp.where(self.empty, flags & FAULTS, flags)
         if self.covariance:
             extras["sampled"] = self.accumulator.correlation(moments, columns.size)

@@ -7,19 +7,28 @@ every such draw has the same log x, and no sample can show how far off that is.
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._base.autodiff import safe_divide
 from jaxmc._base.columns import to_columns
 from jaxmc._base.module import PyTree, is_real
+from jaxmc._base.numerics import every, next_up
+from jaxmc._driver.pilot import pilot_run
 from jaxmc._driver.source import Source, toward_ends
 from jaxmc._engine.kernel import Term
-from jaxmc._measures.base import Measure, every, next_up, typical
+from jaxmc._engine.plan import Plan
+from jaxmc._engine.random import derive
+from jaxmc._engine.space import Space
+from jaxmc._measures.base import Measure, typical
 from jaxmc._measures.univariate import lump_width
 from jaxmc._statistics import thresholds
+from jaxmc._statistics.reading import Reading
+from jaxmc._statistics.status import Status, flag_if
 
 PILE_COST = 3  # Evaluations for each sample of the check.
 
@@ -54,3 +63,17 @@ def pile_loss(
     deep = ~every(jnp.abs(x) > lump_width(x.dtype) for x in reals)
     both = jnp.stack([jnp.where(deep, thresholds.PILE_DEPTH * lost, lost), jnp.abs(here)])
     return Term(jnp.where(jnp.isfinite(both), both, 0))
+
+
+def piled_share(
+    seed: Array, loss: Callable[[Array, Any], Term], space: Space, n: int, plan: Plan
+) -> Array:
+    """The largest share of an output's size that is lost, from `n` samples of a `pile_loss`."""
+    moments, _ = pilot_run(derive(seed, "piles"), loss, space, n, plan)
+    return safe_divide(*moments.average().reshape(2, -1)).max()
+
+
+def pile_flags(share: Array, reading: Reading) -> Array:
+    """`INVALID` where that share matters. The reading may be of the integrand's derivative."""
+    lost = share * (jnp.abs(reading.value) + reading.deviation)
+    return flag_if(lost > thresholds.MISSED_SHARE * reading.stderr, Status.INVALID)

@@ -13,9 +13,10 @@ from jax import Array, lax
 
 from jaxmc._base.columns import as_inexact, to_columns
 from jaxmc._base.module import Module, PyTree, is_real
+from jaxmc._base.numerics import every
 from jaxmc._engine.space import Space
 from jaxmc._measures.atoms import comparable
-from jaxmc._measures.base import Facts, Measure, every, typical
+from jaxmc._measures.base import Facts, Measure, typical
 from jaxmc._measures.foreign import read_distribution, read_measure
 from jaxmc._measures.members import draw_from, uniforms_for
 

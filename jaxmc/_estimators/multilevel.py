@@ -32,7 +32,7 @@ def _costs(cost: Any, levels: int) -> tuple[float, ...]:
     costs = [2**level if cost is None else np.asarray(cost(level))[()] for level in range(levels)]
     if not all(isinstance(each, numbers.Real) and 0 < float(each) < math.inf for each in costs):
         raise ValueError(f"cost must give one positive number for each level; got {costs}.")
-    return tuple(map(float, costs))
+    return tuple(float(each / costs[0]) for each in costs)
 
 
 def _multilevel(plan: Plan, key: Array, levels: list[Rung], costs: Pinned) -> Outcome:
@@ -72,7 +72,7 @@ def multilevel(
         levels: How many there are, from 2 to 32.
         coarsen: From a sample to one of the level below, with that level's law. By default it
             keeps those times of a `Brownian` path that the level below has, and all else as it is.
-        cost: `cost(level)`, what one evaluation there counts for; by default 2**level.
+        cost: `cost(level)`, that of an evaluation there, in any unit; by default 2**level.
         method: `Sobol()`, the default, `Lattice()`, `Plain()` or `Antithetic()`.
 
     Example:

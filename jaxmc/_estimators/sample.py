@@ -57,7 +57,7 @@ def _sample(key: Array, source: Source, n: Pinned, method: Method) -> tuple[PyTr
     x, weights, ok = at_each(
         draw, method._without_pilot(space)._points(seed_of(key), n.item, space)
     )
-    sound = jnp.all(ok) & source.facts().valid
+    sound = jnp.all(ok) & source.facts().valid & ~jnp.isnan(weights).any()
     return spoiled((x, weights), sound), sound
 
 
@@ -99,7 +99,7 @@ def sample(
     both, sound = staged(_sample, check_key(key), source, size, method, differentiates=False)
     if not isinstance(sound, jax.core.Tracer) and not sound:
         raise ValueError(
-            f"Cannot sample this {type(dist).__name__}: a parameter is NaN or out of range, or an "
-            "envelope is too low. Check them against its documentation."
+            f"Cannot sample this {type(dist).__name__}: a parameter is NaN or out of range, an "
+            "envelope is too low, or a density is missing. Check them against its documentation."
         )
     return both if weights else both[0]

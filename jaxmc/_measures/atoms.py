@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.module import PyTree, is_real
+from jaxmc._base.numerics import every
 from jaxmc._engine.space import Space
-from jaxmc._measures.base import Measure, every
+from jaxmc._measures.base import Measure
 
 
 def has_atoms(space: Space) -> bool:

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import functools
-import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxmc._base.autodiff import forbid_gradient, motion, nudge
 from jaxmc._base.module import Module, PyTree, is_real
+from jaxmc._base.numerics import even_midpoints, next_up
 from jaxmc._engine.random import as_key, inside
 from jaxmc._engine.space import Space
 from jaxmc._measures.bins import even_edges
@@ -259,8 +258,7 @@ def typical(measure: Measure) -> PyTree:
 def spread_out(measure: Measure, count: int = 32) -> PyTree:
     """A fixed stack of samples from all over the support."""
     space, measure = measure._space, lax.stop_gradient(measure)
-    middles = np.broadcast_to((np.arange(count) + 0.5) / count, (space.dim, count))
-    u = jnp.asarray(np.random.default_rng(0).permuted(middles, axis=1).T.astype(space.dtype))
+    u = jnp.asarray(even_midpoints(space.dim, count).T.astype(space.dtype))
     keys = jax.vmap(as_key)(np.arange(2 * count, dtype=np.uint32).reshape(count, 2))
     return lax.stop_gradient(jax.vmap(lambda u, key: measure._draw(u, key).x)(u, keys))
 
@@ -278,32 +276,6 @@ def interior(lower: Array, upper: Array, share: float = 0.5) -> Array:
     free = jnp.where(high, upper - (1 - share) * (1 + jnp.abs(upper)), share)
     start = jnp.where(high, upper - lower, 1 + jnp.abs(lower))
     return jnp.where(low, lower + share * start, free)
-
-
-def summed_to(array: Array, ndim: int) -> Array:
-    """`array`, summed over all but its first `ndim` axes."""
-    return array.sum(tuple(range(ndim, array.ndim)))
-
-
-def precise_matmul(a: ArrayLike, b: ArrayLike) -> Array:
-    """`a @ b` at full precision, which accelerators do not give by default."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-
-
-def every(conditions: Iterable[Any]) -> Any:
-    """Whether all elements of all `conditions` hold."""
-    return functools.reduce(operator.and_, map(jnp.all, conditions), jnp.ones((), bool))
-
-
-def next_up(x: Array) -> Array:
-    """The float after `x` (Rump, Zimmermann, Boldo and Melquiond, BIT 49, 2009).
-
-    XLA takes as long to compile `nextafter` as a small integrand. The step is never subnormal,
-    since that would be flushed to zero.
-    """
-    info = jnp.finfo(x.dtype)
-    x, eps = jnp.maximum(x, float(info.min)), float(info.eps)
-    return x + jnp.maximum(jnp.abs(x) * (eps / 2 * (1 + eps)), float(info.tiny))
 
 
 def strictly_between(x: Array, lower: Any, upper: Any) -> Array:

@@ -9,18 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._base.numerics import every
 from jaxmc._engine.random import inside
 from jaxmc._engine.space import Space
-from jaxmc._measures.base import (
-    Chart,
-    Draw,
-    Facts,
-    Measure,
-    Motion,
-    array_space,
-    every,
-    strictly_between,
-)
+from jaxmc._measures.base import Chart, Draw, Facts, Measure, Motion, array_space, strictly_between
 from jaxmc._measures.habits import bounds_of, instead_of
 from jaxmc._measures.parameters import Numbers, parameters
 

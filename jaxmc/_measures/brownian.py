@@ -13,17 +13,9 @@ from jax.scipy.special import ndtr
 from jaxmc._base.autodiff import safe_divide, safe_sqrt
 from jaxmc._base.checks import one_of
 from jaxmc._base.layout import batch_last
+from jaxmc._base.numerics import every, precise_matmul
 from jaxmc._engine.space import Space
-from jaxmc._measures.base import (
-    Chart,
-    Distribution,
-    Draw,
-    Facts,
-    Placed,
-    array_space,
-    every,
-    precise_matmul,
-)
+from jaxmc._measures.base import Chart, Distribution, Draw, Facts, Placed, array_space
 from jaxmc._measures.constructions import CONSTRUCTIONS, Construction, construct
 from jaxmc._measures.normal import MultivariateNormal, Normal
 from jaxmc._measures.parameters import Numbers, parameters

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxmc._base.autodiff import nan_unless
 from jaxmc._base.module import PyTree
+from jaxmc._base.numerics import every
 from jaxmc._engine.space import Space
 from jaxmc._measures.base import (
     Chart,
@@ -21,7 +22,6 @@ from jaxmc._measures.base import (
     Measure,
     Motion,
     Placed,
-    every,
     is_continuous,
     typical,
 )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._measures.base import every
+from jaxmc._base.numerics import every
 from jaxmc._program.scopes import CHOICE
 
 

@@ -13,18 +13,10 @@ from jax.scipy.special import gammaln
 
 from jaxmc._base.autodiff import forbid_gradient, log_where, nudge
 from jaxmc._base.module import PyTree, is_real
+from jaxmc._base.numerics import every, summed_to
 from jaxmc._engine.space import Space
 from jaxmc._measures.atoms import has_atoms, is_at, log_mixed, nearest
-from jaxmc._measures.base import (
-    SCORE_ADVICE,
-    Distribution,
-    Draw,
-    Facts,
-    Motion,
-    Placed,
-    every,
-    summed_to,
-)
+from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, Facts, Motion, Placed
 from jaxmc._measures.choice import choosing, cumulative, valid_weights
 from jaxmc._measures.gamma import Gamma
 from jaxmc._measures.members import common_facts, common_space, draw_from

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxmc._base.autodiff import safe_divide
 from jaxmc._base.layout import batch_last
-from jaxmc._measures.base import precise_matmul
+from jaxmc._base.numerics import precise_matmul
 from jaxmc._measures.principal import eigenvectors, signs_of
 
 CONSTRUCTIONS = ("pca", "bridge", "steps")
@@ -65,7 +65,7 @@ def _components(gaps: Array) -> Array:
 
     def computed() -> Array:
         roots, later = jnp.sqrt(gaps / gaps.sum()), np.arange(count, 0, -1).astype(gaps.dtype)
-        vectors = eigenvectors(roots[:, None] * np.minimum.outer(later, later) * roots[None])[1]
+        vectors = eigenvectors(roots[:, None] * np.minimum.outer(later, later) * roots[None])
         return vectors * signs_of(vectors)
 
     even = gaps.max() - gaps.min() <= _EVEN * gaps.max()

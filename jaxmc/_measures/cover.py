@@ -11,9 +11,10 @@ from jax import Array, lax
 
 from jaxmc._base.autodiff import safe_divide
 from jaxmc._base.module import PyTree
+from jaxmc._base.numerics import precise_matmul
 from jaxmc._base.reductions import dot
 from jaxmc._engine.space import Space
-from jaxmc._measures.base import Draw, Facts, Measure, is_continuous, precise_matmul
+from jaxmc._measures.base import Draw, Facts, Measure, is_continuous
 from jaxmc._measures.choice import choose
 from jaxmc._measures.fitted import Fitted
 from jaxmc._measures.probit import standard_quantile

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc._base.autodiff import log_where
-from jaxmc._measures.base import every, strictly_between
+from jaxmc._base.numerics import every
+from jaxmc._measures.base import strictly_between
 from jaxmc._measures.parameters import Numbers, parameters
 from jaxmc._measures.univariate import Univariate
 

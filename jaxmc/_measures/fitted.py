@@ -13,9 +13,10 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc._base.autodiff import log_where
 from jaxmc._base.module import PyTree
+from jaxmc._base.numerics import precise_matmul
 from jaxmc._engine.random import inside
 from jaxmc._engine.space import Space
-from jaxmc._measures.base import Distribution, Draw, Facts, Measure, Motion, precise_matmul
+from jaxmc._measures.base import Distribution, Draw, Facts, Measure, Motion
 from jaxmc._measures.bins import crowding
 from jaxmc._measures.choice import choose, cumulative
 from jaxmc._measures.members import draw_from

@@ -69,7 +69,7 @@ def _checked_distribution(measure: Measure, item: Any, name: str) -> Measure:
     if not measure._space.probability:
         raise TypeError(
             f"{name} must be a probability distribution; got {type(item).__name__}. Use Uniform in "
-            "place of Box and Categorical in place of Indices, or call integrate."
+            "place of a box and Categorical in place of Indices, or call integrate."
         )
     return measure
 

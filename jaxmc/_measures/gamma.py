@@ -13,8 +13,9 @@ from jax import Array
 from scipy import special
 
 from jaxmc._base.autodiff import log_complement
+from jaxmc._base.numerics import every, precise_matmul
 from jaxmc._measures import incomplete
-from jaxmc._measures.base import every, precise_matmul, strictly_between
+from jaxmc._measures.base import strictly_between
 from jaxmc._measures.incomplete import Shape
 from jaxmc._measures.parameters import Numbers, parameters
 from jaxmc._measures.probit import standard_quantile

@@ -11,18 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.module import PyTree
+from jaxmc._base.numerics import every
 from jaxmc._engine.space import Space
-from jaxmc._measures.base import (
-    Chart,
-    Distribution,
-    Draw,
-    Facts,
-    Measure,
-    Motion,
-    Placed,
-    every,
-    typical,
-)
+from jaxmc._measures.base import Chart, Distribution, Draw, Facts, Measure, Motion, Placed, typical
 from jaxmc._measures.foreign import as_measure, is_measure
 from jaxmc._measures.indices import all_indices
 from jaxmc._measures.members import (

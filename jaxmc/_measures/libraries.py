@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._base.module import PyTree, is_array
-from jaxmc._measures.base import every
+from jaxmc._base.numerics import every
 
 _LIBRARIES = ("numpyro", "distrax")
 _TFP = "tensorflow_probability"  # Distrax wraps its distributions.

@@ -11,18 +11,10 @@ from jax import Array, lax
 
 from jaxmc._base.autodiff import forbid_gradient, log_where
 from jaxmc._base.module import PyTree
+from jaxmc._base.numerics import every
 from jaxmc._engine.space import Space
 from jaxmc._measures.atoms import count_atoms, log_mixed, nearest
-from jaxmc._measures.base import (
-    SCORE_ADVICE,
-    Distribution,
-    Draw,
-    Facts,
-    Measure,
-    Motion,
-    Placed,
-    every,
-)
+from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, Facts, Measure, Motion, Placed
 from jaxmc._measures.choice import choose, choosing, cumulative, valid_weights
 from jaxmc._measures.foreign import as_distribution
 from jaxmc._measures.members import Members, Placing, common_space, gathered, place_in, plainly

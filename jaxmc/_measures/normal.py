@@ -12,17 +12,9 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtr
 
 from jaxmc._base.checks import one_of
+from jaxmc._base.numerics import every, precise_matmul
 from jaxmc._engine.space import Space
-from jaxmc._measures.base import (
-    Chart,
-    Distribution,
-    Draw,
-    Facts,
-    Placed,
-    array_space,
-    every,
-    precise_matmul,
-)
+from jaxmc._measures.base import Chart, Distribution, Draw, Facts, Placed, array_space
 from jaxmc._measures.parameters import Numbers, parameters
 from jaxmc._measures.principal import Principal, is_symmetric, principal
 from jaxmc._measures.probit import log_standard_tail, standard_quantile, standard_tail_quantile

@@ -11,10 +11,11 @@ from jax import Array, lax
 
 from jaxmc._base.autodiff import forbid_gradient, nan_unless
 from jaxmc._base.module import PyTree
+from jaxmc._base.numerics import every
 from jaxmc._engine.random import inside
 from jaxmc._engine.space import Space
 from jaxmc._measures import incomplete
-from jaxmc._measures.base import SCORE_ADVICE, Chart, Distribution, Draw, Facts, Motion, every
+from jaxmc._measures.base import SCORE_ADVICE, Chart, Distribution, Draw, Facts, Motion
 from jaxmc._measures.bins import even_edges
 from jaxmc._measures.choice import choosing
 from jaxmc._measures.indices import is_index

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.autodiff import motion, safe_divide
-from jaxmc._measures.base import every, precise_matmul
+from jaxmc._base.numerics import every, precise_matmul
+from jaxmc._statistics import thresholds
 
 _ORDERS = 4  # The derivatives of a factor are exact up to this order.
-_NULL, _NEGATIVE = 2.0, 16.0  # Roundings within which an eigenvalue is zero, and is not negative.
 
 
 class Principal(NamedTuple):
@@ -50,11 +50,11 @@ def signs_of(columns: Array) -> Array:
     return jnp.where(precise_matmul(generic, columns) < 0, -1, 1).astype(columns.dtype)[None]
 
 
-def eigenvectors(matrix: Array) -> tuple[Array, Array]:
-    """Falling eigenvalues, and vectors that are orthogonal to the last digit, in columns."""
-    values, vectors = jnp.linalg.eigh(matrix)
+def eigenvectors(matrix: Array) -> Array:
+    """In columns, by falling eigenvalue, and orthogonal to the last digit."""
+    vectors = jnp.linalg.eigh(matrix)[1]
     excess = precise_matmul(vectors.T, vectors) - jnp.eye(len(matrix), dtype=matrix.dtype)
-    return values[::-1], (vectors - precise_matmul(vectors, excess) / 2)[:, ::-1]
+    return (vectors - precise_matmul(vectors, excess) / 2)[:, ::-1]
 
 
 @jax.custom_jvp
@@ -85,8 +85,10 @@ def principal(cov: Array) -> Principal:
     scales = jnp.sqrt(jnp.where(varies, variances, jnp.where(widest > 0, widest, 1)))
     correlation = (cov + cov.T) / 2 / scales[:, None] / scales[None]
     frozen, units = lax.stop_gradient((correlation, scales))
-    values, vectors = eigenvectors(frozen)
-    null = values < _NULL * eps * jnp.maximum(values[0], 1)
+    # Rayleigh quotients, since a solver's small eigenvalues drown in the largest one's rounding.
+    vectors = eigenvectors(frozen)
+    values = (vectors * precise_matmul(frozen, vectors)).sum(0)
+    null = values < thresholds.NULL_ROUNDINGS * eps * len(cov) ** 0.5
     roots = jnp.sqrt(jnp.where(null, 0, values))
     # A root has no derivative at zero. So a derivative is that of a covariance one rounding away.
     change = precise_matmul(precise_matmul(vectors.T, motion(correlation)), vectors)
@@ -94,9 +96,13 @@ def principal(cov: Array) -> Principal:
     root = _unless_differentiated(jnp.diag(roots), lifted)
 
     unturned = (units / units.max())[:, None] * vectors * roots[None]
-    turn = eigenvectors(precise_matmul(unturned.T, unturned))[1]
+    turn = eigenvectors(precise_matmul(unturned.T, unturned))
     turn *= signs_of(precise_matmul(unturned, turn))
     factor = scales[:, None] * precise_matmul(precise_matmul(vectors, root), turn)
     inverse = jnp.where(null[None], 0, safe_divide(vectors, roots[None])) / units[:, None]
-    sound = jnp.isfinite(cov), is_symmetric(cov), values > -_NEGATIVE * eps * len(cov)
+    sound = (
+        jnp.isfinite(cov),
+        is_symmetric(cov),
+        values > -thresholds.NEGATIVE_ROUNDINGS * eps * len(cov),
+    )
     return Principal(factor, precise_matmul(inverse, turn).T, every(sound), null.any())

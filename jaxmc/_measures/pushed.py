@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxmc._base.autodiff import motion
 from jaxmc._base.module import PyTree, is_real
+from jaxmc._base.numerics import summed_to
 from jaxmc._engine.random import inside
 from jaxmc._engine.space import Space
 from jaxmc._measures.atoms import has_atoms, is_at
@@ -24,7 +25,6 @@ from jaxmc._measures.base import (
     Placed,
     interior,
     strictly_between,
-    summed_to,
     typical,
 )
 from jaxmc._measures.bijectors import Bijection

@@ -12,18 +12,10 @@ from jax import Array, lax
 
 from jaxmc._base.autodiff import forbid_gradient
 from jaxmc._base.module import PyTree
+from jaxmc._base.numerics import every
 from jaxmc._engine.random import as_key, key_words, uniforms
 from jaxmc._engine.space import Space
-from jaxmc._measures.base import (
-    SCORE_ADVICE,
-    Distribution,
-    Draw,
-    Facts,
-    Measure,
-    Motion,
-    every,
-    typical,
-)
+from jaxmc._measures.base import SCORE_ADVICE, Distribution, Draw, Facts, Measure, Motion, typical
 from jaxmc._measures.foreign import as_distribution
 from jaxmc._measures.parameters import Numbers, parameters
 from jaxmc._program.cache import staged

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.autodiff import log_where
+from jaxmc._base.numerics import every, precise_matmul
 from jaxmc._engine.random import inside
-from jaxmc._measures.base import every, precise_matmul, strictly_between, typical
+from jaxmc._measures.base import strictly_between, typical
 from jaxmc._measures.box import Box
 from jaxmc._measures.choice import choose
 from jaxmc._measures.parameters import Numbers

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxmc._base.autodiff import log_where, nudge
+from jaxmc._base.numerics import every
 from jaxmc._engine.space import Space
-from jaxmc._measures.base import every, strictly_between, typical
+from jaxmc._measures.base import strictly_between, typical
 from jaxmc._measures.foreign import as_measure
 from jaxmc._measures.parameters import Numbers, parameters
 from jaxmc._measures.univariate import Univariate

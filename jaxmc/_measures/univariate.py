@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
 from jaxmc._base.autodiff import log_where
+from jaxmc._base.numerics import next_up
 from jaxmc._engine.random import inside
 from jaxmc._engine.space import Space
 from jaxmc._measures.base import (
@@ -22,7 +23,6 @@ from jaxmc._measures.base import (
     Placed,
     array_space,
     interior,
-    next_up,
     strictly_between,
 )
 from jaxmc._measures.probit import standard_tail_quantile

@@ -47,6 +47,9 @@ class Replicated(Method):
     def _layout(self, seed: Array, space: Space, lanes: int, bits: int) -> Layout:
         raise NotImplementedError
 
+    def _fewest_lanes(self, n: int, kernel: Kernel) -> int:
+        return self.replicates or fewest_lanes(n, kernel)
+
     def _minimum(self, space: Space) -> int:
         return self.replicates or 2
 
@@ -56,7 +59,7 @@ class Replicated(Method):
                 f"{self} cannot be cut short or extended, as a tolerance or a running estimate "
                 "needs. Use Sobol(), which is stratified on each axis at every stage."
             )
-        fewest = max(self.replicates or fewest_lanes(n, kernel), kernel.plan.replicates)
+        fewest = max(self._fewest_lanes(n, kernel), kernel.plan.replicates)
         # Whole powers of two are far more accurate than parts of them, so spare budget buys lanes.
         steps = min(floor_power_of_two(n // fewest), MAX_STEPS)
         lanes, space = n // steps, kernel.space

@@ -36,9 +36,14 @@ def sample_costs(costs: Sequence[float]) -> list[float]:
     return [own + below for own, below in zip(costs, [0, *costs], strict=False)]
 
 
+def least_budget(costs: Sequence[float], samples: int = _FEWEST) -> int:
+    """What so many `samples` of each level cost, for the pilot and then for the estimate."""
+    return 2 * sum(math.ceil(samples * cost) for cost in sample_costs(costs))
+
+
 def check_affordable(n: int, costs: Sequence[float], samples: int = _FEWEST) -> None:
-    """Refuse an `n` that cannot buy so many `samples` of each level twice."""
-    if n < (needed := 2 * sum(math.ceil(samples * cost) for cost in sample_costs(costs))):
+    """Refuse an `n` below that."""
+    if n < (needed := least_budget(costs, samples)):
         raise ValueError(
             f"{len(costs)} levels need n >= {needed:,}, for a pilot and then {samples} samples of "
             f"each; got n={n}. Raise n, or use fewer levels."

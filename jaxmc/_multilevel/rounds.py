@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxmc._base.bits import floor_power_of_two
 from jaxmc._base.columns import Columns
 from jaxmc._boundary.rule import Setting, boundary_drift
+from jaxmc._driver.piles import PILE_COST, pile_flags, pile_loss, piled_share
 from jaxmc._engine.batching import Span
 from jaxmc._engine.design import Design
 from jaxmc._engine.kernel import Kernel
@@ -26,16 +27,15 @@ from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
 from jaxmc._engine.run import Outcome, outcome_of, with_derivatives
 from jaxmc._methods.default import method_for
-from jaxmc._multilevel.budget import Budget
+from jaxmc._multilevel.budget import Budget, least_budget
 from jaxmc._multilevel.rung import Rung
-from jaxmc._multilevel.verdict import Verdict, with_bias_flagged
+from jaxmc._multilevel.telescope import Telescope, flagged
+from jaxmc._statistics import thresholds
 from jaxmc._statistics.correlation import check_correlated
+from jaxmc._statistics.count import Count
 from jaxmc._statistics.moments import Mean, Moments
 from jaxmc._statistics.reading import Reading
 from jaxmc._statistics.status import FAULTS, Status, flag_if, union
-
-_GROWTH = 16.0  # Toward a tolerance, a forecast is trusted this far.
-_AIM = 0.9  # Of the variance that would just meet it.
 
 
 class _Progress(NamedTuple):
@@ -67,7 +67,7 @@ class _Rounds:
         table = sample.lanes, int(longest), sample.contrast, False
         accumulator = Mean(*table, self.kernels[0].columns, spaces[0].dtype)
         self.accumulator = accumulator.correlated() if plan.covariance else accumulator
-        self.verdict = Verdict(levels, costs, self.accumulator, plan.covariance)
+        self.telescope = Telescope(levels, costs, self.accumulator, plan.covariance)
 
     def _seed(self, number: int, pilot: Any) -> Array:
         return derive(derive(self.seed, f"level {number}"), jnp.asarray(pilot))
@@ -86,19 +86,22 @@ class _Rounds:
             span = self._span(number, now.done, now.wanted)
             new = fold(kernel, self._design(number, pilot), accumulator, span)
             states.append(new if self.plan.tolerance is None else accumulator.merge(state, new))
-        readings = lax.stop_gradient(self.verdict.read(states))
+        readings = lax.stop_gradient(self.telescope.read(states))
         faults = now.faults | union(readings.flags & FAULTS)
-        forecast = self.verdict.forecast(readings, states, now.wanted)
+        forecast = self.telescope.forecast(readings, states, now.wanted)
         enough: Array | float = -1.0
         growth, over = np.inf, ~pilot
         if (tolerance := lax.stop_gradient(self.plan.tolerance)) is not None:
-            estimate = self.verdict.estimate(readings, states, self.budget.spent(now.wanted))
+            estimate = self.telescope.estimate(readings, states, self.budget.spent(now.wanted))
             over = ~pilot & (tolerance.judge(estimate)[1] | (faults != 0))
-            room = tolerance.room(self.verdict.total(readings))
+            room = tolerance.room(self.telescope.total(readings))
             # A run that is flagged, or has just missed, must still go on.
-            most = jnp.where(pilot, np.inf, 0.5 if self.doubling else _AIM)
-            share = _AIM * room**2
-            enough, growth = jnp.where((room < 1).any(), share, jnp.fmin(share, most)), _GROWTH
+            most = jnp.where(pilot, np.inf, 0.5 if self.doubling else thresholds.FORECAST_AIM)
+            share = thresholds.FORECAST_AIM * room**2
+            enough, growth = (
+                jnp.where((room < 1).any(), share, jnp.fmin(share, most)),
+                thresholds.FORECAST_REACH,
+            )
             states = jax.tree.map(
                 partial(jnp.where, pilot), [accumulator.empty()] * len(states), states
             )
@@ -112,7 +115,7 @@ class _Rounds:
         """The state after the last round. It has no derivative."""
         none = np.zeros(len(self.levels), np.int32)
         states = [self.accumulator.empty()] * len(none)
-        readings = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.verdict.read, states))
+        readings = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.telescope.read, states))
         start = _Progress(np.int32(0), states, readings, none, none + 1, np.int32(0))
         return lax.while_loop(lambda now: (now.wanted > now.done).any(), self._turn, start)
 
@@ -137,16 +140,23 @@ def estimate_levels(
     """Estimate the sum of the levels' terms, when one evaluation at each has these `costs`."""
     if plan.covariance:
         check_correlated(Columns(levels[0].like).size)
-    rounds, marks = _Rounds(seed, levels, costs, plan), []
+    first, looks = levels[0], 0
+    if first.piles:
+        spare = plan.n - least_budget(costs)
+        looks = min(plan.pilot_size(64, 32, 2**10), spare) // PILE_COST
+    rounds, marks = _Rounds(seed, levels, costs, plan._replace(n=plan.n - PILE_COST * looks)), []
     _, states, readings, done, _, flags = rounds.run()
     if not plan.eager:
         for number, state in enumerate(states):
             states[number], own = rounds.with_derivatives(number, state, done)
             marks += own
-        readings = rounds.verdict.read(states)
-    estimate = rounds.verdict.estimate(readings, states, rounds.budget.spent(done))
+        readings = rounds.telescope.read(states)
+    count = rounds.budget.spent(done).plus(Count.of(PILE_COST * looks))
+    estimate = rounds.telescope.estimate(readings, states, count)
+    if looks:
+        loss = partial(pile_loss, first.measure, first.fine)
+        share = piled_share(seed, loss, first.measure._space, looks, plan)
+        flags |= union(pile_flags(share, rounds.telescope.total(readings)))
     if plan.tolerance is not None:
         flags |= flag_if(~plan.tolerance.judge(estimate)[0], Status.NOT_CONVERGED)
-    return outcome_of(
-        with_bias_flagged(estimate._replace(status=estimate.status | flags)), marks, plan
-    )
+    return outcome_of(flagged(estimate, flags), marks, plan)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,8 +20,11 @@ from jaxmc._engine.kernel import Term
 from jaxmc._measures.base import Measure, is_continuous
 from jaxmc._measures.foreign import as_measure, gives_measure
 from jaxmc._multilevel.coarsening import are_nested, coarsener, times_to_match
-from jaxmc._program.flow import may_jump
+from jaxmc._program.flow import may_diverge, may_jump
 from jaxmc._program.program import Program, trace, trace_integrand
+from jaxmc._program.signature import UnrepeatableError, contents
+
+_CUTS = ("slice", "dynamic_slice", "gather", "reshape")
 
 
 class Rung(Module):
@@ -55,6 +59,12 @@ class Rung(Module):
         """Whether the parameters are in range, and the paths nested."""
         return self.measure._facts().valid & are_nested(self.times)
 
+    @property
+    def piles(self) -> bool:
+        """Whether draws may pile up where the integrand is singular."""
+        space = self.measure._space
+        return space.piles and may_diverge(self.fine.code, len(jax.tree.leaves(space.like)))
+
     def term(self, u: Array, key: Array | None) -> Term:
         """One sample of the difference, with the integrand itself as its `raw` value."""
         drawn = Source(self.measure).draw(u, key)
@@ -66,7 +76,12 @@ class Rung(Module):
 
 
 def _at(level: int, f: Callable[..., PyTree], x: PyTree, *args: Any) -> PyTree:
-    return f(x, level, *args)
+    try:
+        return f(x, level, *args)
+    except TypeError as error:
+        if "positional argument" in str(error):
+            error.add_note("jaxmc: multilevel calls f(x, level, *args), with one sample x.")
+        raise
 
 
 def read_levels(f: Any, measure: Any, count: int, coarsen: Any, args: Any) -> list[Rung]:
@@ -87,11 +102,33 @@ def read_levels(f: Any, measure: Any, count: int, coarsen: Any, args: Any) -> li
             program = trace("coarsen", thin, read._space.like, then=lambda x: x)
             same = form_of(program.like) == form_of(below.measure._space.like)
             coarse = below.fine if same else traced(number - 1, program.like)
+            if not same and not coarsen and not _thins(coarse, level.fine, below.fine):
+                raise ValueError(
+                    "The samples change shape with the level, and f would get a fine one for the "
+                    "level below. Pass coarsen: for normal increments z, lambda z: (z[::2] + "
+                    "z[1::2]) / 2**0.5; or lambda x: x, if f cuts a sample down itself."
+                )
             times = () if coarsen else times_to_match(own, given[number - 1])
             level = Rung(read, level.fine, coarse, program, times)
             _check_alike(levels[0], level, number)
         levels.append(level)
     return levels
+
+
+def _is_same(a: Program, b: Program) -> bool:
+    """Whether two traces of one function have the same steps, on the same known numbers."""
+    pairs = zip(a.values, b.values, strict=False)
+    with contextlib.suppress(UnrepeatableError):
+        return a.static == b.static and all(x is y or contents(x) == contents(y) for x, y in pairs)
+    return False
+
+
+def _thins(coarse: Program, fine: Program, below: Program) -> bool:
+    """Whether `coarse`, which is `below` traced on the samples of `fine`, first cuts them down."""
+    pairs = enumerate(zip(coarse.code.inputs, below.code.inputs, strict=False))
+    grown = {place for place, (own, usual) in pairs if own.shape != usual.shape}
+    readers = (step for step in coarse.code.steps if not grown.isdisjoint(step.operands))
+    return all(step.name in _CUTS for step in readers) and not (grown and _is_same(coarse, fine))
 
 
 def _check_alike(first: Rung, level: Rung, number: int) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc._statistics.display import MAX_ROWS, Report, entries, with_error
+from jaxmc._statistics.display import MAX_ROWS, Tabular, entries, with_error
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._statistics.status import FAULTS, Status
 
@@ -38,7 +38,7 @@ def _cost(estimate: Estimate) -> float:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
-class SensitivityReport(Report):
+class SensitivityReport(Tabular):
     """What `compare_sensitivities` returns; it shows itself as a table.
 
     Attributes:

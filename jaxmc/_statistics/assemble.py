@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.autodiff import nan_unless, safe_sqrt
+from jaxmc._base.autodiff import nan_unless
 from jaxmc._base.columns import Columns
+from jaxmc._base.numerics import in_quadrature
 from jaxmc._statistics import thresholds
-from jaxmc._statistics.correlation import with_floors
+from jaxmc._statistics.correlation import Correlation
 from jaxmc._statistics.count import Count
 from jaxmc._statistics.estimate import Diagnostics, Estimate
 from jaxmc._statistics.reading import Reading
-from jaxmc._statistics.status import Status, union
+from jaxmc._statistics.status import Status, union_of
 
 
 def effective_size(weights: Reading, samples: Array) -> Array:
@@ -32,9 +33,7 @@ def too_few(effective: Array, samples: Array) -> Array:
 
 
 def _hypot(a: Array, b: Array) -> Array:
-    scale = lax.stop_gradient(jnp.maximum(a, b))
-    scale = jnp.where(scale > 0, scale, 1)
-    return scale * safe_sqrt((a / scale) ** 2 + (b / scale) ** 2)
+    return in_quadrature(jnp.stack([a, b]))
 
 
 def _join_flags(a: Array, b: Array) -> Array:
@@ -60,7 +59,7 @@ def assemble(
     if sampled is not None:
         own, partners = reading.stderr, columns.partners()
         whole = jnp.where(partners == np.arange(columns.size), own, _hypot(own, own[partners]))
-        extras["correlation"] = with_floors(sampled, reading.sampling, own, whole)
+        extras["correlation"] = Correlation.of(sampled, reading.sampling, own, whole)
     flags = jnp.where(valid, reading.flags, np.int32(Status.INVALID))
     flags = columns.result(flags, _join_flags)
     stderr = columns.result(nan_unless(valid, reading.stderr), _hypot)
@@ -80,7 +79,7 @@ def assemble(
         ess=ess,
         **extras,
     )
-    status = union(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(flags)]))
+    status = union_of(flags)
     value = columns.result(nan_unless(valid, reading.value))
     return Estimate(value, stderr, status, _frozen(diagnostics), count, logarithmic)
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxmc._base.module import Module, is_array
-from jaxmc._statistics.display import Report
+from jaxmc._statistics.display import Tabular
 
 
-class Choice(Report, Module):
+class Choice(Tabular, Module):
     """The ways of sampling that a pilot weighed, and the one that it took. It prints as a table.
 
     Attributes:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,20 +48,43 @@ def normalized(covariance: Array) -> Array:
     return scaled(covariance, safe_divide((deviations > 0).astype(deviations.dtype), deviations))
 
 
-def with_floors(sampled: Array, sampling: Array, stderr: Array, whole: Array) -> Array:
-    """The correlation of the errors, from that which was `sampled`.
+class Correlation(NamedTuple):
+    """The covariance of the columns' errors, over the standard errors of their outputs.
 
-    What a floor adds to the `sampling` error, to make `stderr`, is each column's own. `whole` is
-    the error of the number that a column is part of: its own, unless that is complex.
+    Attributes:
+        sampled: (columns, columns), the part that the samples show.
+        floors: (columns,), the deviation that a floor adds. How those go together is not known.
     """
-    shared = scaled(sampled, safe_divide(sampling, stderr))
-    return scaled(jnp.where(np.eye(len(stderr), dtype=bool), 1, shared), safe_divide(stderr, whole))
 
+    sampled: Array
+    floors: Array
 
-@jax.jit
-def pooled(correlations: Array, errors: Array, merged: Array) -> Array:
-    """The correlation of a sum of runs with these `errors`, floored to the error `merged`."""
-    shares = safe_divide(errors, merged[None])
-    total = scaled(correlations, shares).sum(0)
-    own = safe_divide(total, (shares**2).sum(0)[..., None])
-    return jnp.where(jnp.broadcast_to(np.eye(total.shape[-1], dtype=bool), total.shape), own, total)
+    @classmethod
+    def of(cls, sampled: Array, sampling: Array, stderr: Array, whole: Array) -> Correlation:
+        """From the correlation of the `sampling` errors, which floors have raised to `stderr`.
+
+        `whole` is the error of the number that a column is part of: its own, if that is real.
+        """
+        seen, own = safe_divide(sampling, whole), safe_divide(stderr, whole)
+        return cls(scaled(sampled, seen), safe_sqrt(jnp.maximum((own - seen) * (own + seen), 0)))
+
+    def matrix(self) -> Array:
+        """Both parts together, with the floors taken as independent."""
+        apart = np.eye(self.floors.shape[-1], dtype=self.floors.dtype)
+        return self.sampled + scaled(jnp.broadcast_to(apart, self.sampled.shape), self.floors)
+
+    def among(self, columns: Array) -> Correlation:
+        """That of some of the columns."""
+        sampled, floors = map(jnp.asarray, self)
+        return Correlation(sampled[..., columns[:, None], columns[None]], floors[..., columns])
+
+    @jax.jit
+    def pooled(self, errors: Array, merged: Array) -> Correlation:
+        """For a stack of runs: that of their sum, from their `errors` and its own, `merged`."""
+        shares = safe_divide(errors, merged[None])
+        own = shares**2 * jnp.diagonal(self.matrix(), axis1=-2, axis2=-1)
+        raised = jnp.maximum(
+            safe_divide(jnp.ones_like(merged), (shares**2).sum(0)) - 1, 0
+        ) * own.sum(0)
+        floors = safe_sqrt(((shares * self.floors) ** 2).sum(0) + raised)
+        return Correlation(scaled(self.sampled, shares).sum(0), floors)

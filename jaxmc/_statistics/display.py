@@ -60,7 +60,7 @@ def html_table(rows: Sequence[Sequence[str]], notes: Sequence[str] = ()) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{table}{paragraphs}</div>'
 
 
-class Report:
+class Tabular:
     """Something that shows itself as a table with notes, in a terminal and in a notebook."""
 
     def _table(self) -> tuple[list[list[str]], list[str]]:

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxmc._base.columns import Columns
 from jaxmc._base.module import PyTree, is_array
+from jaxmc._statistics.status import union_of
 
 _LIKE_THE_VALUE = """flags dof rounding tail_index effective_count hits nonfinite variance_reduction
     coefficients bias"""
@@ -43,11 +44,6 @@ def _member(tree: PyTree, index: Any) -> PyTree:
     return tree[index]
 
 
-def _union(flags: PyTree, lead: int) -> Array:
-    rows = [leaf.reshape(*leaf.shape[:lead], -1) for leaf in jax.tree.leaves(flags)]
-    return jnp.bitwise_or.reduce(jnp.concatenate(rows, -1), axis=-1)
-
-
 def _outputs(estimate: Any, pick: Any, pick_one: Any) -> tuple[Any, Array]:
     """`pick` takes the outputs from a batch of estimates, and `pick_one` from a single one."""
     seen, lead = estimate.diagnostics, np.ndim(estimate.status)
@@ -63,11 +59,11 @@ def _outputs(estimate: Any, pick: Any, pick_one: Any) -> tuple[Any, Array]:
     members = {name: getattr(seen, name) for name in _LIKE_THE_VALUE.split()}
     own = replace(seen, **{name: pick(tree) for name, tree in members.items() if tree is not None})
     if seen.correlation is not None:
-        own = replace(own, correlation=seen.correlation[..., numbers[:, None], numbers[None]])
+        own = replace(own, correlation=seen.correlation.among(numbers))
     if seen.levels is not None:
         own = replace(own, levels=seen.levels.of(pick))
     # Some flags, such as NOT_CONVERGED, are of the run and not of any one output.
-    status = estimate.status & ~_union(seen.flags, lead) | _union(own.flags, lead)
+    status = estimate.status & ~union_of(seen.flags, lead) | union_of(own.flags, lead)
     stderr = pick(estimate.stderr)
     return estimate._replace(value=value, stderr=stderr, diagnostics=own, status=status), numbers
 

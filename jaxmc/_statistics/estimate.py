@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
+from numbers import Number
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array
 
 from jaxmc._base.module import Module, PyTree, is_array
 from jaxmc._statistics.choice import Choice
-from jaxmc._statistics.correlation import per_column, scaled
+from jaxmc._statistics.correlation import Correlation, per_column, scaled
 from jaxmc._statistics.count import Count
 from jaxmc._statistics.display import MAX_ROWS, entries, html_table, text_table, with_error
 from jaxmc._statistics.entries import selected
@@ -45,7 +46,7 @@ class Diagnostics:
         coefficients: The coefficients of any controls, with one more axis, last, for the controls.
         log_normalizer: Scalar. From `self_normalized`, the log of the target's integral.
         choice: Under `Auto`, what it chose and why: print it, or read its `name` and `forecasts`.
-        correlation: `Estimate.covariance`, if there is one, over the outputs' standard errors.
+        correlation: What `Estimate.covariance` is made from, if there is one.
         bias: From `multilevel`, the estimated size of the bias that its finest level leaves.
         levels: From `multilevel`, the mean, variance and cost of each level: print it.
     """
@@ -62,7 +63,7 @@ class Diagnostics:
     coefficients: PyTree = None
     log_normalizer: Array | None = None
     choice: Choice | None = None
-    correlation: Array | None = None
+    correlation: Correlation | None = None
     bias: PyTree = None
     levels: Levels | None = None
 
@@ -125,7 +126,9 @@ class Estimate(Module):
         """
         if (correlation := self.diagnostics.correlation) is None:
             return None
-        return scaled(correlation, per_column(self.stderr, self.value, np.ndim(self.status)))
+        return scaled(
+            correlation.matrix(), per_column(self.stderr, self.value, np.ndim(self.status))
+        )
 
     @property
     def _origin(self) -> tuple[Estimate, Any]:
@@ -134,9 +137,14 @@ class Estimate(Module):
 
     def __getitem__(self, index: Any) -> Estimate:
         (part, numbers), (whole, outer) = selected(self, index), self._origin
+        if outer is None and numbers is not None:
+            whole = self  # A member of a batch is a whole to its own entries.
         part = part._replace(_partial=True)
         part._source = whole, numbers if outer is None or numbers is None else outer[numbers]
         return part
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)  # Without the slot: a copy of the whole would pass for another estimate.
 
     def __iter__(self) -> Iterator[Estimate]:
         if not isinstance(self.value, tuple | list) and not np.ndim(self.value):
@@ -159,6 +167,17 @@ class Estimate(Module):
 
     def __complex__(self) -> complex:
         return complex(self._number())
+
+    def _arithmetic(self, other: Any) -> Any:
+        if not isinstance(other, Estimate | Number) and not is_array(other):
+            return NotImplemented
+        raise TypeError(
+            "An Estimate has no arithmetic. Use .value, or keep the error bar with "
+            "mc.propagate(lambda a, b: a / b, first, second)."
+        )
+
+    __add__ = __sub__ = __mul__ = __truediv__ = __pow__ = _arithmetic
+    __radd__ = __rsub__ = __rmul__ = __rtruediv__ = _arithmetic
 
     def __format__(self, spec: str) -> str:
         if not spec or not self._is_concrete():

@@ -13,15 +13,12 @@ from jax import Array
 from jaxmc._base.autodiff import safe_divide
 from jaxmc._base.module import Module, PyTree, is_array
 from jaxmc._statistics import thresholds
-from jaxmc._statistics.display import Report, entries, with_error
+from jaxmc._statistics.display import Tabular, entries, with_error
 from jaxmc._statistics.status import Status, flag_if
 from jaxmc._statistics.student import half_width
 
-_FITTED = 4  # Levels.
-_ORDERS = np.linspace(0.1, 4.0, 40)  # Halvings of the mean from one level to the next.
 
-
-class Levels(Report, Module):
+class Levels(Tabular, Module):
     """The term of each level: `f` at level 0, and then its differences. It prints as a table.
 
     Each member has one more axis, last, for the level. The first three are shaped like the value.
@@ -66,19 +63,19 @@ def remaining_bias(means: Array, errors: Array) -> Array:
     A geometric decay is fitted to the last few (Giles, Acta Numerica 24, 2015). Where they are
     lost in their noise it is taken as a halving, which is that of Euler's scheme.
     """
-    means, errors = means[1:][-_FITTED:], errors[1:][-_FITTED:]
+    means, errors = (a[1:][-thresholds.FITTED_LEVELS :] for a in (means, errors))
     unit = jnp.maximum(jnp.abs(means), errors).max(0)
     means, errors = safe_divide(means, unit[None]), safe_divide(errors, unit[None])
     doubts = errors**2 + (thresholds.DECAY_MISFIT * means) ** 2
     weights = 1 / jnp.maximum(doubts, float(jnp.finfo(means.dtype).eps) ** 2)[None]
-    orders = _ORDERS.astype(means.dtype)
+    orders = np.linspace(*thresholds.DECAY_ORDERS, 40).astype(means.dtype)
     shapes = np.exp2(np.outer(orders, np.arange(len(means))[::-1])).astype(means.dtype)[..., None]
     last = (weights * shapes * means[None]).sum(1) / (weights * shapes**2).sum(1)
     misfit = (weights * (means[None] - last[:, None] * shapes) ** 2).sum(1)
     best = jnp.argmin(misfit + ((orders[:, None] - 1) / thresholds.DECAY_PRIOR) ** 2, 0)
     fitted = jnp.abs(jnp.take_along_axis(last, best[None], 0)[0])
     # Means that change sign fit no decay, but the last of them is still there.
-    size = jnp.maximum(fitted, jnp.abs(means[-1]) - 2 * errors[-1])
+    size = jnp.maximum(fitted, jnp.abs(means[-1]) - thresholds.SURE_ERRORS * errors[-1])
     return unit * size / (jnp.exp2(jnp.asarray(orders)[best]) - 1)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.bits import ceil_power_of_two, floor_power_of_two, word_type
+from jaxmc._base.numerics import precise_matmul
 from jaxmc._statistics.accumulator import Accumulator, Batch
 from jaxmc._statistics.correlation import normalized
 
@@ -100,7 +101,7 @@ def products(a: Array, b: Array) -> Array:
     """The sum of the products of each row of `a` with each row of `b`."""
     if len(b) <= _FEW_PARTNERS:
         return (a[:, None] * b[None]).sum(-1)
-    return jnp.matmul(a, b.T, precision=lax.Precision.HIGHEST)
+    return precise_matmul(a, b.T)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import enum
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -85,8 +86,8 @@ _ADVICE = {
         "A parameter was NaN or out of range, or an assumption failed: a proposal missed part of "
         "the integrand, a distribution's draws belie its density or pile up at an edge where the "
         "integrand is singular, an envelope or height was too low, a step was too small to "
-        "resolve, merged runs were the same, a coarsened sample has another law than the level "
-        "below, or a propagated function is far from linear across the error bars.",
+        "resolve, merged runs were the same or far apart, a coarsened sample has another law than "
+        "the level below, or a propagated function is far from linear across the error bars.",
         "Check the parameters, widen the proposal, use float64 for a small shape, raise the bound "
         "or the step, give each run its own key, mend coarsen, or raise n.",
     ),
@@ -112,6 +113,12 @@ def flag_if(condition: Any, flag: Status) -> Array:
 def union(flags: Array) -> Array:
     """All the bits set anywhere in `flags`."""
     return jnp.bitwise_or.reduce(flags.ravel())
+
+
+def union_of(flags: Any, lead: int = 0) -> Array:
+    """The same for a pytree of flags, for each member of a batch with `lead` axes."""
+    rows = [leaf.reshape(*leaf.shape[:lead], -1) for leaf in jax.tree.leaves(flags)]
+    return jnp.bitwise_or.reduce(jnp.concatenate(rows, -1), axis=-1)
 
 
 def without_silence(flags: Array, where: Any) -> Array:

@@ -125,9 +125,20 @@ REFUTING_LEVEL, REFUTING_ROUNDINGS = 1 - 1e-7, 8
 """A control's stated mean is refuted outside an interval of this confidence, widened by so many
 roundings: with the most controls allowed, a false alarm comes once in 40,000 runs."""
 
-CURVED_SHARE = 0.25
+CURVED_SHARE, CURVATURE_PROBES = 0.25, 32
 """The delta method has failed if curvature adds this share to its variance: for 1/x, when the
-error of x is about a fifth of x."""
+error of x is about a fifth of x. So many points measure it, and reach past two errors."""
+
+DISPUTED_WIDTHS = 4.0
+"""Merged runs contradict one another if they differ by this many such half-widths, of the widest of
+them. Two would do for normal errors, and short runs are skewed."""
+
+NULL_ROUNDINGS, NEGATIVE_ROUNDINGS = 1.0, 16.0
+"""Rounding a correlation's entries moves an eigenvalue by about eps·√d. One within so many times
+that is zero, and one below so many times eps·d is negative."""
+
+TIME_ROUNDINGS = 64.0
+"""Two grids share a time if they agree on it within so many roundings of their last."""
 
 WEIGHT_SLACK = 1e-3
 """How far above one the rounding of large log densities may put the mean importance weight."""
@@ -160,6 +171,21 @@ TIE_MARGIN = 2.0
 DECAY_MISFIT, DECAY_PRIOR = 0.1, 0.5
 """The share by which a level's mean may depart from a geometric decay; and the doubt, before any
 is seen, that each level halves the mean, in halvings."""
+
+FITTED_LEVELS, DECAY_ORDERS = 4, (0.1, 4.0)
+"""The decay is fitted to this many differences, since earlier ones may not follow it yet; and it is
+sought between so many halvings a level."""
+
+SURE_ERRORS = 2.0
+"""The last difference counts for at least its size less this many standard errors."""
+
+FASTEST_RATE = 3.0
+"""No variance is forecast to fall faster than this power of n, which is that of scrambled nets on a
+smooth integrand (Owen, 1997)."""
+
+FORECAST_REACH, FORECAST_AIM = 16.0, 0.9
+"""Toward a tolerance, a forecast is trusted for a run this many times as long, and aims at this
+share of the variance that would just meet it."""
 
 LEADING_LEVEL = 0.5
 """A difference of levels is heavy-tailed by nature, and the sum of several is less so. One sets

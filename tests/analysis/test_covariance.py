@@ -1,5 +1,7 @@
 """The covariance of outputs, and errors propagated through it."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -156,11 +158,28 @@ def test_entries_with_no_covariance_are_refused():
     bare = moments(covariance=False)
     batch = jax.tree.map(lambda a: jnp.stack([a, a]), bare[0])
     lost = jax.jit(lambda e: (e[0], e[1]))(moments())
-    for arguments in [(bare,), (bare[0], bare[1]), (batch,), tuple(batch), lost]:
+    stored = [pickle.loads(pickle.dumps(entry)) for entry in moments()]
+    for arguments in [(bare,), (bare[0], bare[1]), (batch,), tuple(batch), lost, stored]:
         with pytest.raises(ValueError, match="covariance=True"):
             mc.propagate(lambda *values: sum(values), *arguments)
     with pytest.raises(TypeError, match="Estimates"):
         mc.propagate(jnp.add, bare[0], 1.0)
+
+
+def test_floors_that_err_together_add_up():
+    """Each replicate has its half of the points below the step, so the floor is all the error."""
+    step = lambda x: jnp.full(100, x[0] < 0.50001)
+    runs = [
+        mc.integrate(key, step, cube(5), 2**10, covariance=True) for key in jax.random.split(KEY)
+    ]
+    for est in runs[0], mc.merge(*runs):
+        np.testing.assert_allclose(mc.propagate(jnp.sum, est).stderr, est.stderr.sum(), rtol=1e-3)
+        np.testing.assert_allclose(np.diag(est.covariance), est.stderr**2, rtol=1e-5)
+
+
+def test_a_member_of_a_batch_has_entries_of_its_own():
+    member = jax.tree.map(lambda a: jnp.stack([a, a]), moments())[1]
+    assert_covers(mc.propagate(lambda a, b: b - a**2, member[0], member[1]), 1 / 12, within=1e-3)
 
 
 def test_too_many_outputs_are_refused():

@@ -91,3 +91,11 @@ def test_thousands_of_pieces_pool_in_one_small_program():
         merged = mc.merge(*runs)
     assert_covers(merged, np.e - 1, within=0.0015)
     assert merged.n == 128_000 and len(compiled) <= 2
+
+
+def test_runs_that_contradict_one_another_are_flagged():
+    def run(number, mean):
+        return mc.expect(jax.random.key(number), lambda x: x, mc.Normal(mean, 1.0), 1024)
+
+    assert mc.merge(run(0, 0.0), run(1, 0.0)).ok
+    assert mc.merge(run(0, 0.0), run(1, 1.0)).status == mc.Status.INVALID

@@ -28,6 +28,12 @@ def test_its_bounds_have_a_gradient():
 def test_corners_and_a_bare_pair_are_not_taken_for_one():
     with pytest.raises(ValueError, match="two corners"):
         mc.integrate(KEY, jnp.prod, ([0, 0], [1, 2]), 256)
+    with pytest.raises(TypeError, match="two corners"):
+        mc.integrate(KEY, jnp.prod, (np.array([0, 1]), np.array([2, 3])), 256)
+    est = jax.jit(lambda corners: mc.integrate(KEY, jnp.prod, corners, 256))(
+        ([0.0, 0.0], [1.0, 2.0])
+    )
+    assert est.status == mc.Status.INVALID
     with pytest.raises(TypeError, match=r"mc\.Box\(0, 2\)"):
         mc.integrate(KEY, jnp.sin, (0, 2), 256)
 

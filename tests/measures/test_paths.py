@@ -153,6 +153,11 @@ def test_a_covariance_of_any_rank_and_scales_is_factored(seed, rank, decades):
     assert_factors(pca(loadings @ loadings.T), loadings @ loadings.T, principal=True)
 
 
+def test_a_small_eigenvalue_beside_a_large_one_is_kept():
+    factor = np.asarray(factor_of(pca(np.ones((100, 100)) + 2.0**-16 * np.eye(100))), float)
+    np.testing.assert_allclose(np.sum((factor[0] - factor[1]) ** 2), 2.0**-15, rtol=0.05)
+
+
 def test_a_singular_normal_stays_on_its_line_and_has_no_density():
     normal = pca(np.array([[1.0, 2.0, 0.0], [2.0, 4.0, 0.0], [0.0, 0.0, 0.0]]))
     x = mc.sample(KEY, normal, 100)
@@ -185,8 +190,8 @@ def test_derivatives_at_a_singular_covariance():
 @pytest.mark.slow
 def test_the_evidence_under_a_singular_prior_has_its_gradient():
     def log_evidence(scale):
-        prior = pca(scale**2 * jnp.ones((2, 2)))
-        return mc.evidence(KEY, lambda x: -(x.mean() ** 2) / 2, prior, 2**14).value
+        prior = mc.Joint((pca(scale**2 * jnp.ones((2, 2))), mc.Uniform(0.0, scale)))
+        return mc.evidence(KEY, lambda x: -(x[0].mean() ** 2) / 2, prior, 2**14).value
 
     value, slope = jax.value_and_grad(log_evidence)(1.0)
     np.testing.assert_allclose([value, slope], [-np.log(2) / 2, -0.5], atol=0.03)

@@ -137,3 +137,8 @@ def test_optimal_allocation_visits_every_cell_when_it_may_be_cut_short():
 
 def test_a_sample_with_no_axes_needs_no_training():
     assert_covers(mc.integrate(KEY, lambda x: 2.0, cube(0), 256, method=mc.Vegas()), 2.0)
+
+
+def test_a_latin_hypercube_keeps_its_32_replicates_at_any_n():
+    est = mc.integrate(KEY, jnp.prod, cube(3), 2**18, method=mc.LatinHypercube())
+    assert est.diagnostics.dof > 7  # Eight replicates would leave no more than that.

@@ -5,7 +5,7 @@ import pytest
 
 import jaxmc as mc
 from jaxmc import problems
-from tests.support import KEY, assert_covers, assert_rate_at_most, cube, misses, over_keys
+from tests.support import KEY, Z, assert_covers, assert_rate_at_most, cube, misses, over_keys
 
 
 @pytest.mark.slow

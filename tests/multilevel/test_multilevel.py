@@ -29,8 +29,8 @@ from tests.support import (
 N, PLAIN = 2**15, mc.Plain()
 
 
-def path(level, base=2):
-    return mc.Brownian(np.arange(1, base**level + 1) / base**level)
+def path(level):
+    return mc.Brownian(np.arange(1, 2**level + 1) / 2**level)
 
 
 def euler(w, level, rate=0.05):
@@ -180,11 +180,21 @@ def test_the_gradient_across_a_jump():
 
 @pytest.mark.slow
 def test_paths_within_a_joint_that_grow_fourfold():
-    both = lambda level: mc.Joint({"w": path(level, 4), "c": mc.Uniform(0.0, 2.0)})
-    f = lambda s, level: s["c"] * (s["w"] ** 2).mean()
+    grid = lambda level: mc.Brownian(np.linspace(0, 1, 4**level + 1))
+    both = lambda level: mc.Joint({"w": grid(level), "c": mc.Uniform(0.0, 2.0)})
+    f = lambda s, level: s["c"] * (s["w"][1:] ** 2).mean()
     est = mc.multilevel(KEY, f, both, N, levels=2, cost=lambda level: 4**level, method=mc.Lattice())
     assert_covers(est, 5 / 8, ok=False, within=0.02)
     assert flags(est) == mc.Status.NOT_CONVERGED
+
+
+@pytest.mark.slow
+def test_draws_that_pile_up_on_a_pole_are_flagged():
+    run = lambda shape: mc.multilevel(
+        KEY, lambda x, level: jnp.log(x), mc.Gamma(shape), 4096, levels=2
+    )
+    assert_covers(est := run(1.0), -np.euler_gamma)
+    assert flags(run(0.01)) & mc.Status.INVALID and est.n <= 4096
 
 
 @pytest.mark.slow
@@ -197,8 +207,20 @@ def test_a_wrong_coarsening_is_flagged():
 
     assert_covers(run(jnp.float32(0.5**0.5)), 1.0)
     assert flags(run(jnp.float32(1.0))) & mc.Status.INVALID
-    apart = lambda level: mc.Brownian(np.arange(1, 2**level + 1) / 1.0)
-    assert flags(mc.multilevel(KEY, euler, apart, N, levels=2, method=PLAIN)) == mc.Status.INVALID
+
+
+@pytest.mark.slow
+def test_under_jit_grids_that_do_not_nest_are_flagged():
+    apart = lambda level: mc.Brownian(jnp.arange(1.0, 2**level + 1))
+    est = jax.jit(lambda: mc.multilevel(KEY, euler, apart, N, levels=2, method=PLAIN))()
+    assert flags(est) & mc.Status.INVALID
+
+
+@pytest.mark.slow
+def test_a_series_whose_integrand_takes_its_own_terms_needs_no_coarsening():
+    terms = lambda level: mc.Normal(np.zeros(level + 1), 1.0)
+    f = lambda z, level: (z[: level + 1] @ 0.1 ** np.arange(level + 1, dtype=z.dtype)) ** 2
+    assert_covers(mc.multilevel(KEY, f, terms, 2**12, levels=2, method=PLAIN), 1.01)
 
 
 @pytest.mark.parametrize(
@@ -210,6 +232,12 @@ def test_a_wrong_coarsening_is_flagged():
         ({"method": mc.Vegas()}, "Use Sobol"),
         ({"method": mc.LatinHypercube()}, "Use Sobol"),
         ({"f": lambda w, level: w}, "every level"),
+        ({"measure": lambda level: mc.Normal(np.zeros(2**level), 1.0)}, "Pass coarsen"),
+        (
+            {"measure": lambda i: mc.Normal(np.zeros(2**i), 1.0), "f": lambda z, i: z.sum() / 2**i},
+            "Pass",
+        ),
+        ({"measure": lambda level: mc.Brownian(np.linspace(0, 1, 4 * 2**level))}, "among those"),
         ({"measure": lambda level: mc.Brownian(np.arange(1.0, 6 + level))}, "pass coarsen"),
         ({"f": lambda w, level: w[0] * jnp.ones(1025), "covariance": True}, "1,024"),
     ],

@@ -34,6 +34,8 @@ def test_float_and_format(est):
     assert f"{est['never']:.1f}" == "0.0 ± 0.0 (NO_SIGNAL)"
     with pytest.raises(TypeError, match=r"est\[0\]"):
         float(est["powers"])
+    with pytest.raises(TypeError, match="propagate"):
+        2 * third
     with pytest.raises(TypeError, match=r"\.stderr"):
         _value, _error = third
 

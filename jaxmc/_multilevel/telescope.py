@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.autodiff import safe_divide, safe_sqrt
+from jaxmc._base.autodiff import safe_divide
 from jaxmc._base.columns import Columns, precision_of, to_columns
+from jaxmc._base.numerics import every, in_quadrature
 from jaxmc._base.stacks import stacked
-from jaxmc._measures.base import every
 from jaxmc._multilevel.budget import Forecast, sample_costs
 from jaxmc._multilevel.rung import Rung
 from jaxmc._program.zeros import known_outputs
@@ -26,15 +26,8 @@ from jaxmc._statistics.estimate import Estimate
 from jaxmc._statistics.levels import Levels, bias_flag, remaining_bias
 from jaxmc._statistics.moments import Mean, Moments
 from jaxmc._statistics.reading import Reading, read
-from jaxmc._statistics.status import FAULTS, Status, flag_if, union
+from jaxmc._statistics.status import FAULTS, Status, flag_if, union_of
 from jaxmc._statistics.student import half_width
-
-_FASTEST_RATE = 3.0  # That of scrambled nets on a smooth integrand (Owen, 1997).
-
-
-def _norm(errors: Array) -> Array:
-    unit = lax.stop_gradient(errors.max(0))
-    return unit * safe_sqrt((safe_divide(errors, unit[None]) ** 2).sum(0))
 
 
 def _refuted(terms: Reading, fine: Reading) -> Array:
@@ -47,7 +40,7 @@ def _refuted(terms: Reading, fine: Reading) -> Array:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Telescope:
     """The `levels`, the `costs` of their evaluations, and the `accumulator` that they share.
 
     Its readings have a first axis for the level, and then the columns of the terms and of `f`.
@@ -91,7 +84,7 @@ class Verdict:
     def forecast(self, readings: Reading, states: Sequence[Moments], units: Array) -> Forecast:
         """What more samples would give, in shares of each column's variance now."""
         terms, samples = self._parts(readings)[0], self._samples(states)[:, None]
-        whole = _norm(terms.stderr)[None]
+        whole = in_quadrature(terms.stderr)[None]
         shares = safe_divide(terms.stderr, whole) ** 2 - safe_divide(terms.rounding, whole) ** 2
         rates = jnp.ones_like(shares)
         if self.accumulator.contrast is None:
@@ -100,14 +93,14 @@ class Verdict:
             rates += jnp.nan_to_num(gain) / jnp.log(
                 jnp.maximum(samples / self.accumulator.lanes, 4)
             )
-        rates = jnp.where(terms.hits == 0, 2, jnp.clip(rates, 1, _FASTEST_RATE))
+        rates = jnp.where(terms.hits == 0, 2, jnp.clip(rates, 1, thresholds.FASTEST_RATE))
         scale = units.astype(rates.dtype)[:, None] ** rates
         return Forecast(jnp.nan_to_num(jnp.maximum(shares, 0)) * scale, rates)
 
     def total(self, readings: Reading) -> Reading:
         """The reading of the sum."""
         terms, fine = self._parts(readings)
-        stderr, rounding = _norm(terms.stderr), terms.rounding.sum(0)
+        stderr, rounding = in_quadrature(terms.stderr), terms.rounding.sum(0)
         shares = lax.stop_gradient(safe_divide(terms.stderr, stderr[None]) ** 2)
         leading = (shares >= thresholds.LEADING_LEVEL) | (np.arange(len(shares)) == 0)[:, None]
         heavy = (leading & (terms.flags & np.int32(Status.HEAVY_TAIL) != 0)).any(0)
@@ -121,7 +114,7 @@ class Verdict:
         return Reading(
             value=terms.value[::-1].sum(0),
             stderr=jnp.maximum(stderr, rounding),
-            sampling=_norm(terms.sampling),
+            sampling=in_quadrature(terms.sampling),
             rounding=rounding,
             deviation=fine.deviation[-1],
             dof=jnp.fmax(shares.sum(0) ** 2 / (shares**2 / terms.dof).sum(0), terms.dof.min(0)),
@@ -163,10 +156,9 @@ class Verdict:
         return Columns(self.levels[0].like)
 
 
-def with_bias_flagged(estimate: Estimate) -> Estimate:
-    """`estimate`, with `NOT_CONVERGED` on each output whose bias exceeds its error bar."""
+def flagged(estimate: Estimate, flags: Array) -> Estimate:
+    """`estimate` with these `flags`, and `NOT_CONVERGED` where its bias exceeds its error bar."""
     seen = estimate.diagnostics
     biased = jax.tree.map(bias_flag, seen.bias, estimate.stderr, seen.dof)
-    flags = jax.tree.map(jnp.bitwise_or, seen.flags, biased)
-    status = estimate.status | union(jnp.concatenate([a.ravel() for a in jax.tree.leaves(biased)]))
-    return estimate._replace(status=status, diagnostics=replace(seen, flags=flags))
+    each = jax.tree.map(lambda own, bias: own | bias | flags, seen.flags, biased)
+    return estimate._replace(status=union_of(each), diagnostics=replace(seen, flags=each))

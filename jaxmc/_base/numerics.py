@@ -1,0 +1,53 @@
+"""Arithmetic that keeps its digits and its range, on any device."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmc._base.autodiff import safe_divide, safe_sqrt
+
+
+def summed_to(array: Array, ndim: int) -> Array:
+    """`array`, summed over all but its first `ndim` axes."""
+    return array.sum(tuple(range(ndim, array.ndim)))
+
+
+def precise_matmul(a: ArrayLike, b: ArrayLike) -> Array:
+    """`a @ b` at full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def every(conditions: Iterable[Any]) -> Any:
+    """Whether all elements of all `conditions` hold."""
+    return functools.reduce(operator.and_, map(jnp.all, conditions), jnp.ones((), bool))
+
+
+def next_up(x: Array) -> Array:
+    """The float after `x` (Rump, Zimmermann, Boldo and Melquiond, BIT 49, 2009).
+
+    XLA takes as long to compile `nextafter` as a small integrand. The step is never subnormal,
+    since that would be flushed to zero.
+    """
+    info = jnp.finfo(x.dtype)
+    x, eps = jnp.maximum(x, float(info.min)), float(info.eps)
+    return x + jnp.maximum(jnp.abs(x) * (eps / 2 * (1 + eps)), float(info.tiny))
+
+
+def in_quadrature(errors: Array) -> Array:
+    """The root of the sum of squares along the first axis, at any scale."""
+    unit = lax.stop_gradient(errors.max(0))
+    return unit * safe_sqrt((safe_divide(errors, unit[None]) ** 2).sum(0))
+
+
+def even_midpoints(dim: int, count: int) -> np.ndarray:
+    """A fixed Latin hypercube of so many points, shaped (dim, count)."""
+    middles = np.broadcast_to((np.arange(count) + 0.5) / count, (dim, count))
+    return np.random.default_rng(0).permuted(middles, axis=1)
