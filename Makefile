@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8
 
-.PHONY: demo test test-slow test-fast lint docs notebooks benchmarks
+.PHONY: demo test test-slow test-exhaustive test-fast lint docs notebooks benchmarks
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxmc
@@ -12,8 +12,11 @@ test: $(VENV)/.test,ecosystem
 	$(PYTEST) -m "not slow and not long" --quick-compiler
 
 test-slow: $(VENV)/.test,ecosystem
-	$(PYTEST) -m "slow and not long" --quick-compiler
+	$(PYTEST) -m "slow and not long and not exhaustive" --quick-compiler
 	$(PYTEST) -m long
+
+test-exhaustive: $(VENV)/.test,ecosystem
+	$(PYTEST) -m exhaustive --quick-compiler
 
 test-fast: $(VENV)/.test
 	$(PYTEST) -m "fast and not long" --quick-compiler

@@ -2,8 +2,6 @@
 
 import gc
 import os
-import subprocess
-import sys
 import tempfile
 
 import jax
@@ -11,6 +9,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxmc as mc
+from tools.quick_compiler import quick_flags
 
 jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -20,29 +19,15 @@ jax.config.update("jax_include_full_tracebacks_in_locations", False)  # pytest's
 gc.set_threshold(100_000)
 
 
-# Together these compile three times sooner. Without the first, the second can hang LLVM.
-QUICK_COMPILER = "--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"
-
-
 def pytest_addoption(parser):
     parser.addoption("--quick-compiler", action="store_true", help="leave machine code unoptimised")
-
-
-def _try_flags(flags):
-    """XLA aborts on a flag that it does not know, so another process tries them first."""
-    command = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
-    trial = subprocess.run(command, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True)
-    if trial.returncode == 0:
-        os.environ["XLA_FLAGS"] = flags
-    return trial.returncode == 0
 
 
 def pytest_configure(config):
     """Let the workers of one run reuse each other's programs. A reuse counts as a compilation."""
     if not hasattr(config, "workerinput"):
-        for flag in QUICK_COMPILER if config.option.quick_compiler else ():
-            if not _try_flags(f"{os.environ.get('XLA_FLAGS', '')} {flag}".strip()):
-                break
+        if config.option.quick_compiler:
+            os.environ["XLA_FLAGS"] = quick_flags()
         folder = tempfile.TemporaryDirectory(prefix="jaxmc-programs-")
         config.add_cleanup(folder.cleanup)
         os.environ["JAXMC_TEST_PROGRAMS"] = folder.name

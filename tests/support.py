@@ -5,6 +5,7 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
 import jaxmc as mc
@@ -25,6 +26,15 @@ METHODS = {
     "vegas_sobol": mc.Vegas(mc.Sobol()),
     "auto": mc.Auto(),
 }
+
+
+def sampled(cases, kept):
+    """Parameters for `cases`, of which CI runs only those in `kept`."""
+    rows = ((case, case if isinstance(case, tuple) else (case,)) for case in cases)
+    return [
+        pytest.param(*row, marks=[pytest.mark.exhaustive] * (case not in kept))
+        for case, row in rows
+    ]
 
 
 def cube(dim):

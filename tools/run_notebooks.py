@@ -1,9 +1,10 @@
 """Execute the notebooks, and fail if any cell does.
 
-python tools/run_notebooks.py [--save] [notebook ...]
+python tools/run_notebooks.py [--save | --quick] [notebook ...]
 """
 
 import argparse
+import os
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -11,13 +12,18 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+from quick_compiler import quick_flags
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
+MANY_SAMPLES = "1_", "3_", "5_", "6_"  # These take longer to run unoptimised than to optimise.
 
 
-def run(path, save):
+def run(path, save, flags):
     notebook, start = nbformat.read(path, as_version=4), time.perf_counter()
-    nbclient.execute(notebook, timeout=600, record_timing=False)
+    quick = {"XLA_FLAGS": flags} if flags and not path.name.startswith(MANY_SAMPLES) else {}
+    nbclient.NotebookClient(notebook, timeout=600, record_timing=False).execute(
+        env=os.environ | quick
+    )
     if save:
         nbformat.write(notebook, path)
     return f"{path.name}: {time.perf_counter() - start:.0f} s"
@@ -25,12 +31,15 @@ def run(path, save):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--save", action="store_true", help="write the new outputs back")
+    how = parser.add_mutually_exclusive_group()
+    how.add_argument("--save", action="store_true", help="write the new outputs back")
+    how.add_argument("--quick", action="store_true", help="leave machine code unoptimised")
     every = sorted(FOLDER.glob("*.ipynb"), reverse=True)  # The later ones take longest.
     parser.add_argument("notebooks", nargs="*", type=Path, default=every)
     options = parser.parse_args()
+    flags = quick_flags() if options.quick else None
     with ProcessPoolExecutor(1 if options.save else 2) as pool:  # Saved outputs hold timings.
-        for line in pool.map(partial(run, save=options.save), options.notebooks):
+        for line in pool.map(partial(run, save=options.save, flags=flags), options.notebooks):
             print(line, flush=True)
 
 

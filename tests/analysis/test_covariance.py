@@ -94,7 +94,7 @@ def test_hits_under_two_graphs_are_nested():
     np.testing.assert_allclose(est.covariance[0, 1] * N, 1 / 3 - 1 / 6, rtol=NOISE)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["plain", "antithetic", "stratified", "sobol", "vegas"])
 def test_a_variance_from_two_moments_has_an_honest_error_bar(name):
     def run(key):
@@ -107,7 +107,7 @@ def test_a_variance_from_two_moments_has_an_honest_error_bar(name):
     assert_honest(estimates._replace(value=estimates.value + 2.0**-12 * (name == "plain")), 0.5)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_posterior_variance_has_an_honest_error_bar():
     def run(key):
         log_posterior = lambda x: -(x**2) / 2 - (1 - x) ** 2 / 2
@@ -119,7 +119,7 @@ def test_a_posterior_variance_has_an_honest_error_bar():
     assert_honest(over_keys(run, 400), 0.5)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_ratio_of_short_runs_has_the_degrees_of_freedom_of_both():
     def run(key):
         each = [mc.expect(k, lambda z: 50 + z, Z(), 4, method=PLAIN) for k in jax.random.split(key)]

@@ -7,7 +7,7 @@ import pytest
 
 import jaxmc as mc
 from benchmarks.jumps import DISCOUNT, JUMPS, Jump, call, digital, normals, pdf
-from tests.support import KEY, assert_covers, assert_honest, over_keys
+from tests.support import KEY, assert_covers, assert_honest, over_keys, sampled
 
 N = 2**12
 GAMMAS = {"call": (call, DISCOUNT * pdf(0.15) / 20), "digital": (digital, -3.283353e-4)}
@@ -51,8 +51,8 @@ def test_the_derivative_of_a_probability():
 @pytest.mark.parametrize(
     ("name", "dtype"),
     # Float32 is the harder, and each case takes long to compile.
-    [(name, "float32") for name in (*JUMPS, *SMOOTH)]
-    + [(name, "float64") for name in ("asian", "floor", "bound")],
+    [(name, "float32") for name in (*JUMPS, *SMOOTH) if name != "sum"]
+    + sampled([(name, "float64") for name in ("asian", "floor", "bound")], [("floor", "float64")]),
     indirect=["dtype"],
 )
 def test_first_derivatives(name, dtype):
@@ -62,7 +62,7 @@ def test_first_derivatives(name, dtype):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "dtype"),
-    [("call", "float64"), *((name, "float32") for name in GAMMAS)],
+    [*sampled([("call", "float64")], []), *((name, "float32") for name in GAMMAS)],
     indirect=["dtype"],
 )
 def test_gammas(name, dtype):

@@ -1,5 +1,6 @@
 """A mesh gives the one-device answer, and exchanges no samples."""
 
+import itertools
 import re
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from tests.support import KEY, METHODS, Z, cube
+from tests.support import KEY, METHODS, Z, cube, sampled
 
 
 def mesh_of(*shape):
@@ -27,8 +28,14 @@ def f(x, c):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", METHODS)
-def test_values_errors_and_gradients_agree(name, x64):
+@pytest.mark.parametrize(
+    ("name", "devices"),
+    sampled(
+        itertools.product(METHODS, (1, 2, 3, 8)),
+        [*((name, 3) for name in METHODS), ("plain", 1), ("sobol", 8), ("vegas", 8)],
+    ),
+)
+def test_values_errors_and_gradients_agree(name, devices, x64):
     def run(mesh):
         def value(c):
             est = mc.integrate(KEY, f, cube(3), 20_011, args=(c,), method=METHODS[name], mesh=mesh)
@@ -36,7 +43,7 @@ def test_values_errors_and_gradients_agree(name, x64):
 
         return jax.jit(jax.value_and_grad(value, has_aux=True))(2.0)
 
-    assert_same(run, *map(mesh_of, (1, 2, 3, 8)), rtol=1e-8)
+    assert_same(run, mesh_of(devices), rtol=1e-8)
 
 
 @pytest.mark.fast

@@ -83,7 +83,7 @@ def geometric_call(w, times=np.arange(1, 65, dtype=np.float32) / 64):  # noqa: B
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("construction", ["pca", "bridge"])
 def test_the_error_bar_of_an_asian_call_is_honest(construction):
     path = mc.Brownian(np.arange(1, 65) / 64, construction=construction)

@@ -9,7 +9,7 @@ import pytest
 
 import jaxmc as mc
 from tests.measures.zoo import APART, DENSE, REFUSED, dx, nd, their_samples
-from tests.support import KEY, SIGMAS, assert_covers
+from tests.support import KEY, SIGMAS, assert_covers, sampled
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::DeprecationWarning"),
@@ -42,7 +42,7 @@ def features(x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", DENSE | APART)
+@pytest.mark.parametrize("name", sampled(DENSE | APART, list(DENSE | APART)[::5]))
 def test_as_measure_and_as_proposal(name):
     make = (DENSE | APART)[name]
     samples = their_samples(make(1.0), KEY, N)

@@ -15,6 +15,7 @@ from tests.support import (
     assert_unbiased,
     cube,
     over_keys,
+    sampled,
 )
 
 
@@ -24,7 +25,10 @@ from tests.support import (
     [pytest.param(name, "bare", marks=pytest.mark.long) for name in METHODS]
     + [(name, "proposal and controls") for name in METHODS]
     # Each aid alone, under independent, replicated and paired points.
-    + list(itertools.product(("plain", "sobol", "stratified"), ("proposal", "controls"))),
+    + sampled(
+        itertools.product(("plain", "sobol", "stratified"), ("proposal", "controls")),
+        [("sobol", "controls"), ("stratified", "proposal")],
+    ),
 )
 def test_the_error_bar_matches_the_spread_over_keys(name, aids):
     n = 6007 if name == "auto" else 3001  # Auto has no pilot below 4,096.

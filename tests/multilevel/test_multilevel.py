@@ -83,6 +83,7 @@ def test_a_new_key_compiles_nothing(plain):
     assert not seen and other.value[0] != plain.value[0]
 
 
+@pytest.mark.fast
 def test_a_bias_beyond_the_error_bar_is_flagged_and_merging_does_not_hide_it():
     def run(key, bias):
         f = lambda z, level, bias: z + bias * 2.0 ** (2 - level)
@@ -127,7 +128,7 @@ def geometric_asian():
     return 100 * np.exp(-0.05) * (forward * stats.norm.cdf(d + deviation) - stats.norm.cdf(d))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, PLAIN])
 def test_the_error_bar_is_honest(method):
     """On a kink, and on a jump whose finest level is seldom anything but zero."""
@@ -142,7 +143,6 @@ def test_the_error_bar_is_honest(method):
 
 
 @pytest.mark.slow
-@pytest.mark.fast
 def test_a_tolerance_and_a_gradient_under_vmap_on_a_mesh(x64):
     def run(rate, mesh):
         est = mc.multilevel(

@@ -20,7 +20,6 @@ def derivatives(g, t):
     return jax.jit(lambda t: (g(t), jax.grad(g)(t), jax.hessian(g)(t)))(t)
 
 
-@pytest.mark.fast
 @pytest.mark.slow
 def test_a_bare_condition_gives_the_closed_form():
     g = mc.rao_blackwellize(one, Z(), where=lambda x, y, t: x + y - t)
