@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxmc._base.bits import ceil_power_of_two, floor_power_of_two
 from jaxmc._engine.design import Design
 from jaxmc._engine.kernel import Kernel
+from jaxmc._program.code import ON_HOST
 
 Result = TypeVar("Result")
 
@@ -67,10 +68,12 @@ def _sample_bytes(kernel: Kernel) -> int:
 def _cpu_samples(kernel: Kernel) -> int:
     """A batch should stay in the level-2 cache, yet be long enough to pay for the loop.
 
-    Each turn of a `while_loop` in the kernel has a fixed cost too, which outweighs that cache.
+    Each turn of a `while_loop` in the kernel has a fixed cost too, which outweighs that cache. A
+    call to the host has a greater one.
     """
-    size, room = _sample_bytes(kernel), 2**21 if "while" in kernel.program.code.names else 2**19
-    return max(min(room // size, 8192), min(2**23 // size, 256))
+    size, names = _sample_bytes(kernel), kernel.program.code.names
+    room = 2**19 if names.isdisjoint(("while", ON_HOST)) else 2**21
+    return max(min(room // size, 2**15 if ON_HOST in names else 8192), min(2**23 // size, 256))
 
 
 def _accelerator_samples(kernel: Kernel) -> int:
