@@ -105,9 +105,8 @@ class _Call:
                 own = array.shape[: array.ndim - axes]
                 sampled = number < self.samples
                 part = np.broadcast_to(array, own + (batch if sampled else apart))[(..., *cut)]
-                part = np.array(part).reshape(
-                    (*own, count) if sampled else own
-                )  # f may write to it.
+                # A copy, since f may write to it.
+                part = np.array(part).reshape((*own, count) if sampled else own)
                 arrays.append(np.moveaxis(part, -1, 0) if sampled else part[()])
             for result, leaf in zip(results, self._checked(arrays, count), strict=True):
                 result[(..., *cut)] = np.moveaxis(leaf, 0, -1).reshape(leaf.shape[1:] + shape)
