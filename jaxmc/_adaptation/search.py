@@ -21,7 +21,7 @@ from jaxmc._measures.cover import Cover
 from jaxmc._statistics import thresholds
 from jaxmc._statistics.status import FAULTS, Status, flag_if
 
-LEAST_BUDGET, MOST_BUDGET = 64, 2**18
+MOST_BUDGET = 2**18
 
 
 class Effort(NamedTuple):
@@ -36,7 +36,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def within(cls, budget: int) -> Effort:
-        """For at most `budget` evaluations, which is at least `LEAST_BUDGET`."""
+        """For at most `budget` evaluations, which is at least 64."""
         budget = min(budget, MOST_BUDGET)
         steps, rounds = (12, 6) if budget >= 2**11 else (4, 2)
         starts = 2 * (3 * budget // (32 * steps))

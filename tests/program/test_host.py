@@ -53,6 +53,13 @@ def test_every_method_spends_what_it_says(name):
     assert sum(counts) == est.n and len(counts) < 64
 
 
+@pytest.mark.slow
+def test_a_search_without_a_slope():
+    level = mc.on_host(lambda x: x.sum(1) / 3**0.5 - 4)
+    est = mc.probability(KEY, level, mc.Normal(jnp.zeros(3), 1.0), 2**15)
+    assert_covers(est, stats.norm.sf(4), within=0.05 * stats.norm.sf(4))
+
+
 @pytest.mark.long
 def test_the_error_bar_across_a_jump_that_cannot_be_read():
     f = mc.on_host(lambda x: (x[:, 0] > 0.5001) + 1e-3 * x.sum(1))

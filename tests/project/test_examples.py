@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+import jaxmc as mc
+
 ROOT = Path(__file__).parents[2]
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT), "JAX_PLATFORMS": "cpu"}
 WORKER = """
@@ -83,5 +85,7 @@ def test_an_sde_by_levels_is_off_by_the_bias_that_it_states(their_promotion_rule
     from examples.sde_by_levels import exact, price
     from tests.support import KEY
 
-    est = price(KEY, 2**14, levels=3)
-    assert 0.7 < abs(est.value - exact()) / est.diagnostics.bias < 1.4 and not est.ok
+    est = price(KEY, 2**16, levels=3)
+    # A level halves Euler's bias, and two coarse differences tell it to within one level.
+    assert 0.5 < abs(est.value - exact()) / est.diagnostics.bias < 2
+    assert est.status == mc.Status.NOT_CONVERGED

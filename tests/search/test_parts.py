@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jaxmc as mc
-from jaxmc._adaptation.search import LEAST_BUDGET, Effort
+from jaxmc._adaptation.search import Effort
 from jaxmc._measures.cover import Cover, Ellipsoids
 from tests.support import KEY, Z, assert_unbiased
 
 
 @settings(max_examples=300)
-@given(st.integers(LEAST_BUDGET, 4096) | st.integers(LEAST_BUDGET, 2**40))
+@given(st.integers(64, 4096) | st.integers(64, 2**40))
 def test_any_budget_is_kept_and_gives_each_stage_something(budget):
     effort = Effort.within(budget)
     assert effort.spent <= budget and min(effort) >= 1 and effort.size >= 2 * effort.team >= 4
