@@ -21,6 +21,7 @@ from jaxmc._measures.bins import even_edges
 
 _FARTHEST = 6.5  # Standard deviations. Beyond them, float64 hardly resolves a bin.
 _MUCH = 12  # A bin this many times as wide as the next is taken to hold a jump.
+_NEAR, _SOARING = 8, 8  # A pole's mean square in the first of so many bins, over that in the rest.
 
 
 class Mapped(Layout):
@@ -73,6 +74,16 @@ def log_jacobian(edges: Array, u: Array) -> Array:
     bins = edges.shape[1] - 1
     slot = jax.vmap(partial(jnp.searchsorted, side="right"))(edges[:, 1:-1], u)
     return jnp.log(jnp.take_along_axis(jnp.diff(edges), slot, 1) * bins).sum(0)
+
+
+def pole_widths(edges: Array, squares: Array, hits: Array) -> Array:
+    """The width of each axis's first bin if the integrand still soars within it, or else infinity.
+
+    `squares` and `hits` are those of a round on these `edges`.
+    """
+    widths, means = jnp.diff(edges)[:, :_NEAR], safe_divide(squares, hits)[:, :_NEAR]
+    bare = means * safe_divide(widths[:, :1], widths) ** 2
+    return jnp.where(bare[:, 0] > _SOARING * bare[:, 1:].mean(1), widths[:, 0], np.inf)
 
 
 def _smoothed(sums: Array) -> Array:

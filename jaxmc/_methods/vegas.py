@@ -19,7 +19,7 @@ from jaxmc._engine.random import derive
 from jaxmc._engine.space import Space
 from jaxmc._measures.bins import crowding
 from jaxmc._methods.allocation import allocate
-from jaxmc._methods.axis_map import Mapped, first_edges, refine
+from jaxmc._methods.axis_map import Mapped, first_edges, pole_widths, refine
 from jaxmc._methods.base import Method
 from jaxmc._methods.cells import Cells, even_grid
 from jaxmc._methods.replicated import Replicated
@@ -33,6 +33,7 @@ _BETA = 0.75  # Cells get samples in proportion to their standard deviation to t
 _EVEN_SHARE = 0.02
 _WITNESSES, _LONG_ROUND = 2**10, 2**9  # Pairs.
 _ROUNDS = 12
+_POLE_REACH = 4  # Strata may put most of n in one bin, and so reach a part in 4n of its width.
 MAX_TICKETS = 2**17  # Pairs in an iteration. It caps the memory, and the cost of training.
 
 
@@ -40,6 +41,7 @@ class Trained(NamedTuple):
     """The map's edges, the grid and each of its cells' variance, and the flags of the samples.
 
     `witnesses` are some points of each round, to show whether the map has turned away from any.
+    `pole` is the width of the narrowest bin that seems to hold a pole at 0.
     """
 
     edges: Array
@@ -47,6 +49,7 @@ class Trained(NamedTuple):
     variance: Array
     flags: Array
     witnesses: Witnesses
+    pole: Array
 
 
 def train(
@@ -87,7 +90,8 @@ def train(
         # A cell's variance rests on a pair or two, so earlier iterations keep a say.
         variance = 0.6 * variance + safe_divide(seen, seen.sum())
         state = refine(edges, squares, hits, damping), variance, flags | tables.flags
-        return state, (witnesses, tables.log_scale, squares[0].sum() / (2 * tickets))
+        pole = pole_widths(edges, squares, hits).min()
+        return state, (witnesses, tables.log_scale, squares[0].sum() / (2 * tickets), pole)
 
     # Bold steps find a narrow peak soon, and gentle ones then average out the noise.
     # Long rounds see enough to go gently from the start, which keeps more of several peaks.
@@ -95,8 +99,9 @@ def train(
     dampings = np.geomspace(*ends, iterations).astype(space.dtype)
     steps = np.arange(iterations, dtype=np.int32), dampings
     start: Any = first_edges(space, bins), jnp.zeros(cells, space.dtype), np.int32(0)
-    (edges, variance, flags), (witnesses, log_scales, means) = lax.scan(iterate, start, steps)
-    return Trained(edges, counts, variance, flags, Witnesses.of(witnesses, log_scales, means[-1]))
+    (edges, variance, flags), (seen, log_scales, means, poles) = lax.scan(iterate, start, steps)
+    witnesses = Witnesses.of(seen, log_scales, means[-1])
+    return Trained(edges, counts, variance, flags, witnesses, poles[-1])
 
 
 @dataclass(frozen=True)
@@ -180,6 +185,8 @@ class Vegas(Method):
         layout, crowded = Mapped(design.layout, trained.edges), crowding(trained.edges)
         log_size = log_size_of(kernel, columns) if climbs else None
         lost = trained.witnesses.are_lost(derive(seed, "climb"), trained.edges, n - spent, log_size)
-        flags = trained.flags | flag_if(lost, Status.HEAVY_TAIL)
+        # No point goes below eps². A pole that the points follow so far is cut off, and looks tame.
+        cut = trained.pole < _POLE_REACH * n * float(np.finfo(kernel.space.dtype).eps) ** 2
+        flags = trained.flags | flag_if(lost | cut, Status.HEAVY_TAIL)
         learnt: Any = {"layout": layout, "flags": flags, "crowding": crowded}
         return replace(design, adapted=True, spent=spent, **learnt)

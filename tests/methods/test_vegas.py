@@ -5,7 +5,7 @@ import pytest
 
 import jaxmc as mc
 from jaxmc import problems
-from tests.support import KEY, Z, assert_covers, assert_rate_at_most, cube, misses, over_keys
+from tests.support import KEY, UNIT, Z, assert_covers, assert_rate_at_most, cube, misses, over_keys
 
 
 @pytest.mark.slow
@@ -19,6 +19,21 @@ def test_adapting_to_zero_a_constant_or_nan():
     est = jax.vmap(run)(jnp.array([0.0, 3.0, 1e30, 1.0]), jnp.array([0, 0, 0, 0.5]))
     np.testing.assert_array_equal(est.status, [mc.Status.NO_SIGNAL, 0, 0, mc.Status.NONFINITE])
     assert_covers(jax.tree.map(lambda a: a[:3], est), np.array([0, 3, 1e30]), ok=False)
+
+
+@pytest.mark.long
+def test_a_pole_that_the_map_follows_to_the_least_point_is_flagged():
+    def run(power, end):
+        def f(x):
+            return jnp.where(x < end, x**-power, 0)
+
+        return over_keys(lambda key: mc.integrate(key, f, UNIT(), 2**16, method=mc.Vegas()), 20)
+
+    run = jax.jit(run)
+    for power in (0.8, 0.9, 0.99):
+        estimates = run(power, 1.0)
+        assert_rate_at_most(misses(estimates, 1 / (1 - power)) & estimates.ok, 0.08)
+    assert_rate_at_most(~run(0.0, 0.01).ok, 0.1)
 
 
 @pytest.mark.fast
