@@ -51,8 +51,11 @@ def test_the_derivative_of_a_probability():
 @pytest.mark.parametrize(
     ("name", "dtype"),
     # Float32 is the harder, and each case takes long to compile.
-    [(name, "float32") for name in (*JUMPS, *SMOOTH) if name != "sum"]
-    + sampled([(name, "float64") for name in ("asian", "floor", "bound")], [("floor", "float64")]),
+    [(name, "float32") for name in (*JUMPS, *SMOOTH) if name not in ("sum", "barrier16")]
+    + sampled(
+        [("barrier16", "float32"), *((name, "float64") for name in ("asian", "floor", "bound"))],
+        [("floor", "float64")],
+    ),
     indirect=["dtype"],
 )
 def test_first_derivatives(name, dtype):

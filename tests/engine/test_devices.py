@@ -32,7 +32,7 @@ def f(x, c):
     ("name", "devices"),
     sampled(
         itertools.product(METHODS, (1, 2, 3, 8)),
-        [*((name, 3) for name in METHODS), ("plain", 1), ("sobol", 8), ("vegas", 8)],
+        [("plain", 1), ("sobol", 8), ("optimal", 3), ("lattice", 3), ("vegas", 3), ("auto", 3)],
     ),
 )
 def test_values_errors_and_gradients_agree(name, devices, x64):

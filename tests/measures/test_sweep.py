@@ -42,7 +42,7 @@ def features(x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sampled(DENSE | APART, list(DENSE | APART)[::5]))
+@pytest.mark.parametrize("name", sampled(DENSE | APART, list(DENSE | APART)[::10]))
 def test_as_measure_and_as_proposal(name):
     make = (DENSE | APART)[name]
     samples = their_samples(make(1.0), KEY, N)

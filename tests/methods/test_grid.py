@@ -23,11 +23,17 @@ from tests.support import (
 @pytest.mark.parametrize(
     ("name", "aids"),
     [pytest.param(name, "bare", marks=pytest.mark.long) for name in METHODS]
-    + [(name, "proposal and controls") for name in METHODS]
+    + sampled(
+        [(name, "proposal and controls") for name in METHODS],
+        [
+            (name, "proposal and controls")
+            for name in ("plain", "optimal", "sobol", "vegas", "auto")
+        ],
+    )
     # Each aid alone, under independent, replicated and paired points.
     + sampled(
         itertools.product(("plain", "sobol", "stratified"), ("proposal", "controls")),
-        [("sobol", "controls"), ("stratified", "proposal")],
+        [("stratified", "proposal")],
     ),
 )
 def test_the_error_bar_matches_the_spread_over_keys(name, aids):
