@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8
 
-.PHONY: demo test test-slow test-exhaustive test-fast lint docs notebooks benchmarks
+.PHONY: demo test test-slow test-exhaustive test-fast lint docs notebooks benchmarks h100
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxmc
@@ -35,6 +35,11 @@ notebooks: $(VENV)/.test,ecosystem $(VENV)/.docs
 
 benchmarks: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# It pins JAX and adds 1.2 GB, so it has an environment of its own. PYTHON must be 3.12 or later.
+h100:
+	$(MAKE) .venv-h100/.h100 VENV=.venv-h100
+	JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 .venv-h100/bin/python -m benchmarks.h100 $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxmc as mc
+from jaxmc._base.platforms import accelerator_path
 from tools.quick_compiler import quick_flags
 
 jax.config.update("jax_num_cpu_devices", 8)
@@ -21,6 +22,7 @@ gc.set_threshold(100_000)
 
 def pytest_addoption(parser):
     parser.addoption("--quick-compiler", action="store_true", help="leave machine code unoptimised")
+    parser.addoption("--accelerator-path", action="store_true", help="run what a GPU would")
 
 
 def pytest_configure(config):
@@ -35,6 +37,12 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # A worker may read a program that another is still writing. JAX then compiles it afresh.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+
+
+@pytest.fixture(autouse=True)
+def _path(request):
+    with accelerator_path(request.config.option.accelerator_path):
+        yield
 
 
 @pytest.fixture(autouse=True)

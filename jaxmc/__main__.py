@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import argparse
 import math
 import sys
 import time
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 
 import jaxmc as mc
 from jaxmc import problems
+from jaxmc._base.platforms import accelerator_path
 
 
 def _row(name: str, estimate: mc.Estimate, exact: float) -> bool:
@@ -20,8 +23,8 @@ def _row(name: str, estimate: mc.Estimate, exact: float) -> bool:
     return bool(estimate.ok and low <= exact <= high)
 
 
-def main() -> int:
-    """Run the tour; return 1 if any answer is wrong."""
+def _tour() -> bool:
+    """Whether all its answers are right."""
     key, device = jax.random.key(0), jax.devices()[0]
     print(f"jaxmc {mc.__version__}, jax {jax.__version__}, on {device.device_kind}")
 
@@ -41,10 +44,21 @@ def main() -> int:
     jax.block_until_ready(mc.integrate(jax.random.key(1), gauss.f, gauss.measure, n))
     rate = n / (time.perf_counter() - start)
     print(f"\nThroughput in 8 dimensions: {rate / 1e6:.0f} million evaluations a second")
+    return right
+
+
+def main(arguments: Sequence[str] = ()) -> int:
+    """Run the tour; return 1 if any answer is wrong."""
+    parser = argparse.ArgumentParser(prog="python -m jaxmc", description=__doc__)
+    parser.add_argument(
+        "--accelerator-path", action="store_true", help="run what a GPU would, even on a CPU"
+    )
+    with accelerator_path(parser.parse_args(arguments).accelerator_path):
+        right = _tour()
     if not right:
         print("An estimate is flagged or far from its exact value: this install is faulty.")
     return int(not right)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:]))

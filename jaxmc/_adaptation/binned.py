@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxmc._adaptation.family import Family
 from jaxmc._base.autodiff import safe_divide
@@ -59,15 +59,15 @@ def _kernel(
 
 
 def _survey(
-    seed: Array, kernel: Kernel, n: int, slots: Callable[[Array], Array], shape: tuple[int, int]
+    seed: Array, kernel: Kernel, n: int, slots: Partial, shape: tuple[int, int]
 ) -> tuple[Array, Array]:
     """Sums of f² over `n` samples, in the `slots(u)` of each table, and whether all was sound."""
 
-    def tabulate(values: Array, batch: Batch) -> list[Array]:
+    def tabulate(slots: Partial, values: Array, batch: Batch) -> list[Array]:
         slot = jax.vmap(jax.vmap(slots, 1, 1), 2, 2)(batch.u)
         return [tally(slot, (values**2).sum(0), shape[1])]
 
-    training = Training(slice(None), [shape], tabulate, kernel.space.dtype)
+    training = Training(slice(None), [shape], Partial(tabulate, slots), kernel.space.dtype)
     tables = training.run(Stratified()._design(seed, n, kernel), kernel)
     return tables.sums[0], tables.flags == 0
 
@@ -103,9 +103,7 @@ class Binned(Family):
         self._require(n, 4 * rounds)
 
         def improve(fitted: Any, turn: Any) -> tuple[Any, None]:
-            def slots(u: Array) -> Array:
-                return fitted._choose(u)[0]
-
+            slots = Partial(lambda fitted, u: fitted._choose(u)[0], fitted)
             kernel, shape = _kernel(f, kind, measure, plan, fitted), (dim, self.bins)
             squares, sound = _survey(derive(seed, turn), kernel, n // rounds, slots, shape)
             masses = _blend(jnp.sqrt(fitted.masses * squares), jnp.diff(cuts), _DEFENCE / dim)
@@ -118,10 +116,10 @@ class Binned(Family):
         cuts, dim = measure._chart().cuts(self.bins), kernel.space.dim
         strides = (self.bins ** np.arange(dim)[::-1]).astype(np.int32)
 
-        def cell(u: Array) -> Array:
+        def cell(cuts: Array, u: Array) -> Array:
             return (bin_of(cuts, u) * strides).sum(keepdims=True, dtype=np.int32)
 
-        squares, sound = _survey(seed, kernel, n, cell, (1, self.bins**dim))
+        squares, sound = _survey(seed, kernel, n, Partial(cell, cuts), (1, self.bins**dim))
         even = functools.reduce(jnp.outer, jnp.diff(cuts)).ravel()
         masses = _blend(jnp.sqrt(even * squares[0]), even, _DEFENCE)
         return GridWarped(measure, cuts, masses.reshape((self.bins,) * dim), sound)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._adaptation.chains import MOVES, run_chains
 from jaxmc._adaptation.clusters import cluster
@@ -15,6 +15,7 @@ from jaxmc._adaptation.rounds import Round, refine, weighed
 from jaxmc._adaptation.shifts import distinct_shifts, unshifted
 from jaxmc._adaptation.starts import half_spaces, spread_starts
 from jaxmc._adaptation.target import Seen, Target
+from jaxmc._engine.backend import in_turns
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
 from jaxmc._measures.cover import Cover
@@ -101,6 +102,10 @@ def _most_ellipsoids(dim: int, effort: Effort) -> int:
 
 def search(seed: Array, target: Target, budget: int, components: int | None = None) -> Found:
     """Find where `target` lives. With so many `components` at least, the cover has no shifts."""
+    return in_turns(lambda: _search(seed, target, budget, components))
+
+
+def _search(seed: Array, target: Target, budget: int, components: int | None) -> Found:
     effort, seed, dim = Effort.within(budget), derive(seed, "search"), target.frame.dim
     dtype = target.frame.space.dtype
     most = 1 + max(_most_ellipsoids(dim, effort), components or 0)
@@ -120,4 +125,4 @@ def search(seed: Array, target: Target, budget: int, components: int | None = No
             witnesses = jax.tree.map(lambda *a: jnp.concatenate(a), ends, starts.last)
             shares = jnp.append(shares, unshifted(starts.last, shifts[0], last.log_total))
         blur, flags = _judged(target, cover, last, witnesses, shares)
-    return Found(*lax.stop_gradient((cover, last, blur, flags | starts.flags)), effort.spent)
+    return Found(cover, last, blur, flags | starts.flags, effort.spent)

@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._auto.scouts import Ground, Report, scout
 from jaxmc._auto.trials import Trials, run_trials
 from jaxmc._auto.verdict import judge
 from jaxmc._auto.ways import SOBOL, TURNED, Bases, Chosen, recipes
 from jaxmc._base.bits import floor_power_of_two
+from jaxmc._engine.backend import in_turns
 from jaxmc._engine.design import Design, Lines
 from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.random import derive
@@ -60,7 +61,7 @@ class Auto(Method):
     def _design_with(self, seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> Design:
         if not (reason := _no_pilot(n, kernel)):
             with jax.default_matmul_precision("highest"):
-                return lax.stop_gradient(_piloted(seed, n, kernel, outline))
+                return in_turns(lambda: _piloted(seed, n, kernel, outline))
         design = default_for(kernel.space)._design(seed, n, kernel)
         name = SOBOL.name if design.contrast is None else "independent points"
         nothing = jnp.zeros((), np.int32), jnp.full(1, np.inf, kernel.space.dtype)

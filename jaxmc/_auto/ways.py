@@ -17,7 +17,7 @@ from jaxmc._engine.random import inside
 from jaxmc._engine.space import Space
 from jaxmc._measures.probit import normal_cdf
 from jaxmc._methods.lattice import Lattice
-from jaxmc._methods.sobol import scrambled_net
+from jaxmc._methods.sobol import ScrambledNet
 
 NET, LATTICE, TENT = range(3)  # Even points: Sobol's, a lattice, and a lattice that is folded.
 _MAX_PERIODIC = 8  # Dimensions. Each multiplies the mean square weight by 10/7.
@@ -93,7 +93,7 @@ class Bases(Layout):
 
     def __init__(self, seed: Array, space: Space, lanes: int, bits: int) -> None:
         wider = space._replace(dim=space.dim + 1)
-        self.net = scrambled_net(seed, wider, lanes, bits, jitter=space.dim <= 2)
+        self.net = ScrambledNet(seed, wider, lanes, bits, jitter=space.dim <= 2)
         self.lattice = Lattice(tent=False)._layout(seed, wider, lanes, bits)
 
     def makers(self, width: int) -> list[Callable[[Array, Array], Array]]:

@@ -5,8 +5,10 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,6 +20,15 @@ from jaxmc._base.autodiff import safe_divide, safe_sqrt
 def summed_to(array: Array, ndim: int) -> Array:
     """`array`, summed over all but its first `ndim` axes."""
     return array.sum(tuple(range(ndim, array.ndim)))
+
+
+def full_precision() -> AbstractContextManager[Any]:
+    """Products traced within this keep all their digits, unless the user has asked for less.
+
+    A GPU's default, TF32, keeps 10 bits of each factor. A rounded matrix is the same for every
+    sample, so that error does not average out, and no error bar shows it.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 def precise_matmul(a: ArrayLike, b: ArrayLike) -> Array:
@@ -34,7 +45,7 @@ def next_up(x: Array) -> Array:
     """The float after `x` (Rump, Zimmermann, Boldo and Melquiond, BIT 49, 2009).
 
     XLA takes as long to compile `nextafter` as a small integrand. The step is never subnormal,
-    since that would be flushed to zero.
+    since a CPU or a TPU would flush that to zero.
     """
     info = jnp.finfo(x.dtype)
     x, eps = jnp.maximum(x, float(info.min)), float(info.eps)

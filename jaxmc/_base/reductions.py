@@ -1,11 +1,9 @@
-"""Reductions over a short vector that each sample has, spelt as XLA's CPU backend runs them best.
-
-Its own reduction along the last axis of a batch takes some twenty times as long as these.
-"""
+"""Reductions, spelt as XLA runs them best."""
 
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,11 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._base.platforms import by_platform
+
 _LONGEST_WRITTEN_OUT = 64
+_PARTIAL_SUM = 2**12  # Terms. A backend may add them one after another, and more would lose digits.
+_REDUCTIONS = {"sum": (lax.add, 0.0), "max": (lax.max, -np.inf), "min": (lax.min, np.inf)}
 
 
 def dot(x: Array, weights: Any = None) -> Array:
-    """The sum of a vector, times any `weights` that all samples share."""
+    """The sum of a sample's short vector, times any `weights` that all samples share.
+
+    On a CPU, XLA's own reduction along the last axis of a batch takes some twenty times as long.
+    """
     weights = np.ones(len(x), x.dtype) if weights is None else weights
     return x[0] * weights[0] if len(x) == 1 else jnp.dot(x, weights, precision="highest")
 
@@ -40,3 +45,42 @@ def least(x: Array) -> Array:
 def _of_the_least(primals: Any, tangents: Any) -> tuple[Array, Array]:
     place = lax.argmin(primals[0], 0, np.int32)[None]
     return least(*primals), jnp.take_along_axis(tangents[0], place, 0, mode="clip")[0]
+
+
+def product(x: Array) -> Array:
+    """The product of all elements, by halves.
+
+    If `x` turns out to be a constant, XLA would work out a reduction as it compiles, for each
+    sample of the batch in turn.
+    """
+    x, rest = x.ravel(), jnp.ones((), x.dtype)
+    while len(x):
+        half, odd = divmod(len(x), 2)
+        rest = rest * x[-1] if odd else rest
+        x = x[:half] * x[half : 2 * half]
+    return rest
+
+
+def together(kinds: Sequence[str], arrays: Sequence[Array], axis: int) -> list[Array]:
+    """The "sum", "max" or "min" along `axis` of each of some arrays of one shape and type.
+
+    An accelerator takes them in one reduction: one kernel, which reads their source once.
+    """
+    axis, dtype = axis % arrays[0].ndim, arrays[0].dtype
+    steps, starts = zip(*map(_REDUCTIONS.__getitem__, kinds), strict=True)
+
+    def apart(*arrays: Array) -> list[Array]:
+        return [getattr(array, kind)(axis) for array, kind in zip(arrays, kinds, strict=True)]
+
+    def combine(first: list[Array], second: list[Array]) -> list[Array]:
+        return [step(a, b) for step, a, b in zip(steps, first, second, strict=True)]
+
+    def at_once(*arrays: Array) -> list[Array]:
+        shape = arrays[0].shape
+        parts, rest = divmod(shape[axis], _PARTIAL_SUM)
+        if axis == len(shape) - 1 and parts > 1 and not rest:
+            rows = [array.reshape(*shape[:-1], parts, _PARTIAL_SUM) for array in arrays]
+            return at_once(*together(kinds, rows, -1))
+        return lax.reduce(list(arrays), list(map(dtype.type, starts)), combine, (axis,))
+
+    return by_platform(*arrays, cpu=apart, accelerator=at_once)

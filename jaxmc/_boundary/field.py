@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import backend
 
 from jaxmc._base.layout import batch_last
 from jaxmc._base.module import Module
@@ -18,7 +17,6 @@ from jaxmc._engine.random import as_key
 from jaxmc._engine.space import Space
 from jaxmc._measures.cover import Cover
 from jaxmc._measures.probit import normal_cdf, standard_quantile
-from jaxmc._program.interpreter import PLAIN, Interpreter
 from jaxmc._program.levels import Level, recorded_run
 from jaxmc._program.normals import given_normals
 from jaxmc._program.program import Program
@@ -102,15 +100,13 @@ class Field(Module):
         moved: Which parameters the derivative is for.
         space: What a sample consumes.
         guide: What the variates are drawn from, if not their own law. It takes one more uniform.
-        on_cpu: Whether this machine has no other backend.
     """
 
-    _static = ("switches", "moved", "space", "on_cpu")
+    _static = ("switches", "moved", "space")
 
     def __init__(self, value: Program, found: Survey, moved: Sequence[bool], space: Space) -> None:
         self.moved, self.space = tuple(moved), space
         self.guide: Cover | None = None
-        self.on_cpu = list(backend.backends()) == ["cpu"]
         every = list(listed(found.switches))
         self.switches = {role: [s for s in every if s.role is role] for role in Role}
         theta: Any = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in value.code.inputs[:-2]]
@@ -211,9 +207,6 @@ class Field(Module):
         """Whether a level sees the variates as uniforms, which are coarse near 1."""
         return "erfc" in self.moving.code.names
 
-    def _fastest(self, program: Program) -> Interpreter:
-        return portable_interpreter(program.code) if self.on_cpu else PLAIN
-
     @property
     def extremes(self) -> np.ndarray:
         """(2, count): the numbers of each moving level's least and greatest, or else its own."""
@@ -237,7 +230,7 @@ class Field(Module):
 
     def view(self, theta: Theta, z: Array, data: Array) -> View:
         """All that there is to see at one point."""
-        value, records = self.whole(theta, z, data, by=self._fastest(self.whole))
+        value, records = self.whole(theta, z, data, by=portable_interpreter(self.whole.code))
         moving, still, tally = (lax.stop_gradient(records[role.name]) for role in Role)
         return View(
             value,
@@ -248,7 +241,8 @@ class Field(Module):
 
     def levels(self, theta: Theta, z: Array, data: Array) -> Level:
         """The moving levels and their extremes."""
-        return self._with_extremes(self.moving(theta, z, data, by=self._fastest(self.moving)))
+        by = portable_interpreter(self.moving.code)
+        return self._with_extremes(self.moving(theta, z, data, by=by))
 
     def focus(self, which: Array, scales: Any = None) -> Focus:
         """On level number `which`; if it is an extreme, with its members multiplied by `scales`.
@@ -266,7 +260,7 @@ class Field(Module):
         self, theta: Theta, z: Array, data: Array, focus: Focus, guarded: bool = False
     ) -> Level:
         """One moving level; if `guarded`, fit for reverse mode."""
-        by = GUARDED if guarded else self._fastest(self.moving)
+        by = GUARDED if guarded else portable_interpreter(self.moving.code)
         gaps, numbers = _joined(self.moving(theta, z, data, by=by))
         if self.count == 1:
             return Level(gaps[0], numbers[0])

@@ -137,7 +137,7 @@ class _Rule:
                 parts = ((rates[i] * changed[i].astype(u.dtype)).sum() for i in moves)
                 return Term(columns * sum(parts))
 
-            kernel = Kernel(term, edges.field.sampled, setting.plan._replace(either_backend=True))
+            kernel = Kernel(term, edges.field.sampled, setting.plan)
             return lane_means(kernel, replace(design, layout=layout), setting.steps, setting.span)
 
         return edges.if_active(lambda: jax.jvp(means, (start,), (moves,))[1], setting.means)

@@ -16,6 +16,7 @@ from jaxmc._boundary.crossing import cross, draw_line
 from jaxmc._boundary.field import Field, Theta, data_of
 from jaxmc._boundary.hidden import hidden_jump
 from jaxmc._boundary.pilot import Findings, explore
+from jaxmc._engine.backend import in_turns
 from jaxmc._engine.doubts import FIRST_ORDER, Doubt, watched
 from jaxmc._engine.random import derive
 from jaxmc._program.switches import Role
@@ -39,9 +40,10 @@ class Edges(NamedTuple):
         """Run the pilots for an estimate from `n` samples; only if `probe`, that of hidden ones."""
         seed, found, suspects = derive(seed, "boundary"), None, {}
         if field.switches[Role.HIDDEN] and probe:
-            suspects[Doubt.HIDDEN] = hidden_jump(field, theta, seed, n)
+            suspects[Doubt.HIDDEN] = in_turns(lambda: hidden_jump(field, theta, seed, n))
         if field.count:
-            found, owners = explore(field, theta, seed, n), np.append(field.owners, np.int32(-1))
+            found = in_turns(lambda: explore(field, theta, seed, n))
+            owners = np.append(field.owners, np.int32(-1))
             suspects[Doubt.UNRESOLVED] = jnp.asarray(owners)[found.unresolved]
             if field.may_have_corners:
                 suspects[Doubt.CORNER] = jnp.asarray(owners)[found.cornered]

@@ -1,68 +1,113 @@
-"""How many steps go into a batch, on each kind of device."""
+"""How a design is cut into batches, on each kind of device.
+
+A CPU takes batches that stay in its cache. An accelerator takes as much at once as memory allows,
+since each batch costs it several kernel launches.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc._base.bits import ceil_power_of_two, floor_power_of_two
-from jaxmc._engine.design import Design
-from jaxmc._engine.kernel import Kernel
+from jaxmc._base.module import PyTree
+from jaxmc._engine.backend import on_backend
+from jaxmc._engine.design import Design, Layout, Points
+from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._program.code import ON_HOST
 
-Result = TypeVar("Result")
+_ROOM = 2**30  # Bytes in the largest array of an accelerator's batch.
+_MOST_SAMPLES = 2**26  # In one batch. With more, a launch costs nothing beside the work.
+_TILE = 2**10  # Steps. A table of points this long stays in an accelerator's cache.
 
 
-class Span(NamedTuple):
-    """A stretch of a design, from `first` up to `last`, counted in `unit` steps (a power of 2).
+@partial(jax.tree_util.register_dataclass, data_fields=["first", "last"], meta_fields=["unit"])
+@dataclass(frozen=True)
+class Span:
+    """A stretch of a design, from `first` up to `last`, counted in `unit` steps (a power of 2)."""
 
-    Off the CPU, each end is a multiple of `stride` units, or is the end of the design.
-    """
-
-    first: Array
-    last: Array
+    first: Any
+    last: Any
     unit: int
-    stride: int = 1
 
 
 class Batching(NamedTuple):
-    """How a design is cut up for one backend.
+    """Consecutive batches of one width. Their points are made as `tiles`, side by side.
 
     Attributes:
         steps: The length of the design.
-        width: The steps in a batch, a power of two.
+        tile: The steps in a tile, a power of two.
+        tiles: The tiles in a batch, a power of two.
+        first: The number of the first tile.
+        count: The number of batches, which may be known only at run time.
+        most: A bound on that.
+        rest: The steps of a batch that is cut short by the end of the design, if one may be.
         limit: If even one step is too much, how many of its samples to evaluate at a time.
-        on_cpu: Whether the backend is a CPU, or None if this serves every backend.
+        on_cpu: Whether they are for a CPU.
     """
 
     steps: int
-    width: int
+    tile: int
+    tiles: int
+    first: Any
+    count: Any
+    most: int
+    rest: int
     limit: int | None
-    on_cpu: bool | None
+    on_cpu: bool
 
-    def range_of(self, span: Span | None) -> tuple[Any, Any]:
-        """The first batch of `span`, and the one after its last."""
-        total = -(-self.steps // self.width)
-        if span is None:
-            return 0, total
-        batches, units = max(span.unit // self.width, 1), max(self.width // span.unit, 1)
-        return span.first // units * batches, jnp.minimum(-(-span.last // units) * batches, total)
+    @property
+    def width(self) -> int:
+        """The steps in a batch."""
+        return self.tile * self.tiles
 
-    def steps_in(self, index: Array) -> tuple[Array, Array | None]:
-        """The `steps` and `valid` of batch number `index`."""
-        whole, rest = divmod(self.steps, self.width)
-        if not rest:
+    def start_of(self, turn: Array) -> Array:
+        """The first tile of batch number `turn`."""
+        return self.first + turn * self.tiles
+
+    def is_whole(self, start: Array) -> Array:
+        """Whether the batch from tile `start` ends within the design."""
+        return start <= self.steps // self.tile - self.tiles
+
+    def steps_in(self, start: Array) -> tuple[Array, Array | None]:
+        """The `steps` and `valid` of the batch from tile `start`."""
+        if not self.rest:
             return jnp.full((), self.width, np.int32), None
-        steps = jnp.where(index < whole, np.int32(self.width), np.int32(rest))
+        steps = jnp.where(self.is_whole(start), np.int32(self.width), np.int32(self.rest))
         return steps, jnp.arange(self.width, dtype=np.int32) < steps
 
+    def points(self, layout: Layout) -> Callable[[Array], Points]:
+        """The function from a batch's first tile to its points.
 
-def _sample_bytes(kernel: Kernel) -> int:
-    return kernel.footprint * np.dtype(kernel.space.dtype).itemsize
+        A layout makes a tile from a table and one offset. So a batch needs two small arrays, where
+        a table as wide as itself would be written to memory and read again.
+        """
+        tile = layout.batches(self.tile)
+        if self.tiles == 1:
+            return tile
+
+        def side_by_side(start: Array) -> Points:
+            tiles = jax.vmap(tile, out_axes=-2)(start + jnp.arange(self.tiles, dtype=np.int32))
+            return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], self.width), tiles)
+
+        return side_by_side
+
+    def evaluate(self, kernel: Kernel, points: Points, differentiated: bool = False) -> Term:
+        """The kernel on `points`, by tiles: XLA fuses a long computation across no reshape."""
+        tiles, rest = divmod(width := points.u.shape[-1], self.tile)
+        if rest or tiles == 1:
+            return kernel(points, self.limit, self.on_cpu, differentiated)
+        points = jax.tree.map(lambda a: a.reshape(*a.shape[:-1], tiles, self.tile), points.inputs)
+        term = kernel(points, self.limit, self.on_cpu, differentiated)
+        return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], width), term)
 
 
 def _cpu_samples(kernel: Kernel) -> int:
@@ -71,56 +116,88 @@ def _cpu_samples(kernel: Kernel) -> int:
     Each turn of a `while_loop` in the kernel has a fixed cost too, which outweighs that cache. A
     call to the host has a greater one.
     """
-    size, names = _sample_bytes(kernel), kernel.program.code.names
+    size, names = kernel.sample_bytes, kernel.program.code.names
     room = 2**19 if names.isdisjoint(("while", ON_HOST)) else 2**21
     return max(min(room // size, 2**15 if ON_HOST in names else 8192), min(2**23 // size, 256))
 
 
-def _accelerator_samples(kernel: Kernel) -> int:
-    """A batch should fill the device: a million samples, or 128 MiB in its largest array."""
-    return min(2**27 // _sample_bytes(kernel), 2**20)
+class _Sizes(NamedTuple):
+    """The `width` of the widest batch, its `limit`, and the `bytes` of its largest array."""
+
+    width: int
+    limit: int | None
+    bytes: int
 
 
-def _steps_for(samples: int, lanes: int) -> int:
-    """Lane counts are rarely powers of two, and a default size is a target, not a bound."""
-    return floor_power_of_two((samples + samples // 2) // lanes)
-
-
-def accelerator_stride(kernel: Kernel, design: Design, unit: int) -> int:
-    """How many units of a staged run it takes to fill an accelerator, once."""
-    steps = _steps_for(_accelerator_samples(kernel), design.lanes)
-    return max(min(steps, ceil_power_of_two(design.steps)) // unit, 1)
-
-
-def by_backend(
-    run: Callable[[Batching], Result], kernel: Kernel, design: Design, span: Span | None
-) -> Result:
-    """Call `run` with the batches that suit the backend being compiled for, and that fit `span`."""
-    plan = kernel.plan
+def _sizes(kernel: Kernel, design: Design, size: int, unit: int | None, on_cpu: bool) -> _Sizes:
+    plan, lanes = kernel.plan, design.lanes
+    if plan.batch_size:
+        samples = most = plan.batch_size
+    elif on_cpu:
+        # Lane counts are rarely powers of two, and this size is a target, not a bound.
+        most = (samples := _cpu_samples(kernel)) + samples // 2
+    else:
+        samples = most = min(_ROOM // size, _MOST_SAMPLES)
     per_device = ceil_power_of_two(-(-design.steps // plan.devices))
+    width = min(floor_power_of_two(most // lanes), per_device)
+    if design.steps >= 2**31 * width:
+        raise ValueError(f"batch_size={samples} makes over 2**31 batches. Raise it, or lower n.")
+    if unit is not None:
+        # A span takes as many wide batches as fit in it, then single units. The root of the
+        # number of units makes those two counts alike.
+        units = 1 if on_cpu else floor_power_of_two(math.isqrt(-(-design.steps // unit)))
+        width = min(width, unit * units)
+    limit = None if most >= lanes else max(samples, 1)
+    return _Sizes(width, limit, size * (limit or width * lanes))
 
-    def batching(samples: int, stride: int, on_cpu: bool) -> Batching:
-        samples = max(plan.batch_size or samples, 1)
-        if plan.batch_size:
-            width, fits = floor_power_of_two(samples // design.lanes), samples >= design.lanes
-        else:
-            width, fits = _steps_for(samples, design.lanes), samples + samples // 2 >= design.lanes
-        width = min(width, per_device)
-        if design.steps >= 2**31 * width:
-            raise ValueError(
-                f"batch_size={samples} makes over 2**31 batches. Raise it, or lower n."
-            )
-        width = width if span is None else min(width, span.unit * stride)
-        return Batching(design.steps, width, None if fits else samples, on_cpu)
 
-    cpu = batching(_cpu_samples(kernel), 1, True)
-    if plan.cpu_only:
-        return run(cpu)
-    if plan.either_backend and plan.on_cpu_host:
-        return run(cpu._replace(on_cpu=False))
-    other = batching(_accelerator_samples(kernel), 1 if span is None else span.stride, False)
-    if plan.either_backend:
-        return run(other)
-    if (cpu.width, cpu.limit) == (other.width, other.limit):
-        return run(cpu._replace(on_cpu=None))
-    return lax.platform_dependent(cpu=lambda: run(cpu), default=lambda: run(other))
+def _batchings(design: Design, span: Span | None, sizes: _Sizes, on_cpu: bool) -> list[Batching]:
+    """The batches of `span`, or of the whole design."""
+    steps, width = design.steps, sizes.width
+    narrow = width if span is None else min(width, span.unit)
+    tile = narrow if on_cpu else min(narrow, max(_TILE, ceil_power_of_two(steps >> 30)))
+
+    def batches(width: int, first: Any, count: Any, most: int, rest: int = 0) -> Batching:
+        return Batching(steps, tile, width // tile, first, count, most, rest, sizes.limit, on_cpu)
+
+    whole, rest = divmod(steps, narrow)
+    total, tiles = whole + bool(rest), narrow // tile
+    if span is None and on_cpu:
+        return [batches(width, 0, total, total, rest)]
+    if span is None:
+        # The last batch stands apart: to choose it within the loop, the host would have to wait.
+        tail = [batches(max(ceil_power_of_two(rest), tile), whole * tiles, 1, 1, rest)]
+        return [batches(width, 0, whole, whole)] * bool(whole) + tail * bool(rest)
+    first, last = (
+        jnp.minimum(end * (span.unit // narrow), total) for end in (span.first, span.last)
+    )
+    if (ratio := width // narrow) == 1:
+        return [batches(narrow, first * tiles, last - first, total, rest)]
+    count = jnp.maximum(jnp.minimum(last, whole) - first, 0) // ratio
+    middle = first + count * ratio
+    return [
+        batches(width, first * tiles, count, whole // ratio),
+        batches(narrow, middle * tiles, last - middle, ratio, rest),
+    ]
+
+
+def in_batches(
+    run: Callable[..., PyTree],
+    kernel: Kernel,
+    design: Design,
+    span: Span | None,
+    *others: PyTree,
+    size: int = 0,
+) -> PyTree:
+    """`run(batchings, kernel, design, *others)`, for the platform that is compiled for.
+
+    The batchings cover `span`, or the whole design. A sample takes `size` bytes, or those of the
+    kernel's largest array if more. As for `on_backend`, `run` may close over no traced array.
+    """
+    size, unit = max(size, kernel.sample_bytes), None if span is None else span.unit
+    sizes = {on_cpu: _sizes(kernel, design, size, unit, on_cpu) for on_cpu in (True, False)}
+
+    def batched(on_cpu: bool, kernel: Kernel, design: Design, span: Any, *others: Any) -> PyTree:
+        return run(_batchings(design, span, sizes[on_cpu], on_cpu), kernel, design, *others)
+
+    return on_backend(batched, kernel, design, span, *others, size=lambda cpu: sizes[cpu].bytes)

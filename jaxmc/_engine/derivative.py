@@ -22,7 +22,7 @@ from jax import Array, lax
 from jaxmc._base.autodiff import largest_in_batch, tangents_of
 from jaxmc._base.bits import floor_power_of_two
 from jaxmc._base.module import PyTree, arrays_apart
-from jaxmc._engine.batching import Batching, Span, by_backend
+from jaxmc._engine.batching import Batching, Span, in_batches
 from jaxmc._engine.design import Design, Points
 from jaxmc._engine.devices import on_each_device
 from jaxmc._engine.kernel import Kernel, Term
@@ -62,10 +62,9 @@ def _sum_over(term: Callable[[Array], PyTree], count: int, needed: Array | None)
 
 def _evaluate(kernel: Kernel, points: Points, batching: Batching) -> Term:
     """The kernel on `points`; a sample of zero weight cannot put a NaN in a derivative."""
-    how = batching.limit, batching.on_cpu
     if kernel.program.like.log_weight is None:
-        return kernel(points, *how, differentiated=True)
-    log_weight: Any = kernel.frozen()(points, *how).log_weight
+        return batching.evaluate(kernel, points, differentiated=True)
+    log_weight: Any = batching.evaluate(kernel.frozen(), points).log_weight
     live = log_weight != -np.inf
     lane, step = jnp.unravel_index(lax.argmax(live.ravel(), 0, np.int32), live.shape)
     points = jax.tree.map(lambda a: jnp.where(live[None], a, a[:, lane, step, None, None]), points)
@@ -74,7 +73,7 @@ def _evaluate(kernel: Kernel, points: Points, batching: Batching) -> Term:
         for v in kernel.program.values
     ]
     kernel = kernel._replace(program=kernel.program._replace(values=values))
-    term: Any = kernel(points, *how, differentiated=True)
+    term: Any = batching.evaluate(kernel, points, differentiated=True)
     return term._replace(log_weight=jnp.where(live, term.log_weight, -np.inf))
 
 
@@ -82,42 +81,43 @@ def _plain_sums(
     kernel: Kernel, design: Design, accumulator: Mean, state: PyTree, span: Span | None
 ) -> PyTree:
     """`drift`, `spread` and `cross` as differentiable functions of the kernel's values."""
-    moments, devices = accumulator.moments(state), kernel.plan.devices
-    # A static count lets a bare gradient skip the loop that gives the value.
-    weights, count = design.contrast, float(design.steps) if span is None else moments.steps
+    moments, devices, weights = accumulator.moments(state), kernel.plan.devices, design.contrast
 
-    def run(batching: Batching) -> PyTree:
-        last, total = batching.range_of(span)[1], batching.range_of(None)[1]
+    def summed(
+        batching: Batching, kernel: Kernel, design: Design, state: PyTree, device: Array
+    ) -> PyTree:
+        make_points, moments = batching.points(design.layout), accumulator.moments(state)
+        # A static count lets a bare gradient skip the loop that gives the value.
+        count = float(design.steps) if span is None else moments.steps
 
-        def work(device: Array) -> PyTree:
-            make_points = design.layout.batches(batching.width)
+        def term(turn: Array) -> PyTree:
+            wanted, last = turn * devices + device, jnp.asarray(batching.count, np.int32)
+            start = batching.start_of(jnp.minimum(wanted, largest_in_batch(last) - 1))
+            points, valid = make_points(start), batching.steps_in(start)[1]
+            seen = points.inputs
+            if valid is not None:
+                # Past the end, f sees a point it has seen: zero times a new NaN would be NaN.
+                seen = jax.tree.map(lambda a: jnp.where(valid[None, None], a, a[..., :1]), seen)
+            batch = batch_of(start, points, _evaluate(kernel, seen, batching), batching)
+            values = accumulator.values(state, batch)
+            if batch.balance is not None:
+                values *= batch.balance[None]
+            sums = [batch.masked(values / count, 0.0).sum(-1)]
+            if weights is not None:
+                scaled = values / moments.scale[:, None, None] - moments.mean[..., None]
+                deviation = batch.masked(contrast_of(weights, scaled), 0.0)
+                cross = products(deviation, accumulator.last(deviation))
+                sums += [deviation.sum(-1), (deviation**2).sum(-1), cross]
+            return [jnp.where(wanted < last, part, 0) for part in sums]
 
-            def term(turn: Array) -> PyTree:
-                wanted = turn * devices + device
-                index = jnp.minimum(wanted, largest_in_batch(jnp.asarray(last, np.int32)) - 1)
-                points, valid = make_points(index), batching.steps_in(index)[1]
-                seen = points.inputs
-                if valid is not None:
-                    # Past the end, f sees a point it has seen: zero times a new NaN would be NaN.
-                    seen = jax.tree.map(lambda a: jnp.where(valid[None, None], a, a[..., :1]), seen)
-                batch = batch_of(index, points, _evaluate(kernel, seen, batching), batching)
-                values = accumulator.values(state, batch)
-                if batch.balance is not None:
-                    values *= batch.balance[None]
-                sums = [batch.masked(values / count, 0.0).sum(-1)]
-                if weights is not None:
-                    scaled = values / moments.scale[:, None, None] - moments.mean[..., None]
-                    deviation = batch.masked(contrast_of(weights, scaled), 0.0)
-                    cross = products(deviation, accumulator.last(deviation))
-                    sums += [deviation.sum(-1), (deviation**2).sum(-1), cross]
-                return [jnp.where(wanted < last, part, 0) for part in sums]
+        needed = None if span is None else largest_in_batch(-(-batching.count // devices))
+        return _sum_over(term, -(-batching.most // devices), needed)
 
-            needed = None if span is None else largest_in_batch(-(-last // devices))
-            return _sum_over(term, -(-total // devices), needed)
+    def run(batchings: list[Batching], *given: Any) -> PyTree:
+        return jax.tree.map(lambda a, *b: sum(b, a), *(summed(each, *given) for each in batchings))
 
-        return on_each_device(work, lax.psum, kernel.plan.mesh)
-
-    drift, *sums = by_backend(run, kernel, design, span)
+    work = partial(in_batches, run, kernel, design, span, state, size=kernel.residual_bytes)
+    drift, *sums = on_each_device(work, lax.psum, kernel.plan.mesh)
     if not sums:
         return drift, moments.spread, moments.cross
     first, second, cross = sums

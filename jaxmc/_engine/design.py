@@ -57,7 +57,8 @@ class Layout(Module):
     def batches(self, width: int) -> Callable[[Array], Points]:
         """The function from a batch's number to its points, for batches of `width` steps.
 
-        `width` is a power of two. Work that all batches share belongs in this outer call.
+        `width` is a power of two. Work that all batches share belongs in this outer call: under
+        `vmap`, every member holds the layout at once, but only a few are in a pass.
         """
         raise NotImplementedError
 

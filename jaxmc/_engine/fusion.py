@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc._base.platforms import by_platform
+
 
 def unfused(index: Array, compute: Callable[[], Array]) -> Array:
     """`compute()`, written to memory once; `index` is any non-negative integer of the loop.
@@ -17,7 +19,7 @@ def unfused(index: Array, compute: Callable[[], Array]) -> Array:
     """
     compute = jax.jit(compute)  # So that it is traced once, for its shape and both branches.
     like = jax.eval_shape(compute)
-    return lax.platform_dependent(
+    return by_platform(
         cpu=lambda: lax.cond(index >= 0, compute, lambda: jnp.zeros(like.shape, like.dtype)),
-        default=compute,
+        accelerator=compute,
     )

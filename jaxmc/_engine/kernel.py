@@ -19,7 +19,7 @@ from jaxmc._engine.random import as_key, key_like
 from jaxmc._engine.space import Space
 from jaxmc._program.normals import given_normals
 from jaxmc._program.program import Program
-from jaxmc._program.rewrites import interpreter_for, is_rewritten
+from jaxmc._program.rewrites import interpreter_for
 
 
 class Term(NamedTuple):
@@ -84,27 +84,32 @@ class Kernel(Module):
         """The size of the largest array that differs from one sample to the next."""
         return max(self.space.dim, self.program.code.footprint(), self.columns, 1)
 
+    @property
+    def sample_bytes(self) -> int:
+        """The bytes of that array."""
+        return self.footprint * np.dtype(self.space.dtype).itemsize
+
+    @property
+    def residual_bytes(self) -> int:
+        """About how many bytes reverse mode keeps of each sample."""
+        return int(self.program.code.residuals()) * np.dtype(self.space.dtype).itemsize
+
     def frozen(self) -> Kernel:
         """The same function with no derivative."""
         return self._replace(program=self.program.frozen())
 
     def __call__(
-        self, points: Points, limit: int | None, on_cpu: bool | None, differentiated: bool = False
+        self, points: Points, limit: int | None, on_cpu: bool, differentiated: bool = False
     ) -> Term:
-        """Evaluate a batch: `value` holds all the columns, and the axes (lane, step) come last.
+        """Evaluate a batch: `value` holds all the columns, and the batch's axes come last.
 
         Args:
             points: The batch.
             limit: The most samples to evaluate at a time.
-            on_cpu: Whether this is compiled for a CPU, or None if that is not yet known.
+            on_cpu: Whether this is compiled for a CPU.
             differentiated: Whether a derivative may be taken.
         """
-        if on_cpu is None and is_rewritten(self.program.code):
-            return lax.platform_dependent(
-                cpu=lambda: self(points, limit, True, differentiated),
-                default=lambda: self(points, limit, False, differentiated),
-            )
-        by = interpreter_for(self.program.code, on_cpu=bool(on_cpu), differentiated=differentiated)
+        by = interpreter_for(self.program.code, on_cpu=on_cpu, differentiated=differentiated)
 
         def one(u: Array, data: Array, z: Array | None) -> Term:
             term = self.program(u, data, by=by, watch=None if z is None else given_normals(u, z))
@@ -114,7 +119,10 @@ class Kernel(Module):
         shape = points.u.shape[1:]
         keys = jnp.zeros((2, *shape), np.uint32) if points.keys is None else points.keys
         if limit is None or limit >= math.prod(shape):
-            return jax.vmap(jax.vmap(one, -1, -1), -2, -2)(points.u, keys, points.z)
+            each = one
+            for axis in range(1, len(shape) + 1):
+                each = jax.vmap(each, -axis, -axis)
+            return each(points.u, keys, points.z)
         rows = jax.tree.map(
             lambda a: a.reshape(len(a), math.prod(shape)).T, (points.u, keys, points.z)
         )

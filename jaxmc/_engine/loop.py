@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,27 +14,32 @@ from jax import Array, lax
 
 from jaxmc._base.bits import ceil_power_of_two
 from jaxmc._base.module import PyTree
-from jaxmc._engine.batching import Batching, Span, by_backend
+from jaxmc._engine.backend import on_backend
+from jaxmc._engine.batching import Batching, Span, in_batches
 from jaxmc._engine.design import Design, Points
 from jaxmc._engine.devices import on_each_device
 from jaxmc._engine.fusion import unfused
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._statistics.accumulator import Accumulator, Batch
+from jaxmc._statistics.moments import Mean
+from jaxmc._statistics.stages import Stages
+
+_MOST_STORED = 2**25  # Values.
 
 
-def batch_of(index: Array, points: Points, term: Term, batching: Batching) -> Batch:
-    """Batch number `index`, from its points and what the kernel made of them."""
-    steps, valid = batching.steps_in(index)
+def batch_of(start: Array, points: Points, term: Term, batching: Batching) -> Batch:
+    """The batch from tile `start`, from its points and what the kernel made of them."""
+    number, (steps, valid) = start // batching.tiles, batching.steps_in(start)
     placed = points.u, points.jacobian, points.balance, points.labels
-    return Batch(index, steps, valid, term.value, jnp.asarray(term.ok), term.log_weight, *placed)
+    return Batch(number, steps, valid, term.value, jnp.asarray(term.ok), term.log_weight, *placed)
 
 
 def _evaluator(kernel: Kernel, design: Design, batching: Batching) -> Callable[[Array], Batch]:
-    make_points, width = design.layout.batches(batching.width), batching.width
-    whole, rest = divmod(design.steps, width)
+    """The function from a turn of `batching` to its batch."""
+    make_points, width, rest = batching.points(design.layout), batching.width, batching.rest
 
     def wholly(points: Points) -> Term:
-        return kernel(points, batching.limit, batching.on_cpu)
+        return batching.evaluate(kernel, points)
 
     def partly(points: Points) -> Term:
         # The last batch is cut before evaluation, not after: n is a promise about f.
@@ -42,77 +48,123 @@ def _evaluator(kernel: Kernel, design: Design, batching: Batching) -> Callable[[
             lambda a: jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, width - rest)]), wholly(part)
         )
 
-    def evaluate(index: Array) -> Batch:
-        points = make_points(index)
-        if whole and rest:
-            term = lax.cond(index < whole, lambda: wholly(points), lambda: partly(points))
+    def evaluate(turn: Array) -> Batch:
+        points = make_points(start := batching.start_of(turn))
+        if rest and batching.most > 1:
+            term = lax.cond(batching.is_whole(start), wholly, partly, points.inputs)
         else:
             term = partly(points) if rest else wholly(points)
             # Or an integrand that ends in a cosine is computed again for each statistic.
-            term = term._replace(value=unfused(index, lambda: term.value))
-        return batch_of(index, points, term, batching)
+            term = term._replace(value=unfused(start, lambda: term.value))
+        return batch_of(start, points, term, batching)
 
     return evaluate
 
 
-def fold(
-    kernel: Kernel, design: Design, accumulator: Accumulator, span: Span | None = None
+def _folded(
+    batchings: list[Batching],
+    kernel: Kernel,
+    design: Design,
+    accumulator: Accumulator,
+    device: Array,
 ) -> PyTree:
-    """The state after the steps of `span`, or after all. It has no derivative."""
-    kernel, plan = kernel.frozen(), kernel.plan
+    """The state of those batches that fall to one `device`. They are dealt out in turn."""
+    devices = kernel.plan.devices
 
-    def run(batching: Batching) -> PyTree:
-        first, last = batching.range_of(span)
+    def after(state: PyTree, batching: Batching) -> PyTree:
+        evaluate, count = _evaluator(kernel, design, batching), batching.count
+        # If the count is known and all devices have as many, the host need not wait at each turn.
+        even = isinstance(count, int) and count % devices == 0
+        turns = count // devices if even else -((device - count) // devices)
 
-        def work(device: Array) -> PyTree:
-            evaluate = _evaluator(kernel, design, batching)
+        def step(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+            turn, state = carry
+            return turn + 1, accumulator.update(state, evaluate(device + turn * devices))
 
-            def step(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-                index, state = carry
-                return index + plan.devices, accumulator.update(state, evaluate(index))
+        start = jnp.zeros((), np.int32), state
+        return lax.while_loop(lambda carry: carry[0] < turns, step, start)[1]
 
-            start = (device + first, accumulator.empty())
-            return lax.while_loop(lambda carry: carry[0] < last, step, start)[1]
+    return functools.reduce(after, batchings, accumulator.empty())
 
-        return on_each_device(work, accumulator.pool, plan.mesh)
 
-    return by_backend(run, kernel, design, span)
+def fold(
+    kernel: Kernel,
+    design: Design,
+    accumulator: Accumulator,
+    span: Span | None = None,
+    size: int = 0,
+) -> PyTree:
+    """The state after the steps of `span`, or after all. It has no derivative.
+
+    `size` is the bytes that the accumulator needs for each sample, if that may be the most.
+    """
+    values = ceil_power_of_two(design.steps) * design.lanes * kernel.columns
+    keeps = isinstance(accumulator, Mean) and span is None and kernel.plan.mesh is None
+
+    def run(batchings: list[Batching], kernel: Kernel, design: Design, *others: Any) -> PyTree:
+        if keeps and values <= _MOST_STORED and not batchings[0].on_cpu:
+            # Where samples are wide, their values still fit: the statistics are launched only once.
+            return others[0].of_batch(_kept(batchings, kernel, design))
+        return _folded(batchings, kernel, design, *others)
+
+    work = partial(in_batches, run, kernel.frozen(), design, span, accumulator, size=size)
+    return on_each_device(work, accumulator.pool, kernel.plan.mesh)
+
+
+def fold_stages(kernel: Kernel, design: Design, stages: Stages) -> PyTree:
+    """The state of `stages`. A CPU's batches are so short that it takes the stages in turn."""
+    mean, ends = stages.mean, stages.ends
+
+    def states(on_cpu: bool, kernel: Kernel, design: Design) -> PyTree:
+        if not on_cpu:
+            return fold(kernel, design, stages, size=stages.sample_bytes)
+
+        def stage(state: PyTree, span: Span) -> tuple[PyTree, PyTree]:
+            return (mean.merge(state, fold(kernel, design, mean, span)),) * 2
+
+        return lax.scan(stage, mean.empty(), Span(np.pad(ends[:-1], (1, 0)), ends, stages.unit))[1]
+
+    return on_backend(states, kernel.frozen(), design)
+
+
+def _kept(batchings: list[Batching], kernel: Kernel, design: Design) -> Batch:
+    padded, first = ceil_power_of_two(design.steps), batchings[0]
+    single = first._replace(tiles=padded // first.tile, most=1, rest=design.steps % padded)
+    zero: Any = np.int32(0)
+    points: Any = None
+
+    def samples(evaluate: Callable[[Array], Batch], turn: Array) -> Any:
+        batch = evaluate(turn)
+        arrays = batch.values, batch.log_weight, batch.jacobian, batch.balance
+        return arrays, batch.masked(batch.ok, True).all()
+
+    def filled(kept: Any, batching: Batching) -> Any:
+        # So that it is traced once, for its shapes and for the loop.
+        own = jax.jit(partial(samples, _evaluator(kernel, design, batching)))
+
+        def step(turn: Array, kept: Any) -> Any:
+            arrays, ok = own(jnp.asarray(turn, np.int32))  # An int, under disable_jit.
+            start = batching.start_of(turn) * batching.tile
+            put = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=-1)
+            return jax.tree.map(put, kept[0], arrays), kept[1] & ok
+
+        if kept is None:
+            like = own.eval_shape(zero)[0]
+            empty = jax.tree.map(lambda a: lax.empty((*a.shape[:-1], padded), a.dtype), like)
+            kept = empty, np.True_
+        return lax.fori_loop(zero, np.int32(batching.count), step, kept)
+
+    if first.on_cpu and padded == 2 * first.width and kernel.plan.batch_size is None:
+        first = single._replace(tile=padded, tiles=1)  # A loop would take as long to compile.
+    if first.width == padded:
+        arrays, ok = samples(_evaluator(kernel, design, first), jnp.asarray(zero))
+    else:
+        arrays, ok = functools.reduce(filled, batchings, None)
+    values, log_weight, jacobian, balance = arrays
+    steps, valid = single.steps_in(zero)
+    return Batch(zero, steps, valid, values, ok, log_weight, points, jacobian, balance, None)
 
 
 def keep(kernel: Kernel, design: Design) -> Batch:
     """All the samples of a short design, on one device, as a single batch without its points."""
-    kernel, padded = kernel.frozen(), ceil_power_of_two(design.steps)
-    zero: Any = np.int32(0)
-    points: Any = None
-
-    def run(batching: Batching) -> Batch:
-        single = batching._replace(width=padded)
-        if padded == 2 * batching.width and kernel.plan.batch_size is None:
-            batching = single  # A loop would take as long to compile as the rest.
-        evaluate = _evaluator(kernel, design, batching)
-
-        @jax.jit  # So that it is traced once, for its shapes and for the loop.
-        def samples(index: Array) -> Any:
-            batch = evaluate(index)
-            arrays = batch.values, batch.log_weight, batch.jacobian, batch.balance
-            return arrays, batch.masked(batch.ok, True).all()
-
-        def step(index: Array, kept: Any) -> Any:
-            arrays, ok = samples(jnp.asarray(index, np.int32))  # An int, under disable_jit.
-            put = partial(
-                lax.dynamic_update_slice_in_dim, start_index=index * batching.width, axis=-1
-            )
-            return jax.tree.map(put, kept[0], arrays), kept[1] & ok
-
-        if batching == single:
-            arrays, ok = samples(zero)
-        else:
-            like = samples.eval_shape(zero)[0]
-            empty = jax.tree.map(lambda a: jnp.zeros((*a.shape[:-1], padded), a.dtype), like)
-            last = np.int32(batching.range_of(None)[1])
-            arrays, ok = lax.fori_loop(zero, last, step, (empty, np.True_))
-        values, log_weight, jacobian, balance = arrays
-        steps, valid = single.steps_in(zero)
-        return Batch(zero, steps, valid, values, ok, log_weight, points, jacobian, balance, None)
-
-    return by_backend(run, kernel, design, None)
+    return in_batches(_kept, kernel.frozen(), design, None)

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import jax
-from jax.extend import backend
 from jax.sharding import Mesh
 
 from jaxmc._base.checks import whole_number
@@ -46,8 +45,6 @@ class Plan(Module):
         running: Whether estimates at growing counts are wanted.
         replicates: The fewest replicates that the caller can use.
         eager: Whether no transformation is at work, so that the result has no derivative.
-        on_cpu_host: Whether this machine has no other backend. The program may yet be exported.
-        either_backend: Whether one program, tuned for this machine, must serve any backend.
         debug_nans: Whether a NaN in the result would stop the user's program.
     """
 
@@ -61,8 +58,6 @@ class Plan(Module):
         "running",
         "replicates",
         "eager",
-        "on_cpu_host",
-        "either_backend",
         "debug_nans",
     )
 
@@ -84,13 +79,7 @@ class Plan(Module):
         self.mesh, self.progress = _checked_mesh(mesh), bool(progress)
         self.covariance, self.running, self.replicates = bool(covariance), running, 2
         self.eager = is_eager()
-        self.on_cpu_host, self.either_backend = list(backend.backends()) == ["cpu"], False
         self.debug_nans = bool(jax.debug_nans.value)
-
-    @property
-    def cpu_only(self) -> bool:
-        """Whether the program can only ever be compiled for a CPU."""
-        return self.eager and self.on_cpu_host
 
     @property
     def devices(self) -> int:

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.bits import word_type
+from jaxmc._base.platforms import by_platform
 from jaxmc._engine.fusion import unfused
 
 U32, U64 = np.uint32, np.uint64
@@ -121,15 +122,23 @@ def uniforms(seed: Array, rows: int, index: Array, width: int, dtype: Any) -> Ar
         position = step[None] * U64(rows) + jnp.arange(rows, dtype=U64)[:, None]
         return to_unit(splitmix(_splitmix_state(seed), position))
     low, high = steps_of(index, width)
-    pairs = (rows + 1) // 2
-    left, right = jnp.broadcast_arrays(
-        low[None], high << U32(24) | jnp.arange(pairs, dtype=U32)[:, None]
-    )
+    pairs, upper = (rows + 1) // 2, high << U32(24)
+    left, right = jnp.broadcast_arrays(low[None], upper | jnp.arange(pairs, dtype=U32)[:, None])
     if rows < 2:
         return to_unit(threefry(seed, left, right)[0])
-    # One fused loop has one output, so a complex number carries both of Threefry's words.
-    both = unfused(index, lambda: lax.complex(*map(to_unit, threefry(seed, left, right))))
-    return jnp.stack([both.real, both.imag], axis=1).reshape(2 * pairs, width)[:rows]
+
+    def by_pairs() -> Array:
+        # One fused loop has one output, so a complex number carries both of Threefry's words.
+        both = unfused(index, lambda: lax.complex(*map(to_unit, threefry(seed, left, right))))
+        return jnp.stack([both.real, both.imag], axis=1).reshape(2 * pairs, width)[:rows]
+
+    def by_rows() -> Array:
+        # Each row computes its pair again, which costs less than writing the pairs to memory.
+        row = lax.broadcasted_iota(U32, (rows, width), 0)
+        even, odd = threefry(seed, *jnp.broadcast_arrays(low[None], upper | row >> U32(1)))
+        return to_unit(jnp.where(row & U32(1) == 0, even, odd))
+
+    return by_platform(cpu=by_pairs, accelerator=by_rows)
 
 
 def key_words(seed: Array, index: Array, width: int) -> Array:

@@ -16,19 +16,21 @@ from jax.experimental import io_callback
 from jaxmc._base.autodiff import forbid_gradient, largest_in_batch
 from jaxmc._base.bits import floor_power_of_two
 from jaxmc._base.module import PyTree
-from jaxmc._engine.batching import Span, accelerator_stride
+from jaxmc._engine.backend import in_turns
+from jaxmc._engine.batching import Span
 from jaxmc._engine.derivative import differentiable
 from jaxmc._engine.design import Design
 from jaxmc._engine.devices import on_first_device
 from jaxmc._engine.doubts import Doubted, Marks
 from jaxmc._engine.kernel import Kernel
-from jaxmc._engine.loop import fold, keep
+from jaxmc._engine.loop import fold, fold_stages, keep
 from jaxmc._engine.pending import Pending
 from jaxmc._engine.plan import Plan, stage_samples
 from jaxmc._engine.progress import Bar
 from jaxmc._statistics.count import Count
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._statistics.moments import Mean
+from jaxmc._statistics.stages import Stages
 from jaxmc._statistics.status import Status, flag_if
 from jaxmc._statistics.tolerance import Tolerance
 
@@ -153,9 +155,8 @@ class Run:
         if tolerance is None and not kernel.plan.progress:
             return self._finished(fold(kernel, design, accumulator), None, self._count())
         unit = _unit(design, stage_samples(design.lanes * design.steps))
-        stride = 1 if kernel.plan.cpu_only else accelerator_stride(kernel, design, unit)
-        state, units, met, _ = self._in_stages(lax.stop_gradient(tolerance), unit, stride)
-        covered = Span(0 * units, units, unit, stride)
+        state, units, met, _ = self._in_stages(lax.stop_gradient(tolerance), unit)
+        covered = Span(0 * units, units, unit)
         estimate, marks = self._finished(state, covered, self._count(units, unit))
         status = estimate.status | flag_if(~met, Status.NOT_CONVERGED)
         return estimate._replace(status=status), marks
@@ -167,21 +168,16 @@ class Run:
         visit = partial(io_callback, bar, reply, done, finished, *map(largest_in_batch, shown))
         return on_first_device(visit, self.kernel.plan.mesh)
 
-    def _in_stages(self, tolerance: Tolerance | None, unit: int, stride: int) -> _Reached:
+    def _in_stages(self, tolerance: Tolerance | None, unit: int) -> _Reached:
         design = self.design
         total = -(-design.steps // unit)
         bar = Bar(total, design.lanes * design.steps) if self.kernel.plan.progress else None
-        # An accelerator runs several units at a time, or its batches would leave it idle.
-        least = lax.platform_dependent(cpu=lambda: np.int32(1), default=lambda: np.int32(stride))
-
-        def whole(units: Any) -> Array:
-            return jnp.minimum(-(-units // least) * least, total)
 
         # Under vmap all runs advance together, and one that has stopped keeps its result.
         def stage(carry: Any) -> Any:
             position, check, pace, kept = carry
-            end = jnp.minimum(check, whole(position + pace))
-            state = self._extended(kept.state, Span(position, end, unit, stride))
+            end = jnp.minimum(check, position + pace)
+            state = self._extended(kept.state, Span(position, end, unit))
             estimate = lax.stop_gradient(self.finish(state, self._count(end, unit)))
             met, stop = (end == total,) * 2 if tolerance is None else tolerance.judge(estimate)
             due = end == check
@@ -190,12 +186,12 @@ class Run:
             running = largest_in_batch((~kept.stopped).astype(np.int32))
             if bar is not None:
                 pace = self._visit(bar, end, running == 0, estimate)
-            check = jnp.where(due, whole(_next_check(check, design, unit)), check)
+            check = jnp.where(due, jnp.minimum(_next_check(check, design, unit), total), check)
             return end, check, pace * running, kept
 
         first = total if tolerance is None else _first_check(design, unit)
         nothing = _Reached(self.accumulator.empty(), np.int32(0), np.False_, np.False_)
-        start: Any = np.int32(0), whole(np.int32(first)), np.int32(1 if bar else total), nothing
+        start: Any = np.int32(0), np.int32(first), np.int32(1 if bar else total), nothing
         return lax.while_loop(lambda carry: carry[2] > 0, stage, start)[3]
 
     def _running(self) -> Estimate:
@@ -206,12 +202,12 @@ class Run:
         ends = [_first_check(design, unit)]
         while ends[-1] < total:
             ends.append(min(_next_check(ends[-1], design, unit), total))
-
-        def stage(state: PyTree, bounds: Any) -> tuple[PyTree, Estimate]:
-            state = self._extended(state, Span(bounds[0], bounds[1], unit))
-            return state, self.finish(state, self._count(bounds[1], unit))
-
-        bounds = np.stack([[0, *ends[:-1]], ends], axis=1).astype(np.int32)
         message = "running has no gradient. Differentiate integrate, or use sensitivity."
         forbid_gradient(self.kernel.program.values, message)
-        return lax.scan(stage, self.accumulator.empty(), bounds)[1]
+        stages = Stages(self.accumulator, np.array(ends, np.int32), unit)
+
+        def finish(state: PyTree, end: Any) -> Estimate:
+            return self.finish(state, self._count(end, unit))
+
+        states = partial(fold_stages, self.kernel, design, stages)
+        return in_turns(lambda: jax.vmap(finish)(states(), stages.ends))

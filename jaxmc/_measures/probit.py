@@ -23,6 +23,7 @@ from jax.scipy.special import erfc, log_ndtr
 from numpy.polynomial import chebyshev
 from scipy import fft, special
 
+from jaxmc._base.platforms import by_platform
 from jaxmc._engine.random import inside
 
 _OFFSET = 6.0
@@ -89,7 +90,7 @@ def standard_quantile(u: Array) -> Array:
     """The z with Φ(z) = `u`."""
     if u.dtype != np.float64:
         return _by_polynomial(u)
-    return lax.platform_dependent(u, cpu=_by_table, default=_by_polynomial)
+    return by_platform(u, cpu=_by_table, accelerator=_by_polynomial)
 
 
 @standard_quantile.defjvp

@@ -20,23 +20,23 @@ from jaxmc._methods.replicated import Replicated
 class _Permuted(Layout):
     """Each axis of each lane visits its `2**bits` slices in an order that a keyed hash computes."""
 
-    _static = ("space", "bits")
+    _static = ("space", "lanes", "bits")
 
     def __init__(self, seed: Array, space: Space, lanes: int, bits: int) -> None:
-        self.seed, self.space, self.bits = seed, space, bits
-        self.salts = words(derive(seed, "order"), (4, space.dim, lanes, 1), np.float32)
+        self.seed, self.space, self.lanes, self.bits = seed, space, lanes, bits
 
     def batches(self, width: int) -> Callable[[Array], Points]:
-        _, dim, lanes, _ = self.salts.shape
+        dim, lanes = self.space.dim, self.lanes
+        salts = words(derive(self.seed, "order"), (4, dim, lanes, 1), np.float32)
         mask, half = U32(2**self.bits - 1), U32(max(self.bits // 2, 1))
 
         def points(index: Array) -> Points:
             cell = steps_of(index, width)[0][None, None]
             # Each operation is a bijection on `bits` bits, and the last makes every cell as likely.
-            for salt, odd in zip(self.salts[:3], (0x85EBCA6B, 0xC2B2AE35, 0x9E3779B1), strict=True):
+            for salt, odd in zip(salts[:3], (0x85EBCA6B, 0xC2B2AE35, 0x9E3779B1), strict=True):
                 cell = (cell ^ salt) * U32(odd) & mask
                 cell ^= cell >> half
-            cell = ((cell + self.salts[3]) & mask).astype(np.int32).astype(self.space.dtype)
+            cell = ((cell + salts[3]) & mask).astype(np.int32).astype(self.space.dtype)
             jitter = uniforms(self.seed, dim * lanes, index, width, self.space.dtype)
             return Points(inside((cell + jitter.reshape(dim, lanes, width)) * 2.0**-self.bits))
 

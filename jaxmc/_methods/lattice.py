@@ -31,13 +31,23 @@ def generating_vector() -> np.ndarray:
 class _Shifted(Layout):
     """Point i of a lane is `shift + vector · (i, bits reversed)`, in wrapping integer fractions."""
 
-    _static = ("bits", "tent")
+    _static = ("space", "lanes", "bits", "tent")
 
-    def __init__(self, vector: Array, shift: Array, bits: int, tent: bool) -> None:
-        self.vector, self.shift, self.bits, self.tent = vector, shift, bits, tent
+    def __init__(self, seed: Array, space: Space, lanes: int, bits: int, tent: bool) -> None:
+        self.seed, self.space, self.lanes, self.bits, self.tent = seed, space, lanes, bits, tent
+
+    def _drawn(self) -> tuple[Array, Array]:
+        """The `vector` and the `shift`, each shaped (dim, lane)."""
+        dim, dtype, word = self.space.dim, self.space.dtype, word_type(self.space.dtype)
+        shift, extension = words(derive(self.seed, "shift"), (2, dim, self.lanes), dtype)
+        vector = generating_vector()[:dim, None].astype(word) + (extension << word(_SEARCHED_BITS))
+        # An odd factor only reorders the points, which spreads the blocks of the tail diagnostic.
+        factor = words(derive(self.seed, "order"), (1, self.lanes), dtype) | word(1)
+        return vector * factor, shift
 
     def batches(self, width: int) -> Callable[[Array], Points]:
-        word, top = self.vector.dtype.type, 8 * self.vector.dtype.itemsize - 1
+        vector, shift = self._drawn()
+        word, top = vector.dtype.type, 8 * vector.dtype.itemsize - 1
         low = width.bit_length() - 1
 
         def reversed_bits(number: Array, first: int, count: int) -> Array:
@@ -46,11 +56,11 @@ class _Shifted(Layout):
             return jnp.where(chosen, np.broadcast_to(places, chosen.shape), 0).sum(-1, dtype=word)
 
         fractions = reversed_bits(jnp.arange(width, dtype=np.uint32), 0, low)
-        table = self.vector[..., None] * fractions[None, None] + self.shift[..., None]
+        table = vector[..., None] * fractions[None, None] + shift[..., None]
 
         def points(index: Array) -> Points:
             high = max(self.bits - low, 0)
-            offset = unfused(index, lambda: self.vector * reversed_bits(index, low, high))
+            offset = unfused(index, lambda: vector * reversed_bits(index, low, high))
             x = table + offset[..., None]
             return Points(to_unit(x << word(1) ^ -(x >> word(top)) if self.tent else x))
 
@@ -80,10 +90,4 @@ class Lattice(Replicated):
     _max_dim = 4096
 
     def _layout(self, seed: Array, space: Space, lanes: int, bits: int) -> Layout:
-        word = word_type(space.dtype)
-        shift, extension = words(derive(seed, "shift"), (2, space.dim, lanes), space.dtype)
-        searched = generating_vector()[: space.dim, None].astype(word)
-        vector = searched + (extension << word(_SEARCHED_BITS))
-        # An odd factor only reorders the points, which spreads the blocks of the tail diagnostic.
-        factor = words(derive(seed, "order"), (1, lanes), space.dtype) | word(1)
-        return _Shifted(vector * factor, shift, bits, self.tent)
+        return _Shifted(seed, space, lanes, bits, self.tent)

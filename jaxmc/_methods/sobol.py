@@ -6,7 +6,9 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import resources
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -77,22 +79,40 @@ class DigitalNet(Layout):
         return points
 
 
-def scrambled_net(seed: Array, space: Space, lanes: int, bits: int, jitter: bool) -> DigitalNet:
-    """So many independent scrambles of the first 2**`bits` Sobol points."""
-    word, size = word_type(space.dtype), 8 * np.dtype(space.dtype).itemsize
+class ScrambledNet(Layout):
+    """So many independent scrambles of the first 2**`bits` Sobol points.
+
+    Their columns are made within each pass, and so for only a few members of a `vmap` at a time.
+    """
+
+    _static = ("space", "lanes", "bits", "jitter")
+
+    def __init__(self, seed: Array, space: Space, lanes: int, bits: int, jitter: bool) -> None:
+        self.seed, self.space, self.lanes, self.bits, self.jitter = seed, space, lanes, bits, jitter
+
+    def batches(self, width: int) -> Callable[[Array], Points]:
+        shape = self.space.dim, self.space.dtype, self.lanes, self.bits
+        return _scrambled(self.seed, *shape, self.jitter).batches(width)
+
+
+@functools.partial(jax.jit, static_argnums=range(1, 6))  # So that all passes share one trace.
+def _scrambled(
+    seed: Array, dim: int, dtype: Any, lanes: int, bits: int, jitter: bool
+) -> DigitalNet:
+    word, size = word_type(dtype), 8 * np.dtype(dtype).itemsize
     order = np.arange(bits, dtype=np.uint32)
     # Adding earlier columns to later ones reorders each leading 2**k points. Without it the
     # blocks of the tail diagnostic would be slabs of the first axis.
     mixer = words(derive(seed, "order"), (bits,), np.float32) & (2**order - 1) | 2**order
-    plain = direction_numbers(space.dim)[:, None, :bits]
+    plain = direction_numbers(dim)[:, None, :bits]
     digits = set_bits(_combine(jnp.asarray(plain), set_bits(mixer, bits)[None]), _BITS)
-    random = words(derive(seed, "scramble"), (space.dim, lanes, bits + 1), space.dtype)
+    random = words(derive(seed, "scramble"), (dim, lanes, bits + 1), dtype)
     diagonal = (word(1) << (size - 1 - order).astype(word))[None, None]
     triangle = random[..., 1:] & (diagonal - word(1)) | diagonal
     columns = _combine(triangle[:, :, None], digits[:, None, :, ::-1][..., :bits])
     # In few dimensions a linear scramble's error is nearly always tiny and now and then large,
     # which no t interval describes. Jitter makes it normal, at the same variance.
-    salt = words(derive(seed, "jitter"), (space.dim, lanes), space.dtype)
+    salt = words(derive(seed, "jitter"), (dim, lanes), dtype)
     return DigitalNet(columns, random[..., 0], salt if jitter else None)
 
 
@@ -117,4 +137,4 @@ class Sobol(Replicated):
     _max_tilted = 4
 
     def _layout(self, seed: Array, space: Space, lanes: int, bits: int) -> Layout:
-        return scrambled_net(seed, space, lanes, bits, jitter=space.dim <= 2)
+        return ScrambledNet(seed, space, lanes, bits, jitter=space.dim <= 2)

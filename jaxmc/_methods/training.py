@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -51,6 +53,11 @@ def cell_variances(values: Array, batch: Batch, cell: Array, cells: int) -> Arra
     return tally(cell[None, None], gap, cells)[0]
 
 
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["tabulate"],
+    meta_fields=["columns", "shapes", "dtype", "counts"],
+)
 @dataclass(frozen=True)
 class Training(Accumulator):
     """Accumulates `Tables`.
@@ -58,7 +65,8 @@ class Training(Accumulator):
     Attributes:
         columns: The columns to adapt to.
         shapes: The shape of each table.
-        tabulate: From scaled values (column, lane, step) and their batch to the tables.
+        tabulate: From scaled values (column, lane, step) and their batch to the tables. If it
+            reads a traced array, it must be a `Partial` of that.
         dtype: The working precision.
         counts: How many of the tables, first among them, count points and so have no unit.
     """

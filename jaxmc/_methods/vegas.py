@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxmc._base.autodiff import safe_divide
 from jaxmc._base.bits import floor_power_of_two
 from jaxmc._base.checks import whole_number
+from jaxmc._engine.backend import in_turns
 from jaxmc._engine.design import Design
 from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.random import derive
@@ -167,6 +168,9 @@ class Vegas(Method):
         return tickets, rounds, max(bins, 4)
 
     def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
+        return in_turns(lambda: self._trained(seed, n, kernel))
+
+    def _trained(self, seed: Array, n: int, kernel: Kernel) -> Design:
         columns = self._columns(kernel.parts["value"].stop)
         if not kernel.space.dim:
             return self._for_pilot(kernel.space)._design(seed, n, kernel)

@@ -13,6 +13,7 @@ from jax import lax
 from jax.extend import backend, core
 from jax.sharding import Mesh
 
+from jaxmc._base.numerics import full_precision
 from jaxmc._program.code import ESTIMATOR
 from jaxmc._program.interpreter import is_stepwise
 from jaxmc._program.meshes import gathered, on_mesh
@@ -91,7 +92,7 @@ def _variant(
         # On a NaN in the result, debug_nans calls this again with no jit. It is then run step by
         # step, and only the user's own steps are checked: ours use NaN on purpose.
         stepwise = is_stepwise() or (jax.debug_nans.value and is_eager())
-        with jax.debug_nans(False), jax.disable_jit(stepwise and mesh is None):
+        with jax.debug_nans(False), jax.disable_jit(stepwise and mesh is None), full_precision():
             return on_mesh(assembled, arrays, results, mesh)
 
     estimator.__name__ = estimator.__qualname__ = ESTIMATOR

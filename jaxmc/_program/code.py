@@ -13,10 +13,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend import core
 
 ESTIMATOR = "jaxmc"  # The name of every function that the cache compiles.
 ON_HOST = "jaxmc_on_host"  # The name of the step that runs a NumPy function.
+PASS = "jaxmc_pass"  # That of a pass over samples, within an estimator.
 CLOSED_CALL = core.primitives.closed_call_p.name  # Versions of JAX name it differently.
 WATCHED = "jaxmc_debug_nans"  # The scope of a user's steps, if they were traced under debug_nans.
 
@@ -29,6 +31,7 @@ _BODIES = {
     "while": ("cond_jaxpr", "body_jaxpr"),
     "cond": ("branches",),
 }
+_PRODUCTS = ("dot_general", "conv_general_dilated")
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 CALLS = ("jit", CLOSED_CALL, "remat2", *CUSTOM_RULES)  # Steps that just run their one body.
 
@@ -109,21 +112,40 @@ class Code:
         counts = (len(step.outputs) for step in self.steps)
         return list(itertools.accumulate(counts, initial=len(self.inputs)))[:-1]
 
-    def footprint(self, varying_inputs: Sequence[bool] = ()) -> int:
-        """The size of the largest array that depends on the inputs, or on those marked."""
-        marked = len(varying_inputs) == len(self.inputs)
-        varying, largest = list(varying_inputs) if marked else [True] * len(self.inputs), 0
+    def _varying(self, inputs: Sequence[bool]) -> Iterator[tuple[Step, list[bool]]]:
+        """Each step that depends on the inputs marked, or on any, and its bodies' such marks."""
+        marked = len(inputs) == len(self.inputs)
+        varying = list(inputs) if marked else [True] * len(self.inputs)
         for step in self.steps:
             operands = [place >= 0 and varying[place] for place in step.operands]
             varying += [any(operands)] * len(step.outputs)
             if any(operands):
-                sizes = [math.prod(getattr(aval, "shape", ())) for aval in step.outputs]
                 # A loop's carry may start out constant and come to vary, so all its inputs count.
                 operands = [] if step.name in ("scan", "while") else operands
-                operands = operands[1:] if step.name == "cond" else operands
-                inner = [body.footprint(operands) for body in called(step)]
-                largest = max(largest, *sizes, *inner, 0)
+                yield step, operands[1:] if step.name == "cond" else operands
+
+    def footprint(self, varying_inputs: Sequence[bool] = ()) -> int:
+        """The size of the largest array that depends on the inputs, or on those marked."""
+        largest = 0
+        for step, marks in self._varying(varying_inputs):
+            inner = [body.footprint(marks) for body in called(step)]
+            largest = max(largest, *map(_size, step.outputs), *inner, 0)
         return largest
+
+    def residuals(self, varying_inputs: Sequence[bool] = (), share: float = 1 / 32) -> float:
+        """A guess at how many of all such numbers reverse mode keeps.
+
+        It keeps each product, and for every turn of a `scan` much of the rest. Outside one, XLA
+        computes all but a small `share` again. It goes through no `while`; a pass keeps nothing.
+        """
+        total = 0.0
+        for step, marks in self._varying(varying_inputs):
+            size = sum(map(_size, filter(is_inexact, step.outputs)))
+            total += size * (1 if step.name in _PRODUCTS else share)
+            turns, inner = (step.params["length"], 1 / 4) if step.name == "scan" else (1, share)
+            if step.name not in ("while", PASS):
+                total += turns * sum(body.residuals(marks, inner) for body in called(step))
+        return total
 
     def anew(self) -> Code:
         """The code, with nothing yet derived from the backward rules in it."""
@@ -146,6 +168,10 @@ class Code:
             )
             self.derived["without_rules"] = replace(self, steps=steps)
         return self.derived["without_rules"]
+
+
+def _size(aval: Any) -> int:
+    return math.prod(getattr(aval, "shape", ()))
 
 
 def is_float(aval: Any) -> bool:
@@ -217,6 +243,8 @@ def read(traced: Any, bound: Sequence[Any] = ()) -> tuple[Code, list[Any]]:
     steps, count = [], len(inputs)
     for equation in jaxpr.eqns:
         name, params = equation.primitive.name, equation.params
+        if name in _PRODUCTS and params["precision"] is None:  # From outside `full_precision`.
+            params = params | {"precision": (lax.Precision.HIGHEST,) * 2}
         operands, first = tuple(map(place_of, equation.invars)), len(values)
         held = () if name == "jit" and params["name"] == ESTIMATOR else _BODIES.get(name, ())
         called = ("call_jaxpr",) if name in CUSTOM_RULES else held

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
+from jaxmc._base.numerics import full_precision
 from jaxmc._program.code import Code, Step, is_inexact, read
 
 Run = Callable[[Code, Sequence[Any], Sequence[Any]], list[Any]]
@@ -47,7 +48,7 @@ def derivative_rule(step: Step, moving: Sequence[bool]) -> tuple[Code, list[Any]
         return jax.vjp(call, _chosen(operands, moving))[1](seeds)[0]
 
     seeds = _chosen(step.inputs, moving) if forward else _chosen(step.outputs, floats)
-    with step.context.manager:
+    with step.context.manager, full_precision():
         return read(jax.make_jaxpr(rule)(list(step.inputs), seeds))
 
 
@@ -59,7 +60,7 @@ def batching_rule(step: Step) -> tuple[Code, list[Any]]:
         pairs = [jnp.stack([operand, operand]) for operand in operands[closed_over:]]
         return jax.vmap(partial(step.bind, *operands[:closed_over]), axis_size=2)(*pairs)
 
-    with step.context.manager:
+    with step.context.manager, full_precision():
         return read(jax.make_jaxpr(rule)(*step.inputs))
 
 

@@ -16,7 +16,16 @@ from jax.extend import source_info_util
 from jaxmc._base.autodiff import forbid_gradient
 from jaxmc._program import meshes
 from jaxmc._program.advice import locate
-from jaxmc._program.code import CLOSED_CALL, CUSTOM_RULES, ESTIMATOR, WATCHED, Code, Step, read_body
+from jaxmc._program.code import (
+    CLOSED_CALL,
+    CUSTOM_RULES,
+    ESTIMATOR,
+    PASS,
+    WATCHED,
+    Code,
+    Step,
+    read_body,
+)
 from jaxmc._program.custom_rules import rebuilt
 
 _LARGEST_INLINED = 16  # Steps. A larger jitted function stays one, so that it is traced only once.
@@ -255,7 +264,7 @@ PLAIN = Interpreter(
         "scan": _scan,
         "while": _while,
         "cond": branch,
-        ESTIMATOR: _estimator,
+        **dict.fromkeys((ESTIMATOR, PASS), _estimator),
         **dict.fromkeys(CUSTOM_RULES, _with_rule),
         **dict.fromkeys(("debug_callback", "debug_print"), _print),
         "get": _read_reference,

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxmc._base.checks import check_function
 from jaxmc._base.columns import checked_output
 from jaxmc._base.module import Module, PyTree
+from jaxmc._base.numerics import full_precision
 from jaxmc._program.advice import advise, check_arguments
 from jaxmc._program.code import WATCHED, Code, read
 from jaxmc._program.flow import warn_of_fixed_keys
@@ -65,7 +66,8 @@ class Program(Module):
     def of(cls, function: Callable[..., PyTree], *inputs: PyTree, bound: Any = ()) -> Program:
         """Trace one of our own functions. The arrays `bound` follow the inputs, and are values."""
         tracer = jax.make_jaxpr(function, return_shape=True)
-        with jax.disable_jit(False):  # Loops stay loops, until the program is run.
+        # Loops stay loops, until the program is run.
+        with jax.disable_jit(False), full_precision():
             traced, shapes = tracer(*jax.tree.map(shape_of, (*inputs, *bound)))
         code, values = read(traced, bound)
         inner = tuple(program.static for program in programs_in(shapes))

@@ -1,4 +1,4 @@
-"""Other spellings of a per-sample program, which XLA's CPU backend runs several times faster."""
+"""Other spellings of a per-sample program, which a backend runs several times faster."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._base.platforms import by_platform
 from jaxmc._program.code import CUSTOM_RULES, Code, Step
 from jaxmc._program.interpreter import PLAIN, Body, Interpreter, bind, branch, inline
 
@@ -21,7 +22,6 @@ _REDUCTIONS = {
     "reduce_min": lax.min,
 }
 _RUNNING = {"cumsum": lax.add, "cumprod": lax.mul}
-_REWRITTEN = (*_REDUCTIONS, *_RUNNING, "dot_general")
 
 _MAX_TERMS = 16
 _MAX_COPIED = 1024  # Operations. Each term gets its own copy of all those that lead up to it.
@@ -85,6 +85,23 @@ def _running(step: Step, bodies: Sequence[Body], operands: Any) -> Sequence[Any]
     return [jnp.moveaxis(lax.scan(add, start, rows, reverse=backward)[1], 0, axis)]
 
 
+def _multiply_and_sum(step: Step, bodies: Sequence[Body], operands: Any) -> Sequence[Any]:
+    """On an accelerator a product of two vectors has both written to memory. A sum has neither."""
+    (result,), (summed, _) = step.outputs, step.params["dimension_numbers"]
+    if result.size != 1 or len(summed[0]) != 1 or not _is_float(*step.inputs, result):
+        return bind(step, bodies, operands)
+    a, b = map(jnp.ravel, operands)
+    return [(a * b).sum().reshape(result.shape)]
+
+
+def _running_on_a_cpu(step: Step, bodies: Sequence[Body], operands: Any) -> Sequence[Any]:
+    """An accelerator would launch a kernel for each term."""
+    return by_platform(
+        cpu=lambda: _running(step, bodies, operands),
+        accelerator=lambda: bind(step, bodies, operands),
+    )
+
+
 def _branch(step: Step, bodies: Sequence[Body], operands: Any) -> Sequence[Any]:
     for platforms, body in zip(step.params.get("branches_platforms") or (), bodies, strict=False):
         if platforms is None or "cpu" in platforms:
@@ -92,19 +109,18 @@ def _branch(step: Step, bodies: Sequence[Body], operands: Any) -> Sequence[Any]:
     return branch(step, bodies, operands)
 
 
+def _written_out(longest: int) -> dict[str, Any]:
+    reductions = dict.fromkeys(_REDUCTIONS, functools.partial(_reduce, longest))
+    return reductions | {"dot_general": functools.partial(_dot, longest)}
+
+
 @functools.cache
 def _interpreter(longest: int | None, differentiated: bool) -> Interpreter:
     rules: dict[str, Any] = {} if differentiated else dict.fromkeys(CUSTOM_RULES, inline)
-    if longest is not None:
-        rules |= dict.fromkeys(_REDUCTIONS, functools.partial(_reduce, longest))
-        rules |= dict.fromkeys(_RUNNING, _running)
-        rules |= {"dot_general": functools.partial(_dot, longest), "cond": _branch}
-    return PLAIN.with_rules(**rules)
-
-
-def is_rewritten(code: Code) -> bool:
-    """Whether `code` may be run otherwise on a CPU than elsewhere."""
-    return not code.names.isdisjoint(_REWRITTEN)
+    if longest is None:
+        return PLAIN.with_rules(**rules, dot_general=_multiply_and_sum)
+    rules |= _written_out(longest) | dict.fromkeys(_RUNNING, _running)
+    return PLAIN.with_rules(**rules, cond=_branch)
 
 
 def _longest(code: Code) -> int:
@@ -120,7 +136,7 @@ def interpreter_for(code: Code, *, on_cpu: bool, differentiated: bool) -> Interp
 
 @functools.cache
 def _portable(longest: int) -> Interpreter:
-    return _interpreter(longest, True).with_rules(cond=branch)
+    return PLAIN.with_rules(**_written_out(longest), **dict.fromkeys(_RUNNING, _running_on_a_cpu))
 
 
 def portable_interpreter(code: Code) -> Interpreter:

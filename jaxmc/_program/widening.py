@@ -14,7 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, Code, Step, called, is_jaxpr, read_body
+from jaxmc._program.code import (
+    CUSTOM_RULES,
+    ESTIMATOR,
+    PASS,
+    Code,
+    Step,
+    called,
+    is_jaxpr,
+    read_body,
+)
 from jaxmc._program.custom_rules import rebuilt
 from jaxmc._program.interpreter import PLAIN, Body, Interpreter, Watch, bind
 from jaxmc._program.program import Program
@@ -93,7 +102,7 @@ _WIDE = _Widening(
     {
         **PLAIN.rules,
         **dict.fromkeys(CUSTOM_RULES, _with_rule),
-        ESTIMATOR: _estimator,
+        **dict.fromkeys((ESTIMATOR, PASS), _estimator),
     },
     default=_step,
 )

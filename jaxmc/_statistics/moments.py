@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.bits import ceil_power_of_two, floor_power_of_two, word_type
 from jaxmc._base.numerics import precise_matmul
+from jaxmc._base.reductions import together
 from jaxmc._statistics.accumulator import Accumulator, Batch
 from jaxmc._statistics.correlation import normalized
 
 _SLOTS = 256  # Block maxima per column: they give the tail index to about ±0.05.
 _SLOT_BUDGET = 2**22  # Block maxima over all columns.
+_CENTRING = 2**13  # Steps. Their mean centres a longer batch, which is then read once less.
 _FEW_PARTNERS = 4  # With no more, products join the loop that makes their factors.
 
 
@@ -182,34 +184,35 @@ class Mean(Accumulator):
         """The state of `batch` alone."""
         return self.summarize(None, batch)
 
-    def _extremes(
-        self, values: Array, batch: Batch, reduce: Callable[..., Array], none: float
-    ) -> Array:
-        values, width = batch.masked(values, none), values.shape[-1]
+    def _extremes(self, values: Array, batch: Batch) -> list[Array]:
+        """The greatest and the least of `values` in each block."""
+        both, width = [batch.masked(values, none) for none in (-np.inf, np.inf)], values.shape[-1]
         if width >= self.blocks:
-            return reduce(values.reshape(*values.shape[:2], -1, self.blocks), axis=2)
-        blocks = jnp.full((*values.shape[:2], self.blocks), none, self.dtype)
-        start = batch.number % (self.blocks // width) * width
-        return lax.dynamic_update_slice_in_dim(blocks, values, start, axis=2)
+            rows = [each.reshape(*values.shape[:2], -1, self.blocks) for each in both]
+            return together(("max", "min"), rows, 2)
+        empty, start = self.empty_moments(), batch.number % (self.blocks // width) * width
+        pairs = zip((empty.high, empty.low), both, strict=True)
+        return [lax.dynamic_update_slice_in_dim(a, new, start, axis=2) for a, new in pairs]
 
     def summarize(self, state: Any, batch: Batch) -> Moments:
         """The moments of one batch, as it counts in `state`."""
         values = self.values(state, batch)
 
-        def total(terms: Array) -> Array:
-            return batch.masked(terms.astype(self.dtype), 0.0).sum(-1)
-
-        high = self._extremes(values, batch, jnp.max, -np.inf)
-        low = self._extremes(values, batch, jnp.min, np.inf)
+        high, low = self._extremes(values, batch)
         scale = power_of_two_below(jnp.maximum(high, -low).max((1, 2)))
         raw = values * (1 / scale)[:, None, None]
         balance = batch.balance
         scaled = raw if balance is None else raw * balance[None]
         steps = batch.steps.astype(self.dtype)
         # Summing differences from one sample keeps an offset from eating the digits of the rest.
-        anchor = raw[..., 0]
-        mean, mean_error = two_sum(anchor, total(scaled - anchor[..., None]) / steps)
-        square = total((raw - mean[..., None] - mean_error[..., None]) ** 2).sum(1)
+        anchor, first = raw[..., 0], batch.first(_CENTRING)
+        offset = first.masked(scaled[..., :_CENTRING] - anchor[..., None], 0.0).sum(-1)
+        mean, mean_error = two_sum(anchor, offset / first.steps.astype(self.dtype))
+        deviation, plain = (a - mean[..., None] - mean_error[..., None] for a in (scaled, raw))
+        kinds = deviation, plain, plain**2, values != 0, ~jnp.isfinite(values)
+        terms = [batch.masked(kind.astype(self.dtype), 0.0) for kind in kinds]
+        gap, plain_gap, *sums = together(["sum"] * 5, terms, -1)
+        square, hits, nonfinite = together(["sum"] * 3, sums, 1)
         moments = self.empty_moments()._replace(
             steps=steps,
             scale=scale,
@@ -218,24 +221,43 @@ class Mean(Accumulator):
             square=square,
             high=high,
             low=low,
-            hits=total(values != 0).sum(1),
-            nonfinite=total(~jnp.isfinite(values)).sum(1),
+            hits=hits,
+            nonfinite=nonfinite,
             ok=batch.masked(jnp.asarray(batch.ok), True).all(),
         )
         if self.adapted:
             bare = self.values(state, batch._replace(jacobian=None))
-            top = self._extremes(bare, batch, jnp.max, -np.inf)
-            bottom = self._extremes(bare, batch, jnp.min, np.inf)
+            top, bottom = self._extremes(bare, batch)
             moments = moments._replace(bare=jnp.stack([top, -bottom]))
-        if (weights := self.contrast) is None:
+        if (weights := self.contrast) is not None:
+            if self.paired:
+                quartic = batch.masked(contrast_of(weights, scaled) ** 4, 0.0).sum(-1)
+                moments = moments._replace(quartic=quartic)
+            contrast = batch.masked(contrast_of(weights, deviation), 0.0)
+            moments = moments._replace(
+                spread=square if len(weights) == 1 and balance is None else (contrast**2).sum(-1),
+                cross=products(contrast, self.last(contrast)),
+            )
+        if values.shape[-1] <= _CENTRING:
             return moments
-        deviation = contrast_of(weights, scaled - mean[..., None] - mean_error[..., None])
-        if self.paired:
-            moments = moments._replace(quartic=total(contrast_of(weights, scaled) ** 4))
-        deviation = batch.masked(deviation, 0.0)
+        return self._centred(moments, gap / steps, plain_gap / steps)
+
+    def _centred(self, moments: Moments, gap: Array, plain_gap: Array) -> Moments:
+        """`moments` that were summed about a guess of the means, which was `gap` (C, L) too low.
+
+        This is the corrected two-pass algorithm (Chan, Golub and LeVeque, 1983), whose first pass
+        reads only the start of a long batch. `plain_gap` is the gap without any balance weights.
+        """
+        steps = moments.steps
+        mean, mean_error = two_sum(moments.mean, moments.mean_error + gap)
+        square = moments.square - steps * (gap * (2 * plain_gap - gap)).sum(1)
+        moments = moments._replace(mean=mean, mean_error=mean_error, square=jnp.maximum(square, 0))
+        if self.contrast is None:
+            return moments
+        contrast = contrast_of(self.contrast, gap)
         return moments._replace(
-            spread=square if len(weights) == 1 and balance is None else total(deviation**2),
-            cross=products(deviation, self.last(deviation)),
+            spread=jnp.maximum(moments.spread - steps * contrast**2, 0),
+            cross=moments.cross - steps * contrast[:, None] * self.last(contrast)[None],
         )
 
     def empty_moments(self) -> Moments:
@@ -281,6 +303,33 @@ class Mean(Accumulator):
             nonfinite=a.nonfinite + b.nonfinite,
             ok=a.ok & b.ok,
             bare=jnp.maximum(a.bare, b.bare) if self.adapted else None,
+        )
+
+    def pooled(self, parts: Moments) -> Moments:
+        """`merge`, for any number of sets that are stacked along a first axis, the empty last."""
+        scale = parts.scale.max(0)
+        parts = jax.vmap(self.rescaled, (0, None))(parts, scale)
+        whole = jax.tree.map(lambda field: field.sum(0), parts)
+        steps, gaps = parts.steps[:, None, None], parts.mean - parts.mean[:1] + parts.mean_error
+        offset = (steps * gaps).sum(0) / jnp.maximum(whole.steps, 1)
+        mean, mean_error = two_sum(parts.mean[0], offset)
+        # Between the parts: (C, L, part), such that the squares sum to Σ steps · deviation².
+        between = jnp.moveaxis(jnp.sqrt(steps) * (gaps - offset[None]), 0, -1)
+        if self.contrast is not None:
+            contrast = contrast_of(self.contrast, between)
+            whole = whole._replace(
+                spread=whole.spread + (contrast**2).sum(1),
+                cross=whole.cross + products(contrast, self.last(contrast)),
+            )
+        return whole._replace(
+            scale=scale,
+            mean=mean,
+            mean_error=mean_error,
+            square=whole.square + (between**2).sum((1, 2)),
+            high=parts.high.max(0),
+            low=parts.low.min(0),
+            ok=parts.ok.all(),
+            bare=None if parts.bare is None else parts.bare.max(0),
         )
 
     def rescaled(self, moments: Moments, scale: Array) -> Moments:

@@ -96,31 +96,3 @@ def test_ctrl_c_ends_a_run_that_would_take_hours():
             assert b"KeyboardInterrupt" in process.communicate(timeout=120)[1]
         finally:
             process.kill()
-
-
-@pytest.fixture
-def as_on_an_accelerator(monkeypatch):
-    """The CPU runs what would be compiled for any other device."""
-    jax.clear_caches()
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
-    yield
-    jax.clear_caches()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("rtol", "count"), [(0.1, 2**20), (9e-4, 2**21), (1e-9, 3_500_000)])
-def test_an_accelerators_stages_are_whole_batches_of_the_same_points(
-    as_on_an_accelerator, rtol, count
-):
-    def run(n, **options):
-        def value(c):
-            est = mc.integrate(KEY, lambda x: c * x, UNIT(), n, method=mc.Plain(), **options)
-            return est.value, est
-
-        return jax.jit(jax.grad(value, has_aux=True))(2.0)
-
-    (slope, staged), (whole_slope, whole) = run(3_500_000, rtol=rtol), run(count)
-    assert staged.n == count
-    np.testing.assert_allclose(
-        [slope, staged.value, staged.stderr], [whole_slope, whole.value, whole.stderr], rtol=1e-5
-    )

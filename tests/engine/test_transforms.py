@@ -1,5 +1,6 @@
 """jit, vmap, grad and their nestings, and lowering for accelerators."""
 
+import math
 import re
 
 import jax
@@ -123,8 +124,7 @@ def test_value_and_gradient_lower_for_accelerators(name):
         return mc.integrate(KEY, lambda x, c: jnp.cos(c * x.sum()), measure, 2**24, **options).value
 
     text = lowered_for_accelerators(value)
-    batches = [int(a) * int(b) for a, b in re.findall(r"tensor<3x(\d+)x(\d+)xf32>", text)]
-    assert max(batches) >= 2**18
+    assert max(batches_in(text, "tensor<3x(…)f32>")) >= 2**22
 
 
 def test_an_estimate_passes_through_scan():
@@ -136,15 +136,32 @@ def test_an_estimate_passes_through_scan():
     np.testing.assert_array_equal(est.n, 128)
 
 
+def batches_in(text, shape):
+    """The samples in each array of `shape`, a pattern with (…) for the axes of a batch."""
+    found = re.findall(shape.replace("(…)", r"((?:\d+x)+)"), text)
+    return {math.prod(map(int, axes.split("x")[:-1])) for axes in found}
+
+
 @pytest.mark.parametrize("method", [mc.Plain(), mc.Sobol()], ids=str)
-def test_a_tolerance_leaves_an_accelerator_its_full_batches(method):
-    def smallest_batch(transform, **options):
+def test_a_tolerance_gives_an_accelerator_a_short_batch_and_a_long_one(method):
+    def batches(transform, **options):
         def value(c):
             f = lambda x: jnp.cos(c * x.sum())
-            return mc.integrate(KEY, f, cube(3), 2**22, method=method, **options).value
+            return mc.integrate(KEY, f, cube(3), 2**24, method=method, **options).value
 
         text = jax.export.export(jax.jit(transform(value)), platforms=["cuda"])(1.0).mlir_module()
-        shapes = re.findall(r"stablehlo\.(?:co)?sine.*tensor<(\d+)x(\d+)xf32>", text)
-        return min(int(a) * int(b) for a, b in shapes)
+        return batches_in(text, r"stablehlo\.(?:co)?sine.*tensor<(…)f32>")
 
-    assert smallest_batch(jax.value_and_grad, rtol=1e-3) == smallest_batch(lambda f: f) == 2**20
+    assert batches(jax.value_and_grad, rtol=1e-3) == {2**14, 2**19}
+    assert batches(lambda f: f) == {2**24}
+
+
+@pytest.mark.slow
+def test_the_platform_that_is_lowered_for_picks_the_batches_of_a_jump():
+    def value(t):
+        return mc.expect(KEY, lambda z: z.sum() > t, mc.Normal(jnp.zeros(2), 1.0), 2**20).value
+
+    traced = jax.jit(jax.grad(value)).trace(1.0)
+    texts = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda"))
+    on_cpu, on_gpu = (max(batches_in(text, r"stablehlo\.log .*tensor<(…)f32>")) for text in texts)
+    assert on_cpu < 2**17 and on_gpu >= 2**20

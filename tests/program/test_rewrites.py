@@ -1,4 +1,4 @@
-"""Another spelling computes the same, and is used only on a CPU."""
+"""Another spelling computes the same, and is used only where it is faster."""
 
 import re
 
@@ -20,16 +20,18 @@ pytestmark = pytest.mark.fast
 SHAPES = st.lists(st.integers(0, 3), max_size=2).map(tuple)
 
 
-def rewritten(f, x):
+def rewritten(f, x, on_cpu=True):
     program = trace("f", f, x, then=jnp.asarray)
-    by = interpreter_for(program.code, on_cpu=True, differentiated=False)
+    by = interpreter_for(program.code, on_cpu=on_cpu, differentiated=False)
     return lambda x: program(x, by=by)
 
 
 def assert_same(f, x):
-    found, expected = jax.jit(lambda x: (rewritten(f, x)(x), f(x)))(x)
-    assert jax.typeof(found) == jax.typeof(expected)
-    np.testing.assert_allclose(found, expected, rtol=2 * max(x.size, 8) * np.finfo(x.dtype).eps)
+    ways = f, rewritten(f, x), rewritten(f, x, on_cpu=False)
+    expected, *others = jax.jit(lambda x: [way(x) for way in ways])(x)
+    for found in others:
+        assert jax.typeof(found) == jax.typeof(expected)
+        np.testing.assert_allclose(found, expected, rtol=2 * max(x.size, 8) * np.finfo(x.dtype).eps)
 
 
 def positive(shape, dtype=np.float32):
@@ -86,11 +88,13 @@ def test_on_a_cpu_no_spelling_of_a_square_is_a_matrix_product():
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_an_accelerator_gets_the_program_as_written(platform, x64):
+def test_an_accelerator_keeps_its_matrix_products_and_running_sums(platform, x64):
     def texts(f, measure):
         return [lowered(f, measure, name) for name in ("cpu", platform)]
 
-    assert ["dot_general" in text for text in texts(lambda x: x @ x, cube(3))] == [False, True]
+    products = texts(lambda x: positive((2, 3), x.dtype) @ x, cube(3))
+    assert ["dot_general" in text for text in products] == [False, True]
+    assert "dot_general" not in lowered(lambda x: x @ x, cube(64), platform)
     running = [re.search(r"@cumsum|chlo\.scan", text) for text in texts(jnp.cumsum, cube(64))]
     assert list(map(bool, running)) == [False, True]
     assert ["gather" in text for text in texts(jnp.sin, mc.Normal(0.0, 1.0))] == [True, False]
