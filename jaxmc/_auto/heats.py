@@ -41,7 +41,7 @@ class Heat(NamedTuple):
 def run_heat(kernel: Kernel, points: Points, on_normals: bool) -> tuple[Heat, Array]:
     """What `points` show; and the size of each one's value over the mean, all columns alike."""
     limit = kernel.plan.batch_size or floor_power_of_two(max(_ROOM // kernel.footprint, 1))
-    term = on_backend(lambda on_cpu, own, at: own(at, limit, on_cpu), kernel, points.inputs)
+    term = on_backend(lambda on, own, at: own(at, limit, on.on_cpu), kernel, points.inputs)
     values, shift = term.value[kernel.parts["value"]], jnp.zeros((), term.value.dtype)
     if term.log_weight is not None:
         shift = jnp.where(jnp.isfinite(term.log_weight), term.log_weight, -np.inf).max()

@@ -13,11 +13,10 @@ import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
@@ -25,61 +24,71 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxmc._base.module import PyTree, arrays_apart
 from jaxmc._base.numerics import full_precision
 from jaxmc._base.platforms import accelerator_path
-from jaxmc._program.code import PASS, read_body
+from jaxmc._program.code import ESTIMATOR, PASS, read_body
 from jaxmc._program.interpreter import is_stepwise
+from jaxmc._program.program import Program
 
 # Bytes in the largest array of all the members of a vmap that run at once: on a CPU, and elsewhere.
 _ROOM = {True: 2**24, False: 2**28}
 
-Size = Callable[[bool], int]  # From whether it is on a CPU to the bytes of a pass's largest array.
+
+class Backend(NamedTuple):
+    """What a pass is compiled for: the kind of device, and how many XLA may spread it over."""
+
+    on_cpu: bool
+    devices: int = 1
+
+    @classmethod
+    def of(cls, platform: str, devices: int = 1) -> Backend:
+        """That of a platform, unless the path of an accelerator is forced."""
+        return cls(platform == "cpu" and not accelerator_path.value, devices)
+
+
+Size = Callable[[Backend], int]  # The bytes of a pass's largest array.
 
 
 @dataclass(frozen=True, eq=False)
 class _Pass:
-    """A pass's `jaxpr` and its `size`, each for a CPU or for an accelerator."""
+    """A pass's `jaxpr` and its `size`, for any backend."""
 
-    jaxpr: Callable[[bool], Any]
+    jaxpr: Callable[[Backend], Any]
     size: Size
 
-    def __call__(self, on_cpu: bool, *operands: Any) -> list[Array]:
-        return core.jaxpr_as_fun(self.jaxpr(on_cpu))(*operands)
-
-
-def _on_cpu(platform: str) -> bool:
-    return platform == "cpu" and not accelerator_path.value
+    def __call__(self, backend: Backend, *operands: Any) -> list[Array]:
+        return core.jaxpr_as_fun(self.jaxpr(backend))(*operands)
 
 
 def _bind(function: Callable[..., Any], size: Size | None, operands: Sequence[Any]) -> list[Array]:
-    """`function(on_cpu, *operands)`, which gives a list of arrays."""
+    """`function(backend, *operands)`, which gives a list of arrays."""
     avals = list(map(jax.typeof, operands))
 
     @functools.cache
-    def jaxpr(on_cpu: bool) -> Any:
+    def jaxpr(backend: Backend) -> Any:
         with full_precision():
-            traced = jax.make_jaxpr(partial(function, on_cpu))(*avals)
+            traced = jax.make_jaxpr(partial(function, backend))(*avals)
         assert not any(isinstance(value, jax.core.Tracer) for value in traced.consts)
         return traced
 
-    def footprint(on_cpu: bool) -> int:
-        return 4 * read_body(jaxpr(on_cpu))[0].footprint()
+    def footprint(backend: Backend) -> int:
+        return 4 * read_body(jaxpr(backend))[0].footprint()
 
-    usual = jaxpr(_on_cpu(jax.default_backend()))
+    usual = jaxpr(Backend.of(jax.default_backend()))
     return _pass.bind(*operands, jaxpr=usual, own=_Pass(jaxpr, size or footprint))
 
 
 def on_backend(function: Callable[..., PyTree], *trees: PyTree, size: Size | None = None) -> PyTree:
-    """`function(on_cpu, *trees)`, whose results must have the same types on every platform.
+    """`function(backend, *trees)`, whose results must have the same types on every platform.
 
     It may be traced after this call has returned, so any traced array must be among the `trees`.
     Its `size` is by default read from its jaxpr.
     """
     if is_stepwise():
-        return function(_on_cpu(jax.default_backend()), *trees)
+        return function(Backend.of(jax.default_backend()), *trees)
     arrays, filled = arrays_apart(trees)
     structures = []
 
-    def flat(on_cpu: bool, *arrays: Array) -> list[Array]:
-        leaves, structure = jax.tree.flatten(function(on_cpu, *filled(list(arrays))))
+    def flat(backend: Backend, *arrays: Array) -> list[Array]:
+        leaves, structure = jax.tree.flatten(function(backend, *filled(list(arrays))))
         structures.append(structure)
         return leaves
 
@@ -93,19 +102,16 @@ def in_turns(pilot: Callable[[], PyTree]) -> PyTree:
         return lax.stop_gradient(pilot())
     fillers = []
 
-    @jax.jit  # As one equation, it costs nothing to trace again.
     def arrays() -> list[Array]:
         found, filled = arrays_apart(pilot())
         fillers.append(filled)
         return found
 
-    traced = jax.make_jaxpr(arrays)()
-    run = lambda _, closed_over: jax.core.eval_jaxpr(traced.jaxpr, closed_over)
-    results = on_backend(run, closed_over := lax.stop_gradient(traced.consts))
+    arrays.__name__ = ESTIMATOR  # As one step that is never read, it costs nothing to trace again.
+    program = Program.of(lambda: jax.jit(arrays)()).frozen()
+    pairs = zip(program.code.results, on_backend(lambda _, own: own(), program), strict=True)
     # What it only passes on, such as a seed, may be one for all members.
-    given = dict(zip(map(id, traced.jaxpr.constvars), closed_over, strict=True))
-    pairs = zip(traced.jaxpr.outvars, results, strict=True)
-    return fillers[0]([given.get(id(variable), result) for variable, result in pairs])
+    return fillers[0]([found if place >= 0 else program.values[~place] for place, found in pairs])
 
 
 def _placed(operands: Sequence[Any], places: Sequence[int], others: Sequence[Any]) -> list[Any]:
@@ -119,9 +125,9 @@ def _derivative(primals: Any, tangents: Any, *, jaxpr: Any, own: _Pass) -> tuple
     results, count = _pass.bind(*primals, jaxpr=jaxpr, own=own), len(primals)
     floats = [i for i, a in enumerate(jaxpr.out_avals) if jnp.issubdtype(a.dtype, jnp.inexact)]
 
-    def pushed(on_cpu: bool, *operands: Array) -> list[Array]:
+    def pushed(backend: Backend, *operands: Array) -> list[Array]:
         def moved(*changed: Array) -> list[Array]:
-            results = own(on_cpu, *_placed(operands[:count], moving, changed))
+            results = own(backend, *_placed(operands[:count], moving, changed))
             return [results[i] for i in floats]
 
         return jax.jvp(moved, tuple(operands[i] for i in moving), operands[count:])[1]
@@ -137,11 +143,11 @@ def _transposed(cotangents: Any, *operands: Any, jaxpr: Any, own: _Pass) -> list
     seeded = [i for i, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)]
     likes, nothing = [operands[i].aval for i in linear], [None] * len(operands)
 
-    def pulled(on_cpu: bool, *given: Array) -> list[Array]:
+    def pulled(backend: Backend, *given: Array) -> list[Array]:
         fixed = _placed(nothing, known, given[: len(known)])
 
         def pushed(*tangents: Array) -> list[Array]:
-            results = own(on_cpu, *_placed(fixed, linear, tangents))
+            results = own(backend, *_placed(fixed, linear, tangents))
             return [results[i] for i in seeded]
 
         return list(jax.linear_transpose(pushed, *likes)(list(given[len(known) :])))
@@ -154,42 +160,60 @@ def _transposed(cotangents: Any, *operands: Any, jaxpr: Any, own: _Pass) -> list
 
 def _batched(axis: Any, operands: Any, axes: Any, *, jaxpr: Any, own: _Pass) -> tuple[Any, Any]:
     batched = [i for i, place in enumerate(axes) if place is not None]
-    # A function that reads the axis by its name must have all the members at once.
     named = any(getattr(effect, "name", None) == axis.name for effect in jaxpr.effects)
     if not batched and not named:
         return _pass.bind(*operands, jaxpr=jaxpr, own=own), [None] * len(jaxpr.out_avals)
+    # An axis stays whole if it is read by name, has a symbolic size, or is on a mesh by its type.
+    whole = named or not isinstance(axis.size, int) or axis.explicit_mesh_axis or axis.spmd_name
 
-    def shape(on_cpu: bool) -> tuple[int, int]:
+    def shape(backend: Backend) -> tuple[int, int]:
         """The turns, and the members in each."""
-        most = max(_ROOM[on_cpu] // max(own.size(on_cpu), 1), 1)
-        turns = 1 if named else max(-(-axis.size // most), 1)
-        return turns, -(-axis.size // turns)
+        most, devices = max(_ROOM[backend.on_cpu] // max(own.size(backend), 1), 1), backend.devices
+        if whole or axis.size <= most * devices:
+            return 1, axis.size
+        turns = -(-axis.size // (most * devices))
+        return turns, -(-axis.size // (turns * devices)) * devices
 
-    def mapped(on_cpu: bool, *operands: Array) -> list[Array]:
-        turns, members = shape(on_cpu)
-        options: Any = {"axis_size": members, "axis_name": axis.name if named else None}
-        together = jax.vmap(partial(own, on_cpu), tuple(axes), **options)
+    def mapped(backend: Backend, *operands: Array) -> list[Array]:
+        (turns, members), count = shape(backend), axis.size
+        together = partial(jax.vmap, partial(own, backend), axis_size=members)
         if turns == 1:
-            return together(*operands)
+            name = axis.name if named else None
+            return together(tuple(axes), axis_name=name, spmd_axis_name=axis.spmd_name)(*operands)
+
+        def dealt(array: Array) -> Array:
+            # The first members fill out the last turn, which spares a second compilation. A turn
+            # takes every so many, so that members that are spread over devices stay so.
+            array = jnp.concatenate([array, array[: turns * members - count]])
+            return array.reshape(members, turns, *array.shape[1:]).swapaxes(0, 1)
 
         @partial(jax.checkpoint, prevent_cse=False)  # Or reverse mode keeps every member's tables.
-        def turn(numbers: Array) -> list[Array]:
-            # The last member fills out the last turn, which spares a second compilation.
-            rows = [jnp.take(operands[i], numbers, axes[i], mode="clip") for i in batched]
-            return together(*_placed(operands, batched, rows))
+        def turn(rows: list[Array]) -> list[Array]:
+            first = tuple(None if place is None else 0 for place in axes)
+            return together(first)(*_placed(operands, batched, rows))
 
-        results = lax.map(turn, jnp.arange(turns * members, dtype=np.int32).reshape(turns, members))
-        return [a.reshape(turns * members, *a.shape[2:])[: axis.size] for a in results]
+        results = lax.map(turn, [dealt(jnp.moveaxis(operands[i], axes[i], 0)) for i in batched])
+        return [a.swapaxes(0, 1).reshape(turns * members, *a.shape[2:])[:count] for a in results]
 
-    results = _bind(mapped, lambda on_cpu: own.size(on_cpu) * shape(on_cpu)[1], operands)
+    def size(backend: Backend) -> int:
+        return own.size(backend) * (1 if whole else -(-shape(backend)[1] // backend.devices))
+
+    results = _bind(mapped, size, operands)
     return results, [0] * len(results)
 
 
-def _inlined(platform: str, *operands: Array, jaxpr: Any, own: _Pass) -> list[Array]:
+def _inlined(backend: Backend, *operands: Array, jaxpr: Any, own: _Pass) -> list[Array]:
     """The pass, less the steps that no result needs, as `jit` would have left them out."""
-    traced = own.jaxpr(_on_cpu(platform))
+    traced = own.jaxpr(backend)
     needed = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
     return core.jaxpr_as_fun(core.ClosedJaxpr(needed[0], traced.consts))(*operands)
+
+
+def _lowered(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
+    # Within a `shard_map` there is no such count, and each device runs a program of its own.
+    devices = getattr(context.module_context.axis_context, "num_devices", 1)
+    inlined = partial(_inlined, Backend.of(platform, devices))
+    return mlir.lower_fun(inlined)(context, *operands, **params)
 
 
 class _Primitive(core.Primitive):
@@ -200,10 +224,12 @@ class _Primitive(core.Primitive):
 
 _pass = _Primitive(PASS)
 _pass.multiple_results = True
-_pass.def_impl(lambda *operands, **params: _inlined(jax.default_backend(), *operands, **params))
+_pass.def_impl(
+    lambda *operands, **params: _inlined(Backend.of(jax.default_backend()), *operands, **params)
+)
 _pass.def_effectful_abstract_eval(lambda *operands, jaxpr, own: (jaxpr.out_avals, jaxpr.effects))
-mlir.register_lowering(_pass, mlir.lower_fun(partial(_inlined, "cpu")), platform="cpu")
-mlir.register_lowering(_pass, mlir.lower_fun(partial(_inlined, "accelerator")))
+mlir.register_lowering(_pass, partial(_lowered, "cpu"), platform="cpu")
+mlir.register_lowering(_pass, partial(_lowered, "accelerator"))
 ad.primitive_jvps[_pass] = _derivative
 ad.primitive_transposes[_pass] = _transposed
 batching.fancy_primitive_batchers[_pass] = _batched

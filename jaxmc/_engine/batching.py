@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxmc._base.bits import ceil_power_of_two, floor_power_of_two
 from jaxmc._base.module import PyTree
-from jaxmc._engine.backend import on_backend
+from jaxmc._engine.backend import Backend, on_backend
 from jaxmc._engine.design import Design, Layout, Points
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._program.code import ON_HOST
@@ -197,7 +197,10 @@ def in_batches(
     size, unit = max(size, kernel.sample_bytes), None if span is None else span.unit
     sizes = {on_cpu: _sizes(kernel, design, size, unit, on_cpu) for on_cpu in (True, False)}
 
-    def batched(on_cpu: bool, kernel: Kernel, design: Design, span: Any, *others: Any) -> PyTree:
-        return run(_batchings(design, span, sizes[on_cpu], on_cpu), kernel, design, *others)
+    def batched(backend: Backend, kernel: Kernel, design: Design, span: Any, *rest: Any) -> PyTree:
+        batchings = _batchings(design, span, sizes[backend.on_cpu], backend.on_cpu)
+        return run(batchings, kernel, design, *rest)
 
-    return on_backend(batched, kernel, design, span, *others, size=lambda cpu: sizes[cpu].bytes)
+    return on_backend(
+        batched, kernel, design, span, *others, size=lambda on: sizes[on.on_cpu].bytes
+    )

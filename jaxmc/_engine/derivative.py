@@ -82,13 +82,14 @@ def _plain_sums(
 ) -> PyTree:
     """`drift`, `spread` and `cross` as differentiable functions of the kernel's values."""
     moments, devices, weights = accumulator.moments(state), kernel.plan.devices, design.contrast
+    whole = span is None
 
     def summed(
         batching: Batching, kernel: Kernel, design: Design, state: PyTree, device: Array
     ) -> PyTree:
         make_points, moments = batching.points(design.layout), accumulator.moments(state)
         # A static count lets a bare gradient skip the loop that gives the value.
-        count = float(design.steps) if span is None else moments.steps
+        count = float(design.steps) if whole else moments.steps
 
         def term(turn: Array) -> PyTree:
             wanted, last = turn * devices + device, jnp.asarray(batching.count, np.int32)
@@ -110,7 +111,7 @@ def _plain_sums(
                 sums += [deviation.sum(-1), (deviation**2).sum(-1), cross]
             return [jnp.where(wanted < last, part, 0) for part in sums]
 
-        needed = None if span is None else largest_in_batch(-(-batching.count // devices))
+        needed = None if whole else largest_in_batch(-(-batching.count // devices))
         return _sum_over(term, -(-batching.most // devices), needed)
 
     def run(batchings: list[Batching], *given: Any) -> PyTree:

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxmc._base.bits import ceil_power_of_two
 from jaxmc._base.module import PyTree
-from jaxmc._engine.backend import on_backend
+from jaxmc._engine.backend import Backend, on_backend
 from jaxmc._engine.batching import Batching, Span, in_batches
 from jaxmc._engine.design import Design, Points
 from jaxmc._engine.devices import on_each_device
@@ -98,25 +98,26 @@ def fold(
 
     `size` is the bytes that the accumulator needs for each sample, if that may be the most.
     """
-    values = ceil_power_of_two(design.steps) * design.lanes * kernel.columns
-    keeps = isinstance(accumulator, Mean) and span is None and kernel.plan.mesh is None
+    plan, values = kernel.plan, ceil_power_of_two(design.steps) * design.lanes * kernel.columns
+    at_once = span is None and plan.mesh is None and plan.batch_size is None
+    keeps = at_once and isinstance(accumulator, Mean) and values <= _MOST_STORED
 
     def run(batchings: list[Batching], kernel: Kernel, design: Design, *others: Any) -> PyTree:
-        if keeps and values <= _MOST_STORED and not batchings[0].on_cpu:
+        if keeps and not batchings[0].on_cpu:
             # Where samples are wide, their values still fit: the statistics are launched only once.
             return others[0].of_batch(_kept(batchings, kernel, design))
         return _folded(batchings, kernel, design, *others)
 
     work = partial(in_batches, run, kernel.frozen(), design, span, accumulator, size=size)
-    return on_each_device(work, accumulator.pool, kernel.plan.mesh)
+    return on_each_device(work, accumulator.pool, plan.mesh)
 
 
 def fold_stages(kernel: Kernel, design: Design, stages: Stages) -> PyTree:
     """The state of `stages`. A CPU's batches are so short that it takes the stages in turn."""
     mean, ends = stages.mean, stages.ends
 
-    def states(on_cpu: bool, kernel: Kernel, design: Design) -> PyTree:
-        if not on_cpu:
+    def states(backend: Backend, kernel: Kernel, design: Design) -> PyTree:
+        if not backend.on_cpu:
             return fold(kernel, design, stages, size=stages.sample_bytes)
 
         def stage(state: PyTree, span: Span) -> tuple[PyTree, PyTree]:

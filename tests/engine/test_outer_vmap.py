@@ -1,5 +1,7 @@
 """Under a user's `vmap`, only as many members run at a time as fit in memory."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -71,7 +73,7 @@ def test_members_in_turns_have_the_answers_of_members_alone(outer, little_room):
     t, keys = jnp.linspace(0.5, 2, 7), jax.random.split(KEY, 7)
     together = outer(lambda t: jax.vmap(wave)(t, keys))
     alone = outer(lambda t: jax.lax.map(lambda pair: wave(*pair), (t, keys)))
-    assert "i32[3,3]" in str(jax.make_jaxpr(together)(t))  # Three turns of three.
+    assert "u32[3,3,2]" in str(jax.make_jaxpr(together)(t))  # Seeds for three turns of three.
     np.testing.assert_allclose(jax.jit(together)(t), jax.jit(alone)(t), rtol=1e-5, atol=1e-7)
 
 
@@ -82,3 +84,13 @@ def test_an_integrand_may_read_the_name_of_the_axis(little_room):
 
     found = jax.vmap(run, axis_name="member")(jax.random.split(KEY, 7))
     np.testing.assert_allclose(found, np.arange(7))
+
+
+def test_members_that_are_spread_over_devices_stay_so(little_room):
+    keys = jax.random.split(KEY, 56)
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("a",))
+    spread = jax.device_put(keys, jax.NamedSharding(mesh, jax.P("a")))
+    run = jax.jit(jax.vmap(lambda key: wave(1.0, key)))
+    text = run.lower(spread).compile().as_text()
+    assert set(re.findall(r"f32\[(\d+),(?:1,)*1024\]\S* cosine", text)) == {"3"}  # Of 24 a turn.
+    np.testing.assert_allclose(run(spread), run(keys), rtol=1e-6)
