@@ -47,20 +47,6 @@ def _of_the_least(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return least(*primals), jnp.take_along_axis(tangents[0], place, 0, mode="clip")[0]
 
 
-def product(x: Array) -> Array:
-    """The product of all elements, by halves.
-
-    If `x` turns out to be a constant, XLA would work out a reduction as it compiles, for each
-    sample of the batch in turn.
-    """
-    x, rest = x.ravel(), jnp.ones((), x.dtype)
-    while len(x):
-        half, odd = divmod(len(x), 2)
-        rest = rest * x[-1] if odd else rest
-        x = x[:half] * x[half : 2 * half]
-    return rest
-
-
 def together(kinds: Sequence[str], arrays: Sequence[Array], axis: int) -> list[Array]:
     """The "sum", "max" or "min" along `axis` of each of some arrays of one shape and type.
 

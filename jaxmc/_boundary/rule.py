@@ -20,6 +20,7 @@ from jax import Array, lax
 from jaxmc._base.autodiff import no_tangent, tangents_of
 from jaxmc._base.columns import to_columns
 from jaxmc._base.module import PyTree, arrays_apart
+from jaxmc._base.numerics import full_precision
 from jaxmc._base.vanishing import vanishing
 from jaxmc._boundary.field import Field, Theta, data_of, heading_of, read_integrand, survey_of
 from jaxmc._boundary.term import Edges, marks_of
@@ -112,7 +113,8 @@ class _Rule:
     def _edges(
         self, program: Program, theta: Theta, moves: Moves, setting: Setting, order: int
     ) -> Edges | None:
-        field = Field.of(program, theta, _marked(theta, moves), self.space, order)
+        with full_precision():  # JAX keeps its first trace of a user's derivative rule.
+            field = Field.of(program, theta, _marked(theta, moves), self.space, order)
         if field is None:
             return None
         field = field._replace(guide=setting.guide)
@@ -122,7 +124,8 @@ class _Rule:
         self, edges: Edges, theta: Theta, moves: Moves, setting: Setting, jumps_at: Any = None
     ) -> Array:
         """The boundary term along `moves`, for each column and lane."""
-        start, reverses = {i: theta[i] for i in moves}, edges.field.reverses(theta)
+        with full_precision():
+            start, reverses = {i: theta[i] for i in moves}, edges.field.reverses(theta)
 
         design = setting.design
         layout, anchored = design.lines or (design.layout, design.adapted)

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxmc._base.numerics import every
-from jaxmc._base.reductions import product
 from jaxmc._engine.random import inside
 from jaxmc._engine.space import Space
 from jaxmc._measures.base import Chart, Draw, Facts, Measure, Motion, array_space, strictly_between
@@ -71,7 +70,7 @@ class Box(Measure):
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         x, slope = self._map(u.reshape(self.lower.shape))
-        return Draw(strictly_between(x, self.lower, self.upper), product(slope))
+        return Draw(strictly_between(x, self.lower, self.upper), slope.prod())
 
     def _log_density(self, x: Array) -> Array:
         low, high = jnp.minimum(self.lower, self.upper), jnp.maximum(self.lower, self.upper)

@@ -43,9 +43,28 @@ def _terms(array: Array, axes: Sequence[int]) -> list[Array]:
     return slices
 
 
+def _by_halves(step: Step, bodies: Sequence[Body], operands: Any) -> Sequence[Any]:
+    """A product, with no reduction.
+
+    Its terms may turn out to be constants, as the widths of a `Box` do. XLA would then work out a
+    reduction as it compiles, for each sample of the batch in turn.
+    """
+    (terms,), (total,) = step.inputs, step.outputs
+    if total.size != 1 or not _is_float(terms):
+        return bind(step, bodies, operands)
+    x, rest = jnp.ravel(operands[0]), jnp.ones(total.shape, total.dtype)
+    while len(x):
+        half, odd = divmod(len(x), 2)
+        rest = rest * x[-1] if odd else rest
+        x = x[:half] * x[half : 2 * half]
+    return [rest]
+
+
 def _reduce(longest: int, step: Step, bodies: Sequence[Body], operands: Any) -> Sequence[Any]:
     """XLA stores a batch's terms before it reduces them. Written out, they join one loop."""
     (terms,), (total,) = step.inputs, step.outputs
+    if step.name == "reduce_prod" and 0 < longest < terms.size:
+        return _by_halves(step, bodies, operands)
     if total.size != 1 or not 1 < terms.size <= longest or not _is_float(terms):
         return bind(step, bodies, operands)
     combine = _REDUCTIONS[step.name]
@@ -118,7 +137,7 @@ def _written_out(longest: int) -> dict[str, Any]:
 def _interpreter(longest: int | None, differentiated: bool) -> Interpreter:
     rules: dict[str, Any] = {} if differentiated else dict.fromkeys(CUSTOM_RULES, inline)
     if longest is None:
-        return PLAIN.with_rules(**rules, dot_general=_multiply_and_sum)
+        return PLAIN.with_rules(**rules, dot_general=_multiply_and_sum, reduce_prod=_by_halves)
     rules |= _written_out(longest) | dict.fromkeys(_RUNNING, _running)
     return PLAIN.with_rules(**rules, cond=_branch)
 

@@ -1,7 +1,6 @@
 """What is compiled for an accelerator, run on the CPU, gives the CPU's own answers."""
 
 import itertools
-import math
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ import jaxmc as mc
 from benchmarks.accelerator import checks
 from benchmarks.accelerator.__main__ import main
 from jaxmc._base.platforms import accelerator_path
-from jaxmc._base.reductions import product, together
+from jaxmc._base.reductions import together
 from jaxmc._engine import batching, random
 from jaxmc._statistics.accumulator import Batch
 from jaxmc._statistics.moments import Mean
@@ -198,11 +197,6 @@ def test_reductions_together_are_those_apart(length):
     exact = x[0].sum(1), x[1].max(1), x[2].min(1)
     for found in both(lambda: together(("sum", "max", "min"), list(jnp.asarray(x)), -1)):
         np.testing.assert_allclose(found, exact, atol=1e-3)
-
-
-@pytest.mark.parametrize("size", [0, 1, 6, 7])
-def test_a_product_by_halves(size):
-    assert product(jnp.arange(2.0, size + 2)) == math.factorial(size + 1)
 
 
 @pytest.mark.slow

@@ -48,9 +48,10 @@ def positive(shape, dtype=np.float32):
         (lambda x: x.reshape(2, 4).sum(0).prod(), 8, 1),
         (lambda x: (x > 1).sum(), 8, 1),
         (jnp.sum, 100, 1),
+        (jnp.prod, 45, 0),
     ],
 )
-def test_only_short_float_reductions_are_written_out(f, size, kept, dtype):
+def test_only_products_and_short_float_reductions_are_written_out(f, size, kept, dtype):
     x = positive(size, dtype)
     assert str(jax.make_jaxpr(rewritten(f, x))(x)).count("reduce_") == kept
     assert_same(f, x)
