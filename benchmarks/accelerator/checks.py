@@ -81,6 +81,12 @@ def by_product(key, t, n):
     return mc.integrate(key, lambda x: jnp.exp((t * MATRIX) @ x).sum(), cube(8), n)
 
 
+def by_strata(key, t, n):
+    """Its error is that of rounding, so the device's sums must keep their digits."""
+    f = lambda x: 40 * jnp.exp(-40 * t * x)
+    return mc.integrate(key, f, mc.Box(0.0, 1.0), 16 * n, method=mc.Stratified())
+
+
 def by_levels(key, t, n):
     path = lambda level: mc.Brownian(np.arange(1, 2**level + 1, dtype=np.float32) / 2**level)
     f = lambda w, level, t: t * (w**2).mean() + t * (0.5 - 0.5 / 2**level)
@@ -147,6 +153,7 @@ CASES = {
     ),
     "float64": Case(of_bump, bump_mass, float64=True),
     "an odd n": Case(lambda key, t, n: of_bump(key, t, n - 77, method=mc.Plain()), bump_mass),
+    "points in order": Case(by_strata, lambda t: -math.expm1(-40 * t) / t),
     "a tolerance": Case(partial(of_bump, method=mc.Plain(), rtol=0.008), bump_mass),
     "running": Case(lambda *given: of_bump(*given, mc.running)[-2], bump_mass, gradient=False),
     "controls": Case(partial(of_bump, controls=mc.Controls(lambda x, t: x.sum(), 1.5)), bump_mass),

@@ -11,10 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.platforms import by_platform
-
 _LONGEST_WRITTEN_OUT = 64
-_PARTIAL_SUM = 2**12  # Terms. A backend may add them one after another, and more would lose digits.
 _REDUCTIONS = {"sum": (lax.add, 0.0), "max": (lax.max, -np.inf), "min": (lax.min, np.inf)}
 
 
@@ -47,26 +44,26 @@ def _of_the_least(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return least(*primals), jnp.take_along_axis(tangents[0], place, 0, mode="clip")[0]
 
 
-def together(kinds: Sequence[str], arrays: Sequence[Array], axis: int) -> list[Array]:
-    """The "sum", "max" or "min" along `axis` of each of some arrays of one shape and type.
-
-    An accelerator takes them in one reduction: one kernel, which reads their source once.
-    """
-    axis, dtype = axis % arrays[0].ndim, arrays[0].dtype
+def at_once(kinds: Sequence[str], arrays: Sequence[Array], axis: int) -> list[Array]:
+    """`together`, as one reduction: on an accelerator one kernel, which reads its source once."""
     steps, starts = zip(*map(_REDUCTIONS.__getitem__, kinds), strict=True)
-
-    def apart(*arrays: Array) -> list[Array]:
-        return [getattr(array, kind)(axis) for array, kind in zip(arrays, kinds, strict=True)]
 
     def combine(first: list[Array], second: list[Array]) -> list[Array]:
         return [step(a, b) for step, a, b in zip(steps, first, second, strict=True)]
 
-    def at_once(*arrays: Array) -> list[Array]:
-        shape = arrays[0].shape
-        parts, rest = divmod(shape[axis], _PARTIAL_SUM)
-        if axis == len(shape) - 1 and parts > 1 and not rest:
-            rows = [array.reshape(*shape[:-1], parts, _PARTIAL_SUM) for array in arrays]
-            return at_once(*together(kinds, rows, -1))
-        return lax.reduce(list(arrays), list(map(dtype.type, starts)), combine, (axis,))
+    starts = tuple(map(arrays[0].dtype.type, starts))
+    return lax.reduce(list(arrays), list(starts), combine, (axis % arrays[0].ndim,))
 
-    return by_platform(*arrays, cpu=apart, accelerator=at_once)
+
+def together(kinds: Sequence[str], arrays: Sequence[Array], axis: int) -> list[Array]:
+    """The "sum", "max" or "min" along `axis` of each of some arrays of one shape and type.
+
+    A CPU never takes them at once, even on an accelerator's path: it would add the terms one after
+    another, not by a tree, and lose digits.
+    """
+
+    def apart(arrays: list[Array]) -> list[Array]:
+        return [getattr(array, kind)(axis) for array, kind in zip(arrays, kinds, strict=True)]
+
+    default = functools.partial(at_once, kinds, axis=axis)
+    return lax.platform_dependent(list(arrays), cpu=apart, default=default)

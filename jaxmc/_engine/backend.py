@@ -24,7 +24,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxmc._base.module import PyTree, arrays_apart
 from jaxmc._base.numerics import full_precision
 from jaxmc._base.platforms import accelerator_path
-from jaxmc._program.code import ESTIMATOR, PASS, read_body
+from jaxmc._program.code import ESTIMATOR, ON_HOST, PASS, read_body
 from jaxmc._program.interpreter import is_stepwise
 from jaxmc._program.program import Program
 
@@ -60,11 +60,11 @@ class _Pass:
 
 def _bind(function: Callable[..., Any], size: Size | None, operands: Sequence[Any]) -> list[Array]:
     """`function(backend, *operands)`, which gives a list of arrays."""
-    avals = list(map(jax.typeof, operands))
+    avals, x64 = list(map(jax.typeof, operands)), jax.enable_x64.value
 
     @functools.cache
     def jaxpr(backend: Backend) -> Any:
-        with full_precision():
+        with full_precision(), jax.enable_x64(x64):
             traced = jax.make_jaxpr(partial(function, backend))(*avals)
         assert not any(isinstance(value, jax.core.Tracer) for value in traced.consts)
         return traced
@@ -73,6 +73,8 @@ def _bind(function: Callable[..., Any], size: Size | None, operands: Sequence[An
         return 4 * read_body(jaxpr(backend))[0].footprint()
 
     usual = jaxpr(Backend.of(jax.default_backend()))
+    if any(hasattr(effect, "error_type") for effect in usual.effects):
+        return core.jaxpr_as_fun(usual)(*operands)  # `checkify` sees into none but JAX's own steps.
     return _pass.bind(*operands, jaxpr=usual, own=_Pass(jaxpr, size or footprint))
 
 
@@ -171,6 +173,9 @@ def _batched(axis: Any, operands: Any, axes: Any, *, jaxpr: Any, own: _Pass) -> 
         most, devices = max(_ROOM[backend.on_cpu] // max(own.size(backend), 1), 1), backend.devices
         if whole or axis.size <= most * devices:
             return 1, axis.size
+        if jaxpr.effects or ON_HOST in read_body(jaxpr)[0].names:  # No member may run twice.
+            members = max(m for m in range(1, most * devices + 1) if axis.size % m == 0)
+            return axis.size // members, members
         turns = -(-axis.size // (most * devices))
         return turns, -(-axis.size // (turns * devices)) * devices
 

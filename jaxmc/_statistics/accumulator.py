@@ -34,11 +34,6 @@ class Batch(NamedTuple):
     balance: Array | None
     labels: Any
 
-    def first(self, count: int) -> Batch:
-        """The batch, with the `steps` and `valid` of its first so many steps."""
-        valid = None if self.valid is None else self.valid[:count]
-        return self._replace(steps=jnp.minimum(self.steps, count), valid=valid)
-
     def masked(self, array: Array, fill: Any) -> Array:
         """`array`, whose last axis is the step, with `fill` past the end of the design."""
         if self.valid is None or not array.ndim:

@@ -18,7 +18,8 @@ from jaxmc._statistics.correlation import normalized
 
 _SLOTS = 256  # Block maxima per column: they give the tail index to about ±0.05.
 _SLOT_BUDGET = 2**22  # Block maxima over all columns.
-_CENTRING = 2**13  # Steps. Their mean centres a longer batch, which is then read once less.
+_CENTRING = 2**13  # Steps. The mean of so many centres a longer batch, which is read once less.
+_RUN = 32  # Of those, so many are consecutive. The runs are spread, as a design may be in order.
 _FEW_PARTNERS = 4  # With no more, products join the loop that makes their factors.
 
 
@@ -91,6 +92,14 @@ def power_of_two_below(magnitude: Array) -> Array:
     exponent = lax.bitcast_convert_type(magnitude, word) & word((2**info.nexp - 1) << info.nmant)
     power = lax.bitcast_convert_type(exponent, magnitude.dtype)
     return jnp.clip(power, float(info.tiny), 0.25 / float(info.tiny))
+
+
+def _thinned(array: Array) -> Array:
+    """`_CENTRING` steps from all along the last axis, whose length is a power of two."""
+    if array.shape[-1] <= _CENTRING:
+        return array
+    runs = array.reshape(*array.shape[:-1], _CENTRING // _RUN, -1)[..., :_RUN]
+    return runs.reshape(*array.shape[:-1], _CENTRING)
 
 
 def contrast_of(weights: tuple[float, ...], values: Array) -> Array:
@@ -205,9 +214,10 @@ class Mean(Accumulator):
         scaled = raw if balance is None else raw * balance[None]
         steps = batch.steps.astype(self.dtype)
         # Summing differences from one sample keeps an offset from eating the digits of the rest.
-        anchor, first = raw[..., 0], batch.first(_CENTRING)
-        offset = first.masked(scaled[..., :_CENTRING] - anchor[..., None], 0.0).sum(-1)
-        mean, mean_error = two_sum(anchor, offset / first.steps.astype(self.dtype))
+        anchor = raw[..., 0]
+        offsets = _thinned(batch.masked(scaled - anchor[..., None], 0.0))
+        count = _thinned(batch.masked(jnp.ones(values.shape[-1], self.dtype), 0.0)).sum()
+        mean, mean_error = two_sum(anchor, offsets.sum(-1) / count)
         deviation, plain = (a - mean[..., None] - mean_error[..., None] for a in (scaled, raw))
         kinds = deviation, plain, plain**2, values != 0, ~jnp.isfinite(values)
         terms = [batch.masked(kind.astype(self.dtype), 0.0) for kind in kinds]
@@ -246,7 +256,7 @@ class Mean(Accumulator):
         """`moments` that were summed about a guess of the means, which was `gap` (C, L) too low.
 
         This is the corrected two-pass algorithm (Chan, Golub and LeVeque, 1983), whose first pass
-        reads only the start of a long batch. `plain_gap` is the gap without any balance weights.
+        reads only a part of a long batch. `plain_gap` is the gap without any balance weights.
         """
         steps = moments.steps
         mean, mean_error = two_sum(moments.mean, moments.mean_error + gap)

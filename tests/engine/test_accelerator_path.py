@@ -13,7 +13,7 @@ import jaxmc as mc
 from benchmarks.accelerator import checks
 from benchmarks.accelerator.__main__ import main
 from jaxmc._base.platforms import accelerator_path
-from jaxmc._base.reductions import together
+from jaxmc._base.reductions import at_once, together
 from jaxmc._engine import batching, random
 from jaxmc._statistics.accumulator import Batch
 from jaxmc._statistics.moments import Mean
@@ -156,6 +156,25 @@ def test_one_long_batch_keeps_its_digits_in_float32(offset, scale):
 
 
 @pytest.mark.long
+def test_so_does_one_whose_points_are_in_order():
+    """Its start is no guide to its mean, and like terms added in turn all round one way."""
+    f = lambda x: jnp.array([30 * jnp.exp(-30 * x), jnp.tanh(40 * (x - 0.25))])
+    with accelerator_path(True):
+        est = mc.integrate(KEY, f, UNIT(), 3_000_001, method=mc.Stratified())
+    assert_covers(est, np.array([1.0, 0.5]))
+
+
+@pytest.mark.fast
+def test_a_pass_that_is_traced_as_it_is_lowered_has_the_precision_of_its_call():
+    @jax.jit
+    def call(key):
+        with jax.enable_x64(True):
+            return mc.integrate(key, jnp.exp, UNIT(), 64).value.astype(np.float32)
+
+    assert "f64" in call.trace(KEY).lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.long
 def test_its_error_bar_is_honest_in_float32():
     with accelerator_path(True):
         run = lambda key: mc.expect(key, lambda z: 100 + jnp.cos(z), Z(), 40_000, **PLAIN)
@@ -167,7 +186,7 @@ def test_its_error_bar_is_honest_in_float32():
 @settings(max_examples=10)
 @given(st.integers(2, 2**14), st.sampled_from([0.0, 1e3]), st.randoms(use_true_random=False))
 def test_a_long_batch_has_the_moments_of_its_samples(steps, outlier, random):
-    """It is centred by its start, which may hold an outlier."""
+    """It is centred by a part of them, which may hold an outlier."""
     generator = np.random.default_rng(random.getrandbits(32))
     values = generator.normal(5, 1, (2, 2, 2**14)).astype(np.float32)
     values[:, :, 0] += outlier
@@ -195,7 +214,8 @@ summarize = jax.jit(Mean(2, 2**14, (0.5, 0.5), False, 2, np.float32, partners=2)
 def test_reductions_together_are_those_apart(length):
     x = np.random.default_rng(0).normal(size=(3, 2, length)).astype(np.float32)
     exact = x[0].sum(1), x[1].max(1), x[2].min(1)
-    for found in both(lambda: together(("sum", "max", "min"), list(jnp.asarray(x)), -1)):
+    for reduce in (together, at_once):
+        found = reduce(("sum", "max", "min"), list(jnp.asarray(x)), -1)
         np.testing.assert_allclose(found, exact, atol=1e-3)
 
 

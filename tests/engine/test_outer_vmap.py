@@ -77,6 +77,18 @@ def test_members_in_turns_have_the_answers_of_members_alone(outer, little_room):
     np.testing.assert_allclose(jax.jit(together)(t), jax.jit(alone)(t), rtol=1e-5, atol=1e-7)
 
 
+def test_no_member_calls_the_host_twice(little_room):
+    seen = []
+
+    def f(z):
+        seen.append(len(z))
+        return z
+
+    run = lambda key: mc.expect(key, mc.on_host(f), Z(), 1024, method=mc.Plain()).value
+    jax.block_until_ready(jax.vmap(run)(jax.random.split(KEY, 10)))
+    assert sum(seen) == 10 * 1024
+
+
 def test_an_integrand_may_read_the_name_of_the_axis(little_room):
     def run(key):
         f = lambda z: 0 * z + jax.lax.axis_index("member").astype(z.dtype)

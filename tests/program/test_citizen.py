@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental import checkify
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -261,3 +262,18 @@ def test_an_error_in_the_integrand_gives_its_line_and_the_cure(f, error, cure):
 def test_an_error_names_the_function_that_it_is_in():
     with pytest.raises(TypeError, match=r"(?s)Controls' g failed.*return x\[0\] if"):
         mc.integrate(KEY, jnp.sum, cube(3), 64, controls=mc.Controls(lambda x: branches(x), 0.5))
+
+
+def test_checkify_reports_the_checks_within_an_integrand():
+    def f(x, top):
+        checkify.check(top < 9, "too high")
+        lookup = lambda x: jnp.arange(3.0)[(top * x).astype(int)]
+        error, value = checkify.checkify(lookup, checkify.index_checks)(x)
+        checkify.check_error(error)
+        return value
+
+    call = lambda top: mc.integrate(KEY, f, UNIT(), 64, args=(top,))
+    checked = jax.jit(checkify.checkify(call, checkify.user_checks | checkify.index_checks))
+    assert checked(2.0)[0].get() is None
+    assert "out-of-bounds" in checked(5.0)[0].get()
+    assert "too high" in checked(10.0)[0].get()
