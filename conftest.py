@@ -39,7 +39,7 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(autouse=True, scope="session")
 def _path(request):
     with accelerator_path(request.config.option.accelerator_path):
         yield

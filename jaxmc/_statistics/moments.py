@@ -32,7 +32,8 @@ class Moments(NamedTuple):
         steps, steps_error: Steps so far, as the unevaluated sum of two floats.
         scale: (C,) about the largest magnitude seen.
         mean, mean_error: (C, L) lane means, each the unevaluated sum of two floats.
-        square: (C,) sum of squared deviations of single samples from their lane's mean.
+        imbalance: (C, L) how much greater the lane means are without any balance weights.
+        square: (C,) sum of squared deviations of single samples from those unweighted means.
         spread: (C,) sum of squared deviations of the contrast.
         cross: (C, K) sum of products of its deviations with those of the last K columns.
         quartic: (C,) sum of fourth powers of a paired contrast.
@@ -50,6 +51,7 @@ class Moments(NamedTuple):
     scale: Array
     mean: Array
     mean_error: Array
+    imbalance: Array
     square: Array
     spread: Array
     cross: Array
@@ -161,6 +163,7 @@ class Mean(Accumulator):
             scale=full(columns, value=float(jnp.finfo(self.dtype).tiny)),
             mean=full(columns, lanes),
             mean_error=full(columns, lanes),
+            imbalance=full(columns, lanes),
             square=full(columns),
             spread=full(columns),
             cross=full(columns, self.partners),
@@ -213,12 +216,19 @@ class Mean(Accumulator):
         balance = batch.balance
         scaled = raw if balance is None else raw * balance[None]
         steps = batch.steps.astype(self.dtype)
-        # Summing differences from one sample keeps an offset from eating the digits of the rest.
-        anchor = raw[..., 0]
-        offsets = _thinned(batch.masked(scaled - anchor[..., None], 0.0))
         count = _thinned(batch.masked(jnp.ones(values.shape[-1], self.dtype), 0.0)).sum()
-        mean, mean_error = two_sum(anchor, offsets.sum(-1) / count)
-        deviation, plain = (a - mean[..., None] - mean_error[..., None] for a in (scaled, raw))
+
+        def about_mean(array: Array) -> tuple[Array, Array, Array]:
+            # Differences from one sample keep an offset from eating the digits of the rest.
+            offset = _thinned(batch.masked(array - raw[..., :1], 0.0)).sum(-1) / count
+            mean, error = two_sum(raw[..., 0], offset)
+            return mean, error, array - mean[..., None] - error[..., None]
+
+        mean, mean_error, deviation = about_mean(scaled)
+        plain, imbalance = deviation, jnp.zeros_like(mean)
+        if balance is not None:
+            plain_mean, plain_error, plain = about_mean(raw)
+            imbalance = (plain_mean - mean) + (plain_error - mean_error)
         kinds = deviation, plain, plain**2, values != 0, ~jnp.isfinite(values)
         terms = [batch.masked(kind.astype(self.dtype), 0.0) for kind in kinds]
         gap, plain_gap, *sums = together(["sum"] * 5, terms, -1)
@@ -228,6 +238,7 @@ class Mean(Accumulator):
             scale=scale,
             mean=mean,
             mean_error=mean_error,
+            imbalance=imbalance,
             square=square,
             high=high,
             low=low,
@@ -260,8 +271,12 @@ class Mean(Accumulator):
         """
         steps = moments.steps
         mean, mean_error = two_sum(moments.mean, moments.mean_error + gap)
-        square = moments.square - steps * (gap * (2 * plain_gap - gap)).sum(1)
-        moments = moments._replace(mean=mean, mean_error=mean_error, square=jnp.maximum(square, 0))
+        moments = moments._replace(
+            mean=mean,
+            mean_error=mean_error,
+            imbalance=moments.imbalance + (plain_gap - gap),
+            square=jnp.maximum(moments.square - steps * (plain_gap**2).sum(1), 0),
+        )
         if self.contrast is None:
             return moments
         contrast = contrast_of(self.contrast, gap)
@@ -291,7 +306,7 @@ class Mean(Accumulator):
             jnp.where(larger, a.mean, b.mean),
             jnp.where(larger, a.mean_error + gap * share, b.mean_error - gap * share),
         )
-        pairs = jnp.maximum(a.steps, b.steps) * share
+        pairs, change = jnp.maximum(a.steps, b.steps) * share, b.imbalance - a.imbalance
         spread, cross = a.spread + b.spread, a.cross + b.cross
         if self.contrast is not None:
             contrast = contrast_of(self.contrast, gap)
@@ -303,7 +318,8 @@ class Mean(Accumulator):
             scale=scale,
             mean=mean,
             mean_error=mean_error,
-            square=a.square + b.square + pairs * (gap**2).sum(1),
+            imbalance=jnp.where(larger, a.imbalance + change * share, b.imbalance - change * share),
+            square=a.square + b.square + pairs * ((gap + change) ** 2).sum(1),
             spread=spread,
             cross=cross,
             quartic=a.quartic + b.quartic,
@@ -321,10 +337,14 @@ class Mean(Accumulator):
         parts = jax.vmap(self.rescaled, (0, None))(parts, scale)
         whole = jax.tree.map(lambda field: field.sum(0), parts)
         steps, gaps = parts.steps[:, None, None], parts.mean - parts.mean[:1] + parts.mean_error
-        offset = (steps * gaps).sum(0) / jnp.maximum(whole.steps, 1)
+
+        def about_mean(each: Array) -> tuple[Array, Array]:
+            """The mean, and (C, L, part) whose squares sum to Σ steps · deviation²."""
+            mean = (steps * each).sum(0) / jnp.maximum(whole.steps, 1)
+            return mean, jnp.moveaxis(jnp.sqrt(steps) * (each - mean[None]), 0, -1)
+
+        (offset, between), (imbalance, change) = map(about_mean, (gaps, parts.imbalance))
         mean, mean_error = two_sum(parts.mean[0], offset)
-        # Between the parts: (C, L, part), such that the squares sum to Σ steps · deviation².
-        between = jnp.moveaxis(jnp.sqrt(steps) * (gaps - offset[None]), 0, -1)
         if self.contrast is not None:
             contrast = contrast_of(self.contrast, between)
             whole = whole._replace(
@@ -335,7 +355,8 @@ class Mean(Accumulator):
             scale=scale,
             mean=mean,
             mean_error=mean_error,
-            square=whole.square + (between**2).sum((1, 2)),
+            imbalance=imbalance,
+            square=whole.square + ((between + change) ** 2).sum((1, 2)),
             high=parts.high.max(0),
             low=parts.low.min(0),
             ok=parts.ok.all(),
@@ -349,6 +370,7 @@ class Mean(Accumulator):
             scale=scale,
             mean=moments.mean * ratio[:, None],
             mean_error=moments.mean_error * ratio[:, None],
+            imbalance=moments.imbalance * ratio[:, None],
             square=moments.square * ratio**2,
             spread=moments.spread * ratio**2,
             cross=moments.cross * ratio[:, None] * self.last(ratio)[None],

@@ -96,6 +96,7 @@ class WeightedMean(Mean):
         return moments._replace(
             mean=moments.mean - slope[:, None] * moments.mean[-1:],
             mean_error=moments.mean_error - slope[:, None] * moments.mean_error[-1:],
+            imbalance=moments.imbalance - slope[:, None] * moments.imbalance[-1:],
             spread=jnp.maximum(spread, 0),
             cross=moments.cross - moved,
             drift=None if drift is None else drift - change[:, None] * drift[-1:],

@@ -105,7 +105,8 @@ def read(
     moments = lax.stop_gradient(moments)
     scale, count = moments.scale, moments.steps * accumulator.lanes
     mean = moments.average() / scale
-    square = moments.square + moments.steps * (moments.lane_deviations() ** 2).sum(1)
+    between = moments.lane_deviations() ** 2 + moments.imbalance**2
+    square = moments.square + moments.steps * between.sum(1)
     deviation = jnp.sqrt(square / (count - 1))
 
     extremes = jnp.stack([moments.high, -moments.low]).reshape(2, len(scale), -1)

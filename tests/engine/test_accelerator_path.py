@@ -164,6 +164,15 @@ def test_so_does_one_whose_points_are_in_order():
     assert_covers(est, np.array([1.0, 0.5]))
 
 
+@pytest.mark.slow
+def test_the_variance_of_a_sample_does_not_depend_on_the_batches():
+    """Cells with fewer points weigh more, so a batch's weighted mean is far from its samples."""
+    f = lambda x: 100 + x[2]
+    for est in both(lambda: mc.integrate(KEY, f, cube(3), 600_001, method=mc.Stratified())):
+        variance = est.diagnostics.variance_reduction * est.n * est.stderr**2
+        np.testing.assert_allclose(variance, 1 / 12, rtol=0.1)
+
+
 @pytest.mark.fast
 def test_a_pass_that_is_traced_as_it_is_lowered_has_the_precision_of_its_call():
     @jax.jit
@@ -200,7 +209,9 @@ def test_a_long_batch_has_the_moments_of_its_samples(steps, outlier, random):
     means = weighed.mean(-1, keepdims=True)
     scale = np.asarray(found.scale)
     np.testing.assert_allclose(found.average(), means.mean((1, 2)), rtol=1e-5)
-    np.testing.assert_allclose(found.square * scale**2, ((raw - means) ** 2).sum((1, 2)), rtol=1e-4)
+    np.testing.assert_allclose(found.square * scale**2, steps * raw.var(-1).sum(1), rtol=1e-4)
+    imbalance = raw.mean(-1) - means[..., 0]
+    np.testing.assert_allclose(found.imbalance * scale[:, None], imbalance, atol=1e-5 * means.max())
     exact = np.cov(weighed.mean(1)) / steps
     found = mean.covariance(found)[1] * np.outer(scale, scale)
     np.testing.assert_allclose(found, exact, rtol=1e-4, atol=1e-4 * exact.max())
