@@ -34,7 +34,7 @@ from jaxmc._program.levels import Level
 from jaxmc._program.slopes import slopes
 from jaxmc._statistics import thresholds
 
-OFFSETS = (-4.0, -1.0, 1.0, 4.0)  # Where the two sides are looked at, in margins from the root.
+OFFSETS = (-4.0, -2.0, -1.0, 1.0, 2.0, 4.0)  # Where the sides are seen, in margins from the root.
 WIDEST_MARGIN = 2.0**-6
 _NEAR = 0.4  # Standard deviations; see `near_root`.
 
@@ -159,7 +159,8 @@ def draw_line(
         upper = jnp.maximum(foot + root.position * along, 0)
         grains = jnp.minimum(float(jnp.finfo(u.dtype).epsneg) / density(upper), 1)
         margin = jnp.clip(4 * dot(jnp.abs(along) * grains), margin, WIDEST_MARGIN)
-    return Line(which, foot, directions, own, root, margin)
+    # With margins of many lengths, the rounding on the two sides averages out.
+    return Line(which, foot, directions, own, root, margin * (1 + goal / 2))
 
 
 class Flips(NamedTuple):
@@ -167,7 +168,7 @@ class Flips(NamedTuple):
 
     Attributes:
         passed: The thresholds that it passes through, not counting any that it jumps over.
-        rise: (3, levels) its change over the stretches between the `OFFSETS`.
+        rise: (3, levels) its change before the innermost `OFFSETS`, between them, and after.
         clear: Whether none flips in the outer two.
     """
 
@@ -178,6 +179,7 @@ class Flips(NamedTuple):
 
 def flips_of(levels: Level, strict: Any) -> Flips:
     """From the levels at the `OFFSETS`."""
+    levels = jax.tree.map(lambda a: jnp.concatenate([a[:1], a[2:4], a[5:]]), levels)
     index, gap = levels.outcome(strict[None]), levels.gap
     rise = jnp.diff(gap, axis=0) + jnp.diff(levels.number, axis=0)
 
@@ -212,10 +214,28 @@ class Crossing(NamedTuple):
     factor: Array
 
     @property
-    def steps(self) -> tuple[Array, Array]:
-        """The change in each column between the inner two offsets, and between the outer two."""
+    def steps(self) -> tuple[Array, Array, Array]:
+        """The change in each column across the root, from 1, 2 and 4 margins away."""
         values = self.sides.value
-        return values[2] - values[1], values[3] - values[0]
+        return values[3] - values[2], values[4] - values[1], values[5] - values[0]
+
+    @property
+    def growth(self) -> Array:
+        """2^p for each column, if its sides go as the power p of the distance from the root."""
+        near, middle, far = lax.stop_gradient(self.steps)
+        return (far - middle) / (middle - near)
+
+    @property
+    def step(self) -> Array:
+        """The limit of the `steps` at the root, by Aitken's extrapolation; zero if that is slight.
+
+        Sides that look straight are taken to be so, which lets in the least rounding.
+        """
+        (near, middle, far), growth = self.steps, self.growth
+        power = (growth > thresholds.POLE_GROWTH) & (jnp.abs(growth - 2) > thresholds.STRAIGHT)
+        rest = jnp.where(power, (middle - near) / jnp.where(power, growth - 1, 1), (far - near) / 3)
+        slight = jnp.abs(near - rest) < thresholds.SLIGHT_JUMP * jnp.abs(rest)
+        return jnp.where(self.flips.clear, jnp.where(slight, 0, near - rest), near)
 
     def near_root(self, either_side: bool) -> Array:
         """A weight of mean one along the line, which is zero far from the root.
@@ -227,21 +247,21 @@ class Crossing(NamedTuple):
         weight = jnp.exp((own**2 - (past / _NEAR) ** 2) / 2) / _NEAR
         if either_side:
             return weight
-        before, after = (dot(jnp.abs(side)) for side in lax.stop_gradient(self.sides.value[1:3]))
+        before, after = (dot(jnp.abs(side)) for side in lax.stop_gradient(self.sides.value[2:4]))
         return jnp.where((past > 0) == (after > before), 2 * weight, 0)
 
     def jump(self, linear: bool = False) -> Array:
         """The jump in each column, with the slopes on either side taken out.
 
-        Unless it must be `linear` in the values, a step that shrinks toward the root is no jump.
+        It is the `step`, unless it must be `linear` in the values.
         """
-        (near, far), clear = self.steps, self.flips.clear
-        jump = jnp.where(clear, near + (near - far) / 3, near)
         if linear:
+            near, _, far = self.steps
+            jump = jnp.where(self.flips.clear, near + (near - far) / 3, near)
             return jnp.where(self.real, jump, 0)
-        shrinks = clear & (jnp.abs(far) > thresholds.SHRINKING * jnp.abs(near))
+        jump = self.step
         remote = ~jnp.isfinite(jump) & (jnp.abs(self.line.root.position) > thresholds.REMOTE)
-        return jnp.where(self.real & ~shrinks & ~remote, jump, 0)
+        return jnp.where(self.real & ~remote, jump, 0)
 
 
 @jax.custom_jvp

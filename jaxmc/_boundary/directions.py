@@ -25,6 +25,7 @@ _FEW = 3  # With so many directions for a curved boundary, all are seldom near t
 _LARGEST_TABLE = 2**18  # Levels times dimensions. Beyond it, directions come from a small basis.
 _LARGEST_BASIS = 16
 _ROOM = 2**22  # Numbers held at a time.
+_NUDGES = (0.8, 0.6, 0.4, 0.25)  # Powers of eps.
 _LEAST_TILT = 0.05
 _SCALED = 64.0  # The most that a member of an extreme is stretched or shrunk.
 
@@ -96,28 +97,34 @@ def first_aim(field: Field, theta: Theta, seed: Array) -> Aim:
     dim, dtype, levels = field.space.dim, field.space.dtype, len(field.owners)
     eps, basis, zero = float(jnp.finfo(dtype).eps), _basis(levels, dim, dtype), np.int32(0)
     size = dim if basis is None else len(basis)
-    nudge = (eps**0.4 * _generic(1, size)[0]).astype(dtype)
+    lengths = (eps ** np.array(_NUDGES)).astype(dtype)
+    nudges = (lengths[:, None] * _generic(1, size)).astype(dtype)
 
-    def look(point: tuple[Array, Array]) -> tuple[Array, Array]:
+    def look(point: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         """The gradients, and how far the levels stray from what those foretell."""
+
+        own = nudges * point[2]
 
         def at(t: Array) -> Any:
             step = t if basis is None else precise_matmul(t, basis)
             return field.levels(theta, point[0] + step, point[1])
 
-        def pair(t: Array) -> tuple[Array, Any]:
-            levels = jax.vmap(at)(t[None] + np.stack([0 * nudge, nudge]))
+        def nudged(t: Array) -> tuple[Array, Any]:
+            levels = jax.vmap(at)(t[None] + jnp.pad(own, [(1, 0), (0, 0)]))
             return levels.gap[0], levels
 
-        gradients, (gap, number) = jacobian(pair, jnp.zeros(size, dtype), forward=True)
-        stray = jnp.abs(gap[1] - gap[0] - (gradients * nudge[None]).sum(1))
-        return gradients, jnp.where(number[0] == number[1], stray, np.nan)
+        gradients, (gap, number) = jacobian(nudged, jnp.zeros(size, dtype), forward=True)
+        change = (gap[1:] - gap[:1]) + (number[1:] - number[:1])
+        return gradients, jnp.abs(change - (gradients[None] * own[:, None]).sum(2))
 
     usual = np.arange(_POINTS) < _POINTS // 2
     z = standard_quantile(uniforms(seed, dim, jnp.asarray(zero), _POINTS, dtype)).T
     points = (
         z * np.where(usual, 1, SPREAD).astype(dtype)[:, None],
         key_words(seed, jnp.asarray(zero), _POINTS).T,
+        np.resize(
+            np.linspace(0.5, 1, _POINTS // 2, dtype=dtype), _POINTS
+        ),  # To meet all roundings.
     )
     at_once = _ROOM // (size * max(field.moving.code.footprint(), 1))
     at_once = min(2 ** int(math.log2(max(at_once, 1))), _POINTS)
@@ -130,8 +137,12 @@ def first_aim(field: Field, theta: Theta, seed: Array) -> Aim:
     rising, _ = jax.vmap(_usual_slopes, (None, 0))(members, directions[extremes])
     scales = jnp.where(rising > 0, jnp.clip(slope[extremes] / rising, 1 / _SCALED, _SCALED), 1)
     # By a rank, since a few points have a jump or a kink within the nudge.
-    strays = jnp.where(known & jnp.isfinite(strays[: _POINTS // 2]), strays[: _POINTS // 2], 0)
-    noise = safe_divide(jnp.sort(strays, axis=0)[3 * _POINTS // 8], slope)
+    strays = strays[: _POINTS // 2]
+    strays = jnp.sort(jnp.where(known[:, None] & jnp.isfinite(strays), strays, 0), axis=0)
+    # Too short a nudge is lost in the rounding, and too long a one takes curvature for it.
+    strays = strays[3 * _POINTS // 8]
+    best = lax.argmin(jnp.where(strays > 0, strays / lengths[:, None], np.inf), 0, np.int32)
+    noise = safe_divide(jnp.take_along_axis(strays, best[None], 0)[0], slope)
     margins = jnp.clip(
         thresholds.MARGIN_NOISES * noise,
         2.0 ** (-30 if dtype == np.float64 else -16),

@@ -17,13 +17,14 @@ from jaxmc._engine.random import as_key
 from jaxmc._engine.space import Space
 from jaxmc._measures.cover import Cover
 from jaxmc._measures.probit import normal_cdf, standard_quantile
-from jaxmc._program.levels import Level, recorded_run
+from jaxmc._program.levels import Level, joined, recorded_run
 from jaxmc._program.normals import given_normals
 from jaxmc._program.program import Program
 from jaxmc._program.rewrites import portable_interpreter
 from jaxmc._program.searching import SEARCHING
 from jaxmc._program.slopes import GUARDED, NO_DERIVATIVE, slopes
-from jaxmc._program.switches import NONE, Role, Survey, Switch, Trait, listed, survey
+from jaxmc._program.switches import Role, Survey, Switch, listed, survey
+from jaxmc._program.traits import NONE, Trait
 from jaxmc._program.usage import pruned
 from jaxmc._program.widening import widened
 
@@ -56,18 +57,14 @@ def read_integrand(integrand: Integrand, theta: Theta, space: Space) -> Program:
     return _traced(on_data, theta, space).with_open_choices()
 
 
-def survey_of(program: Program, moved: Sequence[bool], order: int, hidden: bool = False) -> Survey:
+def survey_of(program: Program, moved: Sequence[bool], hidden: bool = False) -> Survey:
     """The switches of such a program, if these parameters are `moved`."""
     traits = [Trait.MOVED if moves else NONE for moves in moved]
-    return survey(program, [*traits, Trait.SAMPLED, Trait.KEYED], order, hidden)
+    return survey(program, [*traits, Trait.SAMPLED, Trait.KEYED], hidden=hidden)
 
 
 def _has_extremes(switch: Switch) -> bool:
     return switch.size > 1 and not (switch.kind.flat or switch.kind.lattice)
-
-
-def _joined(levels: list[Level]) -> Level:
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *levels)
 
 
 class View(NamedTuple):
@@ -112,25 +109,27 @@ class Field(Module):
         theta: Any = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in value.code.inputs[:-2]]
 
         def recorded(theta: Theta, z: Array, data: Array) -> Any:
-            return recorded_run(value.code, value.values, [*theta, z, data], found.switches)
+            given = [*theta, z, data], found.switches, value.code.outputs[0].dtype
+            (result,), records = recorded_run(value.code, value.values, *given)
+            return result, records
 
         self.whole = _traced(recorded, theta, space)
         self.moving = _traced(lambda *given: self.whole(*given)[1][Role.MOVING.name], theta, space)
 
     @classmethod
     def of(
-        cls, program: Program, theta: Theta, moved: Sequence[bool], space: Space, order: int
+        cls, program: Program, theta: Theta, moved: Sequence[bool], space: Space
     ) -> Field | None:
         """From what `read_integrand` gave; None if the parameters move no switch."""
-        if all(s.role is Role.STILL for s in listed(survey_of(program, moved, order).switches)):
+        if all(s.role is Role.STILL for s in listed(survey_of(program, moved).switches)):
             return None
         wide = widened(program)
         value = _traced(lambda *given: _from_normals(wide, *given), theta, space)
-        field = cls(value, survey_of(value, moved, order), moved, space)
+        field = cls(value, survey_of(value, moved), moved, space)
         try:
             jax.eval_shape(field._try_slopes, theta)
         except NO_DERIVATIVE:
-            return cls(value, survey_of(value, moved, order, hidden=True), moved, space)
+            return cls(value, survey_of(value, moved, hidden=True), moved, space)
         return field
 
     def _try_slopes(self, theta: Theta) -> None:
@@ -190,7 +189,8 @@ class Field(Module):
     @property
     def has_corners(self) -> bool:
         """Whether a moving switch may meet a still one, or has a corner of its own."""
-        return bool(self.switches[Role.STILL]) or any(s.rough for s in self.switches[Role.MOVING])
+        rough = (Trait.ROUGH in switch.traits for switch in self.switches[Role.MOVING])
+        return bool(self.switches[Role.STILL]) or any(rough)
 
     @property
     def may_have_corners(self) -> bool:
@@ -226,7 +226,7 @@ class Field(Module):
             for level, switch in zip(levels, self.switches[Role.MOVING], strict=True)
             if _has_extremes(switch)
         ]
-        return _joined([*levels, *(Level(gap, jnp.ones_like(gap)) for gap in extremes)])
+        return joined([*levels, *(Level(gap, jnp.ones_like(gap)) for gap in extremes)])
 
     def view(self, theta: Theta, z: Array, data: Array) -> View:
         """All that there is to see at one point."""
@@ -235,7 +235,7 @@ class Field(Module):
         return View(
             value,
             self._with_extremes(moving) if moving else None,
-            _joined(still) if still else None,
+            joined(still) if still else None,
             jnp.stack(tally) if tally else None,
         )
 
@@ -261,7 +261,7 @@ class Field(Module):
     ) -> Level:
         """One moving level; if `guarded`, fit for reverse mode."""
         by = GUARDED if guarded else portable_interpreter(self.moving.code)
-        gaps, numbers = _joined(self.moving(theta, z, data, by=by))
+        gaps, numbers = joined(self.moving(theta, z, data, by=by))
         if self.count == 1:
             return Level(gaps[0], numbers[0])
         which, weights, greatest = focus

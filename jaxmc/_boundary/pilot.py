@@ -23,7 +23,7 @@ from jaxmc._statistics import thresholds
 
 _SHARE, _FEWEST_LINES, _MOST_LINES = 64, 512, 2**14  # One line for so many samples, within bounds.
 _ROOM = 2**20  # Numbers in the largest array of a round.
-_PARTED = 32.0  # Margins.
+_PARTED, _MOST_STARTS = 32.0, 3  # Margins; and how often a pilot may part switches further.
 _LARGEST = 1e6  # One contribution counts for no more, so that its square is in range.
 
 
@@ -49,7 +49,7 @@ class Findings(NamedTuple):
         active: Whether any switch is a jump. If not, there is no boundary term.
         blur: The relative error that finite margins leave in the term.
         unresolved: The number of a level whose jumps could not be resolved, or −1.
-        cornered: That of a level whose jumps may meet another switch, or −1.
+        cornered: Whether a jump may meet another switch.
     """
 
     aim: Aim
@@ -64,10 +64,11 @@ class _Sight(NamedTuple):
 
     Attributes:
         which, credited: The level that it was for, and an extreme that would have done as well.
-        near, far, jump, size: For each column: see `Crossing`; and how large the values were.
+        step, jump, size: For each column: see `Crossing`; and how large the values were.
+        pole: For each column, whether its sides rise without bound.
         weight: What the jump stands for.
         counts: Whether a jump that is not finite is to be taken seriously.
-        real, clean: See `Crossing`; and whether, besides, nothing else flips near by.
+        real: See `Crossing`.
         lost: Whether there may be a root that could not be resolved.
         depth, margin: See `Root` and `Line`.
         flipped: The number of moving levels that flip there.
@@ -77,14 +78,13 @@ class _Sight(NamedTuple):
 
     which: Array
     credited: Array
-    near: Array
-    far: Array
+    step: Array
     jump: Array
     size: Array
+    pole: Array
     weight: Array
     counts: Array
     real: Array
-    clean: Array
     lost: Array
     depth: Array
     margin: Array
@@ -110,7 +110,9 @@ def _parting(field: Field, aim: Aim, theta: Theta, crossing: Crossing, data: Arr
         sides = 2 - (flips.rise[0] * flips.rise[2] == 0).astype(dtype)
         return rates * (3 * sides * line.margin) / rise, flips.passed > 0
 
-    pace, flipped = speeds(flips, slopes(gaps, 1, dtype)[:, 0])
+    rates = slopes(gaps, 1, dtype)[:, 0]
+    pace, flipped = speeds(flips, rates)
+    fastest = jnp.nan_to_num(jnp.abs(rates) / aim.slopes, posinf=0).max()
     own = pick(pace, line.which)
     # Off the root, a level that is flat on the other side shows no speed.
     flipped &= (pace != 0) | (flips.rise != 0).all(0)
@@ -119,6 +121,7 @@ def _parting(field: Field, aim: Aim, theta: Theta, crossing: Crossing, data: Arr
         pace, flipped = jnp.append(pace, jnp.zeros(1, dtype)), jnp.append(flipped, met)
     apart = jnp.abs(pace - own)
     other = flipped & (apart > thresholds.OTHER_PACE * jnp.maximum(jnp.abs(pace), jnp.abs(own)))
+    other &= apart > thresholds.AT_REST * fastest
     parting = jnp.where(other & crossing.real, _PARTED * line.margin / apart, 0).max()
     return jnp.where(crossing.real & jnp.isfinite(own), jnp.abs(own), 0), parting
 
@@ -138,18 +141,20 @@ def _look(field: Field, aim: Aim, theta: Theta, u: Array, data: Array, spread: A
     extremes = (flips.passed > 0) & aim.straight & (np.arange(len(aim.straight)) >= leaves)
     credited = jnp.where(extremes.any(), lax.argmax(extremes, 0, np.int32), which)
     flipped = (flips.passed[:leaves] > 0).astype(u.dtype).sum()
-    (near, far), (speed, parting) = crossing.steps, _parting(field, aim, theta, crossing, data)
+    speed, parting = _parting(field, aim, theta, crossing, data)
+    near, middle, far = map(jnp.abs, crossing.steps)
+    pole = (crossing.growth > 0) & (crossing.growth <= thresholds.POLE_GROWTH)
+    pole &= near - middle > thresholds.SLIGHT_POLE * near
     return _Sight(
         which=which,
         credited=credited,
-        near=near,
-        far=far,
+        step=jnp.where(flips.clear | (far < thresholds.SHRINKING * near), crossing.step, 0),
         jump=crossing.jump(),
         size=jnp.abs(crossing.sides.value).max(0),
+        pole=pole & crossing.real & flips.clear,
         weight=root.weight * density(root.position) / jnp.maximum(flipped, 1),
         counts=(spread == 1) & (jnp.abs(root.position) < thresholds.REMOTE),
         real=crossing.real,
-        clean=crossing.real & flips.clear,
         lost=lost,
         depth=root.depth,
         margin=line.margin,
@@ -163,7 +168,8 @@ class _Tally(NamedTuple):
     """Sums and extremes over the lines so far.
 
     Attributes:
-        counts: For each level, its lines with a root, a plain jump, a faint one, or one in doubt.
+        counts: For each level, its lines with a root, a plain jump, a faint one, one in doubt, or
+            a root that another switch shares.
         energy: For each level, the sum of the squared contributions that are credited to it.
         margins: The sum of the margins, each times such a square.
         largest: The greatest depth and speed at a jump.
@@ -179,7 +185,7 @@ class _Tally(NamedTuple):
 
 def _add(tally: _Tally, seen: _Sight) -> _Tally:
     """`tally` with a round more."""
-    dtype, near, far = seen.size.dtype, jnp.abs(seen.near), jnp.abs(seen.far)
+    dtype = seen.size.dtype
     # By the round's usual size too, since a value near zero may be what is left of larger ones.
     usual = jnp.where(jnp.isfinite(seen.size) & seen.counts[:, None], seen.size, 0).mean(0)[None]
     scale = jnp.maximum(seen.size, usual)
@@ -188,13 +194,12 @@ def _add(tally: _Tally, seen: _Sight) -> _Tally:
     broken = ~jnp.isfinite(jump) & seen.counts[:, None]
     plain = ((jump > thresholds.PLAIN_JUMP * rounding) | broken).any(1)
     faint = (jump > thresholds.FAINT_JUMP * rounding).any(1)
-    stepped = (near > thresholds.PLAIN_JUMP * rounding) & (far < thresholds.SHRINKING * near)
-    pole = (far < thresholds.SWELLING * near) & (seen.size >= usual) & seen.clean[:, None]
-    doubtful = (stepped & (seen.lost[:, None] | pole)).any(1) | (seen.parting > 0)
+    stepped = jnp.abs(seen.step) > thresholds.PLAIN_JUMP * rounding
+    doubtful = (stepped & (seen.lost[:, None] | seen.pole)).any(1)
 
     size = safe_divide(jump, jnp.where(usual > 0, usual, scale)).max(1) * seen.weight
     energy = jnp.where(faint & jnp.isfinite(size), jnp.minimum(size, _LARGEST) ** 2, 0)
-    rows = jnp.stack([seen.real, plain, faint, doubtful], 1).astype(dtype)
+    rows = jnp.stack([seen.real, plain, faint, doubtful, seen.parting > 0], 1).astype(dtype)
     features = jnp.where(faint[:, None], jnp.stack([seen.depth, seen.speed], 1), 0)
     return _Tally(
         tally.counts.at[seen.which].add(rows),
@@ -205,13 +210,14 @@ def _add(tally: _Tally, seen: _Sight) -> _Tally:
     )
 
 
-def _parting_for(seen: _Sight) -> Array:
-    """How far to part the parameters; zero unless more switches coincide than chance would have."""
-    tied, roots = (
-        lines.astype(seen.parting.dtype).sum() for lines in (seen.parting > 0, seen.real)
-    )
-    common = tied >= jnp.maximum(2, thresholds.DOUBTFUL_ROOTS / 4 * roots)
-    return jnp.where(common, 2 * safe_divide(seen.parting.sum(), tied), 0)
+def _parting_for(seen: _Sight, parting: Array) -> Array:
+    """How far to part the parameters: no further, unless more switches coincide than by chance."""
+    dtype = seen.parting.dtype
+    tied, roots = (lines.astype(dtype).sum() for lines in (seen.parting > 0, seen.real))
+    common = tied >= jnp.maximum(2, thresholds.DOUBTFUL_ROOTS / 2 * roots)
+    # A geometric mean, since a few pairs part far more slowly than the rest.
+    usual = jnp.exp(safe_divide(jnp.log(jnp.where(seen.parting > 0, seen.parting, 1)).sum(), tied))
+    return jnp.where(common, jnp.where(parting > 0, 4 * parting, usual), parting)
 
 
 def _first(marked: Array) -> Array:
@@ -238,7 +244,7 @@ def _ends(field: Field, energy: Array, lines: int) -> Array:
 
 
 def _concluded(field: Field, aim: Aim, tally: _Tally, lines: int) -> Findings:
-    roots, plain, faint, doubtful = tally.counts.T
+    roots, plain, faint, doubtful, tied = tally.counts.T
     jumps = (plain > 0) | (2 * faint > roots) & (faint > 2)
     (depth, speed), margin = tally.largest, safe_divide(tally.margins, tally.energy.sum())
     aim = aim._replace(
@@ -247,12 +253,17 @@ def _concluded(field: Field, aim: Aim, tally: _Tally, lines: int) -> Findings:
         margins=jnp.maximum(aim.margins, jnp.where(jumps, aim.margins, 0).max()),
         deep=(depth > 0) | (jumps & ~aim.straight).any(),
     )
-    doubtful, plain = (_by_switch(field, count) for count in (doubtful, plain))
-    unresolved = (doubtful > 1) & (doubtful > thresholds.DOUBTFUL_ROOTS * plain)
+
+    def common(some: Array, among: Array) -> Array:
+        some, among = _by_switch(field, some), _by_switch(field, among)
+        return (some > 1) & (some > thresholds.DOUBTFUL_ROOTS * among)
+
+    unresolved = common(doubtful, plain) | common(tied, roots)
+    unresolved |= jumps & (aim.parting * speed > thresholds.WIDEST_PARTING)
     several = tally.fewest < jumps.sum().astype(margin.dtype)
     cornered = jumps & (several | field.has_corners)
     blur = jnp.where(jumps.any(), margin / 4 + aim.parting * speed, 0)
-    return Findings(aim, jumps.any(), blur, _first(unresolved), _first(cornered))
+    return Findings(aim, jumps.any(), blur, _first(unresolved), cornered.any())
 
 
 def explore(field: Field, theta: Theta, seed: Array, n: int) -> Findings:
@@ -261,20 +272,21 @@ def explore(field: Field, theta: Theta, seed: Array, n: int) -> Findings:
     aim = first_aim(field, theta, derive(seed, "directions"))
     (rounds, width), dtype, levels = pilot_shape(field, n), field.space.dtype, len(field.owners)
     zeros = partial(jnp.zeros, dtype=dtype)
-    nothing = _Tally(zeros((levels, 4)), zeros(levels), zeros(()), zeros(2), zeros(()) + np.inf)
+    nothing = _Tally(zeros((levels, 5)), zeros(levels), zeros(()), zeros(2), zeros(()) + np.inf)
     spreads: Any = np.resize(np.array([1, 1, 1, SPREAD], dtype), width)
 
     def one_round(state: Any) -> Any:
-        number, parting, tally = state
+        number, starts, parting, tally = state
         look = partial(_look, field, aim, field.shifted(theta, aim.heading, parting))
         seen = jax.vmap(look, -1)(
             *pilot_points(field, derive(seed, "lines"), number, width), spreads
         )
-        # The first round to find switches that coincide parts them, and the pilot starts again.
-        again = (parting == 0) & ((wanted := _parting_for(seen)) > 0)
+        # A round that finds switches which coincide parts them, and the pilot starts again.
+        again = ((wanted := _parting_for(seen, parting)) > parting) & (starts < _MOST_STARTS)
         tally = jax.tree.map(partial(jnp.where, again), nothing, _add(tally, seen))
-        return jnp.where(again, 0, number + 1), jnp.where(again, wanted, parting), tally
+        number, parting = jnp.where(again, 0, number + 1), jnp.where(again, wanted, parting)
+        return number, starts + again.astype(np.int32), parting, tally
 
-    start = jnp.zeros((), np.int32), aim.parting, nothing
-    _, parting, tally = lax.while_loop(lambda state: state[0] < rounds, one_round, start)
+    start = jnp.zeros((), np.int32), jnp.zeros((), np.int32), aim.parting, nothing
+    *_, parting, tally = lax.while_loop(lambda state: state[0] < rounds, one_round, start)
     return _concluded(field, aim._replace(parting=parting), tally, rounds * width)

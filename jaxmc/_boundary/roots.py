@@ -52,7 +52,7 @@ class _Drawn(NamedTuple):
 
     Attributes:
         below, above: Positions on either side of it, where the index is short of `target` or not.
-        target: The number of its threshold.
+        lowest, count: The thresholds between those, of which the coin will choose the target.
         claim, total: Its claim to be drawn, were it the only one in its cell; and that of them all.
         depth: See `Root`.
         coin: A uniform that is still independent of all this.
@@ -60,11 +60,17 @@ class _Drawn(NamedTuple):
 
     below: Array
     above: Array
-    target: Array
+    lowest: Array
+    count: Array
     claim: Array
     total: Array
     depth: Array
     coin: Array
+
+    @property
+    def target(self) -> Array:
+        """The number of its threshold. It is chosen last, since that may use up the coin's bits."""
+        return self.lowest + jnp.minimum(jnp.floor(self.count * self.coin), self.count - 1)
 
 
 class _Search(NamedTuple):
@@ -103,10 +109,9 @@ def _offered(drawn: _Drawn, start: Any, end: Any, stands_for: Array, depth: Arra
     count = lax.select(jnp.isfinite(count), count, jnp.zeros_like(count))
     total = drawn.total + count * stands_for * claim
     share = safe_divide(total - drawn.total, total)
-    taken, place = drawn.coin < share, count * drawn.coin / share
-    target = jnp.minimum(start[1], end[1]) + 1 + jnp.minimum(jnp.floor(place), count - 1)
+    taken, lowest = drawn.coin < share, jnp.minimum(start[1], end[1]) + 1
     below, above = _either(end[1] > start[1], (start[0], end[0]), (end[0], start[0]))
-    new = _Drawn(below, above, target, claim, total, depth, place - jnp.floor(place))
+    new = _Drawn(below, above, lowest, count, claim, total, depth, drawn.coin / share)
     coin = jnp.minimum((drawn.coin - share) / (1 - share), 1 - float(jnp.finfo(share.dtype).epsneg))
     return _either(taken, new, drawn._replace(total=total, coin=coin))
 
@@ -217,7 +222,7 @@ def draw_root(
 
     zero = jnp.zeros((), dtype)
     unknown = zero, zero + np.nan
-    start = _Search(_Drawn._make([*[zero] * 6, coins[0]]), zero, (zero, zero), unknown, unknown)
+    start = _Search(_Drawn._make([*[zero] * 7, coins[0]]), zero, (zero, zero), unknown, unknown)
     end = lax.while_loop(going, one_turn, (zero, start))[1]
     drawn = end.drawn
     position = lax.select(_fits(end, tolerance), _secant(end), (drawn.below + drawn.above) / 2)

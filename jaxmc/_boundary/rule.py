@@ -1,13 +1,13 @@
 """The boundary term under `jax.grad`: a zero whose derivative is the term, summed over a design.
 
 The second derivative has two parts. One is the derivative of that term. The other is the boundary
-term of the integrand's own first derivative, which jumps at a kink as well.
+term of the integrand's own first derivative, which jumps at a kink as well. A derivative whose
+term is seen to be missing is NaN, as is any beyond the second if the integrand jumps or bends.
 """
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,20 +21,22 @@ from jaxmc._base.autodiff import no_tangent, tangents_of
 from jaxmc._base.columns import to_columns
 from jaxmc._base.module import PyTree, arrays_apart
 from jaxmc._base.numerics import full_precision
+from jaxmc._base.poison import no_slope_if, tether
 from jaxmc._base.vanishing import vanishing
-from jaxmc._boundary.field import Field, Theta, data_of, heading_of, read_integrand, survey_of
+from jaxmc._boundary.field import Field, Theta, data_of, heading_of, read_integrand
 from jaxmc._boundary.term import Edges, marks_of
 from jaxmc._engine.batching import Span
 from jaxmc._engine.derivative import lane_means
 from jaxmc._engine.design import Design
-from jaxmc._engine.doubts import FIRST_ORDER, Doubt, Marks, raised, watched
+from jaxmc._engine.doubts import Doubt, Marks, raised
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.space import Space
 from jaxmc._measures.cover import Cover
 from jaxmc._program.program import Program, shape_of
 from jaxmc._program.slopes import slopes
-from jaxmc._program.switches import Role, Trait, listed, survey
+from jaxmc._program.switches import Role, listed, survey
+from jaxmc._program.traits import Trait
 
 Moves = dict[int, Array]  # Tangents or values of some of the parameters, by their place.
 
@@ -72,6 +74,20 @@ def _marked(theta: Sequence[Any], places: Collection[int]) -> list[bool]:
     return [place in places for place in range(len(theta))]
 
 
+def _total(tangents: Iterable[Array]) -> Array:
+    return sum((t.real.sum().astype(np.float32) for t in tangents), jnp.zeros((), np.float32))
+
+
+def _nan_slope(lacking: Array, like: Array, theta: Theta, moves: Moves) -> Array:
+    """A tangent along `moves` that is NaN in the rows that are `lacking`, and zero in the rest."""
+    lacking = lacking[:, None] if like.ndim else lacking
+
+    def zeros(moved: Moves) -> Array:
+        return no_slope_if(lacking, jnp.zeros_like(like), tether(moved, like.dtype))
+
+    return jax.jvp(zeros, ({i: theta[i] for i in moves},), (moves,))[1]
+
+
 @dataclass(frozen=True, eq=False)
 class _Rule:
     """All that the derivatives need, less its arrays, since they run after this trace has ended.
@@ -80,45 +96,51 @@ class _Rule:
         program_with: From the parameters to the integrand's program.
         setting_with: From further arrays to the `Setting`.
         space: What a sample consumes.
-        order: Which derivative of the user's integrand the first one taken here is.
         lines: The user's lines that a mark may name.
     """
 
     program_with: Callable[[Theta], Program]
     setting_with: Callable[[list[Array]], Setting]
     space: Space
-    order: int
     lines: list[str]
 
-    def _read(self, theta: Theta, along: Sequence[int] = ()) -> Program:
-        """The integrand, or its derivative `along` some parameters.
+    def _read(self, theta: Theta, along: Sequence[int] = (), order: int = 0) -> Program:
+        """The integrand, or its derivative of some `order` `along` some parameters.
 
         The derivative takes a direction for each of those, after all the parameters.
         """
 
-        def value(theta: Theta, u: Array, key: Any) -> Array:
-            return self.program_with(theta)(u, data_of(key))
+        def derivative(order: int, given: Theta, u: Array, key: Any) -> Array:
+            if not order:
+                return self.program_with(given[: len(theta)])(u, data_of(key))
 
-        def slope(given: Theta, u: Array, key: Any) -> Array:
             def moved(t: Array) -> Array:
                 pairs = zip(along, given[len(theta) :], strict=True)
                 changed = {i: given[i] + t[0].astype(step.dtype) * step for i, step in pairs}
-                return value(_with(given[: len(theta)], changed), u, key)
+                return derivative(order - 1, _with(given, changed), u, key)
 
             return slopes(moved, 1, u.dtype)[:, 0]
 
         given = [*theta, *(theta[i] for i in along)]
-        return read_integrand(slope if along else value, given, self.space)
+        return read_integrand(partial(derivative, order), given, self.space)
 
     def _edges(
-        self, program: Program, theta: Theta, moves: Moves, setting: Setting, order: int
-    ) -> Edges | None:
+        self,
+        theta: Theta,
+        moves: Moves,
+        setting: Setting,
+        along: Sequence[int] = (),
+        order: int = 0,
+    ) -> tuple[Edges | None, Theta]:
+        """Those of such a derivative, along the heading, and all that it is a function of."""
+        heading = heading_of(theta, _marked(theta, along))
+        given, program = [*theta, *(heading[i] for i in along)], self._read(theta, along, order)
         with full_precision():  # JAX keeps its first trace of a user's derivative rule.
-            field = Field.of(program, theta, _marked(theta, moves), self.space, order)
+            field = Field.of(program, given, _marked(given, moves), self.space)
         if field is None:
-            return None
+            return None, given
         field = field._replace(guide=setting.guide)
-        return Edges.of(field, theta, setting.seed, setting.plan.n, order == self.order)
+        return Edges.of(field, given, setting.seed, setting.plan.n), given
 
     def _summed(
         self, edges: Edges, theta: Theta, moves: Moves, setting: Setting, jumps_at: Any = None
@@ -145,76 +167,75 @@ class _Rule:
 
         return edges.if_active(lambda: jax.jvp(means, (start,), (moves,))[1], setting.means)
 
-    def _kinks(self, along: list[int], count: int, primals: Any, first: Any, second: Moves) -> Any:
-        """The boundary term along `second` of the derivative along `first`; see `vanishing`."""
-        theta, setting = lax.stop_gradient(primals[:count]), self.setting_with(primals[count:])
-        heading = heading_of(theta, _marked(theta, along))
-        trial = [*theta, *(heading[i] for i in along)]
-        edges = self._edges(self._read(theta, along), trial, second, setting, self.order + 1)
-        if edges is None or edges.found is None:
-            return [jnp.zeros_like(setting.means)]
-        return [self._summed(edges, trial, second, setting, [*theta, *first])]
+    def _higher(
+        self, along: list[int], count: int, order: int, primals: Any, first: Any, moves: Moves
+    ) -> list[Array]:
+        """What jumps add along `moves` to the derivative of some `order`; see `vanishing`.
 
-    def _later_marks(self, theta: Theta, along: list[int]) -> dict[Doubt, Array]:
-        """The marks that only further derivatives give a tangent to."""
-        shapes: Any = list(map(shape_of, theta))
+        The last two `primals` say if the next derivative lacks a term, and if the one after does.
+        """
+        *arrays, lacking, jumps = primals[count:]
+        theta, setting = lax.stop_gradient(primals[:count]), self.setting_with(arrays)
+        edges, trial = self._edges(theta, moves, setting, along, order)
+        term = jnp.zeros_like(setting.means)
+        if edges is not None:
+            lacking |= edges.incomplete if order == 1 else edges.jumps
+            jumps |= edges.jumps
+            if order == 1 and edges.found is not None:
+                term = self._summed(edges, trial, moves, setting, [*theta, *first])
+        before = _total(first).astype(term.dtype)
+        term += before * _nan_slope(lacking, term, primals[:count], moves)
+        rule = partial(self._higher, sorted({*along, *moves}), count, order + 1)
+        tangent = before * _total(moves.values()).astype(term.dtype)
+        return [term + vanishing(rule, [*primals[:-2], jumps, jumps], [tangent], term)]
 
-        @functools.cache
-        def slope() -> Program:
-            return self._read(shapes, along)
-
-        def finds(roles: Sequence[Role], moves: Moves) -> bool:
-            found = survey_of(slope(), _marked([*shapes, *along], moves), 2)
-            return any(switch.role in roles for switch in listed(found.switches))
-
-        always, either = jnp.full((), -1, np.float32), partial(finds, (Role.MOVING, Role.HIDDEN))
-        marks = {Doubt.HIGH_ORDER: watched(always, theta, either, after=2 - self.order)}
-        if self.order == 1:
-            marks[Doubt.HIDDEN_KINK] = watched(always, theta, partial(finds, (Role.HIDDEN,)))
-        return marks
-
-    def zeros(
-        self, theta: Theta, arrays: list[Array], means: Array
-    ) -> tuple[Array, dict[Doubt, Array]]:
+    def zeros(self, theta: Theta, arrays: list[Array], means: Array) -> tuple[Array, Marks]:
         """Zeros for each column and lane, and marks that say nothing."""
-        # The zeros are made from the means, so that vmap batches them as it does their derivative.
+        # All is made from the means, so that vmap batches it as it does the rule's results.
         zeros = jnp.where(means > 0, jnp.zeros_like(means), jnp.zeros_like(means))
-        return zeros, dict.fromkeys(Doubt, jnp.zeros((), np.float32))
+        zero = zeros.ravel()[:1].sum().astype(np.float32)
+        return zeros, Marks(dict.fromkeys(Doubt, zero), zero, self.lines)
 
     def derivative(self, attach: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
         """The rule for `attach`, which computes `zeros`."""
         (theta, arrays, _), moves = primals, tangents_of(tangents[0])
         (zeros, marks), setting = attach(*primals), self.setting_with(arrays)
-        marks, moved = lax.stop_gradient(marks), jax.tree.map(no_tangent, marks)
+        moved = jax.tree.map(no_tangent, marks)
         if not moves:
             return (zeros, marks), (no_tangent(zeros), moved)
-        kinks = partial(self._kinks, list(moves), len(theta))
-        slope = vanishing(kinks, [*theta, *arrays], list(moves.values()), zeros)
-        marks |= self._later_marks(theta, list(moves))
-        if edges := self._edges(self._read(theta), theta, moves, setting, self.order):
+        doubts, slope = [jnp.zeros(1, bool)] * 2, jnp.zeros_like(zeros)
+        if edges := self._edges(theta, moves, setting)[0]:
             if edges.found is not None:
-                slope += self._summed(edges, theta, moves, setting)
-            marks |= (own := marks_of(edges, theta, self.lines))
-            moved |= {doubt: raised(moves) for doubt in FIRST_ORDER if doubt in own}
+                slope = self._summed(edges, theta, moves, setting)
+            slope += _nan_slope(edges.incomplete, zeros, theta, moves)
+            own, doubts = marks_of(edges, self.lines), [edges.cornered, edges.jumps]
+            numbers = {doubt: zero + own.get(doubt, 0) for doubt, zero in marks.numbers.items()}
+            marks = marks._replace(numbers=lax.stop_gradient(numbers))
+            moved = moved._replace(
+                numbers=moved.numbers | dict.fromkeys(own, raised(moves)),
+                jumps=_nan_slope(edges.jumps.any(), marks.jumps, theta, moves),
+            )
+        higher = partial(self._higher, list(moves), len(theta), 1)
+        slope += vanishing(higher, [*theta, *arrays, *doubts], list(moves.values()), zeros)
         return (zeros, marks), (slope, moved)
 
 
 def boundary_drift(
-    value: Callable[[Array, Any], PyTree], space: Space, order: int, setting: Setting
+    value: Callable[[Array, Any], PyTree], space: Space, setting: Setting
 ) -> tuple[Array | None, list[Marks]]:
     """What to add to the first rows of `Moments.drift`, and the marks; none if all is smooth.
 
     Args:
         value: From uniforms and a key to what those rows are the means of.
         space: What it consumes.
-        order: 1, or 2 if it is itself the derivative of a user's integrand.
         setting: The run.
     """
     integrand = read_integrand(lambda _, u, key: to_columns(value(u, key), space.dtype), [], space)
-    found = survey(integrand, [Trait.SAMPLED, Trait.KEYED], order, values=Trait.MOVED)
+    found = survey(integrand, [Trait.SAMPLED, Trait.KEYED], values=Trait.MOVED)
     switches = sorted(listed(found.switches), key=lambda switch: switch.role is not Role.HIDDEN)
-    if not (lines := list(dict.fromkeys([*(switch.line for switch in switches), *found.kinks]))):
+    if not switches and Trait.ROUGH not in found.traits:
         return None, []
+    lines = list(dict.fromkeys(switch.line for switch in switches))
     theta, filled = arrays_apart(integrand)
     dtypes = [array.dtype for array in theta]
 
@@ -225,8 +246,8 @@ def boundary_drift(
     # The derivative needs nothing of the loop that gives the value, and a bare gradient skips it.
     means, steps = setting.means[: integrand.like.size], setting.span and setting.steps
     arrays, setting_with = arrays_apart(setting._replace(means=shape_of(means), steps=steps))
-    rule = _Rule(program_with, setting_with, space, order, lines)
+    rule = _Rule(program_with, setting_with, space, lines)
     attach = jax.custom_jvp(rule.zeros)
     attach.defjvp(partial(rule.derivative, attach), symbolic_zeros=True)
     zeros, marks = attach(list(map(_at_least_single, theta)), *lax.stop_gradient((arrays, means)))
-    return zeros, [Marks(marks, lines)]
+    return zeros, [marks]

@@ -14,10 +14,10 @@ from jaxmc._base.autodiff import largest_in_batch
 from jaxmc._base.module import PyTree
 from jaxmc._boundary.crossing import cross, draw_line
 from jaxmc._boundary.field import Field, Theta, data_of
-from jaxmc._boundary.hidden import hidden_jump
+from jaxmc._boundary.hidden import Hidden, hidden_jumps
 from jaxmc._boundary.pilot import Findings, explore
 from jaxmc._engine.backend import in_turns
-from jaxmc._engine.doubts import FIRST_ORDER, Doubt, watched
+from jaxmc._engine.doubts import Doubt
 from jaxmc._engine.random import derive
 from jaxmc._program.switches import Role
 
@@ -28,32 +28,46 @@ class Edges(NamedTuple):
     Attributes:
         field: The integrand and its switches.
         found: What the lines found, or None if no switch is in their reach.
-        suspects: For each doubt that may hold, the number of a switch that it holds for, or −1.
+        hidden: What the other switches do, or None if there are none.
     """
 
     field: Field
     found: Findings | None
-    suspects: dict[Doubt, Array]
+    hidden: Hidden | None
 
     @classmethod
-    def of(cls, field: Field, theta: Theta, seed: Array, n: int, probe: bool = True) -> Edges:
-        """Run the pilots for an estimate from `n` samples; only if `probe`, that of hidden ones."""
-        seed, found, suspects = derive(seed, "boundary"), None, {}
-        if field.switches[Role.HIDDEN] and probe:
-            suspects[Doubt.HIDDEN] = in_turns(lambda: hidden_jump(field, theta, seed, n))
+    def of(cls, field: Field, theta: Theta, seed: Array, n: int) -> Edges:
+        """Run the pilots for an estimate from `n` samples."""
+        seed, found, hidden = derive(seed, "boundary"), None, None
+        if field.switches[Role.HIDDEN]:
+            hidden = in_turns(lambda: hidden_jumps(field, theta, seed, n))
         if field.count:
             found = in_turns(lambda: explore(field, theta, seed, n))
-            owners = np.append(field.owners, np.int32(-1))
-            suspects[Doubt.UNRESOLVED] = jnp.asarray(owners)[found.unresolved]
-            if field.may_have_corners:
-                suspects[Doubt.CORNER] = jnp.asarray(owners)[found.cornered]
-        return cls(field, found, suspects)
+        return cls(field, found, hidden)
 
     @property
     def incomplete(self) -> Array:
-        """Whether the first derivative lacks a term."""
-        first = [s >= 0 for doubt, s in self.suspects.items() if doubt in FIRST_ORDER]
-        return jnp.stack(first).any()
+        """For each column, or for all, whether its derivative lacks a term."""
+        unresolved = jnp.zeros(1, bool) | (self.found is not None and self.found.unresolved >= 0)
+        return unresolved if self.hidden is None else unresolved | self.hidden.harmful
+
+    @property
+    def cornered(self) -> Array:
+        """Whether that is so, or the term's own derivative lacks one, where two switches meet."""
+        if self.found is None or not self.field.may_have_corners:
+            return self.incomplete
+        return self.incomplete | self.found.cornered
+
+    @property
+    def jumps(self) -> Array:
+        """Whether the integrand jumps, be the term had or not."""
+        return self.incomplete | (self.found is not None and self.found.active)
+
+    @property
+    def blur(self) -> Array:
+        """The relative error that the derivative is left with."""
+        share = 0 if self.hidden is None else self.hidden.share
+        return jnp.asarray(share if self.found is None else share + self.found.blur)
 
     def if_active(self, compute: Callable[[], PyTree], like: PyTree) -> PyTree:
         """`compute()`, or zeros at no cost if no switch is a jump."""
@@ -96,12 +110,19 @@ class Edges(NamedTuple):
         return columns, level
 
 
-def marks_of(edges: Edges, theta: Theta, lines: Sequence[str]) -> dict[Doubt, Array]:
-    """The suspects as the numbers of `Marks`. That for corners speaks at the next derivative."""
-    marks = {}
-    for doubt, suspect in edges.suspects.items():
-        switches = edges.field.switches[Role.HIDDEN if doubt is Doubt.HIDDEN else Role.MOVING]
-        places = [lines.index(s.line) + 1 if s.line in lines else -1 for s in switches]
-        mark = jnp.asarray([*places, 0], np.float32)[suspect]
-        marks[doubt] = mark if doubt in FIRST_ORDER else watched(mark, theta, bool)
+def marks_of(edges: Edges, lines: Sequence[str]) -> dict[Doubt, Array]:
+    """The switches whose term is missing, as the numbers of `Marks`."""
+    field, marks = edges.field, {}
+
+    def places(role: Role, numbers: Any) -> Array:
+        own = [field.switches[role][number].line for number in numbers]
+        return jnp.asarray(
+            [*(lines.index(a) + 1 if a in lines else -1 for a in own), 0], np.float32
+        )
+
+    if edges.hidden is not None:
+        every = range(len(field.switches[Role.HIDDEN]))
+        marks[Doubt.HIDDEN] = places(Role.HIDDEN, every)[edges.hidden.suspect]
+    if edges.found is not None:
+        marks[Doubt.UNRESOLVED] = places(Role.MOVING, field.owners)[edges.found.unresolved]
     return marks

@@ -9,7 +9,6 @@ from typing import Any
 from jax import Array
 
 from jaxmc._base.module import PyTree
-from jaxmc._engine.doubts import Marks
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.space import Space
 from jaxmc._measures.cover import Cover
@@ -40,8 +39,6 @@ class Estimand:
         across: The part of the term's value whose jumps have a boundary term under `jax.grad`.
         guide: The cover that the term draws its normal variates from, if `across` is on their own
             law, with one uniform fewer. Its lines are then drawn through the cover's points.
-        order: 1, or 2 if that is itself a derivative of the user's integrand.
-        marks: Any doubts of the term's own about its derivative.
         outline: The integrand's own term, if this one is a derivative of it.
         blur: A relative error of the term that no number of samples reduces.
     """
@@ -65,7 +62,5 @@ class Estimand:
     probability: bool = False
     across: Callable[[Array, Any], PyTree] | None = None
     guide: Cover | None = None
-    order: int = 1
-    marks: Marks | None = None
     outline: Callable[[Array, Any], Term] | None = None
     blur: Array | None = None

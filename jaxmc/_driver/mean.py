@@ -244,8 +244,7 @@ def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Outcome:
         assert estimand.across is not None
         setting = Setting(seed, plan, design, span, moments.steps, moments.mean, estimand.guide)
         own = space._replace(dim=space.dim - (estimand.guide is not None))
-        drift, marks = boundary_drift(estimand.across, own, estimand.order, setting)
-        return drift, marks if estimand.marks is None else [*marks, estimand.marks]
+        return boundary_drift(estimand.across, own, setting)
 
     run = Run(kernel, design, accumulator, verdict, cost, spent, estimand.across and boundary)
     return run.complete()

@@ -141,7 +141,7 @@ def estimate_ratio(seed: Array, weights: Weights, f: Program | None, plan: Plan)
             return jnp.append(weight * (own.value - state.center), weight)
 
         setting = Setting(seed, plan, design, span, state.moments.steps, state.moments.mean)
-        return boundary_drift(columns, space, 1, setting)
+        return boundary_drift(columns, space, setting)
 
     return Run(kernel, design, accumulator, verdict, 1, weights.spent, boundary).complete()
 
@@ -157,7 +157,7 @@ def _ratio(
         values = jnp.where(log_weight == -np.inf, 0, to_columns(f and f(x), u.dtype))
         return Term(values, ok, log_weight=log_weight)
 
-    jumps = any(may_jump(program.code) for program in (f, log_target) if program)
+    jumps = any(may_jump(program) for program in (f, log_target) if program)
     weights = Weights(term, proposal._space, proposal._facts(), jumps)
     return estimate_ratio(seed_of(key), weights, f, plan)
 

@@ -33,7 +33,7 @@ from jaxmc._statistics.moments import Mean, contrast_of, products
 _ONE_LEVEL = 64  # Up to this many batches are summed by one scan; more by a scan of scans.
 
 
-def _sum_over(term: Callable[[Array], PyTree], count: int, needed: Array | None) -> PyTree:
+def sum_over(term: Callable[[Array], PyTree], count: int, needed: Array | None) -> PyTree:
     """The sum of `term(i)` for `i < count`; `term` must vanish from `needed` and `count` on."""
     term = jax.jit(term)  # So that it is traced once, for its shapes and for the loop.
     zeros = jax.tree.map(jnp.zeros_like, term.eval_shape(jnp.zeros((), np.int32)))
@@ -112,7 +112,7 @@ def _plain_sums(
             return [jnp.where(wanted < last, part, 0) for part in sums]
 
         needed = None if whole else largest_in_batch(-(-batching.count // devices))
-        return _sum_over(term, -(-batching.most // devices), needed)
+        return sum_over(term, -(-batching.most // devices), needed)
 
     def run(batchings: list[Batching], *given: Any) -> PyTree:
         return jax.tree.map(lambda a, *b: sum(b, a), *(summed(each, *given) for each in batchings))

@@ -16,6 +16,9 @@ from jaxmc._engine.doubts import announced
 from jaxmc._engine.pending import settled
 from jaxmc._engine.progress import interruptible
 from jaxmc._program.cache import is_eager, staged
+from jaxmc._program.held import Pinned
+from jaxmc._program.levels import declare_outer_switches
+from jaxmc._program.program import programs_in
 from jaxmc._program.scopes import SAMPLING
 from jaxmc._statistics.tolerance import Tolerance
 
@@ -35,6 +38,12 @@ def _checked_mesh(mesh: Any) -> Mesh | None:
     if mesh is not None and jax.sharding.get_abstract_mesh().empty:
         return Mesh(mesh.devices, mesh.axis_names)
     return mesh
+
+
+def _run(estimator: Pinned, plan: Plan, *args: Any) -> Any:
+    for program in () if plan.eager else programs_in(args):
+        declare_outer_switches(program)
+    return estimator.item(plan, *args)
 
 
 class Plan(Module):
@@ -108,7 +117,13 @@ class Plan(Module):
         """Compile and call `estimator(self, *args)`; see `staged`."""
         differentiates = differentiates or getattr(self.method, "_differentiates", False)
         call = partial(
-            staged, estimator, self, *args, mesh=self.mesh, differentiates=differentiates
+            staged,
+            _run,
+            Pinned(estimator),
+            self,
+            *args,
+            mesh=self.mesh,
+            differentiates=differentiates,
         )
         if not self.progress:
             with jax.named_scope(SAMPLING):

@@ -87,7 +87,8 @@ def with_derivatives(
 def outcome_of(estimate: Estimate, marks: list[Marks], plan: Plan) -> Outcome:
     """A finished `estimate`, as `Plan.launch` takes it."""
     for own in marks:
-        estimate = estimate._replace(status=estimate.status | own.flags)
+        stderr = jax.tree.map(lambda a, b=own.jumps: a + b.astype(a.dtype), estimate.stderr)
+        estimate = estimate._replace(stderr=stderr, status=estimate.status | own.flags)
     if plan.debug_nans:
         known = jax.tree.map(jnp.nan_to_num, estimate.diagnostics.tail_index)
         estimate = estimate._replace(diagnostics=replace(estimate.diagnostics, tail_index=known))

@@ -37,7 +37,7 @@ def _evidence(plan: Plan, key: Array, log_likelihood: Program, prior: Measure) -
         log_weight += log_likelihood(point.x).astype(u.dtype)
         return Term(jnp.zeros(0, u.dtype), point.ok, log_weight=log_weight)
 
-    facts, jumps = prior._facts(), may_jump(log_likelihood.code)
+    facts, jumps = prior._facts(), may_jump(log_likelihood)
     weights = Weights(term, frame.space, facts, jumps, found.spent, found.flags, found.blur)
     return estimate_ratio(seed, weights, None, plan)
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,17 +16,32 @@ from jaxmc._base.autodiff import nan_unless
 from jaxmc._base.checks import one_of, whole_number
 from jaxmc._base.columns import Columns, as_inexact
 from jaxmc._base.module import PyTree
+from jaxmc._boundary.rule import Setting, boundary_drift
 from jaxmc._engine.derivative import differentiable
 from jaxmc._engine.design import Design
+from jaxmc._engine.doubts import Doubted, Marks
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.loop import fold
 from jaxmc._engine.plan import Plan
+from jaxmc._engine.random import seed_of
 from jaxmc._measures.box import Box, check_box
 from jaxmc._methods.grid import RULES, Grid, axis_rule
+from jaxmc._methods.sobol import Sobol
 from jaxmc._program.program import Program, trace
 from jaxmc._statistics.moments import Mean
 
 _MAX_GRID, _MAX_AXIS = 2**31 - 1, 2**24
+_FEWEST_LINES, _MOST_LINES = 2**14, 2**20
+
+
+def _jumps(kernel: Kernel, term: Any, nodes: int, mean: Array) -> tuple[Array | None, list[Marks]]:
+    """The boundary term, on fixed Sobol points: a grid has too few lines that differ."""
+    plan = kernel.plan._replace(n=min(max(nodes, _FEWEST_LINES), _MOST_LINES))
+    seed = seed_of(jax.random.key(0))
+    design = Sobol(replicates=2)._design(seed, plan.n, kernel._replace(plan=plan))
+    means = jnp.broadcast_to(mean[:, None], (len(mean), design.lanes))
+    setting = Setting(seed, plan, design, None, None, means)
+    return boundary_drift(lambda u, key: term(u, key).value, kernel.space, setting)
 
 
 def _quadrature(plan: Plan, f: Program, box: Box, grid: Grid) -> PyTree:
@@ -40,8 +56,10 @@ def _quadrature(plan: Plan, f: Program, box: Box, grid: Grid) -> PyTree:
     design = Design(1, math.prod(len(nodes) for nodes, _ in grid.rules), grid, contrast=None)
     accumulator = Mean(*design.table, kernel.columns, space.dtype)
     mean = differentiable(kernel, design, accumulator, fold(kernel, design, accumulator)).average()
+    drift, marks = (None, []) if plan.eager else _jumps(kernel, term, design.steps, mean)
+    mean = mean if drift is None else mean + drift.mean(1)
     volume = nan_unless(jnp.isfinite(width).all(), width.prod())
-    return Columns(kernel.program.like.value).result(mean * volume)
+    return Doubted(Columns(kernel.program.like.value).result(mean * volume), marks)
 
 
 def quadrature(
@@ -57,7 +75,8 @@ def quadrature(
 ) -> PyTree:
     """Integrate on a grid, streamed in batches. It is differentiable, and has no error bar.
 
-    With N points in d dimensions, a rule of order p errs as N^(−p/d) on a smooth integrand.
+    With N points in d dimensions, a rule of order p errs as N^(−p/d) on a smooth integrand. Where
+    a parameter moves a jump, the derivative has its boundary term, from a fixed set of Sobol points.
 
     Args:
         f: `f(x, *args)`, as for `integrate`.

@@ -126,7 +126,7 @@ class _Rounds:
         def boundary(moments: Moments, span: Span | None) -> Any:
             seed, space = self._seed(number, False), level.measure._space
             setting = Setting(seed, self.plan, design, span, moments.steps, moments.mean)
-            return boundary_drift(lambda u, key: level.term(u, key).value, space, 1, setting)
+            return boundary_drift(lambda u, key: level.term(u, key).value, space, setting)
 
         span = self._span(number, 0 * done, done)
         return with_derivatives(

@@ -53,7 +53,7 @@ class Rung(Module):
     def jumps(self) -> bool:
         """Whether the term may be discontinuous."""
         programs = filter(None, (self.fine, self.coarse, self.coarsen))
-        return any(may_jump(p.code) for p in programs) or not is_continuous(self.measure)
+        return any(may_jump(p) for p in programs) or not is_continuous(self.measure)
 
     def valid(self) -> Array:
         """Whether the parameters are in range, and the paths nested."""
@@ -63,7 +63,7 @@ class Rung(Module):
     def piles(self) -> bool:
         """Whether draws may pile up where the integrand is singular."""
         space = self.measure._space
-        return space.piles and may_diverge(self.fine.code, len(jax.tree.leaves(space.like)))
+        return space.piles and may_diverge(self.fine, len(jax.tree.leaves(space.like)))
 
     def term(self, u: Array, key: Array | None) -> Term:
         """One sample of the difference, with the integrand itself as its `raw` value."""

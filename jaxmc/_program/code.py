@@ -112,6 +112,11 @@ class Code:
         counts = (len(step.outputs) for step in self.steps)
         return list(itertools.accumulate(counts, initial=len(self.inputs)))[:-1]
 
+    @functools.cached_property
+    def makers(self) -> dict[int, Step]:
+        """Each step, by the place of its first result."""
+        return dict(zip(self.starts, self.steps, strict=True))
+
     def _varying(self, inputs: Sequence[bool]) -> Iterator[tuple[Step, list[bool]]]:
         """Each step that depends on the inputs marked, or on any, and its bodies' such marks."""
         marked = len(inputs) == len(self.inputs)

@@ -3,97 +3,48 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import os
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._program.code import CALLS, ESTIMATOR, ON_HOST, Code, Step, is_float
-from jaxmc._program.interpreter import scan_counts
+from jaxmc._program.code import ESTIMATOR, ON_HOST, Code
 from jaxmc._program.scopes import SAMPLING, is_under
+from jaxmc._program.switches import Sought, Survey, survey
+from jaxmc._program.traits import NONE, Trait
 
-_COMPARISONS = ("lt", "le", "gt", "ge", "lt_to", "le_to", "argmax", "argmin")
-_SWITCHES = frozenset((*_COMPARISONS, "floor", "ceil", "round", "sign", "rem"))
-_SINGULAR = ("log", "log1p", "pow", "rsqrt", "lgamma", "digamma", "atanh", "erf_inv")
-_OPAQUE = (ESTIMATOR, ON_HOST)
-
-
-def _walk(code: Code, inputs: Sequence[bool], found: list[tuple[Step, list[bool]]]) -> list[bool]:
-    """Which results vary if these inputs do. `found` gains each step and its operands' answer."""
-    varying = list(inputs)
-    for step in code.steps:
-        operands = [place >= 0 and varying[place] for place in step.operands]
-        found.append((step, operands))
-        if step.name in CALLS and len(step.bodies[0].inputs) == len(operands):
-            varying += _walk(step.bodies[0], operands, found)
-            continue
-        for body in step.bodies:
-            _walk(body, _entering(step, body, operands), found)
-        varying += [any(operands)] * len(step.outputs)
-    return [place >= 0 and varying[place] for place in code.results]
+if TYPE_CHECKING:
+    from jaxmc._program.program import Program
 
 
-def _entering(step: Step, body: Code, operands: list[bool]) -> list[bool]:
-    """Which inputs of a branch or a loop's body may vary."""
-    if step.name == "cond":
-        return operands[1:]
-    if step.name != "scan" or all(operands) or not any(operands):
-        return [any(operands)] * len(body.inputs)
-    fixed, carried = scan_counts(step)
-    while True:
-        back = [False] * fixed + _walk(body, operands, [])[:carried]
-        reached = [a or b for a, b in itertools.zip_longest(operands, back, fillvalue=False)]
-        if reached == operands:
-            return operands
-        operands = reached
+def _varying(program: Program, inputs: slice) -> Survey:
+    """The survey of values, in which all that depends on these `inputs` is `KEYED`."""
+    places = range(len(program.code.inputs))
+    traits = [Trait.KEYED if place in places[inputs] else NONE for place in places]
+    return survey(program, traits, Sought.VALUES)
 
 
-def _steps(code: Code, varying: int | None = None) -> Iterator[tuple[Step, list[bool]]]:
-    found: list[tuple[Step, list[bool]]] = []
-    _walk(code, [varying is None or i < varying for i in range(len(code.inputs))], found)
-    return iter(found)
+def may_jump(program: Program) -> bool:
+    """Whether `program` may jump as its inputs change."""
+    return bool(_varying(program, slice(None)).switches)
 
 
-def may_jump(code: Code) -> bool:
-    """Whether `code` compares or rounds a real number that depends on its inputs.
-
-    A function on the host may, for all that can be seen of it.
-    """
-
-    def switches(step: Step) -> bool:
-        if step.name == ON_HOST:
-            return True
-        truncates = step.name == "convert_element_type" and jnp.issubdtype(
-            step.outputs[0].dtype, jnp.integer
-        )
-        return (truncates or step.name in _SWITCHES) and is_float(step.inputs[0])
-
-    return any(any(operands) and switches(step) for step, operands in _steps(code))
-
-
-def may_diverge(code: Code, samples: int) -> bool:
+def may_diverge(program: Program, samples: int) -> bool:
     """Whether a step that is singular somewhere depends on the first `samples` inputs."""
-
-    def diverges(step: Step, operands: list[bool]) -> bool:
-        if step.name == "div":
-            return operands[1]
-        return any(operands) and (step.name in _SINGULAR + _OPAQUE or step.params.get("y", 0) < 0)
-
-    return any(diverges(*found) for found in _steps(code, samples))
+    found = _varying(program, slice(samples))
+    traits = [found.traits, *(own for _, operands in found.steps for own in operands)]
+    return any(Trait.SINGULAR in own for own in traits)
 
 
-def reaches_host(code: Code, samples: int) -> bool:
+def reaches_host(program: Program, samples: int) -> bool:
     """Whether a function on the host is given anything of the inputs after the first `samples`."""
-    found: list[tuple[Step, list[bool]]] = []
-    _walk(code, [place >= samples for place in range(len(code.inputs))], found)
-    return any(step.name == ON_HOST and any(operands) for step, operands in found)
+    steps = _varying(program, slice(samples, None)).steps
+    return any(step.name == ON_HOST and any(operands) for step, operands in steps)
 
 
 def unread_inputs(code: Code) -> list[bool]:
@@ -107,11 +58,11 @@ def _is_key(aval: Any) -> bool:
     return legacy or jnp.issubdtype(aval.dtype, jax.dtypes.prng_key)
 
 
-def warn_of_fixed_keys(code: Code, name: str, samples: int) -> None:
-    """Warn if an estimator within `code` has a key that its first `samples` inputs miss."""
-    if ESTIMATOR not in code.names:
+def warn_of_fixed_keys(program: Program, name: str, samples: int) -> None:
+    """Warn if an estimator in `program` has a key that its first `samples` inputs miss."""
+    if ESTIMATOR not in program.code.names:
         return
-    for step, operands in _steps(code, samples):
+    for step, operands in _varying(program, slice(samples)).steps:
         if step.name != ESTIMATOR or not is_under(SAMPLING, step):
             continue
         keys = [varies for aval, varies in zip(step.inputs, operands, strict=True) if _is_key(aval)]

@@ -12,8 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.reductions import least
-from jaxmc._program.code import Step, is_float
-from jaxmc._program.scopes import DECLARED, is_under
+from jaxmc._program.code import Step
 
 MAX_LEVELS = 2**16  # In one step, all turns of a loop together.
 
@@ -28,6 +27,7 @@ class Kind(NamedTuple):
         strict: Whether a distance of zero counts as below the threshold.
         flat: Whether it can flip only where an operand stops changing, as an equality does.
         lattice: Whether it has several thresholds.
+        reads: The operands that the distance depends on.
     """
 
     measure: Callable[..., tuple[Array, Array | None]]
@@ -35,10 +35,17 @@ class Kind(NamedTuple):
     strict: bool = False
     flat: bool = False
     lattice: bool = False
+    reads: slice = slice(None)
 
 
 OPAQUE = Kind(lambda *_: (jnp.zeros(()), None), 1)
-"""That of a step which is run as it came, as a `shard_map` is, and has a switch within."""
+"""That of a step which may jump, and has no level that can be read."""
+
+Used = Sequence[bool]  # Which results of a step matter.
+
+
+def _size(step: Step) -> int:
+    return math.prod(getattr(step.outputs[0], "shape", ()))
 
 
 def _whole(x: Array) -> tuple[Array, Array]:
@@ -46,33 +53,117 @@ def _whole(x: Array) -> tuple[Array, Array]:
     return x - number, number
 
 
-def _signs(x: Array) -> tuple[Array, None]:
-    # Two thresholds, since either side may be flat at zero.
-    return jnp.stack([x, -x]), None
+def opaque(step: Step, used: Used) -> Kind:
+    """For a primitive that may jump anywhere."""
+    return OPAQUE
 
 
-def _leads(axis: int, sign: int, x: Array) -> tuple[Array, None]:
-    """How far each element is ahead of the best of the others."""
-    behind = -sign * jnp.moveaxis(x, axis, 0)
+def declared(step: Step, used: Used) -> Kind:
+    """For what `declare_switch` leaves."""
+    return Kind(lambda gap, number: (gap, lax.stop_gradient(number)), _size(step), lattice=True)
+
+
+def operand(number: int, threshold: float = 0.0) -> Callable[[Step, Used], Kind]:
+    """Where one operand passes a `threshold`."""
+
+    def kind(step: Step, used: Used) -> Kind:
+        size, reads = step.inputs[number].size, slice(number, number + 1)
+        return Kind(lambda *given: (given[number] - threshold, None), size, reads=reads)
+
+    return kind
+
+
+def unit_interval(step: Step, used: Used) -> Kind:
+    """Where the operand leaves [−1, 1]."""
+    return Kind(lambda x: (1 - x * x, None), _size(step))
+
+
+def axes(step: Step, used: Used) -> Kind:
+    """Where a point of the plane crosses either axis, on which all branch cuts lie."""
+    if step.name == "atan2":
+        return Kind(lambda y, x: (jnp.stack(jnp.broadcast_arrays(y, x)), None), 2 * _size(step))
+    size = 2 * step.inputs[0].size
+    return Kind(lambda z, *_: (jnp.stack([z.real, z.imag]), None), size, reads=slice(1))
+
+
+def difference(step: Step, used: Used) -> Kind:
+    """Where two operands meet. It rises with the first: a < b flips where a ≥ b does."""
+    return Kind(lambda a, b: (a - b, None), _size(step), strict=step.name[:2] in ("gt", "le"))
+
+
+def bounds(step: Step, used: Used) -> Kind:
+    """Where the middle operand meets either of the others."""
+
+    def measure(low: Array, x: Array, high: Array) -> tuple[Array, None]:
+        return jnp.stack([x - low, x - high]), None
+
+    return Kind(measure, 2 * _size(step))
+
+
+def equality(step: Step, used: Used) -> Kind | None:
+    """Where two operands stop being equal. A test for NaN has no level of its own."""
+    if step.operands[0] == step.operands[1]:
+        return None
+    return Kind(lambda a, b: (jnp.abs(a - b), None), _size(step), strict=True, flat=True)
+
+
+def cast(step: Step, used: Used) -> Kind:
+    """Where a cast to a bool or an integer changes."""
+    if step.outputs[0].dtype == bool:
+        return Kind(lambda x: (jnp.abs(x), None), _size(step), strict=True, flat=True)
+    return Kind(lambda x: _whole(x.real), _size(step), lattice=True)
+
+
+def lattice(period: float = 1.0, offset: float = 0.0) -> Callable[[Step, Used], Kind]:
+    """Where x / `period` + `offset` is a whole number."""
+
+    def measure(x: Array) -> tuple[Array, Array]:
+        return _whole(x / period + offset if offset else x)
+
+    return lambda step, used: Kind(measure, _size(step), strict=step.name == "ceil", lattice=True)
+
+
+def quotient(step: Step, used: Used) -> Kind:
+    """Where the ratio of two operands is a whole number."""
+    return Kind(lambda a, b, *_: _whole(a / b.astype(a.dtype)), _size(step), lattice=True)
+
+
+def signs(step: Step, used: Used) -> Kind:
+    """Two thresholds at zero, since either side may be flat there."""
+    return Kind(lambda x: (jnp.stack([x, -x]), None), 2 * _size(step), strict=True)
+
+
+def _leads(axes: Sequence[int], sign: int, x: Array) -> tuple[Array, None]:
+    behind = -sign * jnp.moveaxis(x, axes, range(len(axes)))
+    behind = behind.reshape(-1, *behind.shape[len(axes) :])
     best = lax.broadcasted_iota(np.int32, behind.shape, 0) == lax.argmin(behind, 0, np.int32)[None]
     first, second = least(behind), least(jnp.where(best, np.inf, behind))
     return jnp.where(best, second[None], first[None]) - behind, None
 
 
-def _pairs(step: Step, axis: int) -> Kind | None:
+def leads(step: Step, used: Used) -> Kind:
+    """How far each element is ahead of the best of the others."""
+    measure = partial(_leads, step.params["axes"], 1 if step.name.endswith("max") else -1)
+    return Kind(measure, step.inputs[0].size, strict=True)
+
+
+def pairs(step: Step, used: Used) -> Kind | None:
     """An order changes where any two elements meet."""
-    shape = step.inputs[0].shape
+    shape, axis = step.inputs[0].shape, step.params.get("dimension", step.params.get("axis", -1))
     if shape[axis] < 2:
         return None
     # With more than the limit, it is enough to show that they are too many.
     count = min(shape[axis], math.isqrt(2 * MAX_LEVELS) + 2)
     first, second = np.triu_indices(count, 1)
+    keys = step.params.get("num_keys", 1)
 
-    def measure(x: Array, *carried: Any) -> tuple[Array, None]:
-        x = jnp.moveaxis(x, axis, 0)
-        return x[first] - x[second], None
+    def measure(*operands: Array) -> tuple[Array, None]:
+        reals = [x for x in operands[:keys] if jnp.issubdtype(x.dtype, jnp.floating)]
+        rows = [jnp.moveaxis(x, axis, 0) for x in reals]
+        return jnp.concatenate([x[first] - x[second] for x in rows]), None
 
-    return Kind(measure, len(first) * math.prod(shape) // shape[axis])
+    count = sum(jnp.issubdtype(aval.dtype, jnp.floating) for aval in step.inputs[:keys])
+    return Kind(measure, count * len(first) * math.prod(shape) // shape[axis], reads=slice(keys))
 
 
 def _in_table(table: Array, x: Array, *_: Any) -> tuple[Array, Array]:
@@ -87,59 +178,11 @@ def _in_table(table: Array, x: Array, *_: Any) -> tuple[Array, Array]:
     return (x - table[nearest]) / spacing, (nearest + 1).astype(table.dtype)
 
 
-def _named_call(step: Step, size: int) -> Kind | None:
-    """For the `NAMED_CALLS`, whose own operands come first."""
-    name, shapes = step.params["name"], [aval.shape for aval in step.inputs]
-    if name == "signbit":
-        return Kind(lambda x, *_: (x, None), size)
-    if len(shapes) < 2:
-        return None
-    if name == "searchsorted" and len(shapes[0]) == 1 and shapes[0][0]:
-        return Kind(_in_table, math.prod(shapes[1]), lattice=True)
-    if name == "searchsorted":
-        # Under vmap the call does not say which table is for which number, so all pairs count.
-        pairs = math.prod(shapes[0]) * math.prod(shapes[1])
-        return Kind(lambda a, b, *_: (jnp.subtract.outer(b.astype(a.dtype), a), None), pairs)
-    if name in ("remainder", "floor_divide") and (shapes[0] == shapes[1] or () in shapes[:2]):
-        return Kind(lambda a, b, *_: _whole(a / b.astype(a.dtype)), size, lattice=True)
-    return None
-
-
-def kind_of(step: Step, used: Sequence[bool]) -> Kind | None:
-    """How `step` is a switch, if it is one; `used` says which of its results matter."""
-    if not step.inputs or not step.outputs or not is_float(step.inputs[0]):
-        return None
-    name, result = step.name, step.outputs[0]
-    size = math.prod(getattr(result, "shape", ()))
-    match name:
-        case _ if not size:
-            return None
-        case "ge" if is_under(DECLARED, step):
-            return Kind(lambda gap, number: (gap, lax.stop_gradient(number)), size, lattice=True)
-        case "gt" | "ge" | "lt" | "le" | "lt_to" | "le_to":
-            # Each is turned to rise with its first operand: a < b flips where a ≥ b does.
-            return Kind(lambda a, b: (a - b, None), size, strict=name[:2] in ("gt", "le"))
-        case "eq" | "ne" if step.operands[0] != step.operands[1]:
-            return Kind(lambda a, b: (jnp.abs(a - b), None), size, strict=True, flat=True)
-        case "convert_element_type" if result.dtype == bool:
-            return Kind(lambda x: (jnp.abs(x), None), size, strict=True, flat=True)
-        case "convert_element_type" if jnp.issubdtype(result.dtype, jnp.integer):
-            return Kind(_whole, size, lattice=True)
-        case "floor" | "ceil":
-            return Kind(_whole, size, strict=name == "ceil", lattice=True)
-        case "round":
-            return Kind(lambda x: _whole(x + 0.5), size, lattice=True)
-        case "rem":
-            return Kind(lambda a, b: _whole(a / b), size, lattice=True)
-        case "sign":
-            return Kind(_signs, 2 * size, strict=True)
-        case "argmax" | "argmin":
-            leads = partial(_leads, step.params["axes"][0], 1 if name == "argmax" else -1)
-            return Kind(leads, step.inputs[0].size, strict=True)
-        case "sort" if any(used[1:]):
-            return _pairs(step, step.params["dimension"])
-        case "top_k" if used[1]:
-            return _pairs(step, step.params.get("axis", -1))
-        case "jit":
-            return _named_call(step, size)
-    return None
+def table(step: Step, used: Used) -> Kind:
+    """Where a number passes an entry of the table that `searchsorted` looks it up in."""
+    entries, numbers = (aval.shape for aval in step.inputs[:2])
+    if len(entries) == 1 and entries[0]:
+        return Kind(_in_table, math.prod(numbers), lattice=True)
+    # Under vmap the call does not say which table is for which number, so all pairs count.
+    size = math.prod(entries) * math.prod(numbers)
+    return Kind(lambda a, b, *_: (jnp.subtract.outer(b.astype(a.dtype), a), None), size)

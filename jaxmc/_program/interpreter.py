@@ -27,10 +27,9 @@ from jaxmc._program.code import (
     read_body,
 )
 from jaxmc._program.custom_rules import rebuilt
+from jaxmc._program.primitives import NAMED_CALLS
 
 _LARGEST_INLINED = 16  # Steps. A larger jitted function stays one, so that it is traced only once.
-# Functions of jax.numpy that stay calls, since each is one switch that its own steps would hide.
-NAMED_CALLS = ("searchsorted", "remainder", "floor_divide", "signbit")
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._base.poison import tether
 from jaxmc._base.reductions import least
-from jaxmc._program.code import Code, Step
+from jaxmc._program.code import Code, Step, is_inexact
 from jaxmc._program.interpreter import PLAIN, Body, bind, loop_parts
-from jaxmc._program.switches import Role, Switch, Switches, listed
+from jaxmc._program.program import Program
+from jaxmc._program.scopes import SEALED, declare_hidden_switch, declare_kink, declare_switch
+from jaxmc._program.searching import SEARCHING
+from jaxmc._program.switches import Role, Sought, Switch, Switches, listed, selected, survey
+from jaxmc._program.traits import NONE, Trait
+from jaxmc._program.usage import pruned
 
 
 class Level(NamedTuple):
@@ -123,12 +130,69 @@ def _run(
 
 
 def recorded_run(
-    code: Code, values: Sequence[Any], inputs: Sequence[Any], switches: Switches
-) -> tuple[Array, dict[str, list[Any]]]:
-    """The result of `code`; and by role, each switch's flat `Level`, or a hidden one's tally."""
-    (result,), records = _run(code, values, inputs, switches, code.outputs[0].dtype)
+    code: Code, values: Sequence[Any], inputs: Sequence[Any], switches: Switches, dtype: Any
+) -> tuple[list[Any], dict[str, list[Any]]]:
+    """The results of `code`; and by role, each switch's flat `Level`, or a hidden one's tally."""
+    results, records = _run(code, values, inputs, switches, dtype)
     by_role: dict[str, list[Any]] = {role.name: [] for role in Role}
     for switch, record in zip(listed(switches), records, strict=True):
         finish = jnp.sum if switch.role is Role.HIDDEN else jnp.ravel
         by_role[switch.role.name].append(jax.tree.map(finish, record))
-    return jnp.asarray(result), by_role
+    return list(map(jnp.asarray, results)), by_role
+
+
+def joined(levels: list[Level]) -> Level:
+    """Flat `levels`, end to end."""
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *levels)
+
+
+def searchable(program: Program) -> Program:
+    """`program`, with our own calls opened and its loops bounded, as `recorded_run` needs."""
+    return Program.of(partial(program, by=SEARCHING), *map(_blank, program.code.inputs))
+
+
+def _blank(aval: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+
+
+def levels_of(program: Program, switches: Switches, dtype: Any) -> Program:
+    """A program of the same inputs, for the flat level of each of `switches`, none hidden."""
+
+    def levels(*inputs: Any) -> list[Level]:
+        records = _run(program.code, program.values, inputs, switches, dtype)[1]
+        return jax.tree.map(jnp.ravel, records)
+
+    whole = Program.of(levels, *map(_blank, program.code.inputs))
+    return whole.with_code(pruned(whole.code, declared=False))
+
+
+def declare_level(level: Level, strict: Any, kink: bool = False) -> None:
+    """`declare_switch` or `declare_kink`, for which a gap of zero is never below the threshold."""
+    sign = np.where(strict, -1, 1).astype(level.gap.dtype)
+    (declare_kink if kink else declare_switch)(level.gap * sign, level.number * sign)
+
+
+def declare_outer_switches(program: Program) -> None:
+    """Declare the switches of an integrand that only what it closed over decides.
+
+    Its integral may be part of another integrand. Those switches then flip with the outer sample,
+    and the inner integral's derivative knows nothing of them. So do those that a discrete inner
+    sample has a say in, but they have a level for each of its values.
+    """
+    avals, dtype = program.code.inputs, jnp.result_type(float)
+    inputs = [Trait.KEYED | (Trait.VEILED if is_inexact(aval) else NONE) for aval in avals]
+
+    def outer(program: Program) -> Switches:
+        found = survey(program, inputs, Sought.KINKS, values=Trait.SAMPLED | Trait.MOVED).switches
+        return selected(found, lambda own: Trait.VEILED not in own.traits)
+
+    if not outer(program):
+        return
+    switches = outer(searched := searchable(program))
+    moving = selected(switches, lambda own: own.role is Role.MOVING)
+    with jax.named_scope(SEALED):
+        levels = levels_of(searched, moving, dtype)(*(jnp.zeros(a.shape, a.dtype) for a in avals))
+    for switch, level in zip(listed(moving), levels, strict=True):
+        declare_level(level, switch.kind.strict, switch.kink)
+    if any(own.role is Role.HIDDEN and not own.kink for own in listed(switches)):
+        declare_hidden_switch(tether(searched.values, dtype))

@@ -178,5 +178,5 @@ def trace_integrand(
 ) -> Program:
     """`trace`, for a function whose values on samples shaped as `like` are to be averaged."""
     program = trace(name, function, like, *inputs, **options)
-    warn_of_fixed_keys(program.code, name, len(jax.tree.leaves(like)))
+    warn_of_fixed_keys(program, name, len(jax.tree.leaves(like)))
     return program

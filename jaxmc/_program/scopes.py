@@ -6,6 +6,7 @@ A name outlasts `jit`, `vmap` and differentiation, and costs nothing at run time
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ OWN = "jaxmc_own"  # Ours, within a user's. Its comparisons only choose between 
 CHOICE = "jaxmc_choice"  # Ours, with comparisons that are real switches, as in a discrete draw.
 SEALED = "jaxmc_sealed"  # Ours, and no switch of a user's function within it matters either.
 DECLARED = "jaxmc_declared"  # See `declare_switch`.
-NODES = "jaxmc_nodes"  # The nodes of a quadrature rule, which stand for a continuous variable.
+UNREADABLE = f"{DECLARED}_unreadable"  # See `declare_hidden_switch`.
 
 
 def is_under(scope: str, step: Step) -> bool:
@@ -46,6 +47,29 @@ def declare_switch(gap: Array, number: Array | float = 1.0) -> None:
         lax.ge(gap, number)
 
 
+@jax.custom_jvp
+def _bent(gap: Array, number: Array) -> Array:
+    return gap
+
+
+@_bent.defjvp
+def _declare_jump_in_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    declare_switch(*primals)
+    return primals[0], tangents[0]
+
+
+def declare_kink(gap: Array, number: Array) -> None:
+    """`declare_switch`, for the derivative of the program that it is in."""
+    with jax.named_scope(DECLARED):
+        _bent(gap, number)
+
+
+def declare_hidden_switch(cause: Array) -> None:
+    """Show that the program may jump as `cause` changes, at places that have no level."""
+    with jax.named_scope(UNREADABLE):
+        lax.ge(cause, cause)
+
+
 def open_choices(code: Code) -> Code:
     """`code`, whose discrete draws no longer refuse a derivative."""
     if "custom_jvp_call" not in code.names:
@@ -60,18 +84,6 @@ def open_choices(code: Code) -> Code:
     steps = tuple(map(opened, code.steps))
     same = all(new is old for new, old in zip(steps, code.steps, strict=True))
     return code if same else replace(code, steps=steps)
-
-
-def jax_files(step: Step) -> list[str]:
-    """The file and function of each call within JAX that led from the user's line to `step`."""
-    traceback, root = step.source.traceback, jax.__path__[0]
-    calls = []
-    for frame in traceback.frames if traceback else ():
-        if frame.file_name.startswith(root):
-            calls.append(f"{frame.file_name[len(root) :]}:{frame.function_name}".replace("\\", "/"))
-        elif not frame.file_name.endswith("contextlib.py"):
-            break
-    return calls
 
 
 def line_of(step: Step, outer: str) -> str:

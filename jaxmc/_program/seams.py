@@ -3,23 +3,28 @@
 That holds for `where(x > 0, x, 0.1 * x)`, which then needs no boundary term and no pilot. Both
 formulas are evaluated in exact fractions, at a random point where the comparison's two sides are
 equal. Any step but arithmetic gives a random number, the same for the same operands. Formulas that
-agree there are the same formula, as in a test of polynomial identity.
+agree there are the same formula, as in a test of polynomial identity. Where that point fixes all
+that a function is given, as in JAX's `ndtr`, the function's own value serves. Nothing is proved of
+a formula that may be infinite there, since 0 · ∞ can be any number.
 """
 
 from __future__ import annotations
 
+import math
 import operator
 import random
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmc._program.code import Code, Step, is_float
+from jaxmc._program.primitives import Sign
+from jaxmc._program.traits import NOWHERE, RANDOM, Known, Sites, Trait
 
-_COMPARISONS = ("lt", "le", "gt", "ge")
+_COMPARISONS = {name: getattr(operator, name) for name in ("lt", "le", "gt", "ge")}
 _ARITHMETIC: dict[str, Any] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -28,9 +33,18 @@ _ARITHMETIC: dict[str, Any] = {
     "neg": operator.neg,
     "square": lambda x: x * x,
 }
-_AT_ZERO = {"exp": 1, "cos": 1} | dict.fromkeys(("expm1", "log1p", "tanh", "sin", "sqrt", "abs"), 0)
-_PURE = frozenset((*_ARITHMETIC, *_AT_ZERO, "log", "integer_pow", "slice", "squeeze", "reduce_sum"))
+_NAMES = "exp expm1 log log1p sin cos tanh sqrt erf erfc"
+_FUNCTIONS = {name: getattr(math, name) for name in _NAMES.split()} | {"abs": abs}
+_PURE = frozenset((*_ARITHMETIC, *_FUNCTIONS, "integer_pow", "slice", "squeeze", "reduce_sum"))
+_ROUNDING = 1e-14  # Of a function's value in Python's floats.
 _LONGEST = 200  # Bits in a fraction. A longer one is taken as an unknown.
+
+
+class _Number(NamedTuple):
+    """A formula's `value`, and whether it is `fixed`: free of any random number."""
+
+    value: Fraction
+    fixed: bool = False
 
 
 def _is_identity(step: Step) -> bool:
@@ -48,11 +62,10 @@ def _is_identity(step: Step) -> bool:
 
 
 class Seams:
-    """The comparisons of some code, with what is known of its values."""
+    """The comparisons of some code, with its values and what is `known` of each array."""
 
-    def __init__(self, code: Code, values: Sequence[Any]) -> None:
-        self.code, self.values = code, values
-        self.makers = dict(zip(code.starts, code.steps, strict=True))
+    def __init__(self, code: Code, values: Sequence[Any], known: Callable[[int], Known]) -> None:
+        self.code, self.values, self.known = code, values, known
         self.users: dict[int, list[tuple[int, Step]]] = {}
         for start, step in zip(code.starts, code.steps, strict=True):
             for place in set(step.operands):
@@ -78,75 +91,114 @@ class Seams:
             return self.names.get(place, place)
         return (Fraction(float(value)),) if np.isfinite(float(value)) else place
 
-    def _choices(self, place: int) -> Iterator[tuple[Hashable, Hashable] | None]:
-        """The two formulas of each use of a condition; None for a use that is no such choice."""
+    def _choices(self, place: int) -> Iterator[tuple[int | None, int] | None]:
+        """For each use of a condition, the places of its formulas if false and if true.
+
+        A product's first is None, for zero. A use that is no such choice gives None.
+        """
         if place in self.code.results:
             yield None
         for start, step in self.users.get(place, ()):
-            others = [self._name(operand) for operand in step.operands if operand != place]
+            others = [operand for operand in step.operands if operand != place]
             if _is_identity(step):
                 yield from self._choices(start)
             elif step.name == "select_n" and step.operands[0] == place and len(others) == 2:
                 yield others[0], others[1]
             elif step.name == "mul" and len(others) == 1:
-                yield others[0], (Fraction(0),)
+                yield None, others[0]
             else:
                 yield None
 
     def _agree(self, pairs: list[Any], side: Any, other: Any, sign: int) -> bool:
         """Whether each pair is equal wherever `side` is `other`, if that can be put in."""
-        source = random.Random(0)
-        known: dict[Hashable, Fraction] = {}
+        source, pinned = random.Random(0), False
+        known: dict[Hashable, _Number] = {}
         drawn: dict[Hashable, Fraction] = {}
 
-        def unknown(name: Hashable) -> Fraction:
-            return drawn.setdefault(name, Fraction(source.getrandbits(40) + 1, 2**39))
+        def unknown(name: Hashable) -> _Number:
+            return _Number(drawn.setdefault(name, Fraction(source.getrandbits(40) + 1, 2**39)))
 
-        def at(name: Any, depth: int = 8) -> Fraction:
+        def at(name: Any, depth: int = 8) -> _Number:
             if isinstance(name, tuple):
-                return name[0]
+                return _Number(name[0], True)
             if name not in known:
                 known[name] = computed(name, depth)
             return known[name]
 
-        def computed(name: int, depth: int) -> Fraction:
-            step = self.makers.get(name)
-            if step is None or not depth or not is_float(step.outputs[0]):
-                return unknown(name)
-            power = step.params["y"] if step.name == "integer_pow" else None
-            if step.name not in (*_ARITHMETIC, *_AT_ZERO) and power not in (2, 3, 4):
-                return unknown(name)
-            given = [at(self._name(place), depth - 1) for place in step.operands]
-            if step.name in _AT_ZERO:
-                return unknown((step.name, *given)) if given[0] else Fraction(_AT_ZERO[step.name])
-            result = given[0] ** power if power else _ARITHMETIC[step.name](*given)
-            return result if result.denominator.bit_length() < _LONGEST else unknown(name)
+        def chosen(step: Step, depth: int) -> _Number | None:
+            cases = [at(self._name(place), depth) for place in step.operands[1:]]
+            test = self.code.makers.get(self._name(step.operands[0]))  # type: ignore[arg-type]
+            if test is not None and test.name in _COMPARISONS:
+                a, b = (at(self._name(place), depth) for place in test.operands)
+                if a.fixed and b.fixed and a.value != b.value:
+                    return cases[_COMPARISONS[test.name](a.value, b.value)]
+            return cases[0] if len(set(cases)) == 1 else None
+
+        def computed(name: int, depth: int) -> _Number:
+            step = self.code.makers.get(name)
+            if step is not None and depth and is_float(step.outputs[0]):
+                power = step.params["y"] if step.name == "integer_pow" else None
+                if step.name == "select_n" and (case := chosen(step, depth - 1)):
+                    return case
+                if step.name in (*_ARITHMETIC, *_FUNCTIONS) or power in (2, 3, 4):
+                    given = [at(self._name(place), depth - 1) for place in step.operands]
+                    values, fixed = [a.value for a in given], all(a.fixed for a in given)
+                    if step.name in _FUNCTIONS and (fixed or not values[0]):
+                        return _Number(Fraction(_FUNCTIONS[step.name](values[0])), fixed)
+                    divisor = self.known(step.operands[-1])
+                    vanishes = divisor.traits & RANDOM and divisor.sign is not Sign.POSITIVE
+                    if step.name == "div" and pinned and vanishes and not given[1].fixed:
+                        raise ZeroDivisionError
+                    if step.name not in _FUNCTIONS:
+                        result = values[0] ** power if power else _ARITHMETIC[step.name](*values)
+                        if result.denominator.bit_length() < _LONGEST:
+                            return _Number(result, fixed)
+                    elif step.name not in ("log", "log1p"):
+                        return unknown((step.name, *values))
+            if pinned and Trait.SINGULAR in self.known(name).traits:
+                raise ZeroDivisionError
+            return unknown(name)
+
+        def equal(first: _Number, second: _Number) -> bool:
+            close = (
+                first.fixed
+                and second.fixed
+                and math.isclose(first.value, second.value, rel_tol=_ROUNDING)
+            )
+            return close or first.value == second.value
 
         if isinstance(side, tuple):
             return False
-        value, step = at(other), self.makers.get(side)
+        value, step = at(other), self.code.makers.get(side)
         if side in known:
             return False
-        known[side] = value
+        known[side], pinned = value, True
         if step is not None and step.name == "abs":
             inner = self._name(step.operands[0])
             if isinstance(inner, tuple) or inner in known:
                 return False
-            known[inner] = sign * value
-        return all(at(first) == at(second) for first, second in pairs)
+            known[inner] = value._replace(value=sign * value.value)
+        return all(equal(at(first), at(second)) for first, second in pairs)
 
     def is_seamless(self, number: int) -> bool:
         """Whether step `number` is a comparison whose flipping changes no result."""
-        step = self.code.steps[number]
-        if step.name not in _COMPARISONS or None in (
-            pairs := list(self._choices(self.code.starts[number]))
-        ):
+        step, choices = self.code.steps[number], list(self._choices(self.code.starts[number]))
+        if step.name not in _COMPARISONS or None in choices:
             return False
+        zero = (Fraction(0),)
+        pairs = [[zero if p is None else self._name(p) for p in pair] for pair in choices if pair]
         a, b = map(self._name, step.operands)
-        try:
-            return any(
-                all(self._agree(pairs, *sides, sign) for sign in (1, -1))
-                for sides in ((a, b), (b, a))
-            )
-        except ZeroDivisionError:
-            return False
+
+        def proved(side: Hashable, other: Hashable) -> bool:
+            try:
+                return all(self._agree(pairs, side, other, sign) for sign in (1, -1))
+            except (ArithmeticError, ValueError):
+                return False
+
+        return proved(a, b) or proved(b, a)
+
+    def passed_on(self, number: int, outcome: bool) -> Sites:
+        """The edges whose NaN gives step `number` this `outcome`, and is then chosen all the same."""
+        places = [pair and pair[outcome] for pair in self._choices(self.code.starts[number])]
+        edges = [NOWHERE if place is None else self.known(place).edges for place in places]
+        return frozenset.intersection(*edges) if edges else NOWHERE

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxmc._base.autodiff import nan_unless
 from jaxmc._base.module import is_real
-from jaxmc._program.code import ESTIMATOR, Step, read_body
+from jaxmc._program.code import ESTIMATOR, Code, Step, read_body
 from jaxmc._program.interpreter import PLAIN, Body, loop_parts, masked
-from jaxmc._program.scopes import SAMPLING, is_under
+from jaxmc._program.scopes import SAMPLING, SEALED, is_under
+from jaxmc._program.usage import pruned
 
 _MAX_TURNS = 2**17
 
@@ -40,11 +43,25 @@ def _silent(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequ
     return []
 
 
+def searched_code(step: Step) -> tuple[Code, list[Any]]:
+    """The code to search in a call of ours, such as `rao_blackwellize` makes, and its values.
+
+    An estimator adds its own boundary term, so of that there are only the switches it declares.
+    """
+    code, values = read_body(step.params["jaxpr"])
+    if not is_under(SAMPLING, step):
+        return code, values
+    if searched_code not in code.derived:
+        code.derived[searched_code] = pruned(replace(code, outputs=(), results=()))
+    return code.derived[searched_code], values
+
+
 def _staged(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
-    """What `rao_blackwellize` and its like have staged is searched too. An estimator is not."""
-    if is_under(SAMPLING, step):
+    results = SEARCHING.run(*searched_code(step), operands)
+    if not is_under(SAMPLING, step):
+        return results
+    with jax.named_scope(SEALED):  # What it declares now stands beside it.
         return PLAIN.rules[ESTIMATOR](step, bodies, operands)
-    return SEARCHING.run(*read_body(step.params["jaxpr"]), operands)
 
 
 SEARCHING = PLAIN.with_rules(

@@ -1,75 +1,44 @@
-"""The switches of a program: the steps at which a float that varies decides something discrete."""
+"""The one walk over a program, which finds its switches.
+
+A *switch* is a step at which a float that varies decides something discrete. `primitives.py` says
+which steps may be, and `traits.py` what each passes on.
+"""
 
 from __future__ import annotations
 
 import enum
 import functools
-import operator
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
 
-import jax
-
-from jaxmc._program.code import (
-    CLOSED_CALL,
-    CUSTOM_RULES,
-    ESTIMATOR,
-    ON_HOST,
-    Step,
-    in_params,
-    is_inexact,
-    read_body,
-)
-from jaxmc._program.gaps import MAX_LEVELS, OPAQUE, Kind, kind_of
+from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, Code, Step, in_params, is_inexact
+from jaxmc._program.gaps import MAX_LEVELS, OPAQUE, Kind
 from jaxmc._program.interpreter import PLAIN, Body, scan_counts
-from jaxmc._program.program import Program
-from jaxmc._program.scopes import (
-    CHOICE,
-    DECLARED,
-    NODES,
-    OWN,
-    SAMPLING,
-    USER,
-    is_under,
-    jax_files,
-    line_of,
-    owner_of,
-)
+from jaxmc._program.primitives import Form, Rule, Sign, rule_of
+from jaxmc._program.scopes import CHOICE, DECLARED, OWN, SEALED, USER, is_under, line_of, owner_of
 from jaxmc._program.seams import Seams
+from jaxmc._program.searching import searched_code
+from jaxmc._program.traits import (
+    LASTING,
+    NONE,
+    NOWHERE,
+    RANDOM,
+    Known,
+    Trait,
+    constant,
+    either,
+    is_ruled_out,
+    rough_result,
+    smooth_result,
+)
 from jaxmc._program.usage import usage
 
-_CALLS = ("jit", CLOSED_CALL, "remat2", ESTIMATOR)
-_KINKS = """max min abs clamp reduce_max reduce_min cummax cummin sort top_k scatter-max
-    scatter-min reduce_window_max reduce_window_min"""
-_BENDS = frozenset((*_KINKS.split(), *CUSTOM_RULES))
-_AT_THEIR_WORD = (*CUSTOM_RULES, "custom_linear_solve", ESTIMATOR)
-_FOREIGN = ("pure_callback", "io_callback", "ffi_call", ON_HOST)
-# Parts of JAX that compare only to choose a formula. Leaving them out saves time and nothing else.
-_SMOOTH = ("scipy/special.py", "ops/special.py", "lax/other.py:logaddexp", "lax/other.py:_logadd")
-_CONTINUOUS = (*_SMOOTH, "nn/functions.py")
+if TYPE_CHECKING:
+    from jaxmc._program.program import Program
 
 
-class Trait(enum.IntFlag):
-    """What an array depends on.
-
-    Attributes:
-        MOVED: The parameters, by a path that has a derivative.
-        SAMPLED: The uniforms, by such a path.
-        VEILED: The uniforms, through `stop_gradient`.
-        KEYED: Randomness that no line can follow: a key, or a callback of the sample.
-        ROUGH: A kink or a switch.
-    """
-
-    MOVED = 1
-    SAMPLED = 2
-    VEILED = 4
-    KEYED = 8
-    ROUGH = 16
-
-
-NONE = Trait(0)
-_RANDOM = Trait.SAMPLED | Trait.VEILED | Trait.KEYED
-_LASTING = Trait.KEYED | Trait.ROUGH  # What an integer can depend on.
+_FEW_SQUARES = 8  # More are the terms of a sum, whose peak is at the zero of none.
 
 
 class Role(enum.Enum):
@@ -87,15 +56,17 @@ class Switch(NamedTuple):
         kind: How it decides.
         role: What is done with it.
         size: Its number of levels, over all turns of any `scan` round it.
-        rough: Whether those levels have kinks or jumps of their own.
+        traits: What those levels depend on.
         line: Where the user wrote it.
+        kink: Whether the program only bends there.
     """
 
     kind: Kind
     role: Role
     size: int
-    rough: bool
+    traits: Trait
     line: str
+    kink: bool = False
 
 
 # By the number of a step: its switch, or those of each of its bodies.
@@ -112,174 +83,245 @@ def listed(switches: Switches) -> Iterator[Switch]:
                 yield from listed(inner)
 
 
-def _bodies(step: Step, values: Sequence[Any]) -> list[Body]:
-    """The code within `step` that is searched. An estimator adds its own boundary term."""
-    if step.name == ESTIMATOR:
-        return [] if is_under(SAMPLING, step) else [Body(*read_body(step.params["jaxpr"]), PLAIN)]
-    return [] if step.name in CUSTOM_RULES else PLAIN.bodies_of(step, values)
+def selected(switches: Switches, wanted: Callable[[Switch], bool]) -> Switches:
+    """Those of `switches` that are `wanted`."""
+    kept = Switches()
+    for number, item in switches.items():
+        if isinstance(item, Switch):
+            kept |= {number: item} if wanted(item) else {}
+        elif any(inner := [selected(each, wanted) for each in item]):
+            kept[number] = inner
+    return kept
 
 
-def _union(traits: Sequence[Trait]) -> Trait:
-    return functools.reduce(operator.or_, traits, NONE)
+class Sought(enum.Enum):
+    """What a walk looks for."""
+
+    JUMPS = "Those that a derivative must allow for: not behind stop_gradient or a custom rule."
+    KINKS = "Those jumps, and the kinks too."
+    BREAKS = "Those, and the zeros of a few squares, where narrow peaks are: where to cut a rule."
+    VALUES = "Any jump in the value."
 
 
-class _Place(NamedTuple):
-    """What is round the code that is being searched."""
+@dataclass(frozen=True)
+class _Place:
+    """What is round the code that is being walked, and what all of the walk has found.
 
-    continuous: tuple[str, ...]
+    Attributes:
+        sought, hidden, values: See `survey`.
+        owner: Whose code it is; see `owner_of`.
+        line: The user's line that called it.
+        turns: How many times it runs.
+        trusted: Whether it is within a function whose derivative rule is taken at its word.
+        sites: The zeros, poles and edges that are jumps.
+        steps: See `Survey`.
+    """
+
+    sought: Sought
     hidden: bool
     values: Trait
     owner: str = OWN
     line: str = ""
     turns: int = 1
+    trusted: bool = False
+    sites: set[tuple[Code, int]] = field(default_factory=set)
+    steps: list[tuple[Step, list[Trait]]] = field(default_factory=list)
 
 
-class Survey(NamedTuple):
-    """The traits of a program's results, its switches, and the lines of its possible kinks."""
-
-    results: list[Trait]
+class _Found(NamedTuple):
+    results: list[Known]
     switches: Switches
-    kinks: list[str]
 
 
-def _switch(step: Step, kind: Kind, traits: Trait, place: _Place) -> Switch | None:
-    if not traits & _RANDOM or (kind.flat and Trait.ROUGH not in traits):
+def _switch(step: Step, kind: Kind, given: list[Known], place: _Place) -> Switch | None:
+    traits, size = either(given[kind.reads]).traits, kind.size * place.turns
+    if not size or not traits & RANDOM or (kind.flat and Trait.ROUGH not in traits):
         return None
-    size = kind.size * place.turns
     in_reach = traits & (Trait.SAMPLED | Trait.KEYED) == Trait.SAMPLED and size <= MAX_LEVELS
-    if in_reach and not place.hidden:
+    # Declared levels are many and seldom jumps, so they are not worth a root each.
+    spared = place.sought is Sought.BREAKS and is_under(DECLARED, step)
+    if in_reach and not (place.hidden or spared or kind is OPAQUE):
         role = Role.MOVING if Trait.MOVED in traits else Role.STILL
-    elif Trait.MOVED in traits:
+    elif Trait.MOVED in traits or place.sought is Sought.VALUES:
         role = Role.HIDDEN
     else:
         return None
-    if not size or any(part in call for call in jax_files(step) for part in place.continuous):
-        return None
-    return Switch(kind, role, size, Trait.ROUGH in traits, line_of(step, place.line))
+    return Switch(kind, role, size, traits, line_of(step, place.line))
 
 
-def _looped(body: Body, traits: list[Trait], carry: slice, place: _Place, used: bool) -> Survey:
-    """The survey of a loop's body, once what it carries has all the traits that it will get."""
+def _looped(body: Body, given: list[Known], carry: slice, place: _Place, used: bool) -> _Found:
+    """The walk of a loop's body, once all that will be true of what it carries is known."""
     while True:
-        found = _survey(body, traits, [used] * len(body.code.results), place)
-        carried = [a | b for a, b in zip(traits[carry], found.results, strict=False)]
-        if carried == traits[carry]:
+        found = _walk(body, given, [used] * len(body.code.results), place)
+        carried = list(map(either, zip(given[carry], found.results, strict=False)))
+        if carried == given[carry]:
             return found._replace(results=[*carried, *found.results[len(carried) :]])
-        traits = [*traits[: carry.start], *carried, *traits[carry.stop :]]
+        given = [*given[: carry.start], *carried, *given[carry.stop :]]
 
 
 def _within(
-    step: Step, bodies: list[Body], traits: list[Trait], used: list[bool], place: _Place
-) -> tuple[list[Trait], list[Survey]]:
-    """The traits of the results of a step that has bodies, and the survey of each body."""
-    if step.name in _CALLS:
-        found = _survey(bodies[0], traits, used, place)
-        return found.results, [found]
+    step: Step, bodies: list[Body], given: list[Known], used: list[bool], place: _Place
+) -> tuple[list[Known], list[_Found]]:
+    """The results of a step that has bodies, and the walk of each body."""
     if step.name == "scan":
         fixed, carried = scan_counts(step)
-        place = place._replace(turns=place.turns * step.params["length"])
-        found = _looped(bodies[0], traits, slice(fixed, fixed + carried), place, any(used))
+        place = replace(place, turns=place.turns * step.params["length"])
+        found = _looped(bodies[0], given, slice(fixed, fixed + carried), place, any(used))
         return found.results, [found]
     if step.name == "cond":
-        each = [_survey(body, traits[1:], used, place) for body in bodies]
+        each = [_walk(body, given[1:], used, place) for body in bodies]
         results = zip(*(found.results for found in each), strict=True)
-        return [_union([traits[0], *options]) for options in results], each
-    middle, place = step.params["cond_nconsts"], place._replace(hidden=True)
+        return [either(options).having(given[0].traits) for options in results], each
+    if step.name != "while":
+        found = _walk(bodies[0], given, used, place)
+        return found.results, [found]
+    middle, place = step.params["cond_nconsts"], replace(place, hidden=True)
     carry = slice(step.params["body_nconsts"], len(bodies[1].code.inputs))
-    turn = _looped(bodies[1], traits[middle:], carry, place, any(used))
-    going = _survey(bodies[0], [*traits[:middle], *turn.results], [any(used)], place)
-    return [trait | going.results[0] for trait in turn.results], [going, turn]
+    turn = _looped(bodies[1], given[middle:], carry, place, any(used))
+    going = _walk(bodies[0], [*given[:middle], *turn.results], [any(used)], place)
+    return [result.having(going.results[0].traits) for result in turn.results], [going, turn]
 
 
-def _opaque(step: Step, traits: list[Trait], used: list[bool], place: _Place) -> list[Survey]:
-    """The surveys of any code in a step that has no rule, and so cannot be run for its levels."""
-    if step.name in _AT_THEIR_WORD or not any(used):
-        return []
-    place, found = place._replace(hidden=True, line=line_of(step, place.line)), []
+def _held(step: Step, given: list[Known], place: _Place) -> tuple[Known, Switch | None]:
+    """The result of a step whose code cannot be run for its levels, and any switch in that."""
+    result, switch, place = either(given), None, replace(place, hidden=True)
     for code, values in in_params(step):
-        inputs = traits if len(traits) == len(code.inputs) else [_union(traits)] * len(code.inputs)
-        found.append(_survey(Body(code, values, PLAIN), inputs, [True] * len(code.results), place))
-    return found
+        inputs = given if len(given) == len(code.inputs) else [result] * len(code.inputs)
+        found = _walk(Body(code, values, PLAIN), inputs, [True] * len(code.results), place)
+        result = either([result, *found.results])
+        switch = next((each for each in listed(found.switches) if not each.kink), switch)
+    return result._replace(sign=Sign.ANY), switch and switch._replace(kind=OPAQUE, size=place.turns)
 
 
-def _passed_on(step: Step, traits: Trait) -> Trait:
-    """The traits of the results of a step that is no switch."""
-    if is_under(NODES, step) or (step.name in _FOREIGN and traits & _RANDOM):
-        return traits & ~Trait.SAMPLED | Trait.KEYED
-    if step.name == "stop_gradient":
-        veiled = Trait.VEILED if Trait.SAMPLED in traits else NONE
-        return traits & ~(Trait.MOVED | Trait.SAMPLED) | veiled
-    return traits
+def _own_switch(
+    step: Step, rule: Rule, given: list[Known], used: list[bool], site: bool, place: _Place
+) -> Switch | None:
+    """The switch that a user's step is, if any. It is a `site` if later steps make it jump."""
+    jumps = rule.form in (Form.JUMP, Form.CUT) and not is_ruled_out(rule, given)
+    jumps = (jumps or site) and not place.trusted
+    if place.sought is Sought.VALUES and rule.form is Form.FOREIGN:
+        return _switch(step, OPAQUE, given, place)
+    bends = rule.form is Form.KINK and place.sought in (Sought.KINKS, Sought.BREAKS)
+    few = step.inputs[0].size * place.turns <= _FEW_SQUARES
+    peaks = rule.form is Form.EVEN and place.sought is Sought.BREAKS and few
+    if not rule.level or not (jumps or bends or peaks):
+        return None
+    kind = rule.level(step, used)
+    switch = kind and _switch(step, kind, given, place)
+    return switch and switch._replace(kink=not jumps)
 
 
-def _survey(body: Body, inputs: Sequence[Trait], wanted: Sequence[bool], outer: _Place) -> Survey:
-    code, known, switches, kinks = body.code, list(inputs), Switches(), []
-    seams = functools.cache(lambda: Seams(code, body.values))
+def _step(
+    body: Body, number: int, given: list[Known], used: list[bool], outer: _Place
+) -> tuple[list[Known], Switch | list[Switches] | None]:
+    """The results of one step, and its switch or those within it."""
+    step, site = body.code.steps[number], (body.code, number)
+    rule, owner = rule_of(step, used), owner_of(step, outer.owner)
+    theirs = owner in (USER, CHOICE) or is_under(DECLARED, step)
+    place, traits = replace(outer, owner=owner), either(given).traits
 
-    def traits_at(place: int) -> Trait:
-        if place >= 0:
-            return known[place]
-        traced = isinstance(body.values[~place], jax.Array) and is_inexact(code.values[~place])
-        return outer.values if traced else NONE
+    def inside(**changes: bool) -> _Place:
+        return replace(place, line=line_of(step, place.line) if theirs else place.line, **changes)
 
-    for number, (step, used) in enumerate(
-        zip(code.steps, usage(code, tuple(wanted)).results, strict=True)
-    ):
-        operands = list(map(traits_at, step.operands))
-        traits, place = _union(operands), outer._replace(owner=owner_of(step, outer.owner))
-        theirs = place.owner in (USER, CHOICE) or is_under(DECLARED, step)
-        kind = kind_of(step, used) if theirs else None
-        if kind is not None:
-            switch = _switch(step, kind, traits, place) if any(used) else None
-            if switch and not is_under(DECLARED, step) and seams().is_seamless(number):
-                kinks.append(switch.line)
-            elif switch:
-                switches[number] = switch
-            continuous = (
-                step.name in ("rem", "sort", "top_k") or "remainder" in step.params.values()
-            )
-            results = [traits & (~NONE if continuous else _LASTING) | Trait.ROUGH] * len(used)
-        elif traits and (bodies := _bodies(step, body.values)):
-            place = place._replace(line=line_of(step, place.line) if theirs else place.line)
-            results, inner = _within(step, bodies, operands, used, place)
-            kinks += [line for found in inner for line in found.kinks]
-            if any(found.switches for found in inner):
-                switches[number] = [found.switches for found in inner]
-        else:
-            if theirs and traits & _RANDOM and step.name in _BENDS:
-                traits |= Trait.ROUGH
-                kinks += [line_of(step, place.line)] * any(used)
-            for found in _opaque(step, operands, used, place) if traits & _RANDOM else ():
-                traits, kinks = traits | _union(found.results), kinks + found.kinks
-                for within in listed(found.switches):
-                    switches[number] = within._replace(kind=OPAQUE, size=place.turns)
-            results = [_passed_on(step, traits)] * len(used)
+    if rule is None:
+        if not traits:
+            return [Known()] * len(used), None
+        results, inner = _within(step, PLAIN.bodies_of(step, body.values), given, used, inside())
+        return results, [found.switches for found in inner]
+    result, switch = smooth_result(step, rule, given, body.code), None
+    searched = owner != SEALED and place.sought is not Sought.VALUES
+    if step.name == ESTIMATOR and traits and any(used) and searched:
+        code, values = searched_code(step)
+        found = _walk(Body(code, values, PLAIN), given, used[: len(code.results)], inside())
+        rough = Trait.ROUGH if any(is_under(DECLARED, own) for own in code.steps) else NONE
+        results = found.results or [Known(traits)] * len(used)
+        return [own.having(rough) for own in results], [found.switches]
+    if step.name == ESTIMATOR:
+        return [Known(traits | Trait.SINGULAR if traits else NONE)] * len(used), None
+    if rule.form is Form.CALL and traits & RANDOM and any(used):
+        result, switch = _held(step, given, inside())
+    elif theirs and traits & RANDOM and any(used):
+        result, sites = rough_result(step, rule, given, result, frozenset([site]))
+        switch = _own_switch(step, rule, given, used, site in place.sites, place)
+        place.sites.update(NOWHERE if place.trusted else sites)
+    if step.name in CUSTOM_RULES and theirs and traits and len(given) == len(step.bodies[0].inputs):
+        # What its body does with gradients means nothing, but its values are as they are.
+        within = inside(trusted=place.sought is not Sought.VALUES)
+        found = _walk(*PLAIN.bodies_of(step, body.values), given, used, within)
+        results = [result.having(own.traits & Trait.SINGULAR) for own in found.results]
+        signed = zip(results, found.results, strict=True)
+        return [whole._replace(sign=own.sign) for whole, own in signed], [found.switches]
+    return [result] * len(used), switch
+
+
+def _walk(body: Body, inputs: Sequence[Known], wanted: Sequence[bool], place: _Place) -> _Found:
+    code, known, switches = body.code, list(inputs), Switches()
+
+    def at(where: int) -> Known:
+        if where >= 0:
+            return known[where]
+        return constant(body.values[~where], code.values[~where], place.values)
+
+    usages = usage(code, tuple(wanted), place.sought is not Sought.VALUES).results
+    for number, (step, used) in enumerate(zip(code.steps, usages, strict=True)):
+        given = list(map(at, step.operands))
+        place.steps.append((step, [own.traits for own in given]))
+        results, found = _step(body, number, given, used, place)
+        if isinstance(found, Switch) or (found and any(found)):
+            switches[number] = found
         known += [
-            trait if is_inexact(aval) else trait & _LASTING
-            for trait, aval in zip(results, step.outputs, strict=True)
+            own if is_inexact(aval) else Known(own.traits & LASTING)
+            for own, aval in zip(results, step.outputs, strict=True)
         ]
-    return Survey(list(map(traits_at, code.results)), switches, kinks)
+    seams = functools.cache(lambda: Seams(code, body.values, at))
+    for number, used in enumerate(usage(code, tuple(wanted)).results):
+        step, switch = code.steps[number], switches.get(number)
+        edges = either(map(at, step.operands)).edges if any(used) else NOWHERE
+        if isinstance(switch, Switch) and not (switch.kink or is_under(DECLARED, step)):
+            if seams().is_seamless(number):
+                switches[number] = switch._replace(kink=True)
+                edges -= seams().passed_on(number, False)
+            place.sites.update(edges)
+        elif edges and not place.trusted and step.name in ("ne", "eq", "is_finite"):
+            place.sites.update(edges - seams().passed_on(number, step.name == "ne"))
+    return _Found(list(map(at, code.results)), switches)
+
+
+class Survey(NamedTuple):
+    """What a walk found.
+
+    Attributes:
+        traits: Those of all the results together.
+        switches: The switches.
+        steps: Each step, perhaps more than once, and the traits of its operands.
+    """
+
+    traits: Trait
+    switches: Switches
+    steps: list[tuple[Step, list[Trait]]]
 
 
 def survey(
     program: Program,
     inputs: Sequence[Trait],
-    order: int = 1,
+    sought: Sought = Sought.JUMPS,
     hidden: bool = False,
     values: Trait = NONE,
 ) -> Survey:
-    """Search `program`, whose inputs have these traits.
-
-    A function with a derivative rule of its own is taken at its word, and is not searched.
+    """Walk `program`, whose inputs have these traits.
 
     Args:
         program: Any program.
         inputs: The traits of its inputs.
-        order: Which derivative of the user's integrand is wanted; `program` is the one before.
+        sought: Which switches to list.
         hidden: Whether to take it that no line can follow any switch.
         values: The traits of the arrays that it closed over.
     """
-    place = _Place(_CONTINUOUS if order == 1 else _SMOOTH, hidden, values)
-    body = Body(program.code, program.values, PLAIN)
-    found = _survey(body, inputs, [True] * len(body.code.results), place)
-    return found._replace(kinks=list(filter(None, found.kinks)))
+    place, body = _Place(sought, hidden, values), Body(program.code, program.values, PLAIN)
+    given = list(map(Known, inputs)), [True] * len(body.code.results), place
+    found = _walk(body, *given)
+    if place.sites:  # These were passed before it was known that they matter.
+        found = _walk(body, *given)
+    kinks = sought in (Sought.KINKS, Sought.BREAKS)
+    switches = selected(found.switches, lambda own: kinks or not own.kink)
+    return Survey(either(found.results).traits, switches, place.steps)

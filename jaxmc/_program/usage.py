@@ -36,7 +36,7 @@ def usage(code: Code, wanted: tuple[bool, ...], stops: bool = True) -> Usage:
     if (usage, wanted, stops) not in code.derived:
         needed, marks = set(itertools.compress(code.results, wanted)), []
         for step, start in zip(code.steps[::-1], code.starts[::-1], strict=True):
-            declared = any(wanted) and is_under(DECLARED, step)
+            declared = (any(wanted) or not wanted) and is_under(DECLARED, step)
             marks.append([declared or start + i in needed for i in range(len(step.outputs))])
             needed.update(_read_by(step, marks[-1], stops))
         inputs = [place in needed for place in range(len(code.inputs))]
@@ -44,13 +44,13 @@ def usage(code: Code, wanted: tuple[bool, ...], stops: bool = True) -> Usage:
     return code.derived[usage, wanted, stops]
 
 
-def pruned(code: Code) -> Code:
-    """`code` without the steps that no result needs, but for any that declares a switch."""
+def pruned(code: Code, declared: bool = True) -> Code:
+    """`code` without the steps that no result needs, but for any `declared` switch."""
     needed, kept = set(code.results), []
     for step, start in zip(code.steps[::-1], code.starts[::-1], strict=True):
         places = range(start, start + len(step.outputs))
         on_reference = any(hasattr(aval, "inner_aval") for aval in step.inputs)
-        if not needed.isdisjoint(places) or is_under(DECLARED, step) or on_reference:
+        if not needed.isdisjoint(places) or (declared and is_under(DECLARED, step)) or on_reference:
             needed.update(step.operands)
             kept.append((step, places))
     order = [*range(len(code.inputs)), *(place for _, own in kept[::-1] for place in own)]

@@ -11,15 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._base.columns import Columns, to_columns
+from jaxmc._base.poison import no_slope_if, tether
 from jaxmc._boundary.field import Field, Theta, read_integrand
-from jaxmc._boundary.term import Edges, marks_of
+from jaxmc._boundary.term import Edges
 from jaxmc._driver.estimand import Estimand
-from jaxmc._engine.doubts import Marks
 from jaxmc._engine.kernel import Term, shapes_of
 from jaxmc._engine.plan import Plan
 from jaxmc._program.program import Program
 from jaxmc._program.slopes import jacobian
-from jaxmc._program.switches import Role
 from jaxmc._sensitivity.base import GradientEstimator
 from jaxmc._sensitivity.model import Model, differentiated
 from jaxmc._sensitivity.pathwise import pathwise
@@ -30,28 +29,45 @@ def _with_open_choices(term: Callable[[Array], Term], theta: Array, dtype: Any) 
     return differentiated(Program.of(term, theta).with_open_choices(), theta, dtype)
 
 
+def _known_to_first_order(edges: Edges, cause: Array) -> Array:
+    """Zero, with a NaN second derivative in the `cause` at a jump, and a NaN first at a corner."""
+    zero = jnp.zeros_like(cause)
+
+    @jax.custom_jvp
+    def second(cause: Array, jumps: Array) -> Array:
+        return jnp.zeros_like(cause)
+
+    @second.defjvp
+    def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        cause, jumps = primals
+        return second(*primals), tangents[0] * no_slope_if(jumps, jnp.zeros_like(cause), cause)
+
+    return no_slope_if(edges.cornered.any(), zero, cause) + second(cause, edges.jumps.any())
+
+
 class Boundary(GradientEstimator):
     """What `jax.grad` computes: each sample's derivative, and the term of each jump that moves.
 
     The jumps are read from the program of `f` and of the measure. If the parameters move none,
     this is `Pathwise`. If a pilot finds that some are real jumps, each sample also searches one
     line for one of them, which takes some 20 to 60 evaluations that `n` does not count. Where the
-    term cannot be had, the estimate is flagged `JUMP`.
+    term cannot be had, the estimate is NaN, and flagged `JUMP`.
     """
 
     def _estimand(self, seed: Array, model: Model, plan: Plan) -> Estimand:
         base = pathwise(model, _with_open_choices if model.moves_measure else differentiated)
-        base = replace(base, across=lambda u, key: inner(u, key).value, order=2)
+        base = replace(base, across=lambda u, key: inner(u, key).value)
         inner, space, theta = base.term, base.space, [model.theta]
 
         def value(theta: Theta, u: Array, key: Any) -> Array:
             return to_columns(model.integral_at(theta[0]).term(u, key).value, space.dtype)
 
-        field = Field.of(read_integrand(value, theta, space), theta, [True], space, order=1)
+        field = Field.of(read_integrand(value, theta, space), theta, [True], space)
         if field is None:
             return base
         edges = Edges.of(field, theta, seed, plan.n)
-        base = replace(base, flags=base.flags | flag_if(edges.incomplete, Status.JUMP))
+        flags = base.flags | flag_if(edges.incomplete.any(), Status.JUMP)
+        base = replace(base, flags=flags, blur=edges.blur)
         if edges.found is None:
             return base
         columns = Columns(shapes_of(model.integral_at(model.theta).term, space).value)
@@ -63,9 +79,10 @@ class Boundary(GradientEstimator):
                 return jumps[:, None] * rates.astype(space.dtype)
 
             like = jax.ShapeDtypeStruct((columns.size, model.theta.size), space.dtype)
-            own, added = inner(u, key), columns.restore(edges.if_active(boundary, like))
+            added = edges.if_active(boundary, like)
+            if not plan.eager:
+                added += _known_to_first_order(edges, tether((field, theta), space.dtype))
+            own, added = inner(u, key), columns.restore(added)
             return own._replace(value=jax.tree.map(jnp.add, own.value, added))
 
-        lines = list(dict.fromkeys(switch.line for switch in field.switches[Role.MOVING]))
-        marks = None if plan.eager else Marks(marks_of(edges, theta, lines), lines)
-        return replace(base, term=term, marks=marks, blur=edges.found.blur)
+        return replace(base, term=term)

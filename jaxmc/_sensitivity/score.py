@@ -68,7 +68,7 @@ class Score(GradientEstimator):
         source, cost = model.source_at(model.theta), 1
         if ON_HOST in model.f.code.names:
             # It is run a second time, to show that it ignores the parameters.
-            cost += reaches_host(model.f.code, len(jax.tree.leaves(source.space.like)))
+            cost += reaches_host(model.f, len(jax.tree.leaves(source.space.like)))
             model = model._replace(f=with_still_host(model.f))
         if source.proposal is not None:
             # Importance weights are likelihood ratios already, and a proposal may not cover enough

@@ -236,15 +236,37 @@ only to some more, which grow as the root of the dimension, and a mixture adds o
 POLE_DEPTH = 3.0
 """What the last float before a face loses of a pole, over its own share: 2.3 for the power −0.7."""
 
+# Rao-Blackwellization
+
+PANEL_TOLERANCES, PANEL_SLACK = (4e-6, 1e-11), 16.0
+"""A panel is split if its error is this share of the whole integral of |f|, in float32 and in
+float64. That error is of a rule of half the degree, so a smooth integrand is left with far less.
+The result is NaN if the errors add up to more tolerances than there are panels, and so many more."""
+
+PANEL_NOISE, PANEL_JUMP = 1e-3, 2e-4
+"""An error under the first share of a panel's own integral may be noise, as an adaptive solver's.
+One of the second share of the whole, for each standard deviation of its width, is a jump of about
+a hundredth of the integral."""
+
 # The boundary term
 
 GRADUAL = 0.6
 """A level passes through its threshold if it changes by at most this share as much over a quarter
 of the distance. A straight one shows 1/4, a square root 1/2, and one that jumps over it 1."""
 
-SHRINKING, SWELLING = 1.5, 0.9
-"""A step in the integrand is no jump if it is so many times larger at four times the distance, and
-is a pole if it is only so many times as large. A square root shows 2, and a logarithm 0.89."""
+STRAIGHT, POLE_GROWTH = 0.3, 1.15
+"""On doubling the distance from a root, the integrand's change grows by 2 if its sides are straight,
+give or take the first of these. A square root shows 1.41, and a cube root 1.26. Below the second
+it has a pole, as a logarithm has at 1."""
+
+SLIGHT_JUMP, SLIGHT_POLE = 0.25, 0.01
+"""A step is no jump if it is under this share of what the sides' slopes add to it, since rounding
+and the root's own error leave as much at a kink. And it is no pole if its sides fall away by under
+this share of it."""
+
+SHRINKING = 1.5
+"""Among crowded switches, a step that is so many times larger at four times the distance is taken
+for a slope."""
 
 KINKED = 0.2
 """A level has a kink at its root if its slopes on the two sides differ by this share of their sum.
@@ -273,15 +295,18 @@ DOUBTFUL_ROOTS = 0.05
 """A switch is in doubt if this share of its jumps, and two at least, could not be resolved or lay
 on another switch. Chance puts a few in ten thousand there."""
 
-OTHER_PACE = 0.2
-"""Levels that flip together are two switches if their speeds differ by this share of the
-greater."""
+OTHER_PACE, AT_REST = 0.2, 1e-3
+"""Levels that flip together are two switches if their speeds differ by this share of the greater,
+and by this share of the fastest of all. A level at rest has a speed that is only rounding."""
+
+WIDEST_PARTING = 0.05
+"""If parting two switches would move a jump by more standard deviations, they are left in doubt."""
 
 SLIGHT_STEP = 0.03
 """A level that steps over its threshold by less than this many standard deviations' worth is taken
 to be rounded, which hides a root, and not to jump, which leaves none."""
 
-HARMLESS_SHARE, HARMLESS_JUMP = 0.01, 0.05
+HARMLESS_SHARE, HARMLESS_JUMP, HARMLESS_ROUNDINGS = 0.01, 0.05, 64.0
 """Hidden switches are harmless if their jumps make up under this share of the change that moving
 the parameters brings, and none is this many deviations of the integrand. Those of an adaptive
-solver are as small as its tolerance."""
+solver are as small as its tolerance. So many roundings of the integrand are no jump at all."""

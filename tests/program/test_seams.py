@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from jaxmc._program.program import Program, trace
-from jaxmc._program.switches import Trait, listed, survey
+from jaxmc._program.switches import listed, survey
+from jaxmc._program.traits import Trait
 
 pytestmark = pytest.mark.fast
 X = np.ones(3, np.float32)

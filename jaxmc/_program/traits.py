@@ -1,0 +1,152 @@
+"""What is known of each array of a program, and how one step changes that.
+
+A division, a root or a logarithm jumps only by what precedes or follows it, as in x / |x|,
+arctan(1 / x) and isnan(√x). So an array carries the *sites* at which it may vanish, be infinite or
+turn NaN, and a later step says which of those have become jumps.
+"""
+
+from __future__ import annotations
+
+import enum
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc._program.code import Code, Step, is_inexact
+from jaxmc._program.primitives import Form, Rule, Sign
+
+
+class Trait(enum.IntFlag):
+    """What an array depends on.
+
+    Attributes:
+        MOVED: The parameters, by a path that has a derivative.
+        SAMPLED: The uniforms, by such a path.
+        VEILED: The uniforms, through `stop_gradient`.
+        KEYED: Randomness that no line can follow: a key, or a callback of the sample.
+        ROUGH: A kink or a switch.
+        SINGULAR: A step that may be infinite at some sample.
+    """
+
+    MOVED = 1
+    SAMPLED = 2
+    VEILED = 4
+    KEYED = 8
+    ROUGH = 16
+    SINGULAR = 32
+
+
+NONE = Trait(0)
+RANDOM = Trait.SAMPLED | Trait.VEILED | Trait.KEYED
+LASTING = Trait.KEYED | Trait.ROUGH  # What an integer can depend on.
+
+Sites = frozenset[tuple[Code, int]]  # Steps, by their code and their number in it.
+NOWHERE: Sites = frozenset()
+
+
+class Known(NamedTuple):
+    """What is known of an array.
+
+    Attributes:
+        traits, sign: See those.
+        zeros: The steps whose level is zero where it touches zero, as that of `abs` is.
+        poles: Those at whose zero it may pass from one infinity to the other.
+        edges: Those at whose zero it may turn NaN.
+    """
+
+    traits: Trait = NONE
+    sign: Sign = Sign.ANY
+    zeros: Sites = NOWHERE
+    poles: Sites = NOWHERE
+    edges: Sites = NOWHERE
+
+    def having(self, traits: Trait) -> Known:
+        """The same, with more `traits`."""
+        return self._replace(traits=self.traits | traits)
+
+
+def either(arrays: Iterable[Known]) -> Known:
+    """What is known of an array that may be any of these."""
+
+    def join(a: Known, b: Known) -> Known:
+        return Known(a.traits | b.traits, min(a.sign, b.sign), *map(operator.or_, a[2:], b[2:]))
+
+    return functools.reduce(join, arrays, Known(sign=Sign.POSITIVE))
+
+
+def constant(value: Any, aval: Any, traits: Trait) -> Known:
+    """A value that a program closed over. A JAX array of floats has these `traits`."""
+    if isinstance(value, jax.Array) or not is_inexact(aval):
+        return Known(traits if is_inexact(aval) else NONE)
+    least = np.min(value, initial=np.inf) if np.isrealobj(value) else -1
+    return Known(sign=Sign(int(least >= 0) + int(least > 0)))
+
+
+def _tests_for_nan(step: Step | None) -> bool:
+    return step is not None and step.name == "ne" and step.operands[0] == step.operands[1]
+
+
+def smooth_result(step: Step, rule: Rule, given: list[Known], code: Code) -> Known:
+    """The result of `step`, but for any jump, kink, pole or edge of its own."""
+    signs = [own.sign for own, aval in zip(given, step.inputs, strict=True) if is_inexact(aval)]
+    if step.name == "select_n" and _tests_for_nan(code.makers.get(step.operands[0])):
+        signs = signs[:1]
+    traits, _, zeros, poles, edges = either(given)
+    sign = rule.sign(signs) if signs else Sign.ANY
+    # Terms vanish together on no boundary, unless they are the same.
+    if step.name in ("add", "sub", "max"):
+        zeros = given[0].zeros & given[1].zeros
+    reduces = "reduce" in step.name or step.name == "dot_general"
+    if sign is Sign.POSITIVE or (reduces and step.inputs[0].size > step.outputs[0].size):
+        zeros = zeros if step.name in ("reduce_prod", "reduce_min") else NOWHERE
+    if rule.form is Form.FOREIGN and traits & RANDOM:
+        traits = traits & ~Trait.SAMPLED | Trait.KEYED | Trait.SINGULAR
+    if step.name == "stop_gradient":
+        veiled = Trait.VEILED if Trait.SAMPLED in traits else NONE
+        traits = traits & ~(Trait.MOVED | Trait.SAMPLED) | veiled
+    return Known(traits, sign, zeros, poles, edges)
+
+
+def is_ruled_out(rule: Rule, given: list[Known]) -> bool:
+    """Whether the sign of an operand keeps a step clear of its pole, its edge or its cut."""
+    return rule.safe is not None and given[rule.critical].sign >= rule.safe
+
+
+def rough_result(
+    step: Step, rule: Rule, given: list[Known], result: Known, site: Sites
+) -> tuple[Known, Sites]:
+    """`result` with what the step at `site` adds, and the zeros and poles that it makes jump."""
+    form, critical = rule.form, given[rule.critical]
+    site = site if rule.level else NOWHERE
+    if is_ruled_out(rule, given):
+        form = Form.SMOOTH if form is Form.CUT else Form.LINEAR
+    if form in (Form.KINK, Form.JUMP, Form.CUT):
+        result = result.having(Trait.ROUGH)
+    if form is Form.EVEN or step.name == "abs":
+        touches = critical.sign is Sign.ANY and step.inputs[0].size == step.outputs[0].size
+        zeros = result.zeros | site if touches else result.zeros
+        return result._replace(zeros=zeros, poles=NOWHERE), NOWHERE
+    if form in (Form.JUMP, Form.CUT):
+        traits = result.traits & LASTING if form is Form.JUMP else result.traits
+        return Known(traits, result.sign), result.poles
+    if form in (Form.SMOOTH, Form.KINK):
+        return result._replace(poles=NOWHERE), result.poles
+    if form not in (Form.POLE, Form.EDGE) or not critical.traits & RANDOM:
+        return result, NOWHERE
+    crossings = NOWHERE if critical.sign and rule.safe else site
+    if form is Form.EDGE:
+        finite = step.name in ("sqrt", "asin", "acos", "acosh")
+        inverts = step.name == "rsqrt" or (step.name == "pow" and not given[1].sign)
+        # The root of a square has a kink.
+        traits = (NONE if finite else Trait.SINGULAR) | (Trait.ROUGH if critical.zeros else NONE)
+        result = result.having(traits)._replace(edges=result.edges | crossings)
+        return result, critical.zeros if inverts else NOWHERE
+    result = result.having(Trait.SINGULAR)._replace(zeros=given[0].zeros)
+    if Trait.ROUGH in result.traits:
+        return result, crossings | critical.zeros
+    # Where smooth functions vanish together, their ratio is smooth or has a pole.
+    return result._replace(poles=(result.poles - critical.poles) | crossings), NOWHERE
