@@ -118,14 +118,22 @@ class Field(Module):
 
     @classmethod
     def of(
-        cls, program: Program, theta: Theta, moved: Sequence[bool], space: Space
+        cls,
+        program: Program,
+        theta: Theta,
+        moved: Sequence[bool],
+        space: Space,
+        hidden: bool = False,
     ) -> Field | None:
-        """From what `read_integrand` gave; None if the parameters move no switch."""
+        """From what `read_integrand` gave; None if the parameters move no switch.
+
+        If `hidden`, no switch is sought along lines.
+        """
         if all(s.role is Role.STILL for s in listed(survey_of(program, moved).switches)):
             return None
         wide = widened(program)
         value = _traced(lambda *given: _from_normals(wide, *given), theta, space)
-        field = cls(value, survey_of(value, moved), moved, space)
+        field = cls(value, survey_of(value, moved, hidden), moved, space)
         try:
             jax.eval_shape(field._try_slopes, theta)
         except NO_DERIVATIVE:

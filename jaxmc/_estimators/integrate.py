@@ -37,7 +37,7 @@ def integrate(
     """Estimate ∫ f(x, *args) d measure(x), with an error bar, in bounded memory.
 
     It works under `jit`, `vmap`, `grad` and their nestings. The derivative of the value is right
-    where `f` jumps, or else a `JumpWarning` says so; `sensitivity` gives it with an error bar.
+    where `f` jumps, or else it is NaN; `sensitivity` gives it with an error bar.
 
     Args:
         key: A JAX random key. Two calls with one key share their random variates.

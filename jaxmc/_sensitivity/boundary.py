@@ -29,20 +29,15 @@ def _with_open_choices(term: Callable[[Array], Term], theta: Array, dtype: Any) 
     return differentiated(Program.of(term, theta).with_open_choices(), theta, dtype)
 
 
-def _known_to_first_order(edges: Edges, cause: Array) -> Array:
-    """Zero, with a NaN second derivative in the `cause` at a jump, and a NaN first at a corner."""
-    zero = jnp.zeros_like(cause)
+@jax.custom_jvp
+def _no_curvature_if(unknown: Array, cause: Array) -> Array:
+    """Zero, with a NaN second derivative in the zero `cause` if that is `unknown`."""
+    return jnp.where(unknown, cause, cause)
 
-    @jax.custom_jvp
-    def second(cause: Array, jumps: Array) -> Array:
-        return jnp.zeros_like(cause)
 
-    @second.defjvp
-    def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        cause, jumps = primals
-        return second(*primals), tangents[0] * no_slope_if(jumps, jnp.zeros_like(cause), cause)
-
-    return no_slope_if(edges.cornered.any(), zero, cause) + second(cause, edges.jumps.any())
+@_no_curvature_if.defjvp
+def _slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _no_curvature_if(*primals), tangents[1] * no_slope_if(*primals)
 
 
 class Boundary(GradientEstimator):
@@ -80,8 +75,10 @@ class Boundary(GradientEstimator):
 
             like = jax.ShapeDtypeStruct((columns.size, model.theta.size), space.dtype)
             added = edges.if_active(boundary, like)
-            if not plan.eager:
-                added += _known_to_first_order(edges, tether((field, theta), space.dtype))
+            if not plan.eager:  # The term has one derivative of its own, and none at a corner.
+                cause = tether((field, theta), space.dtype)
+                added = no_slope_if(edges.cornered.any(), added, cause)
+                added += _no_curvature_if(edges.jumps.any(), cause)
             own, added = inner(u, key), columns.restore(added)
             return own._replace(value=jax.tree.map(jnp.add, own.value, added))
 

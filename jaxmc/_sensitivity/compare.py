@@ -69,7 +69,7 @@ def _judge(estimates: dict[str, Estimate], coarse: Estimate) -> dict[str, Array]
     # Whatever jump the score misses, the pathwise estimator misses too.
     marks["pathwise"] |= conflict("pathwise", "score")
     marks["pathwise"] |= conflict("pathwise", "boundary") & ~marks["boundary"]
-    for name in ("pathwise", "boundary"):
+    for name in {"pathwise", "boundary", "score"} & estimates.keys():
         marks[name] |= estimates[name].status & np.int32(Status.INVALID | Status.JUMP) != 0
     return {name: marks[name] for name in estimates}
 

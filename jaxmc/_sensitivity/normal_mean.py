@@ -158,7 +158,8 @@ def normal_mean(program: Program, first: int, most: int) -> Array:
     @jax.custom_jvp
     def mean(arrays: list[Array]) -> Array:
         panels, _, enough = partition(arrays)
-        return nan_unless(enough, panels.sums.sum(0))
+        # The zero is made from all the arrays, so that vmap batches this as it does the rule.
+        return nan_unless(enough, panels.sums.sum(0)) + tether(arrays, dtype)
 
     @partial(mean.defjvp, symbolic_zeros=True)
     def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:

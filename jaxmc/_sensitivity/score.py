@@ -12,6 +12,8 @@ from jax import Array, lax
 
 from jaxmc._base.autodiff import motion
 from jaxmc._base.columns import Columns, to_columns
+from jaxmc._boundary.field import Field, Theta, read_integrand
+from jaxmc._boundary.term import Edges
 from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.integral import Integral
 from jaxmc._driver.pilot import faults_of, pilot_run
@@ -26,6 +28,7 @@ from jaxmc._program.slopes import jacobian
 from jaxmc._sensitivity.base import GradientEstimator
 from jaxmc._sensitivity.model import Model, differentiated
 from jaxmc._sensitivity.pathwise import pathwise
+from jaxmc._statistics.status import Status, flag_if
 
 
 def _baseline(seed: Array, integral: Estimand, n: int, plan: Plan) -> tuple[Any, Any]:
@@ -38,12 +41,26 @@ def _baseline(seed: Array, integral: Estimand, n: int, plan: Plan) -> tuple[Any,
     return moments.average(), faults_of(moments)
 
 
+def _moving_jumps(seed: Array, model: Model, plan: Plan) -> Array | int:
+    """`JUMP` if the parameters move a jump of `f` itself, with the sample held still."""
+    source, theta = model.source_at(model.theta), [model.theta]
+    space = source.space
+
+    def value(theta: Theta, u: Array, key: Any) -> Array:
+        return to_columns(model.f(source.draw(u, key).x, model.arrays_at(theta[0])), space.dtype)
+
+    field = Field.of(read_integrand(value, theta, space), theta, [True], space, hidden=True)
+    if field is None:
+        return 0
+    return flag_if(Edges.of(field, theta, seed, plan.n).incomplete.any(), Status.JUMP)
+
+
 class Score(GradientEstimator):
     """The likelihood ratio: the mean of (f − b)·∇log p + ∇f, with a baseline b from a small pilot.
 
     It is right for discrete distributions, and where `f` jumps as long as only the measure's
-    parameters move the jump. The measure needs a density, and a support that the parameters do
-    not move: otherwise it raises, or under `jit` is `INVALID`.
+    parameters move the jump: otherwise it is NaN, and flagged `JUMP`. The measure needs a density,
+    and a support that the parameters do not move: otherwise it raises, or under `jit` is `INVALID`.
     """
 
     _advice = (
@@ -70,15 +87,16 @@ class Score(GradientEstimator):
             # It is run a second time, to show that it ignores the parameters.
             cost += reaches_host(model.f, len(jax.tree.leaves(source.space.like)))
             model = model._replace(f=with_still_host(model.f))
+        flags = _moving_jumps(seed, model, plan)
         if source.proposal is not None:
             # Importance weights are likelihood ratios already, and a proposal may not cover enough
             # for a baseline to be unbiased.
-            return replace(pathwise(model), cost=cost)
+            return replace(pathwise(model), cost=cost, flags=flags)
         base = model.integral_at(model.theta, with_controls=True).estimand()
         dtype, columns = base.space.dtype, Columns(shapes_of(base.term, base.space).value)
         centred = model.moves_measure and source.measure._space.probability
         spent = plan.pilot_size(32, 16, 4096) if centred else 0
-        baseline, flags = _baseline(seed, base, spent, plan) if spent else (0.0, 0)
+        baseline, faults = _baseline(seed, base, spent, plan) if spent else (0.0, 0)
 
         def term(u: Array, key: Any) -> Term:
             drawn = lax.stop_gradient(lax.stop_gradient(source).draw(u, key))
@@ -94,4 +112,4 @@ class Score(GradientEstimator):
             controls = model.controls_at(Integral.term, u, key)
             return differentiated(surrogate, model.theta, dtype)._replace(controls=controls)
 
-        return replace(base, term=term, cost=cost, spent=spent, flags=flags, across=None)
+        return replace(base, term=term, cost=cost, spent=spent, flags=flags | faults, across=None)

@@ -1,4 +1,4 @@
-"""Where the boundary term cannot be had, something says so. Any other warning fails a test."""
+"""Where the boundary term cannot be had, the derivative is NaN. Any other warning fails a test."""
 
 import inspect
 from pathlib import Path
@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from scipy import stats
 
 import jaxmc as mc
-from benchmarks.jumps import Jump, call, normals
-from tests.support import KEY, Z, flags
+from benchmarks.jumps import JUMPS, Jump, call, normals, pdf
+from tests.support import KEY, Z, assert_covers, flags
 
 
 def steps_to_pass(z, t):
@@ -55,46 +56,54 @@ LOOP = Jump(steps_to_pass, normals(), 3.0, None)
 @pytest.mark.fast
 @pytest.mark.parametrize(
     "jump",
-    [LOOP, Jump(jnp.greater, simulated, 0.5, None), Jump(through_a_callback, normals(), 0.2, None)],
+    [
+        LOOP,
+        Jump(lambda u, t: (u > t) + 0.1 * t, simulated, 0.5, None),
+        Jump(through_a_callback, normals(), 0.2, None),
+    ],
     ids=["while_loop", "simulator", "callback"],
 )
 def test_a_jump_that_no_line_can_follow(jump):
     est = jump.sensitivity(KEY, 256)
-    assert mc.Status.JUMP in flags(est) and "FiniteDifference" in str(est)
+    assert mc.Status.JUMP in flags(est) and "FiniteDifference" in str(est) and np.isnan(est.value)
     with pytest.warns(mc.JumpWarning, match="FiniteDifference"):
-        jax.grad(jump.value(KEY, 256))(jump.at)
+        assert np.isnan(jax.grad(jump.value(KEY, 256))(jump.at))
 
 
 @pytest.mark.fast
-@pytest.mark.parametrize("f", [sharded(jnp.greater), above], ids=["shard_map", "custom_vmap"])
+@pytest.mark.parametrize(
+    "f",
+    [sharded(jnp.greater), above, lambda z, t: jnp.frexp(jnp.exp(z + t))[1]],
+    ids=["shard_map", "custom_vmap", "not_in_the_table"],
+)
 def test_a_jump_in_a_step_that_cannot_be_opened(f):
-    jump = Jump(f, normals(), 0.2, None)
-    assert mc.Status.JUMP in flags(jump.sensitivity(KEY, 256))
-    with pytest.warns(mc.JumpWarning, match="shard_map or a custom_vmap"):
-        jax.eval_shape(jax.jacfwd(jump.value(KEY, 256)), jump.at)
+    est = Jump(f, normals(), 0.2, None).sensitivity(KEY, 256)
+    assert mc.Status.JUMP in flags(est) and np.isnan(est.value)
 
 
+@pytest.mark.slow
 def test_a_kink_in_such_a_step_matters_only_to_the_second_derivative():
     slope = jax.jacfwd(Jump(sharded(jnp.maximum), normals(), 0.2, None).value(KEY, 256))
-    jax.eval_shape(slope, 0.2)
-    with pytest.warns(mc.JumpWarning, match="a kink"):
-        jax.eval_shape(jax.jacfwd(slope), 0.2)
+    first, second = jax.jvp(slope, (0.2,), (1.0,))
+    assert abs(first - stats.norm.cdf(0.2)) < 0.05 and np.isnan(second)
 
 
 @pytest.mark.fast
-def test_the_warning_names_the_line_at_every_call_and_under_jit():
+def test_the_warning_names_the_line_at_every_call_and_jit_has_the_nan_and_the_flag():
     lines, first = inspect.getsourcelines(steps_to_pass)
     place = next(i for i, line in enumerate(lines, first) if "c[0] < t" in line)
-    value = LOOP.value(KEY, 256)
-    for slope in (
-        jax.grad(value),
-        jax.grad(value),
-        jax.jit(jax.grad(value)),
-        jax.grad(jax.jit(value)),
-    ):
+    for _ in range(2):
         with pytest.warns(mc.JumpWarning, match=f"test_doubts.py:{place}:") as caught:
-            slope(3.0)
+            jax.grad(LOOP.value(KEY, 256))(3.0)
         assert [Path(w.filename).name for w in caught] in (["jumps.py"], ["test_doubts.py"])
+
+    def outputs(t):
+        est = mc.expect(KEY, lambda z: jnp.stack([steps_to_pass(z, t), 2 * t]), Z(), 256)
+        return est.value, est
+
+    slopes, est = jax.jit(jax.jacrev(outputs, has_aux=True))(3.0)
+    assert mc.Status.JUMP in flags(est)
+    np.testing.assert_allclose(slopes, [np.nan, 2.0], rtol=1e-5)
 
 
 def test_the_value_alone_or_another_parameter_has_no_doubt():
@@ -108,9 +117,18 @@ def test_the_value_alone_or_another_parameter_has_no_doubt():
 
 @pytest.mark.fast
 def test_an_adaptive_solver_is_seen_to_be_harmless():
+    """Under `jit` too, and at a parameter so small that a move in proportion flips nothing."""
     jump = Jump(newton, normals(), 1.0, None)
-    est = jump.sensitivity(KEY, 256)
-    assert est.ok and np.isclose(jax.jacfwd(jump.value(KEY, 256))(1.0), est.value, rtol=1e-4)
+    slope, est = jax.jit(jax.jacfwd(jump.value(KEY, 256))), jump.sensitivity(KEY, 256)
+    assert est.ok and np.isclose(slope(1.0), est.value, rtol=1e-4) and 0 < slope(1e-9) < 1
+
+
+def test_an_eigenvector_whose_sign_cancels_is_seen_to_be_harmless():
+    def root_trace(z, t):
+        values, vectors = jnp.linalg.eigh(jnp.array([[2 + z * z, t], [t, 1.0]]))
+        return ((vectors * values[None]) @ vectors.T)[0, 1]
+
+    assert_covers(mc.sensitivity(KEY, root_trace, Z(), 0.3, 256), 1.0, slack=1e-5)
 
 
 def test_a_loop_that_never_ends_at_other_parameters_does_not_hang():
@@ -121,9 +139,13 @@ def test_a_loop_that_never_ends_at_other_parameters_does_not_hang():
     assert mc.Status.JUMP in flags(Jump(steps, normals(), 1.0, None).sensitivity(KEY, 64))
 
 
-def test_a_jump_left_in_a_conditioned_integrand_is_flagged():
-    g = mc.rao_blackwellize(lambda x, y, t: jnp.where(y > t, 1.0, 0.0) + t, Z())
-    assert mc.Status.JUMP in flags(mc.sensitivity(KEY, g, Z(), 0.3, 256))
+def test_score_knows_when_the_parameters_move_a_jump_in_the_integrand():
+    def slope(f):
+        return mc.sensitivity(KEY, f, lambda t: mc.Normal(t, 1.0), 0.3, 2**12, estimator=mc.Score())
+
+    est = slope(lambda x, t: x > 2 * t)
+    assert mc.Status.JUMP in flags(est) and np.isnan(est.value)
+    assert_covers(slope(lambda x, t: t * (x > 0.3)), 0.5 + 0.3 * pdf(0))
 
 
 @pytest.mark.slow
@@ -140,25 +162,33 @@ def test_a_boundary_that_cannot_be_resolved(f, x64):
         est = mc.expect(KEY, f, Z(), 256, args=(t,))
         return est.value, est
 
-    with pytest.warns(mc.JumpWarning, match="too fine"):
-        _, est = jax.grad(estimate, has_aux=True)(0.3)
-    assert mc.Status.JUMP in flags(est)
+    slope, est = jax.jit(jax.grad(estimate, has_aux=True))(0.3)
+    assert mc.Status.JUMP in flags(est) and np.isnan(slope)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("jump", "order", "words"),
+    ("jump", "order"),
     [
-        (Jump(lambda x, t: (x > t).all(), normals(2), 0.3, None), 2, "corners"),
-        (Jump(call, lambda _: mc.Simulator(jax.random.normal), 100.0, None), 2, "a kink"),
-        (Jump(call, normals(1), 100.0, None), 3, "beyond the second"),
+        (Jump(lambda x, t: (x > t).all(), normals(2), 0.3, None), 2),
+        (Jump(call, lambda _: mc.Simulator(jax.random.normal), 100.0, None), 2),
+        pytest.param(Jump(call, normals(1), 100.0, None), 3, marks=pytest.mark.exhaustive),
+        (Jump(lambda z, t: jnp.maximum(z - t, 0) ** 2, normals(), 0.3, None), 3),
     ],
-    ids=["corner", "simulator", "third"],
+    ids=["corner", "simulator", "third", "third_alone"],
 )
-def test_a_higher_derivative_that_lacks_a_term(jump, order, words):
+def test_a_higher_derivative_that_lacks_a_term(jump, order):
     derivative = jump.value(KEY, 64)
     for _ in range(order - 1):
         derivative = jax.jacfwd(derivative)
-    jax.eval_shape(derivative, jump.at)
-    with pytest.warns(mc.JumpWarning, match=words):
-        jax.eval_shape(jax.jacfwd(derivative), jump.at)
+    had, lacking = jax.jvp(derivative, (jump.at,), (1.0,))
+    assert np.isfinite(had) and np.isnan(lacking)
+
+
+@pytest.mark.slow
+def test_the_error_bar_has_no_derivative_where_a_jump_moves():
+    def results(t):
+        est = mc.expect(KEY, lambda x: (x.sum() > t) + t * x[0], normals(2)(t), 2**12)
+        return jnp.stack([est.value, est.stderr])
+
+    np.testing.assert_allclose(jax.jacrev(results)(1.0), [JUMPS["sum"].exact, np.nan], rtol=0.02)

@@ -44,6 +44,16 @@ def test_gauss_is_exact_on_polynomials_and_differentiable():
     np.testing.assert_allclose([total, *slope], [16 / 3, 16, -32 / 3], rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_a_jump_and_a_kink_have_their_boundary_terms():
+    def value(f):
+        return lambda t: mc.quadrature(f, UNIT(), 101, rule="simpson", args=(t,))
+
+    np.testing.assert_allclose(jax.grad(value(jnp.less))(0.3), 1, rtol=1e-4)
+    ramp = value(lambda x, t: jnp.maximum(x - t, 0))
+    np.testing.assert_allclose(jax.hessian(ramp)(0.3), 1, rtol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("box", "points", "rule", "advice"),
     [

@@ -25,6 +25,9 @@ def switches(f):
         lambda x, t: jnp.where(jnp.abs(x - t) < 2, (x - t) ** 2 / 2, 2 * jnp.abs(x - t) - 2),
         lambda x, t: (x > t).astype(x.dtype) * (x - t) ** 2,
         lambda x, t: jnp.where(x[0] < t[1], x[0], t[1]),
+        lambda x, t: jnp.where(x > t, (x - t) / t, 0),
+        lambda x, t: jax.scipy.special.ndtr(jnp.log(x * t)),
+        lambda x, t: jax.nn.elu(x - t) + jax.nn.hard_tanh(x * t) + jax.nn.leaky_relu(x + t),
     ],
 )
 def test_formulas_that_meet_make_no_switch(f):
@@ -45,6 +48,10 @@ def test_formulas_that_meet_make_no_switch(f):
         lambda x, t: jnp.where(x > t, jnp.flip(x) - t, 0),
         lambda x, t: (lambda c: jnp.where(c, x - t, 0) + c.astype(x.dtype))(x > t),
         lambda x, t: jax.lax.select(x * t > x, x * t, t),
+        lambda x, t: jnp.where(x > t, (x - t) / jnp.sinh(x - t), 0),
+        lambda x, t: jnp.where(x > t, (x - t) * jnp.sin(x - t) ** -1, 0),
+        lambda x, t: jnp.where(x > t, (x - t) * jax.scipy.special.digamma(x - t), 0),
+        lambda x, t: jnp.where(x + t > 1, jax.scipy.special.erf(x + t), 0.8427),
     ],
 )
 def test_formulas_that_may_not_meet_make_one(f):

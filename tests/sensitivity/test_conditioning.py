@@ -88,10 +88,12 @@ def test_the_disc_conditioned_is_the_quarter_circle():
             norm.cdf(1.001) - norm.cdf(0.999),
             norm.pdf(1.001) - norm.pdf(0.999),
         ),
-        (lambda x, y, t: jnp.sin(3 * y) + 0 * t, np.nan, np.nan),
-        (lambda x, y, t: jnp.sign(y - t), np.nan, np.nan),
+        (lambda x, y, t: jnp.sin(9 * y) - t / 2, 1 / 3, -1 / np.pi / 3**0.5),
+        (lambda x, y, t: jnp.sign(y - t), norm.sf(1), -norm.pdf(1)),
+        (lambda x, y, t: y > t, norm.sf(1), -norm.pdf(1)),
+        (lambda x, y, t: jnp.sin(900 * y) + 0 * t, np.nan, np.nan),
     ],
-    ids=["falling", "always", "never", "twice", "narrow", "often", "jump"],
+    ids=["falling", "always", "never", "twice", "narrow", "often", "jump", "bool", "too_often"],
 )
 @pytest.mark.slow
 def test_conditions_of_every_shape(where, value, slope):
@@ -128,8 +130,6 @@ def test_plain_conditional_means(f, inner, exact):
     np.testing.assert_allclose(jax.jit(mc.rao_blackwellize(f, inner()))(0.0), exact, rtol=1e-10)
 
 
-def test_a_boolean_condition_or_a_vector_is_refused():
-    with pytest.raises(TypeError, match="y - k"):
-        mc.rao_blackwellize(one, Z(), where=lambda x, y: y > x)(0.0)
+def test_a_vector_is_refused():
     with pytest.raises(TypeError, match="one continuous number"):
         mc.rao_blackwellize(one, mc.Normal(jnp.zeros(2), 1.0))(0.0)
