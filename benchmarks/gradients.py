@@ -107,6 +107,20 @@ def line_cost():
         yield count, f"{warm['slope'] / warm['value']:.0f}", f"{first['slope']:.1f}"
 
 
+def needless_nans(keys=10_000):
+    """Each of these jumps has a boundary term, so no key should give a NaN."""
+    for name, jump in JUMPS.items():
+
+        def slope(key, jump=jump):
+            return jax.grad(jump.value(key, 64))(jump.at)
+
+        slopes = jax.lax.map(slope, jax.random.split(jax.random.key(0), keys), batch_size=20)
+        slopes = np.asarray(slopes, float)
+        error = np.nanmean(slopes) / jump.exact - 1
+        noise = np.nanstd(slopes) / abs(jump.exact) / keys**0.5
+        yield name, int(np.isnan(slopes).sum()), f"{error:.1e} ± {noise:.1e}"
+
+
 def gradient_cost():
     def bumps(x, theta):
         return jnp.exp(-((x - theta) ** 2).mean())
@@ -143,6 +157,9 @@ def run(options):
             header,
             continuous_cost(),
         )
+    if re.search(options.only, "nans"):
+        header = "jump", "NaNs", "relative error of the mean"
+        table("`jax.grad` on 10,000 keys, n = 64, float32", header, needless_nans())
     if re.search(options.only, "switches"):
         header = "switches", "× the time of the value", "first call, s"
         table("A sensitivity across many jumps, n = 2¹⁶, float32", header, line_cost())

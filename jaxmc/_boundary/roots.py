@@ -52,7 +52,7 @@ class _Drawn(NamedTuple):
 
     Attributes:
         below, above: Positions on either side of it, where the index is short of `target` or not.
-        lowest, count: The thresholds between those, of which the coin will choose the target.
+        lowest, thresholds: Those between the two, of which the coin will choose the target.
         claim, total: Its claim to be drawn, were it the only one in its cell; and that of them all.
         depth: See `Root`.
         coin: A uniform that is still independent of all this.
@@ -61,7 +61,7 @@ class _Drawn(NamedTuple):
     below: Array
     above: Array
     lowest: Array
-    count: Array
+    thresholds: Array
     claim: Array
     total: Array
     depth: Array
@@ -70,7 +70,9 @@ class _Drawn(NamedTuple):
     @property
     def target(self) -> Array:
         """The number of its threshold. It is chosen last, since that may use up the coin's bits."""
-        return self.lowest + jnp.minimum(jnp.floor(self.count * self.coin), self.count - 1)
+        return self.lowest + jnp.minimum(
+            jnp.floor(self.thresholds * self.coin), self.thresholds - 1
+        )
 
 
 class _Search(NamedTuple):

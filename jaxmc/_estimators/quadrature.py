@@ -76,7 +76,7 @@ def quadrature(
     """Integrate on a grid, streamed in batches. It is differentiable, and has no error bar.
 
     With N points in d dimensions, a rule of order p errs as N^(−p/d) on a smooth integrand. Where
-    a parameter moves a jump, the derivative has its boundary term, from a fixed set of Sobol points.
+    a parameter moves a jump, the derivative has its boundary term, from fixed Sobol points.
 
     Args:
         f: `f(x, *args)`, as for `integrate`.

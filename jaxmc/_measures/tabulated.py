@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxmc._base.autodiff import log_where
 from jaxmc._base.numerics import every, precise_matmul
+from jaxmc._base.poison import no_slope_if, no_slope_in, tether
 from jaxmc._engine.random import inside
 from jaxmc._measures.base import strictly_between, typical
 from jaxmc._measures.box import Box
@@ -20,7 +21,11 @@ from jaxmc._measures.parameters import Numbers
 from jaxmc._measures.univariate import Univariate
 from jaxmc._program.cache import staged
 from jaxmc._program.held import held_function
+from jaxmc._program.levels import joined, levels_of, searchable
 from jaxmc._program.program import Program, trace
+from jaxmc._program.slopes import GUARDED
+from jaxmc._program.switches import Role, listed, selected, survey
+from jaxmc._program.traits import Trait
 
 _CELLS, _ROUNDS, _SPLITS = 512, 64, 24  # 512 even cells; then, 64 times, the worst 24 are halved.
 _NODES = (np.polynomial.legendre.leggauss(5)[0] + 1) / 2
@@ -38,6 +43,29 @@ def _one_number(value: Any) -> Array:
     if value.shape != ():
         raise ValueError(f"pdf must map one number to one number; got shape {value.shape}.")
     return value
+
+
+def _unless_a_jump_moves(density: Callable[[Array], Array], edges: Array) -> Array:
+    """Zero, with a NaN derivative in all that moves a jump between two of the cells' `edges`."""
+    program, dtype = searchable(Program.of(density, edges[0])), edges.dtype
+    found = survey(program, [Trait.SAMPLED], values=Trait.MOVED).switches
+    moving, zero = selected(found, lambda own: own.role is Role.MOVING), jnp.zeros((), dtype)
+    hidden = any(own.role is Role.HIDDEN for own in listed(found))
+    if not moving and not hidden:
+        return zero
+    points = inside(edges)
+    values = lax.stop_gradient(jax.vmap(program)(points))
+    # Cells crowd at a jump, so that a kink's step across one is far less.
+    steps = jnp.abs(jnp.diff(values)) > 0.01 * jnp.maximum(values[1:], values[:-1])
+    steps &= jnp.diff(edges) < 0.01 / _CELLS
+    if hidden:
+        zero = no_slope_if(steps.any(), zero, tether(program.values, dtype))
+    if not moving:
+        return zero
+    levels = jax.vmap(lambda t: joined(levels_of(program, moving, dtype)(t, by=GUARDED)))(points)
+    strict = np.concatenate([np.full(own.size, own.kind.strict) for own in listed(moving)])
+    flips = jnp.diff(levels.outcome(strict[None]), axis=0) != 0
+    return zero + no_slope_in(jnp.where(flips & steps[:, None], levels.gap[1:], 0), dtype)
 
 
 def _tabulate(pdf: Program, box: Box) -> tuple[Array, Array, Array, Array, Array]:
@@ -84,7 +112,7 @@ def _tabulate(pdf: Program, box: Box) -> tuple[Array, Array, Array, Array, Array
     middle = values[:, 2:3]
     integrals = _times(_INTEGRAL, values - middle).at[:, :1].add(middle)
     running = jnp.cumsum(integrals.sum(-1))
-    mass = running[-1]
+    mass = running[-1] + _unless_a_jump_moves(density, edges)
     accurate = error.sum() < (1e-4 if dtype == np.float32 else 1e-7) * mass
     valid = every([values >= 0, jnp.isfinite(mass), accurate, box.lower < box.upper])
     return edges, integrals / mass, jnp.pad(running, (1, 0)) / mass, mass, valid
@@ -96,7 +124,7 @@ class Tabulated(Univariate):
     The density is fitted by quartics on 2,048 cells, which crowd where it is rough, and their
     integral is inverted. A peak narrower than about 1/2,000 of the interval may go unseen. If the
     fit fails, or the density is negative or not integrable, the estimate is `INVALID`. Gradients
-    flow to the bounds and to whatever `pdf` closes over, provided they move no jump of `pdf`.
+    flow to the bounds and to whatever `pdf` closes over. One that moves a jump of `pdf` is NaN.
 
     Args:
         pdf: The density, from a scalar to a scalar.

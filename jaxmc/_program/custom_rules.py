@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
 from jaxmc._base.numerics import full_precision
 from jaxmc._program.code import Code, Step, is_inexact, read
+from jaxmc._program.usage import usage
 
 Run = Callable[[Code, Sequence[Any], Sequence[Any]], list[Any]]
 
@@ -50,6 +51,18 @@ def derivative_rule(step: Step, moving: Sequence[bool]) -> tuple[Code, list[Any]
     seeds = _chosen(step.inputs, moving) if forward else _chosen(step.outputs, floats)
     with step.context.manager, full_precision():
         return read(jax.make_jaxpr(rule)(list(step.inputs), seeds))
+
+
+def without_derivative(step: Step) -> list[bool]:
+    """Which results of a `custom_jvp` call have a tangent that no operand's tangent reaches."""
+    floats = list(map(is_inexact, step.outputs))
+    try:
+        code, _ = derivative_rule(step, differentiable_inputs(step))
+    except Exception:  # Some rules exist only to refuse.
+        return [False] * len(floats)
+    places = range(len(code.results))
+    read = (usage(code, tuple(i == place for i in places)).inputs for place in places)
+    return _merged([not any(own[len(step.inputs) :]) for own in read], [True] * len(floats), floats)
 
 
 def batching_rule(step: Step) -> tuple[Code, list[Any]]:

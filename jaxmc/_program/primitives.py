@@ -70,6 +70,7 @@ class Rule(NamedTuple):
         sign: That of its results, from those of its float operands.
         critical: The operand at whose zero it has its pole or its edge.
         safe: The sign of that operand, if any, that rules those out, or a cut.
+        factors: Whether its result passes through zero only where an operand does.
     """
 
     form: Form
@@ -77,26 +78,30 @@ class Rule(NamedTuple):
     sign: Callable[[Sequence[Sign]], Sign] = _unknown
     critical: int = 0
     safe: Sign | None = None
+    factors: bool = False
 
 
 _MOVES = """broadcast_in_dim reshape transpose squeeze slice rev concatenate stack unstack split
     tile pad copy dynamic_slice dynamic_update_slice gather scatter select_n convert_element_type
     reduce_precision stop_gradient name device_put optimization_barrier pvary reshard
     sharding_constraint layout_constraint jaxmc_batch_last jaxmc_retype"""
-_LINEAR = """neg sub real imag complex conj fft scatter-sub scatter-mul triangular_solve
+_LINEAR = """sub real imag complex conj fft scatter-sub scatter-mul triangular_solve
     tridiagonal_solve custom_linear_solve psum psum_invariant all_gather ppermute all_to_all get
     swap addupdate new_ref freeze nextafter debug_callback debug_print check jaxmc_vanishing
     jaxmc_linear bcoo_dot_general bcsr_dot_general bcoo_todense bcsr_todense bcoo_extract"""
-_PRODUCTS = """mul dot_general conv_general_dilated reduce_prod cumprod reduce_sum cumsum
-    reduce_window_sum scatter-add"""
+_PRODUCTS = "mul reduce_prod cumprod"
+_SUMS = "dot_general conv_general_dilated reduce_sum cumsum reduce_window_sum scatter-add"
+# A change of pivot makes the factors of `lu` jump, but no solution and no determinant.
 _SMOOTH = """sin cos cumlogsumexp igamma igammac igamma_grad_a regularized_incomplete_beta
-    bessel_i1e cholesky cholesky_update random_gamma lu"""  # Pivots move no solution, no determinant.
+    bessel_i1e cholesky cholesky_update random_gamma lu"""
 _KINKS = """cummax cummin scatter-max scatter-min reduce_window_max reduce_window_min pmax pmin"""
 _CALLS = "shard_map custom_vmap_call reduce reduce_window linear_call composite remat_opt"
 _ZERO, _ORDER = gaps.operand(0), Rule(Form.JUMP, gaps.difference)
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys((*_MOVES.split(), *_PRODUCTS.split()), Rule(Form.LINEAR, sign=_least)),
+    **dict.fromkeys(f"{_MOVES} {_PRODUCTS}".split(), Rule(Form.LINEAR, sign=_least, factors=True)),
+    **dict.fromkeys(_SUMS.split(), Rule(Form.LINEAR, sign=_least)),
+    "neg": Rule(Form.LINEAR, factors=True),
     **dict.fromkeys(_LINEAR.split(), Rule(Form.LINEAR)),
     **dict.fromkeys(("add", "add_any"), Rule(Form.LINEAR, sign=_sum)),
     "square": Rule(Form.EVEN, _ZERO, _magnitude),
@@ -122,7 +127,7 @@ RULES: dict[str, Rule] = {
     "rem": Rule(Form.CUT, gaps.quotient),
     "atan2": Rule(Form.CUT, gaps.axes, critical=1, safe=Sign.POSITIVE),
     **dict.fromkeys(("sort", "top_k"), Rule(Form.CUT, gaps.pairs, _least)),
-    "div": Rule(Form.POLE, gaps.operand(1), _least, 1, Sign.POSITIVE),
+    "div": Rule(Form.POLE, gaps.operand(1), _least, 1, Sign.POSITIVE, factors=True),
     "tan": Rule(Form.POLE, gaps.lattice(math.pi, 0.5)),
     **dict.fromkeys(("lgamma", "digamma"), Rule(Form.POLE, safe=Sign.POSITIVE)),
     **dict.fromkeys(("polygamma", "zeta"), Rule(Form.POLE, critical=1, safe=Sign.POSITIVE)),

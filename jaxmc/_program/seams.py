@@ -127,7 +127,8 @@ class Seams:
 
         def chosen(step: Step, depth: int) -> _Number | None:
             cases = [at(self._name(place), depth) for place in step.operands[1:]]
-            test = self.code.makers.get(self._name(step.operands[0]))  # type: ignore[arg-type]
+            condition: Any = self._name(step.operands[0])
+            test = self.code.makers.get(condition)
             if test is not None and test.name in _COMPARISONS:
                 a, b = (at(self._name(place), depth) for place in test.operands)
                 if a.fixed and b.fixed and a.value != b.value:
@@ -198,7 +199,7 @@ class Seams:
         return proved(a, b) or proved(b, a)
 
     def passed_on(self, number: int, outcome: bool) -> Sites:
-        """The edges whose NaN gives step `number` this `outcome`, and is then chosen all the same."""
+        """The edges whose NaN gives step `number` this `outcome`, and is chosen all the same."""
         places = [pair and pair[outcome] for pair in self._choices(self.code.starts[number])]
         edges = [NOWHERE if place is None else self.known(place).edges for place in places]
         return frozenset.intersection(*edges) if edges else NOWHERE

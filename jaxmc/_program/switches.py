@@ -10,9 +10,10 @@ import enum
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxmc._program.code import CUSTOM_RULES, ESTIMATOR, Code, Step, in_params, is_inexact
+from jaxmc._program.custom_rules import without_derivative
 from jaxmc._program.gaps import MAX_LEVELS, OPAQUE, Kind
 from jaxmc._program.interpreter import PLAIN, Body, scan_counts
 from jaxmc._program.primitives import Form, Rule, Sign, rule_of
@@ -201,6 +202,8 @@ def _own_switch(
     jumps = (jumps or site) and not place.trusted
     if place.sought is Sought.VALUES and rule.form is Form.FOREIGN:
         return _switch(step, OPAQUE, given, place)
+    if place.sought is Sought.VALUES and step.name in ("eq", "ne"):
+        return None  # Nearly always a guard at one point, as in `hypot`.
     bends = rule.form is Form.KINK and place.sought in (Sought.KINKS, Sought.BREAKS)
     few = step.inputs[0].size * place.turns <= _FEW_SQUARES
     peaks = rule.form is Form.EVEN and place.sought is Sought.BREAKS and few
@@ -209,6 +212,33 @@ def _own_switch(
     kind = rule.level(step, used)
     switch = kind and _switch(step, kind, given, place)
     return switch and switch._replace(kink=not jumps)
+
+
+def _ruled(
+    step: Step, body: Body, given: list[Known], used: list[bool], result: Known, place: _Place
+) -> tuple[list[Known], list[Switches]]:
+    """The results of a call with a derivative rule, and the switches within that count.
+
+    The rule is taken at its word, but for a result that is constant between jumps, and to which it
+    gives no derivative: the sign of `slogdet`, or an integer.
+    """
+    found = _walk(body, given, used, replace(place, trusted=place.sought is not Sought.VALUES))
+    pairs = zip(used, found.results, strict=True)
+    steps = [u and own.traits & (Trait.ROUGH | Trait.MOVED) == Trait.ROUGH for u, own in pairs]
+    switches = found.switches
+    if (
+        any(steps)
+        and Trait.MOVED in result.traits
+        and step.name == "custom_jvp_call"
+        and step.params
+    ):
+        silent = [a and b for a, b in zip(steps, without_derivative(step), strict=True)]
+        switches = _walk(body, given, silent, place).switches if any(silent) else switches
+    # What its body does with gradients means nothing, but its values are as they are.
+    results = [
+        result.having(own.traits & Trait.SINGULAR)._replace(sign=own.sign) for own in found.results
+    ]
+    return results, [switches]
 
 
 def _step(
@@ -220,7 +250,7 @@ def _step(
     theirs = owner in (USER, CHOICE) or is_under(DECLARED, step)
     place, traits = replace(outer, owner=owner), either(given).traits
 
-    def inside(**changes: bool) -> _Place:
+    def inside(**changes: Any) -> _Place:
         return replace(place, line=line_of(step, place.line) if theirs else place.line, **changes)
 
     if rule is None:
@@ -245,12 +275,7 @@ def _step(
         switch = _own_switch(step, rule, given, used, site in place.sites, place)
         place.sites.update(NOWHERE if place.trusted else sites)
     if step.name in CUSTOM_RULES and theirs and traits and len(given) == len(step.bodies[0].inputs):
-        # What its body does with gradients means nothing, but its values are as they are.
-        within = inside(trusted=place.sought is not Sought.VALUES)
-        found = _walk(*PLAIN.bodies_of(step, body.values), given, used, within)
-        results = [result.having(own.traits & Trait.SINGULAR) for own in found.results]
-        signed = zip(results, found.results, strict=True)
-        return [whole._replace(sign=own.sign) for whole, own in signed], [found.switches]
+        return _ruled(step, PLAIN.bodies_of(step, body.values)[0], given, used, result, inside())
     return [result] * len(used), switch
 
 

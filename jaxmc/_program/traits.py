@@ -53,6 +53,7 @@ class Known(NamedTuple):
 
     Attributes:
         traits, sign: See those.
+        one_sided: Whether each element keeps its sign, known or not, from one sample to the next.
         zeros: The steps whose level is zero where it touches zero, as that of `abs` is.
         poles: Those at whose zero it may pass from one infinity to the other.
         edges: Those at whose zero it may turn NaN.
@@ -60,9 +61,15 @@ class Known(NamedTuple):
 
     traits: Trait = NONE
     sign: Sign = Sign.ANY
+    one_sided: bool = False
     zeros: Sites = NOWHERE
     poles: Sites = NOWHERE
     edges: Sites = NOWHERE
+
+    @property
+    def crosses(self) -> bool:
+        """Whether an element may pass through zero as the sample changes."""
+        return bool(self.traits & RANDOM) and not (self.sign or self.one_sided)
 
     def having(self, traits: Trait) -> Known:
         """The same, with more `traits`."""
@@ -73,7 +80,8 @@ def either(arrays: Iterable[Known]) -> Known:
     """What is known of an array that may be any of these."""
 
     def join(a: Known, b: Known) -> Known:
-        return Known(a.traits | b.traits, min(a.sign, b.sign), *map(operator.or_, a[2:], b[2:]))
+        sites, one_sided = map(operator.or_, a[3:], b[3:]), not (a.crosses or b.crosses)
+        return Known(a.traits | b.traits, min(a.sign, b.sign), one_sided, *sites)
 
     return functools.reduce(join, arrays, Known(sign=Sign.POSITIVE))
 
@@ -92,10 +100,11 @@ def _tests_for_nan(step: Step | None) -> bool:
 
 def smooth_result(step: Step, rule: Rule, given: list[Known], code: Code) -> Known:
     """The result of `step`, but for any jump, kink, pole or edge of its own."""
-    signs = [own.sign for own, aval in zip(given, step.inputs, strict=True) if is_inexact(aval)]
+    floats = [own for own, aval in zip(given, step.inputs, strict=True) if is_inexact(aval)]
+    signs, one_sided = [own.sign for own in floats], not any(own.crosses for own in floats)
     if step.name == "select_n" and _tests_for_nan(code.makers.get(step.operands[0])):
         signs = signs[:1]
-    traits, _, zeros, poles, edges = either(given)
+    traits, _, _, zeros, poles, edges = either(given)
     sign = rule.sign(signs) if signs else Sign.ANY
     # Terms vanish together on no boundary, unless they are the same.
     if step.name in ("add", "sub", "max"):
@@ -108,7 +117,7 @@ def smooth_result(step: Step, rule: Rule, given: list[Known], code: Code) -> Kno
     if step.name == "stop_gradient":
         veiled = Trait.VEILED if Trait.SAMPLED in traits else NONE
         traits = traits & ~(Trait.MOVED | Trait.SAMPLED) | veiled
-    return Known(traits, sign, zeros, poles, edges)
+    return Known(traits, sign, rule.factors and one_sided, zeros, poles, edges)
 
 
 def is_ruled_out(rule: Rule, given: list[Known]) -> bool:
@@ -124,10 +133,11 @@ def rough_result(
     site = site if rule.level else NOWHERE
     if is_ruled_out(rule, given):
         form = Form.SMOOTH if form is Form.CUT else Form.LINEAR
-    if form in (Form.KINK, Form.JUMP, Form.CUT):
+    # Smooth numbers are equal too seldom for that to be a switch.
+    if form in (Form.KINK, Form.JUMP, Form.CUT) and step.name not in ("eq", "ne"):
         result = result.having(Trait.ROUGH)
     if form is Form.EVEN or step.name == "abs":
-        touches = critical.sign is Sign.ANY and step.inputs[0].size == step.outputs[0].size
+        touches = critical.crosses and step.inputs[0].size == step.outputs[0].size
         zeros = result.zeros | site if touches else result.zeros
         return result._replace(zeros=zeros, poles=NOWHERE), NOWHERE
     if form in (Form.JUMP, Form.CUT):
@@ -137,7 +147,8 @@ def rough_result(
         return result._replace(poles=NOWHERE), result.poles
     if form not in (Form.POLE, Form.EDGE) or not critical.traits & RANDOM:
         return result, NOWHERE
-    crossings = NOWHERE if critical.sign and rule.safe else site
+    shifted = rule.safe is not Sign.POSITIVE  # Its level is not the operand itself.
+    crossings = site if critical.crosses or shifted else NOWHERE
     if form is Form.EDGE:
         finite = step.name in ("sqrt", "asin", "acos", "acosh")
         inverts = step.name == "rsqrt" or (step.name == "pow" and not given[1].sign)

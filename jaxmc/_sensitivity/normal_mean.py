@@ -98,7 +98,7 @@ def _summed(
         def at(changed: dict[int, Array]) -> Array:
             return function([changed.get(i, array) for i, array in enumerate(still)])
 
-        return jax.jvp(at, *(({i: own[i] for i in moved},) for own in (still, steps)))[1]
+        return jax.jvp(at, ({i: still[i] for i in moved},), ({i: steps[i] for i in moved},))[1]
 
     def term(number: Array) -> Array:
         fixed, at_root = (rows[jnp.minimum(number, count - 1)] for rows in panels[:2])

@@ -46,10 +46,9 @@ class EstimateError(RuntimeError):
 
 
 class JumpWarning(UserWarning):
-    """The news of `Status.JUMP`, under `jax.grad` and its kin. It names the line and the cure.
+    """Why `jax.grad` or its kin gave NaN, with `Status.JUMP`. It names the line and the cure.
 
-    If the jump is known to be harmless, put `jax.lax.stop_gradient` round its condition, or use
-    `warnings.filterwarnings("ignore", category=mc.JumpWarning)`.
+    It is given only where the samples can be read: outside `jit` and `vmap`.
     """
 
 

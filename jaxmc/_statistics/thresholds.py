@@ -241,7 +241,7 @@ POLE_DEPTH = 3.0
 PANEL_TOLERANCES, PANEL_SLACK = (4e-6, 1e-11), 16.0
 """A panel is split if its error is this share of the whole integral of |f|, in float32 and in
 float64. That error is of a rule of half the degree, so a smooth integrand is left with far less.
-The result is NaN if the errors add up to more tolerances than there are panels, and so many more."""
+The result is NaN if the errors add up to so many more tolerances than there are panels."""
 
 PANEL_NOISE, PANEL_JUMP = 1e-3, 2e-4
 """An error under the first share of a panel's own integral may be noise, as an adaptive solver's.
@@ -255,9 +255,9 @@ GRADUAL = 0.6
 of the distance. A straight one shows 1/4, a square root 1/2, and one that jumps over it 1."""
 
 STRAIGHT, POLE_GROWTH = 0.3, 1.15
-"""On doubling the distance from a root, the integrand's change grows by 2 if its sides are straight,
-give or take the first of these. A square root shows 1.41, and a cube root 1.26. Below the second
-it has a pole, as a logarithm has at 1."""
+"""On doubling the distance from a root, the integrand's change grows by 2 if its sides are
+straight, give or take the first of these. A square root shows 1.41, and a cube root 1.26. Below the
+second it has a pole, as a logarithm has at 1."""
 
 SLIGHT_JUMP, SLIGHT_POLE = 0.25, 0.01
 """A step is no jump if it is under this share of what the sides' slopes add to it, since rounding

@@ -192,3 +192,15 @@ def test_the_error_bar_has_no_derivative_where_a_jump_moves():
         return jnp.stack([est.value, est.stderr])
 
     np.testing.assert_allclose(jax.jacrev(results)(1.0), [JUMPS["sum"].exact, np.nan], rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_tabulated_density_has_no_derivative_that_moves_its_jump():
+    def mean(height, jump, kink):
+        def density(x):
+            return jnp.where(x < jump, height, 1.0) + jnp.where(x > kink, jnp.sin(x - kink), 0)
+
+        return mc.expect(KEY, lambda x: x, mc.Tabulated(density, 0.0, 1.0), 256).value
+
+    slopes = jax.grad(mean, (0, 1, 2))(2.0, 0.3, 0.6)
+    assert np.isnan(slopes).tolist() == [False, True, False]

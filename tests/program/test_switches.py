@@ -33,6 +33,8 @@ def complex_of(x, t):
         lambda x, t: (x - t) / jnp.linalg.norm(x - t),
         lambda x, t: jnp.abs(x - t) / ((x - t) ** 2 + t**2),
         lambda x, t: jnp.abs(x - t) ** 1.5,
+        lambda x, t: jnp.maximum(x - t, 0) / (t * jnp.exp(x)),
+        lambda x, t: stats.norm.cdf(t / (t * jnp.exp(x))) + jnp.sinc(x * t),
         lambda x, t: stats.norm.logpdf(t, jax.nn.relu(x * t), jax.nn.softplus(x + t)),
         lambda x, t: jax.nn.softmax(x * t) + jax.nn.gelu(x + t),
         lambda x, t: special.logsumexp(jnp.log(x * t)) + jnp.logaddexp(jnp.log(x * t), t),
@@ -65,6 +67,7 @@ def test_everyday_continuous_programs_need_no_search(f):
         lambda x, t: jnp.nan_to_num(jnp.log1p(x - t)),
         lambda x, t: jax.vmap(jax.grad(jax.nn.relu))(x - t),
         lambda x, t: special.gammasgn(x - t),
+        lambda x, t: jnp.linalg.slogdet(matrix(x, t))[0],
         lambda x, t: lax.scan(lambda s, x: (s + x / jnp.abs(x), None), t[0], x - t)[0],
     ],
 )
@@ -80,8 +83,12 @@ def test_a_primitive_that_is_not_in_the_table_is_not_taken_to_be_smooth():
     assert not switches(lambda x, t: novel.bind(x) * t + novel.bind(t))
 
 
-def test_a_mixture_of_logarithms_does_not_floor_the_error_bar():
+def test_a_mixture_of_logarithms_or_a_length_does_not_floor_the_error_bar():
     def f(x):
-        return special.logsumexp(jnp.log(x)) + jnp.logaddexp(jnp.log(x), np.float32(1))
+        return (
+            special.logsumexp(jnp.log(x))
+            + jnp.logaddexp(jnp.log(x), np.float32(1))
+            + jnp.hypot(x, x + 1)
+        )
 
     assert not may_jump(trace("f", f, X))
