@@ -17,11 +17,13 @@ from jaxmc._base.module import PyTree
 from jaxmc._base.packing import MANY_LEAVES, Form, Packed, opened
 from jaxmc._base.stacks import form_of, stacked
 from jaxmc._statistics import thresholds
+from jaxmc._statistics.assemble import finished, voided
 from jaxmc._statistics.correlation import per_column
 from jaxmc._statistics.estimate import Diagnostics, Estimate
 from jaxmc._statistics.levels import bias_flag
 from jaxmc._statistics.status import Status, flag_if, union_of
 from jaxmc._statistics.student import half_width
+from jaxmc._statistics.tags import Tags
 
 
 def _pool_flags(flags: Array) -> Array:
@@ -30,11 +32,12 @@ def _pool_flags(flags: Array) -> Array:
     return jnp.bitwise_or.reduce(flags, axis=0) & ~silent | (flags & silent).min(0)
 
 
-def _with_disputes(flags: Array, values: Array, stderr: Array, dof: Array) -> Array:
+def _with_disputes(flags: Array, values: Array, stderr: Array, dof: Array, hits: Array) -> Array:
     """`flags`, and `INVALID` where trusted runs lie further apart than the widest bar can reach."""
     half = half_width(stderr.max(0), dof.min(0), thresholds.REFUTING_LEVEL)
     apart = jnp.abs(values - values[:1]).max(0) > thresholds.DISPUTED_WIDTHS * half
-    return flags | flag_if(apart & (flags == 0), Status.INVALID)
+    long = hits.min(0) >= 2 * thresholds.UNSEEN_SAMPLES  # Fewer may all agree by chance.
+    return flags | flag_if(apart & long & (flags == 0), Status.INVALID)
 
 
 def _share_out(runs: Any) -> tuple[Array, Array | None]:
@@ -50,8 +53,9 @@ def _share_out(runs: Any) -> tuple[Array, Array | None]:
 
 
 @jax.jit
-def _merge(runs: Any) -> Estimate:
-    seen, (shares, log_mass), copies = runs.diagnostics, _share_out(runs), repeated_pairs(runs)
+def _merge(runs: Any, multiplicities: Array, tag: Array) -> Estimate:
+    seen, copies = lax.stop_gradient(runs.diagnostics), repeated_pairs(runs)
+    shares, log_mass = _share_out(runs)
 
     def weighted(leaf: Array) -> Array:
         by = shares.reshape(*shares.shape, *(1,) * (leaf.ndim - shares.ndim))
@@ -68,9 +72,10 @@ def _merge(runs: Any) -> Estimate:
 
     def error(stderr: Array, rounding: Array) -> Array:
         terms, scale = variances(stderr)
-        # Neither a copy nor rounding averages out.
-        excess = (2 * copies / len(terms)).reshape(copies.shape + (1,) * (scale.ndim - copies.ndim))
-        return jnp.maximum(scale * safe_sqrt(terms.sum(0) * (1 + excess)), rounding)
+        # Runs on one key may all err the same way: (Σ t)² ≤ m Σ t² for m of them.
+        times = jnp.maximum(multiplicities.astype(terms.dtype), 1 + 2 * copies[None] / len(terms))
+        times = jnp.expand_dims(times, range(times.ndim, terms.ndim))
+        return jnp.maximum(scale * safe_sqrt((terms * times).sum(0)), rounding)
 
     def satterthwaite(stderr: Array, dof: Array) -> Array:
         terms = lax.stop_gradient(variances(stderr)[0])
@@ -86,7 +91,7 @@ def _merge(runs: Any) -> Estimate:
     )
     stderr, bias = jax.tree.map(error, runs.stderr, rounding), jax.tree.map(mean, seen.bias)
     dof = jax.tree.map(satterthwaite, runs.stderr, seen.dof)
-    flags = jax.tree.map(_with_disputes, flags, runs.value, runs.stderr, seen.dof)
+    flags = jax.tree.map(_with_disputes, flags, runs.value, runs.stderr, seen.dof, seen.hits)
     if bias is not None:  # It stays as the error bar narrows.
         flags = jax.tree.map(lambda a, *rest: a | bias_flag(*rest), flags, bias, stderr, dof)
     diagnostics = Diagnostics(
@@ -106,6 +111,8 @@ def _merge(runs: Any) -> Estimate:
     status = jnp.bitwise_or.reduce(runs.status, axis=0) & ~np.int32(Status.NO_SIGNAL)
     status |= union_of(flags, status.ndim)
     value = log_mass if runs._logarithmic else jax.tree.map(mean, runs.value)
+    value = jax.tree.map(voided, value, flags)
+    diagnostics = finished(diagnostics, tag, (value, stderr))
     return Estimate(value, stderr, status, diagnostics, runs._count.total(), runs._logarithmic)
 
 
@@ -145,9 +152,9 @@ def merge(*estimates: Estimate) -> Estimate:
     `NO_SIGNAL` needs it in all. Covariances are pooled too. The result has no
     `diagnostics.choice` or `levels`.
 
-    Runs that agree in every bit, more often than chance allows, make the result `INVALID`, and so
-    do runs that plainly contradict one another. An estimate does not record its key, so one key at
-    two values of `n` goes unseen. To pool a batch from `vmap`, write `merge(*batch)`.
+    Runs that share a key are taken to err the same way, so they do not narrow the error bar. Copies
+    of one run make the result `INVALID`, and so do runs that plainly contradict one another. To
+    pool a batch from `vmap`, write `merge(*batch)`.
 
     Example:
         >>> def piece(i):
@@ -163,6 +170,8 @@ def merge(*estimates: Estimate) -> Estimate:
             "merge needs estimates of one quantity by one kind of estimator; these differ in "
             "structure, shape or precision, or only some have a covariance."
         )
-    stack = stacked(runs)
-    total = _with_covariance(opened(_merge(_packed(stack))), stack)
-    return total._replace(_partial=True) if any(e._partial for e in estimates) else total
+    stack, tags = stacked(runs), Tags(estimates)
+    total = opened(_merge(_packed(stack), tags.multiplicities(), tags.all[..., 0]))
+    total = _with_covariance(total, stack)
+    partial = any(estimate._partial for estimate in estimates)
+    return tags.given_to(total._replace(_partial=True) if partial else total)

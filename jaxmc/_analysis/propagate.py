@@ -18,6 +18,7 @@ from jaxmc._base.columns import Columns, as_inexact, to_columns
 from jaxmc._base.module import PyTree
 from jaxmc._base.numerics import even_midpoints, precise_matmul
 from jaxmc._base.packing import opened
+from jaxmc._base.poison import no_slope_if
 from jaxmc._base.stacks import stacked
 from jaxmc._measures.parameters import float_type
 from jaxmc._program.cache import staged
@@ -35,6 +36,7 @@ from jaxmc._statistics.correlation import (
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._statistics.reading import Reading
 from jaxmc._statistics.status import Status, flag_if, union
+from jaxmc._statistics.tags import Tags
 
 _CURE = "Pass covariance=True to the call that made it, and give propagate that estimate whole."
 
@@ -87,7 +89,10 @@ def _curvature(function: Callable[[Array], Array], x: Array, slopes: Array, spre
     return jax.vmap(function)(moved) - function(x)[None] - tangent
 
 
-def _propagate(g: Program, likes: Any, runs: list[Estimate], places: list[Array]) -> Estimate:
+def _propagate(
+    g: Program, likes: Any, runs: list[Estimate], places: list[Array], shared: Array, tag: Array
+) -> Estimate:
+    """`shared` says which pairs of `runs` have a key in common."""
     dtype = float_type(*jax.tree.leaves([run.stderr for run in runs]))
     eps = float(jnp.finfo(dtype).eps)
 
@@ -95,7 +100,7 @@ def _propagate(g: Program, likes: Any, runs: list[Estimate], places: list[Array]
         return jnp.concatenate([per_column(member(r), r.value).astype(dtype) for r in runs])
 
     def seen(name: str) -> Array:
-        return each(lambda run: getattr(run.diagnostics, name))
+        return lax.stop_gradient(each(lambda run: getattr(run.diagnostics, name)))
 
     def function(x: Array) -> Array:
         values = (Columns(like).restore(x[own]) for like, own in zip(likes, places, strict=True))
@@ -119,18 +124,21 @@ def _propagate(g: Program, likes: Any, runs: list[Estimate], places: list[Array]
     mixed = precise_matmul(parts, correlation.sampled)
     owner: Any = np.repeat(np.eye(len(runs), dtype=dtype), list(map(_size, runs)), 0)
     variances = jnp.maximum(precise_matmul(mixed * parts, owner), 0)
-    # Within a run, the floors may all err the same way.
-    shown, variances = (
-        variances.sum(1),
-        variances + precise_matmul(jnp.abs(parts) * floors[None], owner) ** 2,
-    )
+    # Within a run, the floors may all err the same way. So may runs that share a key, and their
+    # errors become floors of the result.
+    shared = shared.astype(dtype)
+    apart = (shared.sum(1) == 1).astype(dtype)
+    shown, mixed = precise_matmul(variances, apart), mixed * precise_matmul(owner, apart)[None]
+    errors = safe_sqrt(variances + precise_matmul(jnp.abs(parts) * floors[None], owner) ** 2)
+    variances = errors * precise_matmul(errors, shared)
     linear, curved = variances.sum(1), (off**2).mean(0)
 
     # Within a run any combination has about the degrees of freedom of its parts. Across runs,
     # Welch and Satterthwaite.
     weights = precise_matmul(parts**2, owner)
     inverse = safe_divide(precise_matmul(parts**2 / seen("dof")[None], owner), weights)
-    dof = jnp.fmax(linear**2 / (variances**2 * inverse).sum(1), seen("dof").min())
+    doubts = variances * precise_matmul(variances, shared) * inverse
+    dof = jnp.fmax(linear**2 / doubts.sum(1), seen("dof").min())
     rounding = precise_matmul(jnp.abs(slopes), seen("rounding")) + eps * jnp.abs(value)
     rounding = lax.stop_gradient(rounding)
     cancelled = eps * lax.stop_gradient(jnp.abs(parts).sum(1)) ** 2  # The correlation's rounding.
@@ -139,6 +147,7 @@ def _propagate(g: Program, likes: Any, runs: list[Estimate], places: list[Array]
     finite = jnp.isfinite(value) & jnp.isfinite(linear)
     flags = union(jnp.stack([run.status for run in runs])) | flag_if(~finite, Status.NONFINITE)
     error = jnp.maximum(unit * safe_sqrt(linear + curved + cancelled), rounding)
+    error = no_slope_if(bent, error, value)  # The curvature is held fixed.
 
     def alike(number: Array) -> Array:
         return jnp.broadcast_to(number, value.shape)
@@ -154,22 +163,23 @@ def _propagate(g: Program, likes: Any, runs: list[Estimate], places: list[Array]
         effective_count=alike(seen("effective_count").min()),
         hits=alike(seen("hits").min()),
         nonfinite=alike(seen("nonfinite").max()),
-        flags=flags | flag_if(finite & (bent | ~bounded), Status.INVALID),
+        flags=flags | flag_if(finite & (bent | ~bounded), Status.HEAVY_TAIL),
     )
     count = stacked([run._count for run in runs]).total()
     ess = jnp.stack([run.diagnostics.ess.astype(dtype) for run in runs]).min()
     columns = Columns(jax.eval_shape(lambda like: as_inexact(like, dtype), g.like))
     kept = 1 < columns.size <= MAX_CORRELATED
     sampled = normalized(precise_matmul(mixed, parts.T)) if kept else None
-    return assemble(reading, columns, count, True, ess, error, sampled=sampled)
+    return assemble(reading, columns, count, True, ess, error, tag, sampled=sampled)
 
 
 def propagate(g: Callable[..., PyTree], *estimates: Estimate) -> Estimate:
     """Estimate `g(*values)`, with the error that the estimates give it by the delta method.
 
-    Separate estimates are taken as independent, so each needs a key of its own. The entries of one
-    are not: it must have been made with `covariance=True`. Every flag is kept. The error bar also
-    covers the curvature of `g` across theirs, and if that is large, the result is `INVALID`.
+    Estimates from different keys are independent. Those from one key are taken to err in the worst
+    way together, which bounds the error. The entries of one estimate need its `covariance=True`.
+    Every flag is kept. The error bar also covers the curvature of `g` across theirs, and if that is
+    large, `HEAVY_TAIL` is set.
 
     Args:
         g: A function in JAX of one value for each estimate. It returns a number, an array or a
@@ -188,5 +198,6 @@ def propagate(g: Callable[..., PyTree], *estimates: Estimate) -> Estimate:
             "propagate(g, *estimates); close over any exact number."
         )
     runs, places = _runs(estimates)
-    values = [estimate.value for estimate in estimates]
-    return opened(staged(_propagate, trace("g", g, *values), values, runs, places))
+    values, tags = [estimate.value for estimate in estimates], Tags(runs)
+    given = trace("g", g, *values), values, runs, places, tags.shared(), tags.all[0]
+    return tags.given_to(opened(staged(_propagate, *given)))

@@ -117,14 +117,27 @@ def regress(moments: Moments, accumulator: Mean) -> Array:
 
 
 def judge_controls(
-    reading: Reading, raw: Reading, controls: Reading, known: Array, coefficients: Array
-) -> Reading:
-    """The `reading` of corrected values, with the flags and rounding that the correction hides."""
+    reading: Reading,
+    raw: Reading,
+    controls: Reading,
+    known: Array,
+    coefficients: Array,
+    samples: Array,
+) -> tuple[Reading, Array]:
+    """The `reading` of corrected values with what the correction hides, and any flags for `known`.
+
+    A short run may contradict a true mean by chance. The error bar then covers the gap instead.
+    """
     half = half_width(controls.stderr, controls.dof, thresholds.REFUTING_LEVEL)
     allowed = half + thresholds.REFUTING_ROUNDINGS * controls.rounding
-    refuted = (controls.flags == 0) & (jnp.abs(controls.value - known) > allowed)
+    gap = jnp.abs(controls.value - known)
+    gap = jnp.where((controls.flags == 0) & (gap > allowed), gap, 0)
+    varies = controls.deviation > thresholds.CONSTANT_ROUNDINGS * controls.rounding
+    reach = jnp.where(varies, 2 * controls.deviation, jnp.abs(controls.value) + jnp.abs(known))
+    refuted = gap > allowed + thresholds.UNSEEN_SAMPLES / samples * reach
     harmful = (refuted[None] & (coefficients != 0)).any(1)
     signal = np.int32(Status.NO_SIGNAL)
-    flags = reading.flags & ~signal | raw.flags & signal | flag_if(harmful, Status.INVALID)
+    flags = reading.flags & ~signal | raw.flags & signal
     cancelled = raw.rounding + (jnp.abs(coefficients) * controls.rounding[None]).sum(1)
-    return reading.floored(cancelled)._replace(flags=flags, hits=raw.hits)
+    reading = reading.doubted(cancelled, (jnp.abs(coefficients) * gap[None]).sum(1))
+    return reading._replace(flags=flags, hits=raw.hits), flag_if(harmful, Status.INVALID)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxmc._base.columns import Columns, to_columns
 from jaxmc._base.module import Module
+from jaxmc._base.numerics import in_quadrature
 from jaxmc._boundary.rule import Setting, boundary_drift
 from jaxmc._driver.controls import judge_controls, regress
 from jaxmc._driver.estimand import Estimand
@@ -34,6 +35,7 @@ from jaxmc._statistics.moments import Mean, Moments
 from jaxmc._statistics.reading import Reading, read
 from jaxmc._statistics.status import FAULTS, Status, flag_if, union, without_silence
 from jaxmc._statistics.student import half_width
+from jaxmc._statistics.tags import tag_of
 
 
 class _Findings(NamedTuple):
@@ -136,10 +138,11 @@ def _corrected(term: Term, found: _Findings, dtype: Any) -> Term:
     return term._replace(value=to_columns(term.value, dtype) - correction, raw=term.value)
 
 
-def _exceeds_one(weights: Reading) -> Array:
+def _exceeds_one(weights: Reading, samples: Array) -> Array:
     """Whether the mean weight is above one beyond doubt, so that some density must be wrong."""
     half = half_width(weights.stderr, weights.dof, thresholds.REFUTING_LEVEL)
-    return (weights.value > 1 + thresholds.WEIGHT_SLACK + half)[0]
+    least = weights.value * jnp.exp(-thresholds.UNSEEN_SAMPLES / samples) - half
+    return (least > 1 + thresholds.WEIGHT_SLACK)[0]
 
 
 class _Verdict(Module):
@@ -149,6 +152,7 @@ class _Verdict(Module):
 
     def __init__(
         self,
+        seed: Array,
         estimand: Estimand,
         found: _Findings,
         kernel: Kernel,
@@ -159,7 +163,7 @@ class _Verdict(Module):
         self.like = like.value if like.raw is None else like.raw
         self.accumulator, self.parts, self.eps = accumulator, kernel.parts, estimand.eps
         self.searched, self.covariance = estimand.space.searched, kernel.plan.covariance
-        self.choice, self.tuning = design.choice, design.tuning
+        self.choice, self.tuning, self.seed = design.choice, design.tuning, seed
         self.found = found._replace(flags=found.flags | design.flags)
         self.valid, self.empty, self.blur = estimand.valid, estimand.empty, estimand.blur
         self.crowding, self.log_rounding = (
@@ -179,13 +183,15 @@ class _Verdict(Module):
         reading, valid = part["value"], self.valid
         extras: dict[str, Any] = {"choice": self.choice}
         samples = ess = moments.steps * self.accumulator.lanes
+        faults = union(jnp.asarray(found.flags, np.int32))  # All but those of single samples.
         if "controls" in part:
             seen = part["raw"], part["controls"]
-            reading = judge_controls(reading, *seen, found.known, found.coefficients)
+            reading, refuted = judge_controls(
+                reading, *seen, found.known, found.coefficients, samples
+            )
+            faults |= refuted
             extras["coefficients"] = columns.result(found.coefficients)
-        flags = without_silence(reading.flags, self.zeros) | union(
-            jnp.asarray(found.flags, np.int32)
-        )
+        flags = without_silence(reading.flags, self.zeros)
         if "noise" in part:
             reading = reading.floored(jnp.abs(part["noise"].value))
         if self.tuning is not None:
@@ -199,18 +205,23 @@ class _Verdict(Module):
             # weighted values are uneven too.
             uneven = too_few(ess, samples) & too_few(reading.effective_count, samples)
             flags |= flag_if(uneven, Status.LOW_ESS)
-            flags |= flag_if(self.probability & _exceeds_one(part["weight"]), Status.INVALID)
+            excess = self.probability & _exceeds_one(part["weight"], samples)
+            faults |= flag_if(excess, Status.INVALID)
             valid &= (part["weight"].hits[0] > 0) | self.empty
         if found.missed is not None:
-            slight = found.missed <= thresholds.MISSED_SHARE * reading.stderr
-            flags |= flag_if(~slight, Status.INVALID)
+            # The probe is noisy too. A loss within the interval widens it, and one beyond is a bias.
+            half = half_width(reading.stderr, reading.dof, thresholds.TOLERANCE_LEVEL)
+            faults |= flag_if(~(found.missed <= half) & ~jnp.isnan(half), Status.INVALID)
+            stderr = in_quadrature(jnp.stack([reading.stderr, found.missed]))
+            reading = reading._replace(stderr=jnp.where(found.missed > 0, stderr, reading.stderr))
         if found.piled is not None:
-            flags |= pile_flags(found.piled, reading)
-        flags = jnp.where(self.empty, flags & FAULTS, flags)
+            faults |= pile_flags(found.piled, reading)
+        flags = jnp.where(self.empty, (flags | faults) & FAULTS, flags | faults)
         if self.covariance:
             extras["sampled"] = self.accumulator.correlation(moments, columns.size)
         plain = part.get("raw", reading).deviation * lax.rsqrt(samples)
-        return assemble(reading._replace(flags=flags), columns, count, valid, ess, plain, **extras)
+        reading, tag = reading._replace(flags=flags), tag_of(self.seed)
+        return assemble(reading, columns, count, valid, ess, plain, tag, foreseen=faults, **extras)
 
 
 def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Outcome:
@@ -238,7 +249,7 @@ def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Outcome:
     design = method._design_with(seed, budget, kernel, estimand.outline)
     accumulator = Mean(*design.table, kernel.columns, space.dtype)
     accumulator = accumulator.correlated() if plan.covariance else accumulator
-    verdict = _Verdict(estimand, found, kernel, design, accumulator)
+    verdict = _Verdict(seed, estimand, found, kernel, design, accumulator)
 
     def boundary(moments: Moments, span: Span | None) -> tuple[Array | None, list[Marks]]:
         assert estimand.across is not None

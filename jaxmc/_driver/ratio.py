@@ -37,6 +37,7 @@ from jaxmc._statistics.moments import Moments
 from jaxmc._statistics.ratio import Weighted, WeightedMean
 from jaxmc._statistics.reading import Reading, read
 from jaxmc._statistics.status import Status, flag_if, without_silence
+from jaxmc._statistics.tags import tag_of
 
 
 def _as_logarithm(weights: Reading, shift: Array) -> Reading:
@@ -79,6 +80,7 @@ class _Verdict(Module):
 
     def __init__(
         self,
+        seed: Array,
         f: Program | None,
         weights: Weights,
         design: Design,
@@ -91,7 +93,7 @@ class _Verdict(Module):
         self.accumulator, self.like, self.covariance = accumulator, like, plan.covariance
         self.eps, self.valid = precision_of(like, accumulator.dtype), facts.valid & facts.normalized
         self.flags, self.crowding = design.flags | weights.flags, design.crowding * facts.crowding
-        self.choice, self.tuning = design.choice, design.tuning
+        self.choice, self.tuning, self.seed = design.choice, design.tuning, seed
 
     def __call__(self, state: Weighted, count: Count) -> Estimate:
         how: Any = self.accumulator, self.eps, self.crowding, self.jumps, self.searched, self.tuning
@@ -116,9 +118,9 @@ class _Verdict(Module):
             sizes = 1.0 if self.like is None else reading.deviation
             reading = reading.doubted(*(e[0] * sizes for e in self.tuning.errors(samples, 1.0)))
         reading = reading._replace(flags=reading.flags | flags)
-        plain = reading.deviation * lax.rsqrt(samples)
+        plain, tag = reading.deviation * lax.rsqrt(samples), tag_of(self.seed)
         return assemble(
-            reading, columns, count, self.valid, ess, plain, self.like is None, **extras
+            reading, columns, count, self.valid, ess, plain, tag, self.like is None, **extras
         )
 
 
@@ -132,7 +134,7 @@ def estimate_ratio(seed: Array, weights: Weights, f: Program | None, plan: Plan)
     design = method._design(seed, budget, kernel)
     accumulator = WeightedMean(*design.table, kernel.columns + 1, space.dtype)
     accumulator = accumulator.correlated() if plan.covariance else accumulator
-    verdict = _Verdict(f, weights, design, accumulator, plan)
+    verdict = _Verdict(seed, f, weights, design, accumulator, plan)
 
     def boundary(state: Weighted, span: Span | None) -> tuple[Array | None, list[Marks]]:
         def columns(u: Array, key: Any) -> Array:

@@ -22,6 +22,7 @@ from jax import Array, lax
 from jaxmc._base.autodiff import largest_in_batch, tangents_of
 from jaxmc._base.bits import floor_power_of_two
 from jaxmc._base.module import PyTree, arrays_apart
+from jaxmc._base.poison import no_slope_if, tether
 from jaxmc._engine.batching import Batching, Span, in_batches
 from jaxmc._engine.design import Design, Points
 from jaxmc._engine.devices import on_each_device
@@ -80,7 +81,10 @@ def _evaluate(kernel: Kernel, points: Points, batching: Batching) -> Term:
 def _plain_sums(
     kernel: Kernel, design: Design, accumulator: Mean, state: PyTree, span: Span | None
 ) -> PyTree:
-    """`drift`, `spread` and `cross` as differentiable functions of the kernel's values."""
+    """`drift`, `spread` and `cross` as differentiable functions of the kernel's values.
+
+    A column's derivative is NaN if a sample of it is not finite, or has broken an assumption.
+    """
     moments, devices, weights = accumulator.moments(state), kernel.plan.devices, design.contrast
     whole = span is None
 
@@ -90,6 +94,7 @@ def _plain_sums(
         make_points, moments = batching.points(design.layout), accumulator.moments(state)
         # A static count lets a bare gradient skip the loop that gives the value.
         count = float(design.steps) if whole else moments.steps
+        cause = tether(kernel.program.values, accumulator.dtype)
 
         def term(turn: Array) -> PyTree:
             wanted, last = turn * devices + device, jnp.asarray(batching.count, np.int32)
@@ -103,7 +108,8 @@ def _plain_sums(
             values = accumulator.values(state, batch)
             if batch.balance is not None:
                 values *= batch.balance[None]
-            sums = [batch.masked(values / count, 0.0).sum(-1)]
+            broken = batch.masked(~(jnp.isfinite(values) & batch.ok[None]), False).any((1, 2))
+            sums = [no_slope_if(broken[:, None], batch.masked(values / count, 0.0).sum(-1), cause)]
             if weights is not None:
                 scaled = values / moments.scale[:, None, None] - moments.mean[..., None]
                 deviation = batch.masked(contrast_of(weights, scaled), 0.0)
@@ -165,5 +171,6 @@ def differentiable(
         return attach(*primals), jax.jvp(sums, ({i: values[i] for i in moving},), (moving,))[1]
 
     drift, spread, cross = attach(values, arrays)
+    drift += tether(values, accumulator.dtype)  # So that a void value has no derivative in any.
     moments = moments._replace(drift=drift, spread=spread, cross=cross)
     return accumulator.with_moments(state, moments)

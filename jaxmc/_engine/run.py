@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,6 +27,7 @@ from jaxmc._engine.loop import fold, fold_stages, keep
 from jaxmc._engine.pending import Pending
 from jaxmc._engine.plan import Plan, stage_samples
 from jaxmc._engine.progress import Bar
+from jaxmc._statistics.assemble import without_nans
 from jaxmc._statistics.count import Count
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._statistics.moments import Mean
@@ -89,8 +90,7 @@ def outcome_of(estimate: Estimate, marks: list[Marks], plan: Plan) -> Outcome:
     for own in marks:
         estimate = estimate._replace(status=estimate.status | own.flags)
     if plan.debug_nans:
-        known = jax.tree.map(jnp.nan_to_num, estimate.diagnostics.tail_index)
-        estimate = estimate._replace(diagnostics=replace(estimate.diagnostics, tail_index=known))
+        estimate = estimate._replace(diagnostics=without_nans(estimate.diagnostics))
     return Doubted(estimate, marks) if marks else estimate
 
 

@@ -36,6 +36,7 @@ from jaxmc._statistics.count import Count
 from jaxmc._statistics.moments import Mean, Moments
 from jaxmc._statistics.reading import Reading
 from jaxmc._statistics.status import FAULTS, Status, flag_if, union
+from jaxmc._statistics.tags import tag_of
 
 
 class _Progress(NamedTuple):
@@ -67,7 +68,7 @@ class _Rounds:
         table = sample.lanes, int(longest), sample.contrast, False
         accumulator = Mean(*table, self.kernels[0].columns, spaces[0].dtype)
         self.accumulator = accumulator.correlated() if plan.covariance else accumulator
-        self.telescope = Telescope(levels, costs, self.accumulator, plan.covariance)
+        self.telescope = Telescope(levels, costs, self.accumulator, plan.covariance, tag_of(seed))
 
     def _seed(self, number: int, pilot: Any) -> Array:
         return derive(derive(self.seed, f"level {number}"), jnp.asarray(pilot))
@@ -152,11 +153,11 @@ def estimate_levels(
             marks += own
         readings = rounds.telescope.read(states)
     count = rounds.budget.spent(done).plus(Count.of(PILE_COST * looks))
-    estimate = rounds.telescope.estimate(readings, states, count)
     if looks:
         loss = partial(pile_loss, first.measure, first.fine)
         share = piled_share(seed, loss, first.measure._space, looks, plan)
         flags |= union(pile_flags(share, rounds.telescope.total(readings)))
+    estimate = rounds.telescope.estimate(readings, states, count, flags)
     if plan.tolerance is not None:
         flags |= flag_if(~plan.tolerance.judge(estimate)[0], Status.NOT_CONVERGED)
     return outcome_of(flagged(estimate, flags), marks, plan)

@@ -35,7 +35,9 @@ def _refuted(terms: Reading, fine: Reading) -> Array:
     halves = [half_width(r.stderr, r.dof, thresholds.REFUTING_LEVEL) for r in (terms, fine)]
     halves = [h + thresholds.REFUTING_ROUNDINGS * fine.rounding for h in halves]
     gap = jnp.abs(fine.value[1:] - terms.value[1:] - fine.value[:-1])
-    trusted = (fine.flags[1:] | fine.flags[:-1]) == 0
+    # The few samples of a fine level may all agree by chance, where those of another do not.
+    varies = fine.deviation > thresholds.CONSTANT_ROUNDINGS * fine.rounding
+    trusted = ((fine.flags[1:] | fine.flags[:-1]) == 0) & (varies[1:] == varies[:-1])
     return (trusted & (gap > halves[0][1:] + halves[1][1:] + halves[1][:-1])).any(0)
 
 
@@ -50,6 +52,7 @@ class Telescope:
     costs: Sequence[float]
     accumulator: Mean
     covariance: bool
+    tag: Array
 
     @property
     def _outputs(self) -> int:
@@ -79,7 +82,7 @@ class Telescope:
             below.append(jnp.where(size > 0, size, below[-1]))
         unseen = jnp.stack([0 * sizes[0], *below]) / self._samples(states)[:, None]
         unseen = jnp.where(readings.hits == 0, thresholds.STEP_FLOOR * unseen, 0)
-        return readings._replace(stderr=jnp.maximum(readings.stderr, lax.stop_gradient(unseen)))
+        return readings.raised(unseen)
 
     def forecast(self, readings: Reading, states: Sequence[Moments], units: Array) -> Forecast:
         """What more samples would give, in shares of each column's variance now."""
@@ -125,8 +128,10 @@ class Telescope:
             flags=flags,
         )
 
-    def estimate(self, readings: Reading, states: Sequence[Moments], count: Count) -> Estimate:
-        """The estimate, before its bias is held against it."""
+    def estimate(
+        self, readings: Reading, states: Sequence[Moments], count: Count, flags: Array | int = 0
+    ) -> Estimate:
+        """The estimate, with any further `flags`, before its bias is held against it."""
         total, terms, columns = self.total(readings), self._parts(readings)[0], self.columns
         samples, dtype = self._samples(states), self.accumulator.dtype
         extras: dict[str, Any] = {}
@@ -148,7 +153,8 @@ class Telescope:
         # What the finest level alone would give, for one evaluation a sample.
         alone = total.deviation * lax.rsqrt(count.as_float(dtype) / self.costs[-1])
         valid = every(level.valid() for level in self.levels)
-        return assemble(total, columns, count, valid, samples.sum(), alone, **extras)
+        total = total._replace(flags=total.flags | flags)
+        return assemble(total, columns, count, valid, samples.sum(), alone, self.tag, **extras)
 
     @property
     def columns(self) -> Columns:

@@ -10,15 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.autodiff import nan_unless
 from jaxmc._base.columns import Columns
+from jaxmc._base.module import PyTree
 from jaxmc._base.numerics import in_quadrature
+from jaxmc._base.poison import no_slope_if, tether
 from jaxmc._statistics import thresholds
 from jaxmc._statistics.correlation import Correlation
 from jaxmc._statistics.count import Count
 from jaxmc._statistics.estimate import Diagnostics, Estimate
 from jaxmc._statistics.reading import Reading
-from jaxmc._statistics.status import Status, union_of
+from jaxmc._statistics.status import BIASED, Status, union_of
+from jaxmc._statistics.tags import tagged
+
+_NO_SLOPE = "rounding tail_index effective_count variance_reduction ess coefficients bias levels"
 
 
 def effective_size(weights: Reading, samples: Array) -> Array:
@@ -41,6 +45,17 @@ def _join_flags(a: Array, b: Array) -> Array:
     return (a | b) & ~np.int32(Status.NO_SIGNAL) | a & b
 
 
+def voided(value: Array, flags: Array, foreseen: Array | None = None) -> Array:
+    """`value`, or NaN where `flags` show a bias. What is not finite has a NaN derivative.
+
+    The pass that gives a derivative finds the faults of its own samples. If the `foreseen` flags
+    hold all the others, the derivative does not wait for the pass that gives the value.
+    """
+    biased = flags & BIASED != 0
+    unknown = biased | ~jnp.isfinite(value) if foreseen is None else foreseen & BIASED != 0
+    return no_slope_if(unknown, value) + jnp.where(biased, np.nan, 0).astype(value.dtype)
+
+
 def assemble(
     reading: Reading,
     columns: Columns,
@@ -48,21 +63,27 @@ def assemble(
     valid: Array | bool,
     ess: Array,
     plain_stderr: Array,
+    tag: Array,
     logarithmic: bool = False,
     sampled: Array | None = None,
+    foreseen: Array | None = None,
     **extras: Any,
 ) -> Estimate:
     """The estimate; `plain_stderr` is what independent draws would give at the same cost.
 
-    `sampled` is the correlation of the columns' sampling errors, if a covariance is wanted.
+    `sampled` is the correlation of the columns' sampling errors, if a covariance is wanted. For
+    `tag` see `tagged`, and for `foreseen` see `voided`.
     """
+    flags = jnp.where(valid, reading.flags, np.int32(Status.INVALID))
+    foreseen = None if foreseen is None else jnp.where(valid, foreseen, np.int32(Status.INVALID))
+    value = voided(reading.value, flags, foreseen)
     if sampled is not None:
         own, partners = reading.stderr, columns.partners()
         whole = jnp.where(partners == np.arange(columns.size), own, _hypot(own, own[partners]))
         extras["correlation"] = Correlation.of(sampled, reading.sampling, own, whole)
-    flags = jnp.where(valid, reading.flags, np.int32(Status.INVALID))
     flags = columns.result(flags, _join_flags)
-    stderr = columns.result(nan_unless(valid, reading.stderr), _hypot)
+    stderr = no_slope_if(~jnp.isfinite(value), reading.stderr)
+    stderr = columns.result(stderr + jnp.where(valid, 0, np.nan).astype(stderr.dtype), _hypot)
 
     def reduction(plain: Array, achieved: Array) -> Array:
         return jnp.where(achieved > 0, (plain / achieved) ** 2, 1)
@@ -79,12 +100,23 @@ def assemble(
         ess=ess,
         **extras,
     )
-    status = union_of(flags)
-    value = columns.result(nan_unless(valid, reading.value))
-    return Estimate(value, stderr, status, _frozen(diagnostics), count, logarithmic)
+    diagnostics = finished(diagnostics, tag, (value, stderr))
+    return Estimate(columns.result(value), stderr, union_of(flags), diagnostics, count, logarithmic)
 
 
-def _frozen(diagnostics: Diagnostics) -> Diagnostics:
-    """Diagnostics have no derivative, but for those that are part of a value or of its error."""
+def finished(diagnostics: Diagnostics, tag: Array, causes: PyTree) -> Diagnostics:
+    """With their `tag`, and a NaN derivative, in all that `causes` depend on, where none is known.
+
+    Those that are part of a value or of its error have their own, and counts have none.
+    """
     moving = {name: getattr(diagnostics, name) for name in ("log_normalizer", "correlation")}
-    return replace(lax.stop_gradient(diagnostics), **moving)
+    still, cause = tagged(lax.stop_gradient(diagnostics), tag), tether(causes, np.float32)
+    unknown = {name: getattr(still, name) for name in _NO_SLOPE.split()}
+    return replace(still, **moving, **jax.tree.map(lambda a: no_slope_if(True, a, cause), unknown))
+
+
+def without_nans(diagnostics: Diagnostics) -> Diagnostics:
+    """For `jax.debug_nans`, which would stop at an unknown tail index or an unknown derivative."""
+    still = lax.stop_gradient({name: getattr(diagnostics, name) for name in _NO_SLOPE.split()})
+    still["tail_index"] = jax.tree.map(jnp.nan_to_num, still["tail_index"])
+    return replace(diagnostics, **still)

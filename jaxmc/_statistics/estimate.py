@@ -75,7 +75,8 @@ class Estimate(Module):
     own flags. `float(est)` is the value alone, and `f"{est:.3f}"` adds its error and flags.
 
     Attributes:
-        value: The estimate, shaped like the integrand's output.
+        value: The estimate, shaped like the integrand's output. An entry that is `INVALID` is NaN,
+            and so are its derivatives.
         stderr: Its standard error: real, and never below the rounding error of `value`.
         status: The bits of `Status` for all outputs together, one integer per estimate.
         diagnostics: A `Diagnostics`.
@@ -87,8 +88,10 @@ class Estimate(Module):
         (True, 10000)
     """
 
-    # An entry knows its estimate, for `propagate`. A slot is no part of the pytree: JAX drops it.
-    __slots__ = ("_source",)
+    # An entry knows its estimate, and a combination of estimates the tags of all their keys. A slot
+    # is no part of the pytree: JAX drops it.
+    __slots__ = ("_source", "_tags")
+    _tags: Array
     _static = ("_logarithmic", "_partial")
     _partial = False
 

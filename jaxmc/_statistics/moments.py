@@ -44,6 +44,7 @@ class Moments(NamedTuple):
             is adapted.
         drift: (C, L) zeros that carry the derivative of the unscaled lane means. Scaled, a
             derivative would overflow wherever the values are tiny and their slopes are not.
+        scatter: (C, L) the same for what moves the lane means apart, and not their expectation.
     """
 
     steps: Array
@@ -63,11 +64,13 @@ class Moments(NamedTuple):
     ok: Array
     bare: Array | None = None
     drift: Array | None = None
+    scatter: Array | None = None
 
     def lane_means(self) -> Array:
         """(C, L) lane means in units of `scale`, less the first lane's leading part."""
         means = (self.mean - self.mean[:, :1]) + self.mean_error
-        return means if self.drift is None else means + self.drift / self.scale[:, None]
+        moves = (move for move in (self.drift, self.scatter) if move is not None)
+        return sum((move / self.scale[:, None] for move in moves), means)
 
     def lane_deviations(self) -> Array:
         """(C, L) lane means in units of `scale`, less their own mean."""
@@ -76,7 +79,7 @@ class Moments(NamedTuple):
 
     def average(self) -> Array:
         """(C,) the estimate of each column."""
-        offset = self._replace(drift=None).lane_means().mean(1)
+        offset = self._replace(drift=None, scatter=None).lane_means().mean(1)
         value = (self.mean[:, 0] + offset) * self.scale
         return value if self.drift is None else value + self.drift.mean(1)
 

@@ -89,7 +89,8 @@ class WeightedMean(Mean):
         change = jnp.append(change, jnp.zeros(1, self.dtype))
         reach = change * moments.scale[-1]
         moments = self.rescaled(moments, jnp.maximum(moments.scale, jnp.abs(reach)))
-        slope, cross, drift = reach / moments.scale, moments.cross[:, -1], moments.drift
+        slope, cross = reach / moments.scale, moments.cross[:, -1]
+        moves = {name: getattr(moments, name) for name in ("drift", "scatter")}
         spread = moments.spread - slope * (2 * cross - slope * moments.spread[-1])
         left = cross - slope * moments.spread[-1]
         moved = slope[:, None] * self.last(cross)[None] + left[:, None] * self.last(slope)[None]
@@ -99,5 +100,5 @@ class WeightedMean(Mean):
             imbalance=moments.imbalance - slope[:, None] * moments.imbalance[-1:],
             spread=jnp.maximum(spread, 0),
             cross=moments.cross - moved,
-            drift=None if drift is None else drift - change[:, None] * drift[-1:],
+            **jax.tree.map(lambda move: move - change[:, None] * move[-1:], moves),
         )

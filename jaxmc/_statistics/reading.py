@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.autodiff import safe_sqrt
+from jaxmc._base.poison import no_slope_if
 from jaxmc._statistics import thresholds
 from jaxmc._statistics.moments import Mean, Moments
 from jaxmc._statistics.status import Status, flag_if
@@ -54,7 +55,13 @@ class Reading(NamedTuple):
 
     def doubted(self, rounding: Array, least: Array) -> Reading:
         """The same, and with a standard error of at `least` so much, which more samples reduce."""
-        return self._replace(stderr=jnp.maximum(self.stderr, least)).floored(rounding)
+        return self.floored(rounding).raised(least)
+
+    def raised(self, least: Array) -> Reading:
+        """The reading with a standard error of at `least` so much, whose derivative is unknown."""
+        least = lax.stop_gradient(least)
+        stderr = jnp.where(least <= self.stderr, self.stderr, jnp.maximum(self.stderr, least))
+        return self._replace(stderr=no_slope_if(least > self.stderr, stderr, self.value))
 
 
 def _degrees_of_freedom(moments: Moments, accumulator: Mean, effective_count: Array) -> Array:
@@ -164,8 +171,6 @@ def read(
         unseen = jnp.maximum(
             unseen, thresholds.LAST_CELL_FLOOR * jnp.where(notable, tail.scale, 0).max(0)
         )
-    unseen_step = unseen / count
-    floor = jnp.maximum(rounding, unseen_step) * scale
     tiny = jnp.where(moments.hits > 0, np.finfo(accumulator.dtype).tiny, 0)
     coarse = share > thresholds.COARSE_SHARE
     finite = (moments.nonfinite == 0) & jnp.isfinite(value)
@@ -177,7 +182,7 @@ def read(
     )
     return Reading(
         value=value,
-        stderr=jnp.maximum(sampling, jnp.maximum(floor, tiny)),
+        stderr=jnp.maximum(sampling, jnp.maximum(rounding * scale, tiny)),
         sampling=sampling,
         rounding=rounding * scale,
         deviation=deviation * scale,
@@ -187,4 +192,4 @@ def read(
         hits=moments.hits,
         nonfinite=moments.nonfinite,
         flags=flags,
-    )
+    ).raised(unseen / count * scale)

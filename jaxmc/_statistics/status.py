@@ -20,7 +20,7 @@ class Status(enum.IntFlag):
         HEAVY_TAIL: The variance looks infinite, or a few samples carry the sum.
         LOW_ESS: A few samples carry nearly all the importance weight.
         NOT_CONVERGED: The tolerance was not met, or `multilevel` needs more levels.
-        INVALID: A bad parameter or a broken assumption was met at run time.
+        INVALID: A bad parameter or a broken assumption was met at run time. The value is NaN.
         JUMP: A parameter moves a jump whose part in the derivative could not be added.
 
     Example:
@@ -39,6 +39,7 @@ class Status(enum.IntFlag):
 
 
 FAULTS = np.int32(Status.NONFINITE | Status.INVALID | Status.JUMP)  # No more samples clear these.
+BIASED = np.int32(Status.INVALID | Status.JUMP)  # An output with one of these is NaN.
 
 
 class EstimateError(RuntimeError):
@@ -69,8 +70,8 @@ _ADVICE = {
         "Use method=Auto() for a peak, probability for a rare event and evidence for a likelihood, "
         "or else pass a proposal= that is large where the integrand is: PowerLaw at a singularity, "
         "and one from fit_proposal for a tail or for peaks, which Vegas may lose; raise n if the "
-        "integrand is bounded or a search was made, and use float64 if a far tail is drawn through "
-        "uniforms.",
+        "integrand is bounded, a search was made or a propagated function is far from linear across "
+        "the error bars, and use float64 if a far tail is drawn through uniforms.",
     ),
     Status.LOW_ESS: (
         "A few samples carry nearly all the importance weight.",
@@ -87,9 +88,9 @@ _ADVICE = {
         "the integrand, a distribution's draws belie its density or pile up at an edge where the "
         "integrand is singular, an envelope or height was too low, a step was too small to "
         "resolve, merged runs were the same or far apart, a coarsened sample has another law than "
-        "the level below, or a propagated function is far from linear across the error bars.",
-        "Check the parameters, widen the proposal, use float64 for a small shape, raise the bound "
-        "or the step, give each run its own key, mend coarsen, or raise n.",
+        "the level below, or log weights are so large that rounding has changed them.",
+        "Check the parameters, widen the proposal, use float64 for a small shape or large log "
+        "weights, raise the bound or the step, give each run its own key, or mend coarsen.",
     ),
     Status.JUMP: (
         "A parameter moves a jump whose part in the derivative is missing: it is in a while_loop, "

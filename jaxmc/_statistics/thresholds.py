@@ -107,8 +107,12 @@ ENOUGH_WEIGHTS = 100.0
 # INVALID
 
 MISSED_SHARE = 0.25
-"""What a proposal never draws, or a pile of draws hides, may be this share of the standard error,
-which costs a 95% interval under one point of coverage."""
+"""What a pile of draws hides may be this share of the standard error, which costs a 95% interval
+under one point of coverage."""
+
+UNSEEN_SAMPLES = 16.0
+"""A part of the measure that is due this many samples gets none once in 10⁷ runs. So much may be
+missing from a short run by chance, however well its samples agree."""
 
 PILE_DEPTH = 16.0
 """The halvings that a draw piled at zero is taken to have lost. They number 1.44 over the shape,
