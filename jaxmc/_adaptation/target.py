@@ -17,6 +17,7 @@ from jaxmc._base.columns import to_columns
 from jaxmc._base.module import PyTree
 from jaxmc._engine.random import uniforms
 from jaxmc._measures.probit import standard_quantile
+from jaxmc._program.host import with_row_check
 from jaxmc._program.program import Program, trace_integrand
 from jaxmc._program.rewrites import portable_interpreter
 from jaxmc._program.searching import SEARCHING
@@ -94,7 +95,8 @@ class Target(NamedTuple):
     @classmethod
     def of(cls, f: Program, kind: str, frame: Frame, batch_size: int | None) -> Target:
         """The target of a `kind` in `KINDS`."""
-        f, frame, dtype = f.frozen(), lax.stop_gradient(frame), frame.space.dtype
+        f = with_row_check(f.frozen(), False)  # The run that follows makes that check.
+        frame, dtype = lax.stop_gradient(frame), frame.space.dtype
 
         def traced(z: Array) -> tuple[Array, Any]:
             point = frame.at(z)

@@ -13,22 +13,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxmc._base.autodiff import no_tangent, tangents_of
 from jaxmc._base.module import PyTree
+
+Rule = Callable[[Array], Array]
 
 # An elementwise map of tangents, whose transpose is given apart.
 _linear = core.Primitive("jaxmc_linear")
 
 
-def _apply(x: Array, *, forward: Callable[[Array], Array], transpose: Any) -> Array:
+def _apply(x: Array, *, forward: Rule, transpose: Rule) -> Array:
     return forward(x)
 
 
-def _transposed(cotangent: Any, x: Any, *, forward: Any, transpose: Any) -> list[Any]:
+def _transposed(cotangent: Any, x: Any, *, forward: Rule, transpose: Rule) -> list[Any]:
     if isinstance(cotangent, ad.Zero):
         return [None]
     return [_linear.bind(cotangent, forward=transpose, transpose=transpose)]
@@ -58,35 +59,28 @@ def _inexact(tree: PyTree) -> list[Array]:
     return [array for array in arrays if jnp.issubdtype(array.dtype, jnp.inexact)]
 
 
-@jax.custom_jvp
-def _unit(arrays: list[Array]) -> Array:
-    return jnp.ones((), np.float32)
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _zero(x: Array, forward: Rule, transpose: Rule) -> Array:
+    # The zeros are made from x, so that vmap batches them as it does their derivative.
+    zeros = jnp.zeros_like(x)
+    return lax.select(x == 0, zeros, zeros)
 
 
-@partial(_unit.defjvp, symbolic_zeros=True)
-def _unit_derivative(primals: Any, tangents: Any) -> tuple[Array, Any]:
-    one, moves = _unit(*primals), tangents_of(tangents[0]).values()
-    if not moves:
-        return one, no_tangent(one)
-    total = sum(move.real.sum().astype(np.float32) for move in moves)
-    # The factor passes a NaN on to the next derivative.
-    return one, one * _linear.bind(total, forward=jnp.zeros_like, transpose=_nan_if_nan)
+@_zero.defjvp
+def _derivative(forward: Rule, transpose: Rule, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    slope = _linear.bind(tangents[0], forward=forward, transpose=transpose)
+    return _zero(primals[0], forward, transpose), slope
+
+
+def _poisoned(x: Array, forward: Rule) -> Array:
+    return _zero(x, forward, _nan_if_nonzero)
 
 
 def tether(tree: PyTree, dtype: Any) -> Array:
     """Zero, with a zero derivative, through which a NaN cotangent reaches every float in `tree`."""
-    return (_unit(_inexact(tree)) - 1).astype(dtype)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _poisoned(x: Array, forward: Callable[[Array], Array]) -> Array:
-    return jnp.zeros_like(x)
-
-
-@_poisoned.defjvp
-def _poisoned_derivative(forward: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    slope = _linear.bind(tangents[0], forward=forward, transpose=_nan_if_nonzero)
-    return _poisoned(primals[0], forward), slope
+    total = sum((a.real.sum().astype(dtype) for a in _inexact(tree)), jnp.zeros((), dtype))
+    # A curve passes that NaN on to the next derivative.
+    return jnp.expm1(_zero(total, jnp.zeros_like, _nan_if_nan))
 
 
 def no_slope_if(unknown: Array | bool, x: Array, cause: Array | None = None) -> Array:
@@ -98,7 +92,9 @@ def no_slope_if(unknown: Array | bool, x: Array, cause: Array | None = None) -> 
     return x + jnp.where(unknown, _poisoned(cause, _nan), 0)
 
 
-def no_slope_in(tree: PyTree, dtype: Any) -> Array:
-    """Zero, with a NaN derivative in each number of `tree`, and in no other direction."""
-    zeros = (_poisoned(array.real, _nan_if_nonzero).sum() for array in _inexact(tree))
-    return sum((zero.astype(dtype) for zero in zeros), jnp.zeros((), dtype))
+def no_slope_in(tree: PyTree, x: Array) -> Array:
+    """`x`, with a NaN derivative in each number of `tree`, and its own in any other direction."""
+    zeros = [
+        _poisoned(array.real, _nan_if_nonzero).sum().astype(x.dtype) for array in _inexact(tree)
+    ]
+    return x + _poisoned(jnp.broadcast_to(sum(zeros), x.shape), _nan_if_nonzero) if zeros else x

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxmc._base.columns import to_columns
 from jaxmc._base.module import Module, PyTree, is_array
+from jaxmc._engine.kernel import Term
 from jaxmc._program.held import held_function
 from jaxmc._program.program import trace
 from jaxmc._statistics import thresholds
@@ -40,7 +41,7 @@ class Controls(Module):
     The estimate is that of `f − c·(g − means)`. By default c = Cov(g)⁻¹ Cov(g, f), fitted on a
     pilot of a tenth of `n` under the same method, so the result stays unbiased. Collinear and
     constant controls are ignored. If the samples contradict `means`, the estimate is `INVALID`.
-    Gradients are those of `f` alone.
+    The value's gradient is that of `f` alone.
 
     Args:
         g: `g(x, *args)` gives one real number, or an array or pytree of at most 256.
@@ -94,6 +95,14 @@ def read_controls(controls: Any, like: PyTree, args: Any) -> Controls | None:
     if not isinstance(controls, Controls):
         raise TypeError(f"controls must be Controls(g, means); got {type(controls).__name__}.")
     return controls._replace(g=trace("Controls' g", controls.g, like, args=args, then=lambda g: g))
+
+
+def corrected(term: Term, known: Any, coefficients: Any, dtype: Any) -> Term:
+    """`term`, less the errors of any controls, whose means are `known`."""
+    if term.controls is None:
+        return term
+    correction = (coefficients * (term.controls - known)[None]).sum(1)
+    return term._replace(value=to_columns(term.value, dtype) - correction, raw=term.value)
 
 
 def regress(moments: Moments, accumulator: Mean) -> Array:

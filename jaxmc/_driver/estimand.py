@@ -9,8 +9,10 @@ from typing import Any
 from jax import Array
 
 from jaxmc._base.module import PyTree
+from jaxmc._driver.piles import Piles
 from jaxmc._engine.doubts import Marks
 from jaxmc._engine.kernel import Term
+from jaxmc._engine.scatter import Tunable
 from jaxmc._engine.space import Space
 from jaxmc._measures.cover import Cover
 
@@ -28,8 +30,8 @@ class Estimand:
         spent: Evaluations already spent on a pilot.
         flags: The `Status` bits that they raised.
         missed: A term whose mean must be negligible: what a proposal never draws.
-        piled: A term that measures what is lost where draws pile up; see `pile_loss`.
-        measure_space: What those two consume.
+        measure_space: What that consumes.
+        piles: Where draws may pile up, and the integrand may be singular.
         controls: The user's `Controls`, if the term has any.
         eps: The relative precision of the integrand, if coarser than that of the space.
         log_rounding: A further relative error of the weights, in units of the space's eps.
@@ -44,6 +46,8 @@ class Estimand:
         marks: Any doubts of the term's own about its derivative.
         outline: The integrand's own term, if this one is a derivative of it.
         blur: A relative error of the term that no number of samples reduces.
+        held: Parameters that the error bar depends on in a way that `term` does not show.
+        tunable: The term as a function of more such, if that can be had.
     """
 
     term: Callable[[Array, Any], Term]
@@ -54,8 +58,8 @@ class Estimand:
     spent: int = 0
     flags: Array | int = 0
     missed: Callable[[Array, Any], Term] | None = None
-    piled: Callable[[Array, Any], Term] | None = None
     measure_space: Space | None = None
+    piles: tuple[Piles, ...] = ()
     controls: Any = None
     eps: float = 0.0
     log_rounding: Array | float = 0.0
@@ -69,3 +73,5 @@ class Estimand:
     marks: Marks | None = None
     outline: Callable[[Array, Any], Term] | None = None
     blur: Array | None = None
+    held: PyTree = ()
+    tunable: Tunable | None = None

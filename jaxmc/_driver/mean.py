@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,13 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.columns import Columns, to_columns
-from jaxmc._base.module import Module
-from jaxmc._base.numerics import in_quadrature
+from jaxmc._base.module import Module, arrays_apart
 from jaxmc._boundary.rule import Setting, boundary_drift
-from jaxmc._driver.controls import judge_controls, regress
+from jaxmc._driver.controls import corrected, judge_controls, regress
 from jaxmc._driver.estimand import Estimand
-from jaxmc._driver.piles import PILE_COST, pile_flags, piled_share
-from jaxmc._driver.pilot import faults_of, pilot_run
+from jaxmc._driver.piles import Piles, pile_flags
+from jaxmc._driver.pilot import faults_of, look_at_rows, pilot_run
 from jaxmc._engine.batching import Span
 from jaxmc._engine.design import Design
 from jaxmc._engine.doubts import Marks
@@ -46,7 +46,7 @@ class _Findings(NamedTuple):
         samples: How many they drew.
         known, coefficients: The means of any controls, and their (outputs, controls) coefficients.
         missed: For each output, the integral of its size over what the proposal never draws.
-        piled: The largest share of an output's size that is lost where draws pile up.
+        piled: For each check, the shares of the outputs' sizes that are lost where draws pile up.
     """
 
     flags: Array | int
@@ -54,7 +54,7 @@ class _Findings(NamedTuple):
     known: Any = None
     coefficients: Any = None
     missed: Array | None = None
-    piled: Array | None = None
+    piled: tuple[Array, ...] = ()
 
 
 def _pilot_size(plan: Plan, cost: int, share: int, least: int, most: int) -> int:
@@ -116,26 +116,18 @@ def _look_outside(seed: Array, estimand: Estimand, plan: Plan, found: _Findings)
 
 
 def _look_at_piles(
-    seed: Array, estimand: Estimand, plan: Plan, method: Method, found: _Findings
+    seed: Array, piles: Piles, estimand: Estimand, plan: Plan, method: Method, found: _Findings
 ) -> _Findings:
-    piled, space = estimand.piled, estimand.measure_space
-    assert piled is not None and space is not None
-    wanted = _pilot_size(plan, PILE_COST * estimand.cost, 64, 32, 2**10)
     spare = _budget(estimand, plan, found) - method._minimum(estimand.space)
-    if (n := min(wanted, spare // PILE_COST)) < 1:
-        return found
-    share = piled_share(seed, piled, space, n, plan)
-    return found._replace(samples=found.samples + PILE_COST * n, piled=share)
+    loss, samples = piles.look(seed, plan, spare, estimand.cost)
+    return found._replace(samples=found.samples + samples, piled=(*found.piled, loss.shares))
 
 
 def _corrected(term: Term, found: _Findings, dtype: Any) -> Term:
     """`term` less its controls' errors. Only its value keeps a derivative."""
     weight, noise, controls = lax.stop_gradient((term.weight, term.noise, term.controls))
     term = term._replace(weight=weight, noise=noise, controls=controls)
-    if controls is None:
-        return term
-    correction = (found.coefficients * (controls - found.known)[None]).sum(1)
-    return term._replace(value=to_columns(term.value, dtype) - correction, raw=term.value)
+    return corrected(term, found.known, found.coefficients, dtype)
 
 
 def _exceeds_one(weights: Reading, samples: Array) -> Array:
@@ -171,6 +163,10 @@ class _Verdict(Module):
             estimand.log_rounding,
         )
         self.jumps, self.probability = estimand.jumps and design.aligned, estimand.probability
+        # What a pilot has fitted moves with every parameter, and has no derivative.
+        fitted = estimand.controls is not None and estimand.controls.coefficients is None
+        held = estimand.held, kernel.program.values * bool(fitted or estimand.spent or design.spent)
+        self.held = () if kernel.plan.eager else arrays_apart(held)[0]
         known = np.ones(Columns(self.like).size) if estimand.known is None else estimand.known
         self.zeros = to_columns(known, accumulator.dtype) == 0
 
@@ -209,18 +205,18 @@ class _Verdict(Module):
             faults |= flag_if(excess, Status.INVALID)
             valid &= (part["weight"].hits[0] > 0) | self.empty
         if found.missed is not None:
-            # The probe is noisy too. A loss within the interval widens it, and one beyond is a bias.
+            # The probe is noisy too, so a loss within the interval only widens it.
             half = half_width(reading.stderr, reading.dof, thresholds.TOLERANCE_LEVEL)
             faults |= flag_if(~(found.missed <= half) & ~jnp.isnan(half), Status.INVALID)
-            stderr = in_quadrature(jnp.stack([reading.stderr, found.missed]))
-            reading = reading._replace(stderr=jnp.where(found.missed > 0, stderr, reading.stderr))
-        if found.piled is not None:
+            notable = found.missed > thresholds.MISSED_SHARE * reading.stderr
+            reading = reading.raised(jnp.where(notable, jnp.hypot(reading.stderr, found.missed), 0))
+        if found.piled:
             faults |= pile_flags(found.piled, reading)
         flags = jnp.where(self.empty, (flags | faults) & FAULTS, flags | faults)
         if self.covariance:
             extras["sampled"] = self.accumulator.correlation(moments, columns.size)
         plain = part.get("raw", reading).deviation * lax.rsqrt(samples)
-        reading, tag = reading._replace(flags=flags), tag_of(self.seed)
+        reading, tag = reading._replace(flags=flags).holding(self.held), tag_of(self.seed)
         return assemble(reading, columns, count, valid, ess, plain, tag, foreseen=faults, **extras)
 
 
@@ -234,9 +230,8 @@ def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Outcome:
         found = _fit_controls(seed, estimand, plan, method, found)
     if estimand.missed is not None:
         found = _look_outside(seed, estimand, plan, found)
-    if estimand.piled is not None:
-        found = _look_at_piles(seed, estimand, plan, method, found)
-    spent = estimand.spent + cost * found.samples
+    for piles in estimand.piles:
+        found = _look_at_piles(seed, piles, estimand, plan, method, found)
     if (budget := _budget(estimand, plan, found)) < 2:
         raise ValueError(
             f"Each sample costs {cost} evaluations here, and an error bar needs two "
@@ -246,7 +241,11 @@ def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Outcome:
     kernel = Kernel(
         lambda u, key: _corrected(estimand.term(u, key), found, space.dtype), space, plan
     )
-    design = method._design_with(seed, budget, kernel, estimand.outline)
+    spare = budget - method._minimum(space)
+    flags, looks = look_at_rows(seed, kernel, spare, cost)
+    found, budget = found._replace(flags=found.flags | flags), budget - min(looks, spare)
+    spent = estimand.spent + cost * (found.samples + looks)
+    design = method._design_with(seed, budget, kernel._replace(taken=looks), estimand.outline)
     accumulator = Mean(*design.table, kernel.columns, space.dtype)
     accumulator = accumulator.correlated() if plan.covariance else accumulator
     verdict = _Verdict(seed, estimand, found, kernel, design, accumulator)
@@ -259,4 +258,4 @@ def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Outcome:
         return drift, marks if estimand.marks is None else [*marks, estimand.marks]
 
     run = Run(kernel, design, accumulator, verdict, cost, spent, estimand.across and boundary)
-    return run.complete()
+    return replace(run, tunable=estimand.tunable).complete()

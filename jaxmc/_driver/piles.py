@@ -6,8 +6,8 @@ every such draw has the same log x, and no sample can show how far off that is.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,17 +20,25 @@ from jaxmc._base.module import PyTree, is_real
 from jaxmc._base.numerics import every, next_up
 from jaxmc._driver.pilot import pilot_run
 from jaxmc._driver.source import Source, toward_ends
-from jaxmc._engine.kernel import Term
+from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
-from jaxmc._engine.space import Space
 from jaxmc._measures.base import Measure, typical
 from jaxmc._measures.univariate import lump_width
 from jaxmc._statistics import thresholds
 from jaxmc._statistics.reading import Reading
 from jaxmc._statistics.status import Status, flag_if
 
-PILE_COST = 3  # Evaluations for each sample of the check.
+_COST = 3  # Evaluations for each sample of the check.
+_ENOUGH = 32  # Fewer samples than this may all miss a pile.
+_DRAWS = 256  # So many weigh the piles when no evaluation goes with them.
+
+
+class Loss(NamedTuple):
+    """The `shares` of each output's size that are lost, among samples of this mean log weight."""
+
+    shares: Array
+    log_mass: Array
 
 
 def _inward(x: Array, centre: Array, floats: Array) -> Array:
@@ -39,41 +47,93 @@ def _inward(x: Array, centre: Array, floats: Array) -> Array:
     return x + floats.astype(x.dtype) * jnp.sign(centre - x) * (next_up(jnp.abs(x)) - jnp.abs(x))
 
 
-def pile_loss(
-    measure: Measure, function: Callable[[PyTree], PyTree], u: Array, key: Array | None
-) -> Term:
-    """One sample of the error that piles leave in each output, and then of that output's size.
+def _singular_step(values: Array, rounding: Array) -> Array:
+    """The second step between three `values`, where they are those of a logarithm or a pole.
 
     From a pile, one and three floats inward are twice and four times as far from the edge. A
     smooth function changes twice as much on the second step, and a logarithm or a pole does not.
     """
-    u, density = toward_ends(u)
-    drawn, centre = Source(measure).draw(u, key), typical(measure)
-
-    def at(floats: Array) -> Array:
-        x = jax.tree.map(lambda a, b: _inward(a, b, floats), drawn.x, centre)
-        return to_columns(drawn.weigh(function(x), u.dtype), u.dtype)
-
-    here, near, far = lax.map(at, np.array([0, 1, 3], u.dtype)) / density
-    first, second = jnp.abs(near - here), jnp.abs(far - near)
-    rounding = thresholds.PILE_ROUNDINGS * float(jnp.finfo(u.dtype).eps) * jnp.abs(here)
-    singular = (second < thresholds.PILE_GROWTH * first) & (second > rounding)
-    lost = jnp.where(singular, second, 0)
-    reals = filter(is_real, jax.tree.leaves(drawn.x))
-    deep = ~every(jnp.abs(x) > lump_width(x.dtype) for x in reals)
-    both = jnp.stack([jnp.where(deep, thresholds.PILE_DEPTH * lost, lost), jnp.abs(here)])
-    return Term(jnp.where(jnp.isfinite(both), both, 0))
+    first, second = jnp.abs(values[1] - values[0]), jnp.abs(values[2] - values[1])
+    return jnp.where((second < thresholds.PILE_GROWTH * first) & (second > rounding), second, 0)
 
 
-def piled_share(
-    seed: Array, loss: Callable[[Array, Any], Term], space: Space, n: int, plan: Plan
-) -> Array:
-    """The largest share of an output's size that is lost, from `n` samples of a `pile_loss`."""
-    moments, _ = pilot_run(derive(seed, "piles"), loss, space, n, plan)
-    return safe_divide(*moments.average().reshape(2, -1)).max()
+class Piles(NamedTuple):
+    """A `measure` whose draws may pile up, and the `Term` of a sample, with any log weight."""
+
+    measure: Measure
+    term: Callable[[PyTree], Term]
+
+    def _logarithm(self, x: PyTree) -> Term:
+        """A term that is singular on each pile, and costs no evaluation of the integrand."""
+        try:
+            return Term(self.measure._log_density(x))
+        except (TypeError, NotImplementedError):
+            return Term(jnp.log(jnp.abs(to_columns(x, self.measure._space.dtype))).sum())
+
+    def _loss(self, u: Array, key: Array | None) -> Term:
+        """One sample of the error that piles leave in each output, and then of its size."""
+        drawn, centre = Source(self.measure).draw(u, key), typical(self.measure)
+        eps = float(jnp.finfo(u.dtype).eps)
+
+        def at(floats: Array) -> tuple[Array, Any]:
+            x = jax.tree.map(lambda a, b: _inward(a, b, floats), drawn.x, centre)
+            term = self.term(x)
+            values = to_columns(drawn.weigh(term.value, u.dtype), u.dtype)
+            if term.log_weight is None:
+                return values, None
+            return values, to_columns([term.log_weight, self._logarithm(x).value], u.dtype)
+
+        values, logs = lax.map(at, np.array([0, 1, 3], u.dtype))
+        size, log_weight = jnp.abs(values[0]), jnp.zeros((), u.dtype)
+        rounding = thresholds.PILE_ROUNDINGS * eps * size
+        if logs is not None:
+            # Large logarithms are noisy, so a weight's change counts only on a pile.
+            log_weight, noise = logs[0, 0], thresholds.LOG_ROUNDINGS * eps * jnp.abs(logs[0]).sum()
+            piled = _singular_step(logs[:, 1], thresholds.PILE_DENSITY_STEP) > 0
+            moves = piled & (jnp.abs(logs[2, 0] - log_weight) > 2 * noise)
+            values *= jnp.exp(jnp.where(moves, logs[:, :1] - log_weight, 0))
+            rounding += jnp.where(moves, noise, 0) * size
+        lost = _singular_step(values, rounding)
+        reals = filter(is_real, jax.tree.leaves(drawn.x))
+        deep = ~every(jnp.abs(x) > lump_width(x.dtype) for x in reals)
+        both = jnp.stack([jnp.where(deep, thresholds.PILE_DEPTH * lost, lost), size])
+        log_weight = jnp.where(jnp.isfinite(log_weight), log_weight, -np.inf)
+        return Term(jnp.where(jnp.isfinite(both), both, 0), log_weight=log_weight)
+
+    def _sampled(self, seed: Array, n: int, plan: Plan) -> Loss:
+        def term(u: Array, key: Any) -> Term:
+            u, density = toward_ends(u)
+            loss: Any = self._loss(u, key)
+            return loss._replace(log_weight=loss.log_weight - jnp.log(density))
+
+        state, _ = pilot_run(derive(seed, "piles"), term, self.measure._space, n, plan)
+        log_mass = state.shift + jnp.log(state.moments.average()[-1])
+        return Loss(safe_divide(*state.center.reshape(2, -1)), log_mass)
+
+    def look(self, seed: Array, plan: Plan, spare: int, cost: int = 1) -> tuple[Loss, int]:
+        """The loss, and the samples spent on it: at most `spare`, each of so much `cost`.
+
+        A short run takes the loss to be that of a logarithm, in the outputs that are singular at
+        the corners of the cube; or in all, if it cannot afford to look.
+        """
+        step, space = _COST * cost, self.measure._space
+        n = min(plan.pilot_size(64, _ENOUGH * step, 2**10 * step) // step, spare // _COST)
+        if n >= _ENOUGH:
+            return self._sampled(seed, n, plan), _COST * n
+        shares = self._replace(term=self._logarithm)._sampled(seed, _DRAWS, plan).shares
+        if n < 2:
+            return Loss(shares, jnp.full((), np.inf, space.dtype)), 0
+        eps = float(jnp.finfo(space.dtype).eps)
+        corners = np.repeat(np.array([[eps], [1 - eps]], space.dtype), space.dim, 1)
+        loss = Kernel(self._loss, space, plan).frozen().program
+        seen = lax.map(lambda u: loss(u, seed), corners)
+        singular = seen.value[:, 0] > 0
+        log_mass = jnp.where(singular.any(1), seen.log_weight, -np.inf).max()
+        return Loss(jnp.where(singular.any(0), shares, 0), log_mass), 2 * _COST
 
 
-def pile_flags(share: Array, reading: Reading) -> Array:
-    """`INVALID` where that share matters. The reading may be of the integrand's derivative."""
-    lost = share * (jnp.abs(reading.value) + reading.deviation)
+def pile_flags(losses: Sequence[Array], reading: Reading) -> Array:
+    """`INVALID` where these shares matter. The reading may be of the integrand's derivative."""
+    shares = [own if own.shape == reading.value.shape else own.max() for own in losses]
+    lost = sum(shares) * (jnp.abs(reading.value) + reading.deviation)
     return flag_if(lost > thresholds.MISSED_SHARE * reading.stderr, Status.INVALID)

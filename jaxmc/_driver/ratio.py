@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.columns import Columns, as_inexact, precision_of, to_columns
-from jaxmc._base.module import Module
+from jaxmc._base.module import Module, PyTree, arrays_apart
+from jaxmc._base.poison import no_slope_if
 from jaxmc._boundary.rule import Setting, boundary_drift
+from jaxmc._driver.piles import Loss, Piles, pile_flags
+from jaxmc._driver.pilot import look_at_rows
+from jaxmc._driver.source import is_smooth
 from jaxmc._engine.batching import Span
 from jaxmc._engine.design import Design
 from jaxmc._engine.doubts import Marks
@@ -20,6 +25,7 @@ from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Outcome, Run
+from jaxmc._engine.scatter import Tunable
 from jaxmc._engine.space import Space
 from jaxmc._measures.base import Facts, Measure
 from jaxmc._measures.foreign import read_distribution
@@ -33,50 +39,60 @@ from jaxmc._statistics.assemble import assemble, effective_size, too_few
 from jaxmc._statistics.correlation import check_correlated
 from jaxmc._statistics.count import Count
 from jaxmc._statistics.estimate import Estimate
-from jaxmc._statistics.moments import Moments
+from jaxmc._statistics.moments import Moments, power_of_two_below
 from jaxmc._statistics.ratio import Weighted, WeightedMean
 from jaxmc._statistics.reading import Reading, read
 from jaxmc._statistics.status import Status, flag_if, without_silence
 from jaxmc._statistics.tags import tag_of
 
 
-def _as_logarithm(weights: Reading, shift: Array) -> Reading:
+def _as_logarithm(weights: Reading, state: Weighted) -> Reading:
     """The reading of the log of the mean weight."""
-    mean, eps = weights.value, float(jnp.finfo(shift.dtype).eps)
-    return weights.relative_to(mean, jnp.log(mean) + shift, eps)
+    mass, eps = state.moments.followed()[-1:], float(jnp.finfo(state.shift.dtype).eps)
+    return weights.relative_to(mass, jnp.log(weights.value) + state.shift, eps)
 
 
 def _as_ratio(
     state: Weighted, accumulator: WeightedMean, eps: float, *how: Any
 ) -> tuple[Reading, Moments]:
     """The reading of each weighted mean, with its own flags, and the moments about those means."""
-    averages = state.moments.average()
-    mass = jnp.where(averages[-1] == 0, np.nan, averages[-1])
-    change = averages[:-1] / mass
+
+    def ratios(averages: Array) -> tuple[Array, Array]:
+        mass = jnp.where(averages[-1] == 0, np.nan, averages[-1])
+        return averages[:-1] / mass, mass
+
+    value = state.center + ratios(state.moments.average())[0]
+    change, mass = ratios(state.moments.followed())
     centred = accumulator.recentered(state.moments, change)
     whole = read(centred, accumulator, eps, *how)
-    reading = whole.part(0, -1).relative_to(mass, state.center + change, eps)
+    reading = whole.part(0, -1).relative_to(mass, value, eps)
     varies = reading.deviation > thresholds.CONSTANT_ROUNDINGS * eps * jnp.abs(reading.value)
     flags = jnp.where(varies, reading.flags, reading.flags & ~np.int32(Status.HEAVY_TAIL))
     return reading._replace(flags=jnp.where(whole.hits[-1] > 0, flags, 0)), centred
 
 
 class Weights(NamedTuple):
-    """A `term` on `space` that has a log weight; the rest are as in `Estimand`."""
+    """A `term` on `space` that has a log weight; the rest are as in `Estimand`.
+
+    `eps` is the precision of the user's log density. The term of `piles` ends in a column of ones.
+    """
 
     term: Callable[[Array, Any], Term]
     space: Space
     facts: Facts
     jumps: bool
+    eps: float
+    piles: Piles | None
     spent: int = 0
     flags: Array | int = 0
     blur: Array | float = 0.0
+    tunable: Tunable | None = None
 
 
 class _Verdict(Module):
     """From weighted moments to the estimate of a ratio like `like`, or else of the log mass."""
 
-    _static = ("accumulator", "like", "eps", "searched", "covariance")
+    _static = ("accumulator", "like", "eps", "log_eps", "searched", "covariance")
 
     def __init__(
         self,
@@ -85,8 +101,13 @@ class _Verdict(Module):
         weights: Weights,
         design: Design,
         accumulator: WeightedMean,
-        plan: Plan,
+        kernel: Kernel,
+        loss: Loss | None,
     ) -> None:
+        plan, self.loss, self.log_eps = kernel.plan, loss, weights.eps
+        # What a pilot has fitted moves with every parameter, and has no derivative.
+        fitted = not plan.eager and (design.spent or weights.space.searched)
+        self.held = arrays_apart(kernel.program.values)[0] if fitted else ()
         like, facts, self.blur = f and f.like, weights.facts, weights.blur
         self.jumps, self.searched = weights.jumps and design.aligned, weights.space.searched
         self.zeros = to_columns(f and known_outputs(f), accumulator.dtype) == 0
@@ -99,13 +120,24 @@ class _Verdict(Module):
         how: Any = self.accumulator, self.eps, self.crowding, self.jumps, self.searched, self.tuning
         weights = read(state.moments, *how).part(-1)
         samples = state.moments.steps * self.accumulator.lanes
-        ess, normalizer = effective_size(weights, samples), _as_logarithm(weights, state.shift)
+        ess, normalizer = effective_size(weights, samples), _as_logarithm(weights, state)
         flags = weights.flags | self.flags | flag_if(too_few(ess, samples), Status.LOW_ESS)
         extras: dict[str, Any] = {"choice": self.choice}
+        # Large log weights are rounded to steps, and that error does not average out.
+        step = self.log_eps * power_of_two_below(jnp.abs(state.shift))
+        bias = thresholds.STEP_BIAS * step
+        coarse = (step > thresholds.COARSE_STEP) & (bias * jnp.sqrt(ess) > 1)
         if self.like is None:
-            reading, columns = normalizer.floored(self.blur), Columns(state.shift)
+            # The logarithm is right to its own rounding, but its derivative is a weighted mean.
+            reading = normalizer._replace(value=no_slope_if(coarse, normalizer.value))
+            reading, columns = reading.floored(self.blur + bias), Columns(state.shift)
         else:
             reading, centred = _as_ratio(state, *how)
+            reading = reading.floored(bias * reading.deviation * jnp.sqrt(ess / samples))
+            varies = reading.deviation > thresholds.CONSTANT_ROUNDINGS * self.eps * jnp.abs(
+                reading.value
+            )
+            flags |= flag_if(coarse & varies, Status.INVALID)
             reading = reading._replace(flags=without_silence(reading.flags, self.zeros))
             columns = Columns(
                 jax.eval_shape(lambda a: as_inexact(a, self.accumulator.dtype), self.like)
@@ -117,7 +149,17 @@ class _Verdict(Module):
             # What the weights leave out shifts their log, and a ratio by that much of its spread.
             sizes = 1.0 if self.like is None else reading.deviation
             reading = reading.doubted(*(e[0] * sizes for e in self.tuning.errors(samples, 1.0)))
-        reading = reading._replace(flags=reading.flags | flags)
+        if self.loss is not None:
+            # The check's few samples may all have far less weight than the run's.
+            weight = jnp.exp(jnp.minimum(self.loss.log_mass - normalizer.value[0], 0))
+            shares = self.loss.shares * weight
+            if self.like is None:  # A share of the mass is an amount of its logarithm.
+                flags |= pile_flags(
+                    [shares], reading._replace(value=shares**0, deviation=0 * shares)
+                )
+            else:
+                flags |= pile_flags([shares[: columns.size], shares[columns.size :].sum()], reading)
+        reading = reading._replace(flags=reading.flags | flags).holding(self.held)
         plain, tag = reading.deviation * lax.rsqrt(samples), tag_of(self.seed)
         return assemble(
             reading, columns, count, self.valid, ess, plain, tag, self.like is None, **extras
@@ -129,12 +171,18 @@ def estimate_ratio(seed: Array, weights: Weights, f: Program | None, plan: Plan)
     term, space, budget = weights.term, weights.space, plan.n - weights.spent
     method, kernel = method_for(plan, space), Kernel(term, space, plan)
     method._check(space, budget)
+    spare, loss, looks = budget - method._minimum(space), None, 0
+    if weights.piles is not None:
+        loss, looks = weights.piles.look(seed, plan, spare)
+    flags, rows = look_at_rows(seed, kernel, spare - looks)
+    budget -= min(looks + rows, spare)
+    weights = weights._replace(spent=weights.spent + looks + rows, flags=weights.flags | flags)
     if plan.covariance:
         check_correlated(kernel.columns)
-    design = method._design(seed, budget, kernel)
+    design = method._design(seed, budget, kernel._replace(taken=looks + rows))
     accumulator = WeightedMean(*design.table, kernel.columns + 1, space.dtype)
     accumulator = accumulator.correlated() if plan.covariance else accumulator
-    verdict = _Verdict(seed, f, weights, design, accumulator, plan)
+    verdict = _Verdict(seed, f, weights, design, accumulator, kernel, loss)
 
     def boundary(state: Weighted, span: Span | None) -> tuple[Array | None, list[Marks]]:
         def columns(u: Array, key: Any) -> Array:
@@ -145,22 +193,39 @@ def estimate_ratio(seed: Array, weights: Weights, f: Program | None, plan: Plan)
         setting = Setting(seed, plan, design, span, state.moments.steps, state.moments.mean)
         return boundary_drift(columns, space, 1, setting)
 
-    return Run(kernel, design, accumulator, verdict, 1, weights.spent, boundary).complete()
+    run = Run(kernel, design, accumulator, verdict, 1, weights.spent, boundary, weights.tunable)
+    return run.complete()
+
+
+def _term(proposal: Measure, functions: Any, u: Array, key: Any) -> Term:
+    (f, log_target), ((x, _, ok), log_proposal) = functions, proposal._draw_with_density(u, key)
+    log_weight = log_target(x).astype(u.dtype) - log_proposal.astype(u.dtype)
+    values = jnp.where(log_weight == -np.inf, 0, to_columns(f and f(x), u.dtype))
+    return Term(values, ok, log_weight=log_weight)
 
 
 def _ratio(
     plan: Plan, key: Array, f: Program | None, log_target: Program, proposal: Measure
 ) -> Outcome:
-    proposal = lax.stop_gradient(proposal)
+    held, space, functions = lax.stop_gradient(proposal), proposal._space, (f, log_target)
 
-    def term(u: Array, key: Any) -> Term:
-        (x, _, ok), log_proposal = proposal._draw_with_density(u, key)
-        log_weight = log_target(x).astype(u.dtype) - log_proposal.astype(u.dtype)
-        values = jnp.where(log_weight == -np.inf, 0, to_columns(f and f(x), u.dtype))
-        return Term(values, ok, log_weight=log_weight)
+    def log_weight(x: PyTree) -> Array:
+        return log_target(x).astype(space.dtype) - held._log_density(x).astype(space.dtype)
 
-    jumps = any(may_jump(program.code) for program in (f, log_target) if program)
-    weights = Weights(term, proposal._space, proposal._facts(), jumps)
+    def piled(x: PyTree) -> Term:
+        return Term([f and f(x), 1.0], log_weight=log_weight(x))
+
+    jumps = any(may_jump(program.code) for program in functions if program)
+    smooth = not (plan.eager or jumps) and is_smooth(held, log_weight)
+    weights = Weights(
+        partial(_term, held, functions),
+        space,
+        held._facts(),
+        jumps,
+        precision_of(log_target.like, space.dtype),
+        Piles(held, piled) if space.piles else None,
+        tunable=Tunable(proposal, functions, _term if smooth else None),
+    )
     return estimate_ratio(seed_of(key), weights, f, plan)
 
 

@@ -16,9 +16,11 @@ from jaxmc._base.module import Module, PyTree, is_real
 from jaxmc._base.numerics import every
 from jaxmc._engine.space import Space
 from jaxmc._measures.atoms import comparable
-from jaxmc._measures.base import Facts, Measure, typical
+from jaxmc._measures.base import Facts, Measure, is_continuous, typical
 from jaxmc._measures.foreign import read_distribution, read_measure
 from jaxmc._measures.members import draw_from, uniforms_for
+from jaxmc._program.flow import may_jump
+from jaxmc._program.program import Program
 
 _DEFENCE = 0.25  # The share of such draws.
 
@@ -71,6 +73,17 @@ def _defends(measure: Measure) -> bool:
     return measure._space.atoms and measure._space.probability
 
 
+def is_smooth(proposal: Measure, log_weight: Callable[[PyTree], Array]) -> bool:
+    """Whether no draw crosses a jump in its weight as the parameters of `proposal` move it."""
+    space = proposal._space
+    if space.keyed or space.searched or not is_continuous(proposal):
+        return False
+    try:
+        return not may_jump(Program.of(log_weight, space.like).code)
+    except (TypeError, NotImplementedError):  # It has a density only at its own draws.
+        return False
+
+
 def toward_ends(u: Array) -> tuple[Array, Array]:
     """Uniforms moved so that one of them is often very near 0 or 1, and their new density."""
     eps = float(jnp.finfo(u.dtype).eps)
@@ -83,10 +96,17 @@ def toward_ends(u: Array) -> tuple[Array, Array]:
 
 
 class Source(Module):
-    """A measure, and the proposal to draw from in its place, if any."""
+    """A measure, and the proposal to draw from in its place, if any.
 
-    def __init__(self, measure: Measure, proposal: Measure | None = None) -> None:
-        self.measure, self.proposal = measure, proposal
+    The integral does not depend on the proposal, so that is `held` fixed, but for an error bar.
+    """
+
+    _static = ("held",)
+
+    def __init__(
+        self, measure: Measure, proposal: Measure | None = None, held: bool = True
+    ) -> None:
+        self.measure, self.proposal, self.held = measure, proposal, held
 
     @classmethod
     def read(cls, measure: Any, proposal: Any) -> Source:
@@ -137,14 +157,26 @@ class Source(Module):
         logs = to_columns([measure._log_density(own), proposal._log_density(x)], self.space.dtype)
         return lax.stop_gradient(1 + jnp.where(jnp.isfinite(logs), jnp.abs(logs), 0).sum() / 2)
 
+    def densities(self) -> tuple[Measure, Measure]:
+        """The measure and the proposal, as the weights take them."""
+        assert self.proposal is not None
+        if self.measure._space.piles:
+            return self.measure._lumped(), self.proposal._lumped()
+        return self.measure, self.proposal
+
+    def log_weight(self, x: PyTree) -> Array:
+        """That of the proposal's sample `x`, if the measure has no atoms."""
+        (measure, proposal), dtype = self.densities(), self.space.dtype
+        own = measure._log_density(_cast_as(x, measure._space.like))
+        return own.astype(dtype) - proposal._log_density(x).astype(dtype)
+
     def draw(self, u: Array, key: Array | None) -> WeightedDraw:
-        """One sample. A proposal is held fixed: the integral does not depend on it."""
+        """One sample."""
         if self.proposal is None:
             x, weight, ok = draw_from(self.measure, u, key)
             return WeightedDraw(x, () if weight is None else (weight,), ok)
-        measure, proposal = self.measure, lax.stop_gradient(self.proposal)
-        if measure._space.piles:
-            measure, proposal = measure._lumped(), proposal._lumped()
+        measure, proposal = self.densities()
+        proposal = lax.stop_gradient(proposal) if self.held else proposal
         x, log_proposal, live, ok = self._propose(proposal, u, key)
         x, log_jacobian = measure._motion().carry(measure._or_typical(live, x))
         log_weight = measure._log_density(x).astype(u.dtype) - log_proposal

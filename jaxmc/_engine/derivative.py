@@ -78,12 +78,18 @@ def _evaluate(kernel: Kernel, points: Points, batching: Batching) -> Term:
     return term._replace(log_weight=jnp.where(live, term.log_weight, -np.inf))
 
 
-def _plain_sums(
-    kernel: Kernel, design: Design, accumulator: Mean, state: PyTree, span: Span | None
+def plain_sums(
+    kernel: Kernel,
+    design: Design,
+    accumulator: Mean,
+    state: PyTree,
+    span: Span | None,
+    centred: bool = True,
 ) -> PyTree:
     """`drift`, `spread` and `cross` as differentiable functions of the kernel's values.
 
     A column's derivative is NaN if a sample of it is not finite, or has broken an assumption.
+    Unless `centred`, deviations are from the means in `state`, and not from their own.
     """
     moments, devices, weights = accumulator.moments(state), kernel.plan.devices, design.contrast
     whole = span is None
@@ -128,6 +134,7 @@ def _plain_sums(
     if not sums:
         return drift, moments.spread, moments.cross
     first, second, cross = sums
+    first = first if centred else lax.stop_gradient(first)
     outer = first[:, None] * accumulator.last(first)[None]
     return drift, second - first**2 / moments.steps, cross - outer / moments.steps
 
@@ -136,7 +143,7 @@ def lane_means(kernel: Kernel, design: Design, steps: Array, span: Span | None) 
     """The (columns, lanes) means of `kernel` over so many `steps`, fit to be differentiated."""
     accumulator = Mean(*design.table, kernel.columns, kernel.space.dtype)
     state = accumulator.empty()._replace(steps=steps)
-    return _plain_sums(kernel, replace(design, contrast=None), accumulator, state, span)[0]
+    return plain_sums(kernel, replace(design, contrast=None), accumulator, state, span)[0]
 
 
 def differentiable(
@@ -166,7 +173,7 @@ def differentiable(
         def sums(changed: dict[int, Array]) -> PyTree:
             kernel = kernel_with([changed.get(i, value) for i, value in enumerate(values)])
             kernel = kernel._replace(program=widened(kernel.program))
-            return _plain_sums(kernel, design, accumulator, state, span)
+            return plain_sums(kernel, design, accumulator, state, span)
 
         return attach(*primals), jax.jvp(sums, ({i: values[i] for i in moving},), (moving,))[1]
 

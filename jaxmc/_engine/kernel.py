@@ -17,6 +17,7 @@ from jaxmc._engine.design import Points
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import as_key, key_like
 from jaxmc._engine.space import Space
+from jaxmc._program.host import with_row_check
 from jaxmc._program.normals import given_normals
 from jaxmc._program.program import Program
 from jaxmc._program.rewrites import interpreter_for
@@ -56,14 +57,17 @@ def shapes_of(term: Callable[[Array, Any], Term], space: Space) -> Term:
 class Kernel(Module):
     """A function `(u, key) -> Term` on `space`, traced once, and the plan for running it."""
 
-    _static = ("space",)
+    _static = ("space", "taken")
+    taken = 0  # Samples of its budget that have gone to a check.
 
     def __init__(self, term: Callable[[Array, Any], Term], space: Space, plan: Plan) -> None:
         def on_data(u: Array, data: Array) -> Term:
             return term(u, as_key(data) if space.keyed else None)
 
         u, data = jax.ShapeDtypeStruct((space.dim,), space.dtype), np.zeros(2, np.uint32)
-        self.program, self.space, self.plan = Program.of(on_data, u, data), space, plan
+        # n is a promise about f, so the driver checks a host function's rows once, and counts that.
+        program = with_row_check(Program.of(on_data, u, data), False)
+        self.program, self.space, self.plan = program, space, plan
 
     @property
     def parts(self) -> dict[str, slice]:

@@ -27,6 +27,7 @@ from jaxmc._engine.loop import fold, fold_stages, keep
 from jaxmc._engine.pending import Pending
 from jaxmc._engine.plan import Plan, stage_samples
 from jaxmc._engine.progress import Bar
+from jaxmc._engine.scatter import Tunable, with_scatter
 from jaxmc._statistics.assemble import without_nans
 from jaxmc._statistics.count import Count
 from jaxmc._statistics.estimate import Estimate
@@ -117,6 +118,7 @@ class Run:
     cost: int = 1
     spent: int = 0
     boundary: BoundaryTerm | None = None
+    tunable: Tunable | None = None
 
     def _count(self, units: Array | None = None, unit: int = 0) -> Count:
         design = self.design
@@ -147,6 +149,8 @@ class Run:
         """The estimate from `state`, with its derivatives, and their marks."""
         own = self.kernel, self.design, self.accumulator
         state, marks = with_derivatives(*own, state, span, self.boundary)
+        if self.tunable is not None and not self.kernel.plan.eager:
+            state = with_scatter(self.tunable, *own, state, span)
         return self.finish(state, count), marks
 
     def _estimate(self, tolerance: Tolerance | None) -> tuple[Estimate, list[Marks]]:

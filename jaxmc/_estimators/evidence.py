@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
@@ -12,6 +13,8 @@ from jax.sharding import Mesh
 from jaxmc._adaptation.frame import Frame
 from jaxmc._adaptation.search import budget_for, search
 from jaxmc._adaptation.target import Target, trace_target
+from jaxmc._base.columns import precision_of
+from jaxmc._driver.piles import Piles
 from jaxmc._driver.ratio import Weights, estimate_ratio
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
@@ -20,7 +23,7 @@ from jaxmc._engine.run import Outcome
 from jaxmc._measures.base import Measure
 from jaxmc._measures.foreign import read_distribution
 from jaxmc._methods.base import Method
-from jaxmc._program.flow import may_jump
+from jaxmc._program.flow import may_diverge, may_jump
 from jaxmc._program.program import Program
 from jaxmc._statistics.estimate import Estimate
 
@@ -38,7 +41,13 @@ def _evidence(plan: Plan, key: Array, log_likelihood: Program, prior: Measure) -
         return Term(jnp.zeros(0, u.dtype), point.ok, log_weight=log_weight)
 
     facts, jumps = prior._facts(), may_jump(log_likelihood.code)
-    weights = Weights(term, frame.space, facts, jumps, found.spent, found.flags, found.blur)
+    singular = may_diverge(log_likelihood.code, len(jax.tree.leaves(prior._space.like)))
+    piles = Piles(prior, lambda x: Term(1.0, log_weight=log_likelihood(x)))
+    how = (
+        precision_of(log_likelihood.like, frame.space.dtype),
+        piles if prior._space.piles and singular else None,
+    )
+    weights = Weights(term, frame.space, facts, jumps, *how, found.spent, found.flags, found.blur)
     return estimate_ratio(seed, weights, None, plan)
 
 

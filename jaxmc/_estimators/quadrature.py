@@ -22,6 +22,7 @@ from jaxmc._engine.loop import fold
 from jaxmc._engine.plan import Plan
 from jaxmc._measures.box import Box, check_box
 from jaxmc._methods.grid import RULES, Grid, axis_rule
+from jaxmc._program.host import with_row_check
 from jaxmc._program.program import Program, trace
 from jaxmc._statistics.moments import Mean
 
@@ -37,6 +38,7 @@ def _quadrature(plan: Plan, f: Program, box: Box, grid: Grid) -> PyTree:
         return Term(as_inexact(f(x), space.dtype))
 
     kernel = Kernel(term, space, plan)
+    kernel = kernel._replace(program=with_row_check(kernel.program, True))
     design = Design(1, math.prod(len(nodes) for nodes, _ in grid.rules), grid, contrast=None)
     accumulator = Mean(*design.table, kernel.columns, space.dtype)
     mean = differentiable(kernel, design, accumulator, fold(kernel, design, accumulator)).average()

@@ -61,7 +61,9 @@ class Replicated(Method):
             )
         fewest = max(self._fewest_lanes(n, kernel), kernel.plan.replicates)
         # Whole powers of two are far more accurate than parts of them, so spare budget buys lanes.
-        steps = min(floor_power_of_two(n // fewest), MAX_STEPS)
+        # For the same reason a few samples that a check has taken cost a lane, and not half of each.
+        few = not self.replicates and 15 * kernel.taken <= n
+        steps = min(floor_power_of_two((n + few * kernel.taken) // fewest), MAX_STEPS)
         lanes, space = n // steps, kernel.space
         layout = self._layout(seed, space, lanes, steps.bit_length() - 1)
         period = 1

@@ -18,10 +18,11 @@ from jax import Array, lax
 from jaxmc._base.bits import floor_power_of_two
 from jaxmc._base.columns import Columns
 from jaxmc._boundary.rule import Setting, boundary_drift
-from jaxmc._driver.piles import PILE_COST, pile_flags, pile_loss, piled_share
+from jaxmc._driver.piles import Piles, pile_flags
+from jaxmc._driver.pilot import look_at_rows
 from jaxmc._engine.batching import Span
 from jaxmc._engine.design import Design
-from jaxmc._engine.kernel import Kernel
+from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.loop import fold
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
@@ -30,6 +31,7 @@ from jaxmc._methods.default import method_for
 from jaxmc._multilevel.budget import Budget, least_budget
 from jaxmc._multilevel.rung import Rung
 from jaxmc._multilevel.telescope import Telescope, flagged
+from jaxmc._program.code import ON_HOST
 from jaxmc._statistics import thresholds
 from jaxmc._statistics.correlation import check_correlated
 from jaxmc._statistics.count import Count
@@ -141,22 +143,25 @@ def estimate_levels(
     """Estimate the sum of the levels' terms, when one evaluation at each has these `costs`."""
     if plan.covariance:
         check_correlated(Columns(levels[0].like).size)
-    first, looks = levels[0], 0
+    first, spare, looks, loss = levels[0], plan.n - least_budget(costs), 0, None
+    seen: Array | int = 0
     if first.piles:
-        spare = plan.n - least_budget(costs)
-        looks = min(plan.pilot_size(64, 32, 2**10), spare) // PILE_COST
-    rounds, marks = _Rounds(seed, levels, costs, plan._replace(n=plan.n - PILE_COST * looks)), []
+        loss, looks = Piles(first.measure, lambda x: Term(first.fine(x))).look(seed, plan, spare)
+    if ON_HOST in first.fine.code.names:
+        kernel = Kernel(first.term, first.measure._space, plan)
+        seen, rows = look_at_rows(seed, kernel, spare - looks)
+        looks += rows
+    rounds, marks = _Rounds(seed, levels, costs, plan._replace(n=plan.n - min(looks, spare))), []
     _, states, readings, done, _, flags = rounds.run()
+    flags |= seen
     if not plan.eager:
         for number, state in enumerate(states):
             states[number], own = rounds.with_derivatives(number, state, done)
             marks += own
         readings = rounds.telescope.read(states)
-    count = rounds.budget.spent(done).plus(Count.of(PILE_COST * looks))
-    if looks:
-        loss = partial(pile_loss, first.measure, first.fine)
-        share = piled_share(seed, loss, first.measure._space, looks, plan)
-        flags |= union(pile_flags(share, rounds.telescope.total(readings)))
+    count = rounds.budget.spent(done).plus(Count.of(looks))
+    if loss is not None:
+        flags |= union(pile_flags([loss.shares], rounds.telescope.total(readings)))
     estimate = rounds.telescope.estimate(readings, states, count, flags)
     if plan.tolerance is not None:
         flags |= flag_if(~plan.tolerance.judge(estimate)[0], Status.NOT_CONVERGED)

@@ -33,6 +33,16 @@ _NOT_STILL = (
     "Score needs the derivative of f itself here, since on_host's function depends on params. "
     "Use estimator=FiniteDifference(step)."
 )
+_MIXED = (
+    "on_host's function gave other results for the same samples in a smaller batch. Each row's "
+    "result must depend on that row alone: pass axis=1 to a norm, a sum, a mean or a max, draw no "
+    "random numbers within it, and tighten the tolerance of a solver that all rows share."
+)
+
+CHECKED_ROWS = 32
+# Results may change with their batch by these shares of their deviation and of their size, as
+# those of a solver do whose steps all rows share.
+_SLACK = 0.03, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +56,7 @@ class _Call:
         out: The shapes and types that it gives for one sample, and their structure.
         axes: The number of batch axes.
         moving: The operands that `f` must be shown not to read, or None if it has no derivative.
+        row_check: Whether some rows are run again, to show that they ignore one another.
     """
 
     f: Callable[..., PyTree]
@@ -54,6 +65,7 @@ class _Call:
     out: tuple[tuple[jax.ShapeDtypeStruct, ...], Any]
     axes: int = 0
     moving: tuple[int, ...] | None = None
+    row_check: bool = True
 
     def batch(self, operands: Sequence[Any]) -> tuple[int, ...]:
         """The shape of the batch axes of these."""
@@ -81,11 +93,26 @@ class _Call:
                 )
         return leaves
 
+    def _row_by_row(self, arrays: list[np.ndarray], count: int) -> list[np.ndarray]:
+        """`_once`, and then some rows again, in two batches as unlike the first as can be."""
+        if not self.row_check or count < 4:
+            return self._once(arrays, count)
+        leaves = self._once([a.copy() for a in arrays], count)
+        results = _as_table(leaves)
+        ranks = np.linspace(count - 1, 0, min(count, CHECKED_ROWS)).round().astype(int)
+        rows, again = np.argsort(results[:, results.std(0).argmax()])[ranks], []
+        for half in np.array_split(rows, 2):
+            own = [a[half] if i < self.samples else a.copy() for i, a in enumerate(arrays)]
+            again.append(_as_table(self._once(own, len(half))))
+        if _differ(results[rows], np.concatenate(again)):
+            raise ValueError(_MIXED)
+        return leaves
+
     def _checked(self, arrays: list[np.ndarray], count: int) -> list[np.ndarray]:
         if not self.moving:
-            return self._once(arrays, count)
+            return self._row_by_row(arrays, count)
         moved = [_nudged(a, i) if i in self.moving else a.copy() for i, a in enumerate(arrays)]
-        leaves, others = self._once(arrays, count), self._once(moved, count)
+        leaves, others = self._row_by_row(arrays, count), self._once(moved, count)
         if not all(map(functools.partial(np.array_equal, equal_nan=True), leaves, others)):
             raise ValueError(_NOT_STILL)
         return leaves
@@ -111,6 +138,24 @@ class _Call:
             for result, leaf in zip(results, self._checked(arrays, count), strict=True):
                 result[(..., *cut)] = np.moveaxis(leaf, 0, -1).reshape(leaf.shape[1:] + shape)
         return results
+
+
+def _as_table(leaves: list[np.ndarray]) -> np.ndarray:
+    """The results as (row, real column), with 0 for what is not finite."""
+    table = np.concatenate([leaf.reshape(len(leaf), leaf[0].size) for leaf in leaves], 1)
+    table = np.concatenate([table.real, table.imag], 1) if np.iscomplexobj(table) else table
+    return np.where(np.isfinite(table), table.astype(float), 0).clip(-1e150, 1e150)
+
+
+def _differ(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two tables of the same rows differ by more than rounding or a tolerance explains."""
+    gaps = np.abs(first - second)
+    # Where the results take few values, rounding may tip one row over a threshold.
+    few = np.count_nonzero(np.diff(np.sort(first, 0), axis=0), axis=0) < len(first) // 2
+    gap = (gaps.sum(0) - few * gaps.max(0)) / len(gaps)
+    deviation, size = np.abs(first - first.mean(0)).mean(0), np.abs(first).mean(0)
+    rounding = 16 * np.finfo(np.float32).eps * size.max()  # A column may be zero but for that.
+    return bool((gap > _SLACK[0] * deviation + _SLACK[1] * size + rounding).any())
 
 
 def _nudged(array: np.ndarray, number: int) -> np.ndarray:
@@ -183,18 +228,23 @@ batching.primitive_batchers[_step] = _batched
 ad.primitive_jvps[_step] = _derivative
 
 
-def _still(code: Code) -> Code:
+def _with_calls(code: Code, **changes: Any) -> Code:
     def changed(step: Step) -> Step:
         if step.name == ON_HOST:
-            return step._replace(params={"call": replace(step.params["call"], moving=())})
-        return step._replace(bodies=tuple(map(_still, step.bodies)))
+            return step._replace(params={"call": replace(step.params["call"], **changes)})
+        return step._replace(bodies=tuple(_with_calls(body, **changes) for body in step.bodies))
 
-    return replace(code, steps=tuple(map(changed, code.steps)))
+    return replace(code, steps=tuple(map(changed, code.steps))) if ON_HOST in code.names else code
+
+
+def with_row_check(program: Program, row_check: bool) -> Program:
+    """`program`, where a host function does or does not raise if it mixes its rows."""
+    return program.with_code(_with_calls(program.code, row_check=row_check))
 
 
 def with_still_host(program: Program) -> Program:
     """`program`, where a host function has a zero derivative, and raises if that is wrong."""
-    return program.with_code(_still(program.code))
+    return program.with_code(_with_calls(program.code, moving=()))
 
 
 def _described(example: Any, working: Any) -> jax.ShapeDtypeStruct:
@@ -212,7 +262,8 @@ def on_host(f: Callable[..., PyTree], out: PyTree = None) -> Callable[..., PyTre
 
     Args:
         f: `f(x, *args)`, where `x` holds a batch of samples along its first axis, and `args` come
-            as they are. It returns a result for each sample, along a first axis. It must be pure.
+            as they are. It returns a result for each sample, along a first axis. It must be pure,
+            and raises if a row's result is seen to depend on the other rows.
         out: One sample's result, if that is not one real number: an example, such as `np.zeros(3)`,
             `1j` or a dict of them, or a `jax.ShapeDtypeStruct`.
 

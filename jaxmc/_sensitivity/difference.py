@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
@@ -39,10 +38,6 @@ def _difference(plan: Plan, key: Array, integral: Integral, g: Program, common: 
         assert first.missed is not None and second.missed is not None
         return subtract(first.missed(u, key), second.missed(u, key), eps)
 
-    def piled(u: Array, key: Any) -> Term:
-        losses = [each.piled(u, key).value for each in (first, second) if each.piled]
-        return Term(jnp.concatenate(losses, 1))
-
     space = pair_space(first.space, shared)
     ahead, behind = (Term(as_inexact(each.known, space.dtype)) for each in (first, second))
     estimand = replace(
@@ -51,7 +46,7 @@ def _difference(plan: Plan, key: Array, integral: Integral, g: Program, common: 
         across=lambda u, key: term(u, key).value,
         space=space,
         missed=first.missed and missed,
-        piled=(first.piled or second.piled) and piled,
+        piles=first.piles + second.piles,
         known=subtract(ahead, behind, eps).value,
         jumps=first.jumps or second.jumps,
     )

@@ -83,6 +83,10 @@ class Moments(NamedTuple):
         value = (self.mean[:, 0] + offset) * self.scale
         return value if self.drift is None else value + self.drift.mean(1)
 
+    def followed(self) -> Array:
+        """(C,) the same, with the derivative that it has within an error bar."""
+        return self.average() + (0 if self.scatter is None else self.scatter.mean(1))
+
 
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     """The rounded sum and its exact rounding error (Knuth)."""

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._base.autodiff import safe_sqrt
-from jaxmc._base.poison import no_slope_if
+from jaxmc._base.module import PyTree
+from jaxmc._base.poison import no_slope_if, no_slope_in
 from jaxmc._statistics import thresholds
 from jaxmc._statistics.moments import Mean, Moments
 from jaxmc._statistics.status import Status, flag_if
@@ -62,6 +63,11 @@ class Reading(NamedTuple):
         least = lax.stop_gradient(least)
         stderr = jnp.where(least <= self.stderr, self.stderr, jnp.maximum(self.stderr, least))
         return self._replace(stderr=no_slope_if(least > self.stderr, stderr, self.value))
+
+    def holding(self, held: PyTree) -> Reading:
+        """The reading, whose errors have an unknown derivative in these parameters."""
+        errors = {name: no_slope_in(held, getattr(self, name)) for name in ("stderr", "sampling")}
+        return self._replace(**errors)
 
 
 def _degrees_of_freedom(moments: Moments, accumulator: Mean, effective_count: Array) -> Array:

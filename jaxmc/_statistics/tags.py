@@ -97,7 +97,9 @@ class Tags:
             repeats = self.xp.maximum(self._counts(tags, tags) - 1, 0)
             return self._totals(repeats) / self.sizes.astype(np.float32)
 
-        return 1 + self.xp.moveaxis(self.xp.vectorize(others, signature="(t)->(r)")(self.all), -1, 0)
+        return 1 + self.xp.moveaxis(
+            self.xp.vectorize(others, signature="(t)->(r)")(self.all), -1, 0
+        )
 
     def shared(self) -> Array:
         """Whether each pair has more tags in common than chance explains; true on the diagonal."""

@@ -107,8 +107,8 @@ ENOUGH_WEIGHTS = 100.0
 # INVALID
 
 MISSED_SHARE = 0.25
-"""What a pile of draws hides may be this share of the standard error, which costs a 95% interval
-under one point of coverage."""
+"""What a proposal never draws, or a pile of draws hides, may be this share of the standard error,
+which costs a 95% interval under one point of coverage."""
 
 UNSEEN_SAMPLES = 16.0
 """A part of the measure that is due this many samples gets none once in 10⁷ runs. So much may be
@@ -124,6 +124,19 @@ function double. This lies halfway."""
 
 PILE_ROUNDINGS = 256.0
 """A change of fewer roundings than this between neighbouring floats is the integrand's noise."""
+
+PILE_DENSITY_STEP = 0.05
+"""A draw is on a pile if its log density changes by this much between neighbouring floats."""
+
+LOG_ROUNDINGS = 2.0
+"""The noise of a log weight, in roundings of the logarithms that it is the difference of."""
+
+STEP_BIAS = 0.2
+"""Log weights that are rounded to steps of h bias a mean by about this many h deviations, at worst:
+by h/√12 if the target changes by just one step, and far less if by many."""
+
+COARSE_STEP = 0.2
+"""From such steps on, which float32 has beyond 2²¹, that bias reaches a percent of a deviation."""
 
 REFUTING_LEVEL, REFUTING_ROUNDINGS = 1 - 1e-7, 8
 """A control's stated mean is refuted outside an interval of this confidence, widened by so many

@@ -154,6 +154,34 @@ def test_entries_and_repeats_are_known_for_what_they_are():
     assert (twice.n, both.n) == (N, 2 * N)
 
 
+@pytest.mark.fast
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["eager", "jit"])
+def test_estimates_on_one_key_add_their_errors_and_others_their_variances(wrap):
+    """Z and 2Z are perfectly correlated on one key, so the bound is the error itself."""
+    mean = wrap(lambda key, c: mc.expect(key, lambda z: c * z, Z(), N, method=PLAIN))
+    total = wrap(lambda a, b: mc.propagate(jnp.add, a, b))
+    a, b, other = mean(KEY, 1.0), mean(KEY, 2.0), mean(jax.random.key(1), 2.0)
+    np.testing.assert_allclose(total(a, b).stderr, mean(KEY, 3.0).stderr, rtol=1e-4)
+    np.testing.assert_allclose(total(a, other).stderr, np.hypot(a.stderr, other.stderr), rtol=1e-4)
+    again = total(total(a, b), pickle.loads(pickle.dumps(a)))
+    np.testing.assert_allclose(again.stderr, 4 * a.stderr, rtol=1e-4)
+
+
+def test_a_result_knows_every_key_behind_it():
+    a, b, c = (moments(key, covariance=False)[0] for key in jax.random.split(KEY, 3))
+    for both in mc.merge(a, b), mc.propagate(jnp.add, a, b):
+        whole = lambda est: mc.propagate(lambda v: v, est)
+        near, far = (mc.propagate(jnp.add, whole(both), whole(last)).stderr for last in (b, c))
+        np.testing.assert_allclose(near, both.stderr + b.stderr, rtol=1e-4)
+        np.testing.assert_allclose(far, np.hypot(both.stderr, c.stderr), rtol=1e-4)
+
+
+def test_outputs_from_one_key_stay_dependent_in_a_result():
+    a, b = (mc.expect(KEY, lambda z, c=c: c * z, Z(), N, method=PLAIN) for c in (1.0, 2.0))
+    pair = mc.propagate(lambda *values: jnp.stack(values), a, b)
+    np.testing.assert_allclose(mc.propagate(jnp.sum, pair).stderr, 3 * a.stderr, rtol=1e-4)
+
+
 def test_entries_with_no_covariance_are_refused():
     bare = moments(covariance=False)
     batch = jax.tree.map(lambda a: jnp.stack([a, a]), bare[0])
@@ -197,7 +225,8 @@ def test_flags_are_kept_and_curvature_is_flagged():
     # At its own value the first has no slope, and the second has a pole within the error bar.
     square = mc.propagate(lambda m: (m - mean.value) ** 2, mean)
     pole = mc.propagate(lambda m: 1 / (m - mean.value + mean.stderr), mean)
-    assert flags(square) == flags(pole) == mc.Status.INVALID and square.stderr > mean.stderr**2
+    assert flags(square) == flags(pole) == mc.Status.HEAVY_TAIL
+    assert square.value == 0 and square.stderr > mean.stderr**2
     assert flags(mc.propagate(lambda m: jnp.log(-m), mean)) == mc.Status.NONFINITE
 
 

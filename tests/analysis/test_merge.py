@@ -10,7 +10,6 @@ from tests.support import (
     Z,
     assert_covers,
     assert_honest,
-    assert_rate_at_most,
     compilations,
     flags,
     over_keys,
@@ -76,12 +75,19 @@ def test_copies_are_invalid_and_do_not_shrink_the_error_bar(wrap):
     assert flags(wrap(mc.merge)(a, b, c, piece(jax.random.split(KEY, 3)[1]))) == mc.Status.INVALID
 
 
+@pytest.mark.parametrize("wrap", [lambda merge: merge, jax.jit], ids=["eager", "jit"])
+def test_runs_on_one_key_do_not_shrink_the_error_bar(wrap):
+    a, longer = piece(KEY), mc.integrate(KEY, jnp.exp, UNIT(), 65, method=mc.Plain())
+    total = wrap(mc.merge)(a, longer)
+    assert total.ok and min(a.stderr, longer.stderr) <= total.stderr <= max(a.stderr, longer.stderr)
+
+
 def test_counts_that_agree_by_chance_are_no_copies():
     def run(key):
         runs = jax.vmap(lambda key: piece(key, lambda x: x < 0.5))(jax.random.split(key, 8))
         return mc.merge(*(jax.tree.map(lambda a, i=i: a[i], runs) for i in range(8)))
 
-    assert_rate_at_most(~over_keys(run, 1000).ok, 0.01)
+    assert np.all(over_keys(run, 1000).ok)
 
 
 @pytest.mark.slow
@@ -98,4 +104,5 @@ def test_runs_that_contradict_one_another_are_flagged():
         return mc.expect(jax.random.key(number), lambda x: x, mc.Normal(mean, 1.0), 1024)
 
     assert mc.merge(run(0, 0.0), run(1, 0.0)).ok
-    assert mc.merge(run(0, 0.0), run(1, 1.0)).status == mc.Status.INVALID
+    disputed = mc.merge(run(0, 0.0), run(1, 1.0))
+    assert flags(disputed) == mc.Status.INVALID and np.isnan(disputed.value)

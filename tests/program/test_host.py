@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import jaxmc as mc
 from tests.support import (
@@ -22,6 +22,10 @@ from tests.support import (
 BESSEL = special.itj0y0(2.0)[0]
 
 
+def pair():
+    return mc.Uniform(jnp.zeros(2), 1.0)
+
+
 def bump(x):
     return np.exp(-((x - 0.5) ** 2).sum(1))
 
@@ -36,7 +40,10 @@ def test_a_special_function_in_one_callback_a_batch(dtype):
 
     est = mc.integrate(KEY, mc.on_host(j0), mc.Box(0.0, 2.0), 2**12, batch_size=2**10)
     assert_covers(est, BESSEL, within=1e-4)
-    assert shapes == 4 * [(np.ndarray, (2**10,), dtype)]
+    assert {(kind, own) for kind, _, own in shapes} == {(np.ndarray, dtype)}
+    sizes = sorted(shape[0] for _, shape, _ in shapes)
+    # The first three check that the rows ignore one another.
+    assert sizes[:3] == [16, 16, 32] and len(sizes) <= 3 + 4 and sum(sizes) == est.n <= 2**12
 
 
 @pytest.mark.slow
@@ -138,6 +145,56 @@ def test_grad_says_what_to_do_instead():
 def test_a_wrong_result_is_refused(f):
     with pytest.raises(Exception, match="out="):
         mc.integrate(KEY, mc.on_host(f), cube(2), 256).check()
+
+
+MIXERS = {
+    "norm": lambda x: x[:, 0] / np.linalg.norm(x),
+    "mean": lambda x: 100 + x[:, 0] - x.mean(),
+    "max": lambda x: x[:, 0] / x[:, 0].max(),
+    "cumsum": lambda x: np.cumsum(x[:, 0]),
+    "sort": lambda x: np.sort(x[:, 0]) * x[:, 1],
+    "roll": lambda x: x[:, 0] * np.roll(x[:, 1], 1),
+    "softmax": lambda x: special.softmax(50 * x[:, 0]),
+    "length": lambda x: 1e-20 * x[:, 0] / len(x),
+}
+
+
+def test_a_function_that_mixes_its_rows_is_refused():
+    chosen = []
+    f = mc.on_host(lambda x: chosen[-1](x))
+    for mixer in MIXERS.values():
+        chosen.append(mixer)
+        with pytest.raises(Exception, match="that row alone"):
+            float(mc.integrate(KEY, f, cube(2), 2**10))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda f: mc.integrate(KEY, f, cube(2), 2, method=mc.Plain()).value,
+        lambda f: jax.jit(jax.grad(lambda c: mc.expect(KEY, lambda x: c * f(x), pair(), 64).value))(
+            1.0
+        ),
+        lambda f: mc.log_normalizer(KEY, f, pair(), 256).value,
+        lambda f: mc.multilevel(KEY, lambda x, level: f(x), cube(2), 1024, levels=2).value,
+        lambda f: mc.quadrature(f, cube(2), 9, rule="midpoint"),
+    ],
+    ids=["least n", "gradient", "ratio", "multilevel", "quadrature"],
+)
+def test_every_estimator_refuses_it(call):
+    with pytest.raises(Exception, match="that row alone"):
+        float(call(mc.on_host(MIXERS["norm"])))
+
+
+def test_a_solver_whose_steps_all_rows_share_is_not_refused():
+    def position(x):
+        swing = lambda t, y: np.concatenate([y[len(x) :], -(x**2) * y[: len(x)]])
+        start = np.concatenate([np.ones(len(x)), np.zeros(len(x))])
+        return integrate.solve_ivp(swing, (0, 5), start).y[: len(x), -1]
+
+    est = mc.integrate(KEY, mc.on_host(position), mc.Box(0.0, 2.0), 2**10)
+    assert_covers(est, np.sin(10) / 5, slack=2e-3)  # The solver's tolerance, over the box.
 
 
 def test_an_untraceable_integrand_and_a_bad_out_are_told():
