@@ -89,7 +89,8 @@ def no_slope_if(unknown: Array | bool, x: Array, cause: Array | None = None) -> 
     `cause` is `x` itself, or else any real array that broadcasts to it, such as a `tether`.
     """
     cause = x if cause is None else jnp.broadcast_to(cause, x.shape).astype(x.dtype)
-    return x + jnp.where(unknown, _poisoned(cause, _nan), 0)
+    zero = _poisoned(cause, _nan)
+    return x + (zero if unknown is True else jnp.where(unknown, zero, 0))
 
 
 def no_slope_in(tree: PyTree, x: Array) -> Array:

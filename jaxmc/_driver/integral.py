@@ -141,8 +141,8 @@ def _tunable(integral: Integral) -> Estimand:
     smooth = proposal is None or (
         not (estimand.jumps or steps) and is_smooth(proposal, source.log_weight)
     )
-    ways = _followed if smooth else None, proposal and _reweighted
-    tunable = Tunable((proposal, controls), (integral.f, measure), *ways)
+    followed, reweighted = _followed if smooth else None, _reweighted if proposal else None
+    tunable = Tunable((proposal, controls), (integral.f, measure), followed, reweighted)
     held = controls and (measure, controls.g if steps else None)
     return replace(estimand, held=held, tunable=tunable)
 

@@ -47,7 +47,7 @@ def _inward(x: Array, centre: Array, floats: Array) -> Array:
     return x + floats.astype(x.dtype) * jnp.sign(centre - x) * (next_up(jnp.abs(x)) - jnp.abs(x))
 
 
-def _singular_step(values: Array, rounding: Array) -> Array:
+def _singular_step(values: Array, rounding: Array | float) -> Array:
     """The second step between three `values`, where they are those of a logarithm or a pole.
 
     From a pile, one and three floats inward are twice and four times as far from the edge. A

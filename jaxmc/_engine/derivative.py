@@ -114,7 +114,8 @@ def plain_sums(
             values = accumulator.values(state, batch)
             if batch.balance is not None:
                 values *= batch.balance[None]
-            broken = batch.masked(~(jnp.isfinite(values) & batch.ok[None]), False).any((1, 2))
+            broken = batch.masked(~batch.ok, False).any((1, 2))
+            broken = jnp.pad(broken, (0, len(values) - len(broken)))  # The weight of a ratio.
             sums = [no_slope_if(broken[:, None], batch.masked(values / count, 0.0).sum(-1), cause)]
             if weights is not None:
                 scaled = values / moments.scale[:, None, None] - moments.mean[..., None]

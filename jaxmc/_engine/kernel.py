@@ -111,14 +111,17 @@ class Kernel(Module):
             points: The batch.
             limit: The most samples to evaluate at a time.
             on_cpu: Whether this is compiled for a CPU.
-            differentiated: Whether a derivative may be taken.
+            differentiated: Whether a derivative may be taken. Then `ok` is that of each column,
+                and false where it is not finite.
         """
         by = interpreter_for(self.program.code, on_cpu=on_cpu, differentiated=differentiated)
 
         def one(u: Array, data: Array, z: Array | None) -> Term:
             term = self.program(u, data, by=by, watch=None if z is None else given_normals(u, z))
             columns = to_columns([getattr(term, name) for name in _AVERAGED], self.space.dtype)
-            return Term(columns, term.ok, log_weight=term.log_weight)
+            # Once the batch is reshaped, a GPU would have to write out the values to test them.
+            ok = term.ok & jnp.isfinite(columns) if differentiated else term.ok
+            return Term(columns, ok, log_weight=term.log_weight)
 
         shape = points.u.shape[1:]
         keys = jnp.zeros((2, *shape), np.uint32) if points.keys is None else points.keys

@@ -37,7 +37,7 @@ class Tunable(NamedTuple):
     Attributes:
         tuned, others: Those parameters, and all else that the term reads.
         followed: From both to the term, whose samples follow the parameters. None if it may jump.
-        reweighted: From both and the columns' means to a term on fixed samples, whose squared
+        reweighted: From the columns' means and both to a term on fixed samples, whose squared
             distance from those means has the variance for its mean. It needs independent points.
     """
 
@@ -60,7 +60,8 @@ def with_scatter(
     like = jax.ShapeDtypeStruct(
         (accumulator.columns, lanes + 1 + accumulator.partners), space.dtype
     )
-    followed, reweighted = tunable.followed, tunable.reweighted
+    followed: Any = tunable.followed
+    reweighted: Any = tunable.reweighted
     ways = [True] * bool(followed) + [False] * bool(reweighted and design.contrast == (1.0,))
     # The rule runs after this trace has ended, so every array it uses must be an argument.
     count = len(arrays_apart(tunable.tuned)[0])
@@ -72,7 +73,7 @@ def with_scatter(
             [changed.get(i, array) for i, array in enumerate(arrays)]
         )
         means = accumulator.moments(state).average()
-        term: Any = followed if follows else partial(reweighted, means)  # type: ignore[arg-type]
+        term = followed if follows else partial(reweighted, means)
         own = Kernel(partial(term, tuned, others), space, plan)
         own = own._replace(program=widened(own.program))
         drift, spread, cross = plain_sums(own, design, accumulator, state, span, centred=follows)

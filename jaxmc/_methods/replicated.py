@@ -61,7 +61,7 @@ class Replicated(Method):
             )
         fewest = max(self._fewest_lanes(n, kernel), kernel.plan.replicates)
         # Whole powers of two are far more accurate than parts of them, so spare budget buys lanes.
-        # For the same reason a few samples that a check has taken cost a lane, and not half of each.
+        # Likewise the few samples that a check has taken cost one lane, and not half of each.
         few = not self.replicates and 15 * kernel.taken <= n
         steps = min(floor_power_of_two((n + few * kernel.taken) // fewest), MAX_STEPS)
         lanes, space = n // steps, kernel.space

@@ -91,7 +91,7 @@ class Estimate(Module):
     # An entry knows its estimate, and a combination of estimates the tags of all their keys. A slot
     # is no part of the pytree: JAX drops it.
     __slots__ = ("_source", "_tags")
-    _tags: Array
+    _tags: Any
     _static = ("_logarithmic", "_partial")
     _partial = False
 
