@@ -85,7 +85,7 @@ ROWS = {
         (60, 32),
     ),
     "`jax.grad`, to the integrand": Row(gradient(on_box), gradient(by_hand), (60, 72)),
-    "`jax.grad`, to the limits": Row(gradient(to_limits), None, (60, 72)),
+    "`jax.grad`, to the limits": Row(gradient(to_limits), None, (60, 80)),
     "`running`": Row(partial(on_box, estimator=mc.running), None, (200, 32)),
     "`jax.grad`, through `A @ x`": Row(
         gradient(partial(on_box, f=through_matrix)),

@@ -35,7 +35,7 @@ from jaxmc._statistics.correlation import (
 )
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._statistics.reading import Reading
-from jaxmc._statistics.status import Status, flag_if, union
+from jaxmc._statistics.status import BIASED, Status, flag_if, union
 from jaxmc._statistics.tags import Tags
 
 _CURE = "Pass covariance=True to the call that made it, and give propagate that estimate whole."
@@ -145,7 +145,8 @@ def _propagate(
     noise = thresholds.REFUTING_ROUNDINGS * rounding
     bent = (curved > thresholds.CURVED_SHARE * linear) & (unit * jnp.sqrt(curved) > noise)
     finite = jnp.isfinite(value) & jnp.isfinite(linear)
-    flags = union(jnp.stack([run.status for run in runs])) | flag_if(~finite, Status.NONFINITE)
+    flags = union(jnp.stack([run.status for run in runs]))
+    flags |= flag_if(~finite & (flags & BIASED == 0), Status.NONFINITE)
     error = jnp.maximum(unit * safe_sqrt(linear + curved + cancelled), rounding)
     error = no_slope_if(bent, error, value)  # The curvature is held fixed.
 

@@ -42,7 +42,7 @@ def self_normalized(
         key: A JAX random key.
         f: `f(x, *args)`. It may be NaN where the target is zero.
         log_target: `log_target(x, *args)`, up to a constant; −inf where the target is zero.
-        proposal: A distribution that covers the whole target. That is not checked.
+        proposal: A distribution. Its support is the domain, so it must cover the whole target.
         n: The most evaluations to spend.
 
     Example:
