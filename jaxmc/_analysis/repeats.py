@@ -26,9 +26,10 @@ def _flat(runs: Any, tree: Any) -> Array:
 
 
 def _tied_pairs(runs: Any) -> Array:
-    """How many pairs of runs agree in every bit of their values, errors and tails."""
+    """How many pairs of runs agree in every bit of their values, errors, tails and tags."""
     seen = runs.diagnostics
-    numbers = _flat(runs, (runs.value, runs.stderr, seen.tail_index, seen.effective_count))
+    tagged = seen.effective_count, seen.variance_reduction
+    numbers = _flat(runs, (runs.value, runs.stderr, seen.tail_index, tagged))
     words = lax.bitcast_convert_type(numbers, U32).reshape(*runs.status.shape, -1)
     place = lax.broadcasted_iota(U32, words.shape, words.ndim - 1)
     hashes = [
@@ -45,12 +46,9 @@ def _chance_of_a_tie(runs: Any) -> Array:
     seen = runs.diagnostics
     counts = jnp.sqrt(_flat(runs, seen.effective_count) / _flat(runs, seen.variance_reduction)) / 2
     chance = jnp.fmin(1 / (math.sqrt(2 * math.pi) * counts), 1)
+    smooth = jnp.abs(_flat(runs, seen.tail_index)) > 0  # If unknown it is NaN, or 0 in debug_nans.
     chance = jnp.where(_flat(runs, runs.stderr) > _flat(runs, seen.rounding), chance, 1)
-    return (
-        jnp.where(jnp.isnan(_flat(runs, seen.tail_index)), chance, thresholds.SMOOTH_TIE)
-        .min(-1)
-        .mean(0)
-    )
+    return jnp.where(smooth, thresholds.SMOOTH_TIE, chance).min(-1).mean(0)
 
 
 def repeated_pairs(runs: Any) -> Array:

@@ -85,10 +85,11 @@ def plain_sums(
     state: PyTree,
     span: Span | None,
     centred: bool = True,
+    checked: bool = True,
 ) -> PyTree:
     """`drift`, `spread` and `cross` as differentiable functions of the kernel's values.
 
-    A column's derivative is NaN if a sample of it is not finite, or has broken an assumption.
+    If `checked`, a column's derivative is NaN once a sample is not finite or breaks an assumption.
     Unless `centred`, deviations are from the means in `state`, and not from their own.
     """
     moments, devices, weights = accumulator.moments(state), kernel.plan.devices, design.contrast
@@ -100,7 +101,6 @@ def plain_sums(
         make_points, moments = batching.points(design.layout), accumulator.moments(state)
         # A static count lets a bare gradient skip the loop that gives the value.
         count = float(design.steps) if whole else moments.steps
-        cause = tether(kernel.program.values, accumulator.dtype)
 
         def term(turn: Array) -> PyTree:
             wanted, last = turn * devices + device, jnp.asarray(batching.count, np.int32)
@@ -114,9 +114,12 @@ def plain_sums(
             values = accumulator.values(state, batch)
             if batch.balance is not None:
                 values *= batch.balance[None]
-            broken = batch.masked(~batch.ok, False).any((1, 2))
-            broken = jnp.pad(broken, (0, len(values) - len(broken)))  # The weight of a ratio.
-            sums = [no_slope_if(broken[:, None], batch.masked(values / count, 0.0).sum(-1), cause)]
+            sums = [batch.masked(values / count, 0.0).sum(-1)]
+            if checked:
+                broken = batch.masked(~batch.ok, False).any((1, 2))
+                broken = jnp.pad(broken, (0, len(values) - len(broken)))  # The weight of a ratio.
+                cause = tether(kernel.program.values, accumulator.dtype)
+                sums = [no_slope_if(broken[:, None], sums[0], cause)]
             if weights is not None:
                 scaled = values / moments.scale[:, None, None] - moments.mean[..., None]
                 deviation = batch.masked(contrast_of(weights, scaled), 0.0)
@@ -144,7 +147,8 @@ def lane_means(kernel: Kernel, design: Design, steps: Array, span: Span | None) 
     """The (columns, lanes) means of `kernel` over so many `steps`, fit to be differentiated."""
     accumulator = Mean(*design.table, kernel.columns, kernel.space.dtype)
     state = accumulator.empty()._replace(steps=steps)
-    return plain_sums(kernel, replace(design, contrast=None), accumulator, state, span)[0]
+    design = replace(design, contrast=None)
+    return plain_sums(kernel, design, accumulator, state, span, checked=False)[0]
 
 
 def differentiable(
