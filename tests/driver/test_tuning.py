@@ -118,3 +118,10 @@ def test_that_leaves_the_gradient_of_the_value_at_zero():
 
     for derivative in jax.jacfwd, jax.jacrev:
         np.testing.assert_array_equal(derivative(both)(0.5), [0, np.nan])
+
+
+@pytest.mark.slow
+def test_a_mesh_gives_the_same_derivative():
+    mesh = jax.make_mesh((2,), ("samples",), devices=jax.devices()[:2])
+    slopes = [jax.grad(lambda t, m=m: tilted(t, mesh=m).stderr)(0.5) for m in (None, mesh)]
+    np.testing.assert_allclose(*slopes, rtol=1e-4)
