@@ -95,7 +95,7 @@ class Target(NamedTuple):
     @classmethod
     def of(cls, f: Program, kind: str, frame: Frame, batch_size: int | None) -> Target:
         """The target of a `kind` in `KINDS`."""
-        f = with_row_check(f.frozen(), False)  # The run that follows makes that check.
+        f = with_row_check(f.frozen(), 0)  # The run that follows makes that check.
         frame, dtype = lax.stop_gradient(frame), frame.space.dtype
 
         def traced(z: Array) -> tuple[Array, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -54,7 +55,7 @@ def look_at_rows(seed: Array, kernel: Kernel, spare: int, cost: int = 1) -> tupl
     rows = max(rows, 4)
     u = uniforms(seed, space.dim, first, CHECKED_ROWS, space.dtype)[:, :rows]
     keys = key_words(seed, first, CHECKED_ROWS)[:, :rows]
-    term = jax.vmap(with_row_check(kernel.program.frozen(), True), 1)(u, keys)
+    term = jax.vmap(with_row_check(kernel.program.frozen(), math.inf), 1)(u, keys)
     broken = jnp.isnan(to_columns([term.value, term.log_weight], space.dtype)).any()
     return flag_if(broken, Status.NONFINITE), 2 * rows
 

@@ -66,7 +66,7 @@ class Kernel(Module):
 
         u, data = jax.ShapeDtypeStruct((space.dim,), space.dtype), np.zeros(2, np.uint32)
         # n is a promise about f, so the driver checks a host function's rows once, and counts that.
-        program = with_row_check(Program.of(on_data, u, data), False)
+        program = with_row_check(Program.of(on_data, u, data), 0)
         self.program, self.space, self.plan = program, space, plan
 
     @property

@@ -38,7 +38,7 @@ def _quadrature(plan: Plan, f: Program, box: Box, grid: Grid) -> PyTree:
         return Term(as_inexact(f(x), space.dtype))
 
     kernel = Kernel(term, space, plan)
-    kernel = kernel._replace(program=with_row_check(kernel.program, True))
+    kernel = kernel._replace(program=with_row_check(kernel.program))
     design = Design(1, math.prod(len(nodes) for nodes, _ in grid.rules), grid, contrast=None)
     accumulator = Mean(*design.table, kernel.columns, space.dtype)
     mean = differentiable(kernel, design, accumulator, fold(kernel, design, accumulator)).average()

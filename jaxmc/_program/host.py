@@ -56,7 +56,7 @@ class _Call:
         out: The shapes and types that it gives for one sample, and their structure.
         axes: The number of batch axes.
         moving: The operands that `f` must be shown not to read, or None if it has no derivative.
-        row_check: Whether some rows are run again, to show that they ignore one another.
+        row_check: The most rows that are run again, to show that they ignore one another.
     """
 
     f: Callable[..., PyTree]
@@ -65,7 +65,7 @@ class _Call:
     out: tuple[tuple[jax.ShapeDtypeStruct, ...], Any]
     axes: int = 0
     moving: tuple[int, ...] | None = None
-    row_check: bool = True
+    row_check: float = CHECKED_ROWS
 
     def batch(self, operands: Sequence[Any]) -> tuple[int, ...]:
         """The shape of the batch axes of these."""
@@ -95,11 +95,11 @@ class _Call:
 
     def _row_by_row(self, arrays: list[np.ndarray], count: int) -> list[np.ndarray]:
         """`_once`, and then some rows again, in two batches as unlike the first as can be."""
-        if not self.row_check or count < 4:
+        if (checked := int(min(count, self.row_check))) < 4:
             return self._once(arrays, count)
         leaves = self._once([a.copy() for a in arrays], count)
         results = _as_table(leaves)
-        ranks = np.linspace(count - 1, 0, min(count, CHECKED_ROWS)).round().astype(int)
+        ranks = np.linspace(count - 1, 0, checked).round().astype(int)
         rows, again = np.argsort(results[:, results.std(0).argmax()])[ranks], []
         for half in np.array_split(rows, 2):
             own = [a[half] if i < self.samples else a.copy() for i, a in enumerate(arrays)]
@@ -237,9 +237,9 @@ def _with_calls(code: Code, **changes: Any) -> Code:
     return replace(code, steps=tuple(map(changed, code.steps))) if ON_HOST in code.names else code
 
 
-def with_row_check(program: Program, row_check: bool) -> Program:
-    """`program`, where a host function does or does not raise if it mixes its rows."""
-    return program.with_code(_with_calls(program.code, row_check=row_check))
+def with_row_check(program: Program, rows: float = CHECKED_ROWS) -> Program:
+    """`program`, where a host function runs so many `rows` again, and raises if it mixes them."""
+    return program.with_code(_with_calls(program.code, row_check=rows))
 
 
 def with_still_host(program: Program) -> Program:

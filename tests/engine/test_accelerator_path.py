@@ -138,7 +138,7 @@ def test_wide_samples_are_evaluated_in_several_batches_and_each_once(monkeypatch
     call = lambda key: mc.integrate(key, mc.on_host(f), cube(4), 5000, **PLAIN)
     with accelerator_path(True):
         est = jax.block_until_ready(jax.jit(call)(KEY))
-    assert sorted(seen) == [904, 2048, 2048]
+    assert sorted(seen) == [16, 16, 32, 840, 2048, 2048]  # The first three check the rows.
     np.testing.assert_allclose(est.value, call(KEY).value, rtol=1e-12)
 
 
