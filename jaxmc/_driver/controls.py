@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxmc._base.columns import to_columns
 from jaxmc._base.module import Module, PyTree, is_array
+from jaxmc._engine.kernel import Term
 from jaxmc._program.held import held_function
 from jaxmc._program.program import trace
 from jaxmc._statistics import thresholds
@@ -40,7 +41,7 @@ class Controls(Module):
     The estimate is that of `f − c·(g − means)`. By default c = Cov(g)⁻¹ Cov(g, f), fitted on a
     pilot of a tenth of `n` under the same method, so the result stays unbiased. Collinear and
     constant controls are ignored. If the samples contradict `means`, the estimate is `INVALID`.
-    Gradients are those of `f` alone.
+    The value's gradient is that of `f` alone.
 
     Args:
         g: `g(x, *args)` gives one real number, or an array or pytree of at most 256.
@@ -96,6 +97,14 @@ def read_controls(controls: Any, like: PyTree, args: Any) -> Controls | None:
     return controls._replace(g=trace("Controls' g", controls.g, like, args=args, then=lambda g: g))
 
 
+def corrected(term: Term, known: Any, coefficients: Any, dtype: Any) -> Term:
+    """`term`, less the errors of any controls, whose means are `known`."""
+    if term.controls is None:
+        return term
+    correction = (coefficients * (term.controls - known)[None]).sum(1)
+    return term._replace(value=to_columns(term.value, dtype) - correction, raw=term.value)
+
+
 def regress(moments: Moments, accumulator: Mean) -> Array:
     """The least-squares coefficients (outputs, controls); the controls are the partner columns."""
     outputs = accumulator.columns - accumulator.partners
@@ -117,14 +126,27 @@ def regress(moments: Moments, accumulator: Mean) -> Array:
 
 
 def judge_controls(
-    reading: Reading, raw: Reading, controls: Reading, known: Array, coefficients: Array
-) -> Reading:
-    """The `reading` of corrected values, with the flags and rounding that the correction hides."""
+    reading: Reading,
+    raw: Reading,
+    controls: Reading,
+    known: Array,
+    coefficients: Array,
+    samples: Array,
+) -> tuple[Reading, Array]:
+    """The `reading` of corrected values with what the correction hides, and any flags for `known`.
+
+    A short run may contradict a true mean by chance. The error bar then covers the gap instead.
+    """
     half = half_width(controls.stderr, controls.dof, thresholds.REFUTING_LEVEL)
     allowed = half + thresholds.REFUTING_ROUNDINGS * controls.rounding
-    refuted = (controls.flags == 0) & (jnp.abs(controls.value - known) > allowed)
+    gap = jnp.abs(controls.value - known)
+    gap = jnp.where((controls.flags == 0) & (gap > allowed), gap, 0)
+    varies = controls.deviation > thresholds.CONSTANT_ROUNDINGS * controls.rounding
+    reach = jnp.where(varies, 2 * controls.deviation, jnp.abs(controls.value) + jnp.abs(known))
+    refuted = gap > allowed + thresholds.UNSEEN_SAMPLES / samples * reach
     harmful = (refuted[None] & (coefficients != 0)).any(1)
     signal = np.int32(Status.NO_SIGNAL)
-    flags = reading.flags & ~signal | raw.flags & signal | flag_if(harmful, Status.INVALID)
+    flags = reading.flags & ~signal | raw.flags & signal
     cancelled = raw.rounding + (jnp.abs(coefficients) * controls.rounding[None]).sum(1)
-    return reading.floored(cancelled)._replace(flags=flags, hits=raw.hits)
+    reading = reading.doubted(cancelled, (jnp.abs(coefficients) * gap[None]).sum(1))
+    return reading._replace(flags=flags, hits=raw.hits), flag_if(harmful, Status.INVALID)

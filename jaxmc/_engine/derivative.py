@@ -22,6 +22,7 @@ from jax import Array, lax
 from jaxmc._base.autodiff import largest_in_batch, tangents_of
 from jaxmc._base.bits import floor_power_of_two
 from jaxmc._base.module import PyTree, arrays_apart
+from jaxmc._base.poison import no_slope_if, tether
 from jaxmc._engine.batching import Batching, Span, in_batches
 from jaxmc._engine.design import Design, Points
 from jaxmc._engine.devices import on_each_device
@@ -77,10 +78,20 @@ def _evaluate(kernel: Kernel, points: Points, batching: Batching) -> Term:
     return term._replace(log_weight=jnp.where(live, term.log_weight, -np.inf))
 
 
-def _plain_sums(
-    kernel: Kernel, design: Design, accumulator: Mean, state: PyTree, span: Span | None
+def plain_sums(
+    kernel: Kernel,
+    design: Design,
+    accumulator: Mean,
+    state: PyTree,
+    span: Span | None,
+    centred: bool = True,
+    checked: bool = True,
 ) -> PyTree:
-    """`drift`, `spread` and `cross` as differentiable functions of the kernel's values."""
+    """`drift`, `spread` and `cross` as differentiable functions of the kernel's values.
+
+    If `checked`, a column's derivative is NaN once a sample is not finite or breaks an assumption.
+    Unless `centred`, deviations are from the means in `state`, and not from their own.
+    """
     moments, devices, weights = accumulator.moments(state), kernel.plan.devices, design.contrast
     whole = span is None
 
@@ -104,6 +115,11 @@ def _plain_sums(
             if batch.balance is not None:
                 values *= batch.balance[None]
             sums = [batch.masked(values / count, 0.0).sum(-1)]
+            if checked:
+                broken = batch.masked(~batch.ok, False).any((1, 2))
+                broken = jnp.pad(broken, (0, len(values) - len(broken)))  # The weight of a ratio.
+                cause = tether(kernel.program.values, accumulator.dtype)
+                sums = [no_slope_if(broken[:, None], sums[0], cause)]
             if weights is not None:
                 scaled = values / moments.scale[:, None, None] - moments.mean[..., None]
                 deviation = batch.masked(contrast_of(weights, scaled), 0.0)
@@ -122,6 +138,7 @@ def _plain_sums(
     if not sums:
         return drift, moments.spread, moments.cross
     first, second, cross = sums
+    first = first if centred else lax.stop_gradient(first)
     outer = first[:, None] * accumulator.last(first)[None]
     return drift, second - first**2 / moments.steps, cross - outer / moments.steps
 
@@ -130,7 +147,8 @@ def lane_means(kernel: Kernel, design: Design, steps: Array, span: Span | None) 
     """The (columns, lanes) means of `kernel` over so many `steps`, fit to be differentiated."""
     accumulator = Mean(*design.table, kernel.columns, kernel.space.dtype)
     state = accumulator.empty()._replace(steps=steps)
-    return _plain_sums(kernel, replace(design, contrast=None), accumulator, state, span)[0]
+    design = replace(design, contrast=None)
+    return plain_sums(kernel, design, accumulator, state, span, checked=False)[0]
 
 
 def differentiable(
@@ -160,10 +178,11 @@ def differentiable(
         def sums(changed: dict[int, Array]) -> PyTree:
             kernel = kernel_with([changed.get(i, value) for i, value in enumerate(values)])
             kernel = kernel._replace(program=widened(kernel.program))
-            return _plain_sums(kernel, design, accumulator, state, span)
+            return plain_sums(kernel, design, accumulator, state, span)
 
         return attach(*primals), jax.jvp(sums, ({i: values[i] for i in moving},), (moving,))[1]
 
     drift, spread, cross = attach(values, arrays)
+    drift += tether(values, accumulator.dtype)  # So that a void value has no derivative in any.
     moments = moments._replace(drift=drift, spread=spread, cross=cross)
     return accumulator.with_moments(state, moments)

@@ -17,6 +17,7 @@ from jaxmc._engine.design import Points
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import as_key, key_like
 from jaxmc._engine.space import Space
+from jaxmc._program.host import with_row_check
 from jaxmc._program.normals import given_normals
 from jaxmc._program.program import Program
 from jaxmc._program.rewrites import interpreter_for
@@ -56,14 +57,17 @@ def shapes_of(term: Callable[[Array, Any], Term], space: Space) -> Term:
 class Kernel(Module):
     """A function `(u, key) -> Term` on `space`, traced once, and the plan for running it."""
 
-    _static = ("space",)
+    _static = ("space", "taken")
+    taken = 0  # Samples of its budget that have gone to a check.
 
     def __init__(self, term: Callable[[Array, Any], Term], space: Space, plan: Plan) -> None:
         def on_data(u: Array, data: Array) -> Term:
             return term(u, as_key(data) if space.keyed else None)
 
         u, data = jax.ShapeDtypeStruct((space.dim,), space.dtype), np.zeros(2, np.uint32)
-        self.program, self.space, self.plan = Program.of(on_data, u, data), space, plan
+        # n is a promise about f, so the driver checks a host function's rows once, and counts that.
+        program = with_row_check(Program.of(on_data, u, data), 0)
+        self.program, self.space, self.plan = program, space, plan
 
     @property
     def parts(self) -> dict[str, slice]:
@@ -107,14 +111,17 @@ class Kernel(Module):
             points: The batch.
             limit: The most samples to evaluate at a time.
             on_cpu: Whether this is compiled for a CPU.
-            differentiated: Whether a derivative may be taken.
+            differentiated: Whether a derivative may be taken. Then `ok` is that of each column,
+                and false where it is not finite.
         """
         by = interpreter_for(self.program.code, on_cpu=on_cpu, differentiated=differentiated)
 
         def one(u: Array, data: Array, z: Array | None) -> Term:
             term = self.program(u, data, by=by, watch=None if z is None else given_normals(u, z))
             columns = to_columns([getattr(term, name) for name in _AVERAGED], self.space.dtype)
-            return Term(columns, term.ok, log_weight=term.log_weight)
+            # Once the batch is reshaped, a GPU would have to write out the values to test them.
+            ok = term.ok & jnp.isfinite(columns) if differentiated else term.ok
+            return Term(columns, ok, log_weight=term.log_weight)
 
         shape = points.u.shape[1:]
         keys = jnp.zeros((2, *shape), np.uint32) if points.keys is None else points.keys

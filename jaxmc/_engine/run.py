@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,6 +27,8 @@ from jaxmc._engine.loop import fold, fold_stages, keep
 from jaxmc._engine.pending import Pending
 from jaxmc._engine.plan import Plan, stage_samples
 from jaxmc._engine.progress import Bar
+from jaxmc._engine.scatter import Tunable, with_scatter
+from jaxmc._statistics.assemble import without_nans
 from jaxmc._statistics.count import Count
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._statistics.moments import Mean
@@ -90,8 +92,7 @@ def outcome_of(estimate: Estimate, marks: list[Marks], plan: Plan) -> Outcome:
         stderr = jax.tree.map(lambda a, b=own.jumps: a + b.astype(a.dtype), estimate.stderr)
         estimate = estimate._replace(stderr=stderr, status=estimate.status | own.flags)
     if plan.debug_nans:
-        known = jax.tree.map(jnp.nan_to_num, estimate.diagnostics.tail_index)
-        estimate = estimate._replace(diagnostics=replace(estimate.diagnostics, tail_index=known))
+        estimate = estimate._replace(diagnostics=without_nans(estimate.diagnostics))
     return Doubted(estimate, marks) if marks else estimate
 
 
@@ -118,6 +119,7 @@ class Run:
     cost: int = 1
     spent: int = 0
     boundary: BoundaryTerm | None = None
+    tunable: Tunable | None = None
 
     def _count(self, units: Array | None = None, unit: int = 0) -> Count:
         design = self.design
@@ -148,6 +150,8 @@ class Run:
         """The estimate from `state`, with its derivatives, and their marks."""
         own = self.kernel, self.design, self.accumulator
         state, marks = with_derivatives(*own, state, span, self.boundary)
+        if self.tunable is not None and not self.kernel.plan.eager:
+            state = with_scatter(self.tunable, *own, state, span)
         return self.finish(state, count), marks
 
     def _estimate(self, tolerance: Tolerance | None) -> tuple[Estimate, list[Marks]]:
