@@ -29,7 +29,7 @@ from jaxmc._measures.joint import Joint
 from jaxmc._measures.normal import LogNormal, Normal
 from jaxmc._measures.parameters import float_type, shaped
 from jaxmc._measures.pushed import pushed
-from jaxmc._measures.truncated import Truncated
+from jaxmc._measures.truncated import Cut, Truncated
 from jaxmc._measures.univariate import Univariate
 
 _MAX_SIZE = 2**20  # No method lays out more uniforms, so a larger sample is drawn from a key.
@@ -93,8 +93,8 @@ def _family(measure: Callable[..., Measure], *values: Any) -> Callable[[_Node], 
     return lambda node: measure(*node.full(*values))
 
 
-def _half(measure: Callable[..., Measure]) -> Callable[[_Node], Measure]:
-    return lambda node: Truncated(measure(*node.full(0, "scale")), *node.full(0, np.inf))
+def _half(measure: Callable[..., Univariate]) -> Callable[[_Node], Measure]:
+    return lambda node: Cut(measure(*node.full(0, "scale")), *node.full(0, np.inf))
 
 
 def _truncated(node: _Node) -> Measure:

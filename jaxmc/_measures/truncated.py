@@ -3,56 +3,33 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxmc._base.autodiff import log_where, nudge
+from jaxmc._base.autodiff import largest_in_batch, log_where, nudge
 from jaxmc._base.numerics import every
 from jaxmc._engine.space import Space
 from jaxmc._measures.base import strictly_between, typical
 from jaxmc._measures.foreign import as_measure
+from jaxmc._measures.normal import LogNormal
 from jaxmc._measures.parameters import Numbers, parameters
+from jaxmc._measures.sliver import Sliver, survey
 from jaxmc._measures.univariate import Univariate
 
 
-class Truncated(Univariate):
-    """`dist`, given that each component lies between `lower` and `upper`.
+class Cut(Univariate):
+    """`dist` between two bounds, by its own tails. That suits an interval with much of its mass.
 
-    Masses are kept as logarithms and measured from the nearer tail, so a distribution can be cut
-    far out on either side, in float32 too. Another library's class that is known only by its own
-    `cdf` cannot: a tail of less than √eps makes the estimate `INVALID`.
-
-    Args:
-        dist: A continuous distribution of independent components, with a distribution function.
-        lower: Lower bounds, which may be infinite.
-        upper: Upper bounds, which may be infinite.
-
-    Example:
-        >>> tail = mc.Truncated(mc.Normal(0.0, 1.0), 6.0, jnp.inf)
-        >>> print(f"{mc.expect(key, lambda z: z, tail, 2**14).value:.2f}")
-        6.16
+    Masses are kept as logarithms, and measured from the nearer tail.
     """
 
-    def __init__(self, dist: Any, lower: Numbers, upper: Numbers) -> None:
-        measure = as_measure(dist, "Truncated's dist")
-        if not isinstance(measure, Univariate):
-            raise TypeError(
-                "Truncated needs a continuous distribution of independent components; got "
-                f"{type(dist).__name__}. Use Rejection for any other."
-            )
-        self.dist = measure
-        template = self.dist._template
-        like = np.zeros(template.shape, template.dtype)
-        bounds = parameters("Truncated", dist=like, lower=lower, upper=upper)[1:]
-        self.lower, self.upper = (end.astype(like.dtype) for end in bounds)
-        if self.lower.shape != like.shape and like.shape != ():
-            raise ValueError(
-                f"Truncated's bounds, shaped {self.lower.shape}, do not fit samples shaped "
-                f"{like.shape}. Give dist parameters of the full shape."
-            )
+    def __init__(self, dist: Univariate, lower: Array, upper: Array) -> None:
+        self.dist, self.lower, self.upper = dist, lower, upper
 
     @property
     def _template(self) -> Array:
@@ -125,3 +102,89 @@ class Truncated(Univariate):
         outward = jnp.exp(gap) - jnp.exp(beyond)
         mass = jnp.where(upper == side, outward, jnp.expm1(beyond)) / jnp.expm1(gap)
         return log_where(mass > 0, mass)
+
+
+class Truncated(Cut):
+    """`dist`, given that each component lies between `lower` and `upper`.
+
+    The interval may be narrow, or far out on either side, in float32 too: a draw is then found as
+    an offset from its denser end, so that it and its derivatives keep their digits.
+
+    Args:
+        dist: A continuous distribution of independent components, with a distribution function.
+        lower: Lower bounds, which may be infinite.
+        upper: Upper bounds, which may be infinite.
+
+    Example:
+        >>> tail = mc.Truncated(mc.Normal(0.0, 1.0), 6.0, jnp.inf)
+        >>> print(f"{mc.expect(key, lambda z: z, tail, 2**14).value:.2f}")
+        6.16
+    """
+
+    def __init__(self, dist: Any, lower: Numbers, upper: Numbers) -> None:
+        measure = as_measure(dist, "Truncated's dist")
+        if not isinstance(measure, Univariate):
+            raise TypeError(
+                "Truncated needs a continuous distribution of independent components; got "
+                f"{type(dist).__name__}. Use Rejection for any other."
+            )
+        self.dist = measure
+        template = self.dist._template
+        like = np.zeros(template.shape, template.dtype)
+        bounds = parameters("Truncated", dist=like, lower=lower, upper=upper)[1:]
+        self.lower, self.upper = (end.astype(like.dtype) for end in bounds)
+        if self.lower.shape != like.shape and like.shape != ():
+            raise ValueError(
+                f"Truncated's bounds, shaped {self.lower.shape}, do not fit samples shaped "
+                f"{like.shape}. Give dist parameters of the full shape."
+            )
+
+    def _surveyed(self) -> tuple[Array, Array, Cut]:
+        """Which components are slivers; their reach; and the others, with those left uncut."""
+        still = lax.stop_gradient(self)
+        thin, reach = survey(still.dist._log_pdf, *still._support())
+        lower, upper = jnp.where(thin, -np.inf, self.lower), jnp.where(thin, np.inf, self.upper)
+        return thin, reach, Cut(self.dist, lower, upper)
+
+    def _either(self, wide: Callable[[Cut], Array], slim: Callable[[Sliver], Array]) -> Array:
+        """`slim` of the components that are slivers, and `wide` of the others."""
+        thin, reach, cut = self._surveyed()
+
+        @jax.checkpoint  # Or a derivative would store this branch's values where it is not taken.
+        def with_slivers(others: Array) -> Array:
+            lower, upper = self._support()
+            edge = jnp.where(thin, jnp.where(reach > 0, lower, upper), typical(self.dist))
+            whole = thin & (upper - lower <= jnp.abs(reach))
+            end = jnp.where(whole, upper - lower, 1) / jnp.where(whole, jnp.abs(reach), 1)
+            sliver = Sliver.fit(self.dist._log_pdf, edge, jnp.where(thin, reach, 0), end)
+            return jnp.where(thin, slim(sliver._replace(reach=jnp.where(thin, reach, 1))), others)
+
+        return lax.cond(largest_in_batch(thin.any()), with_slivers, lambda x: x, wide(cut))
+
+    def _valid(self) -> Array:
+        return every([self.lower < self.upper, self._surveyed()[2]._valid()])
+
+    def _between(self, below: Array, above: Array) -> Array:
+        if isinstance(self.dist, LogNormal):  # Its tails are slivers only in the logarithm.
+            lower, upper = (_log_bound(end) for end in self._support())
+            logs = self._replace(dist=self.dist._normal, lower=lower, upper=upper)
+            x = jnp.exp(logs._between(below, above))
+        else:
+            x = self._either(
+                lambda cut: cut._between(below, above), lambda s: s.quantile(below, above)
+            )
+        return strictly_between(x, *self._support())
+
+    def _log_pdf(self, x: Array) -> Array:
+        log_pdf = self._either(
+            lambda cut: cut._log_pdf(x), lambda s: s.log_pdf(x, self.dist._log_pdf)
+        )
+        lower, upper = self._support()
+        return jnp.where((x < lower) | (x > upper), -np.inf, log_pdf)
+
+    def _log_tail(self, x: Array, upper: Array) -> Array:
+        return self._either(lambda cut: cut._log_tail(x, upper), lambda s: s.log_tail(x, upper))
+
+
+def _log_bound(end: Array) -> Array:
+    return jnp.where(end == np.inf, end, log_where((end > 0) & (end < np.inf), end))

@@ -1,0 +1,187 @@
+"""A far tail or a narrow slice of a density, described from its denser end.
+
+The quantile of `Normal(2, 1e-4)` on (0, 1) is 2 − 1e-4·z with z near 10⁴, and its derivative in the
+mean is 1 − 0.99999999. No formula in the whole law's own terms keeps those digits. But the slope of
+the log density is known to full relative precision, with all its derivatives. So that slope is
+interpolated at Chebyshev points next to the end, and masses and offsets follow from it by
+quadrature, with no difference of near numbers.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import chebyshev, legendre
+
+from jaxmc._base.autodiff import log_where
+from jaxmc._measures.base import strictly_between
+
+Elementwise = Callable[[Array], Array]
+_TERMS, _MAX_STEPS = 12, 16
+_POINTS = chebyshev.chebpts1(_TERMS)
+_MOST_MASS = 0.2  # With more than this, the whole law's formulas lose few digits.
+
+
+@functools.cache
+def _series_of_means() -> np.ndarray:
+    """From a function at `_POINTS` to the Chebyshev series of its mean between −1 and a point."""
+    series = np.linalg.inv(chebyshev.chebvander(_POINTS, _TERMS - 1))
+    integrals = chebyshev.chebvander(_POINTS, _TERMS) @ chebyshev.chebint(series, lbnd=-1)
+    return series @ (integrals / (_POINTS[:, None] + 1))
+
+
+def _stacked(numbers: np.ndarray, like: Array) -> np.ndarray:
+    """`numbers`, along new axes before those of `like`."""
+    return numbers.astype(like.dtype).reshape(numbers.shape + (1,) * like.ndim)
+
+
+def _with_slopes(log_pdf: Elementwise, points: Array) -> tuple[Array, Array]:
+    return jax.jvp(jax.vmap(log_pdf), (points,), (jnp.ones_like(points),))
+
+
+def _efolds(dtype: Any) -> float:
+    """How far a density must fall for the rest of its mass to be lost in rounding."""
+    return -1.5 * math.log(jnp.finfo(dtype).eps)
+
+
+class Sliver(NamedTuple):
+    """The density at `edge + reach·y`, as `exp(−y·rate(y))` times that at `edge`, for y in (0, 1).
+
+    Attributes:
+        edge: The denser end of the interval.
+        reach: The signed distance to the other end, or to where the density underflows.
+        end: The y of that point, which is 1, with the derivative of the interval's width.
+        series: The Chebyshev coefficients of `rate`, along a first axis.
+    """
+
+    edge: Array
+    reach: Array
+    end: Array
+    series: Array
+
+    @classmethod
+    def fit(cls, log_pdf: Elementwise, edge: Array, reach: Array, end: Array) -> Sliver:
+        """From the elementwise log density."""
+        points = edge[None] + reach[None] * _stacked((_POINTS + 1) / 2, edge)
+        rates = -reach[None] * _with_slopes(log_pdf, points)[1]
+        series = (_stacked(_series_of_means(), edge) * (rates - rates[:1])[None]).sum(1)
+        return cls(edge, reach, end, series.at[0].add(rates[0]))
+
+    @jax.jit
+    def _rate(self, y: Array) -> Array:
+        """The mean slope of −log density between 0 and `y`, by Clenshaw's recurrence."""
+        s, last, before = 2 * y - 1, jnp.zeros_like(y), jnp.zeros_like(y)
+        terms = [lax.broadcast_to_rank(term, y.ndim) for term in jnp.unstack(self.series)]
+        for term in terms[:0:-1]:
+            last, before = term + 2 * s * last - before, last
+        return terms[0] + s * last - before
+
+    @jax.jit
+    def _around(self, y: Array, outward: Array) -> tuple[Array, Array, Array]:
+        """At `y`: the log density, about how fast it falls, and one side's mass over the density."""
+        here, first = self._rate(jnp.stack([y, jnp.zeros_like(y)]))
+        slope = lax.stop_gradient(2 * here - first)
+        span = _efolds(y.dtype) / jnp.maximum(slope, 1)
+        width = jnp.where(outward, jnp.where(self.end - y < span, self.end - y, span), -y)
+        nodes, weights = legendre.leggauss(40 if y.dtype == np.float64 else 16)
+        points = y[None] + width[None] * _stacked((nodes + 1) / 2, y)
+        heights = jnp.exp(jnp.minimum((y * here)[None] - points * self._rate(points), 80))
+        mean = (_stacked(weights / 2, y) * heights).sum(0)
+        return -y * here, slope, jnp.where(outward, width, -width) * mean
+
+    @property
+    def _mass(self) -> Array:
+        return self._around(jnp.zeros_like(self.edge), jnp.ones(self.edge.shape, bool))[2]
+
+    def quantile(self, below: Array, above: Array) -> Array:
+        """The point with these shares of the mass on its two sides."""
+        inner, outer = (jnp.where(self.reach > 0, *pair) for pair in ((below, above), (above, below)))
+        outward = outer < inner
+        share = jnp.maximum(jnp.where(outward, outer, inner), float(jnp.finfo(inner.dtype).tiny))
+        y = _solve(self, jnp.log(share) + jnp.log(self._mass), outward)
+        return self.edge + self.reach * y
+
+    def _excess(self, y: Array, log_mass: Array, outward: Array) -> tuple[Array, Array]:
+        """Newton's step toward the y with that mass on one side; and how fast the density falls."""
+        log_density, slope, ratio = self._around(y, outward)
+        excess = ratio - jnp.exp(jnp.minimum(log_mass - log_density, 60))
+        return jnp.where(outward, excess, -excess), slope
+
+    def _place(self, x: Array) -> tuple[Array, Array]:
+        """The y of `x`, kept within (0, 1), and whether it had to be."""
+        y = (x - self.edge) / self.reach
+        return jnp.where(y < 0, 0, jnp.where(y > 1, self.end, y)), y > 1
+
+    def log_pdf(self, x: Array, whole: Elementwise) -> Array:
+        """The normalised log density. That of the `whole` law serves beyond the reach."""
+        y, beyond = self._place(x)
+        far = whole(jnp.where(beyond, x, self.edge)) - whole(self.edge)
+        near = -y * self._rate(y)
+        return jnp.where(beyond, far, near) - jnp.log(jnp.abs(self.reach) * self._mass)
+
+    def log_tail(self, x: Array, upper: Array) -> Array:
+        """The log share of the mass below `x`, or above it where `upper` holds."""
+        y, outward = self._place(x)[0], upper == (self.reach > 0)
+        far = y * self._rate(y) > 1
+        log_density, _, ratio = self._around(y, outward | far)
+        share = log_density + log_where(ratio > 0, ratio / self._mass)
+        rest = jnp.log1p(-jnp.exp(jnp.where(far, share, -1)))
+        return jnp.where(far & ~outward, rest, share)
+
+
+@jax.custom_jvp
+def _solve(sliver: Sliver, log_mass: Array, outward: Array) -> Array:
+    """The y with this mass on one side, by steps that are exact for an exponential density."""
+
+    def improve(state: Any) -> Any:
+        turn, y, _ = state
+        excess, slope = sliver._excess(y, log_mass, outward)
+        slope = jnp.maximum(slope, 0.01)
+        step = -jnp.log1p(-jnp.minimum(slope * excess, 0.999)) / slope
+        going = jnp.abs(step) * jnp.maximum(slope, 1) > float(jnp.finfo(y.dtype).eps) ** 0.4
+        return turn + 1, jnp.clip(y + step, 0, 1), going.any()
+
+    rate = jnp.maximum(sliver._rate(jnp.zeros_like(log_mass)), 1)
+    guess = jnp.where(outward, -(log_mass + jnp.log(rate)) / rate, jnp.exp(log_mass))
+    start = np.int32(0), jnp.clip(guess, 0, 1), np.True_
+    return lax.while_loop(lambda state: (state[0] < _MAX_STEPS) & state[2], improve, start)[1]
+
+
+@_solve.defjvp
+def _implicit_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    y = _solve(*primals)
+    excess = lambda sliver, log_mass: sliver._excess(y, log_mass, primals[2])[0]
+    return y, jax.jvp(excess, primals[:2], tangents[:2])[1]
+
+
+def survey(log_pdf: Elementwise, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Where the density between the bounds is a sliver that the series fits; and its reach."""
+    info, ends = jnp.finfo(lower.dtype), jnp.stack([lower, upper])
+    inside = strictly_between(jnp.where(jnp.isinf(ends), 0, ends), lower[None], upper[None])
+    logs, slopes = _with_slopes(log_pdf, inside)
+    logs = jnp.where(jnp.isinf(ends), -np.inf, logs)
+    # In a slice too narrow for the two to differ, the lower end serves.
+    rising = logs[1] > logs[0]
+    edge, rate = jnp.where(rising, upper, lower), jnp.where(rising, slopes[1], -slopes[0])
+    depth = -1.25 * math.log(info.tiny)
+    length = jnp.minimum(upper - lower, jnp.where(rate > 0, depth / rate, np.inf))
+    bounded = jnp.isfinite(length) & jnp.isfinite(edge) & (length > 0)
+    edge, length = jnp.where(bounded, edge, 0), jnp.where(bounded, length, 1)
+    sliver = Sliver.fit(log_pdf, edge, jnp.where(rising, -length, length), jnp.ones_like(edge))
+
+    sizes, efolds = jnp.abs(sliver.series), _efolds(edge.dtype)
+    # The points are rounded too, which moves each slope by its derivative.
+    noise = 4 * float(info.eps) * (1 + sizes[0] + sizes[1] * jnp.abs(edge) / length)
+    span = efolds / jnp.maximum(rate * length, efolds)
+    marks = jnp.stack([span, span / 2])
+    fall, halfway = marks * sliver._rate(marks)
+    resolved = (halfway > -1) & (fall < 2.7 * efolds) & ((span == 1) | (fall > efolds / 1.5))
+    slight = logs.max(0) + jnp.log(length / jnp.maximum(rate * length, 1)) < math.log(_MOST_MASS)
+    return bounded & (sizes[-3:].max(0) <= noise) & resolved & slight, sliver.reach
