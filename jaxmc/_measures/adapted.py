@@ -59,7 +59,7 @@ class Sampled(Distribution):
 
     def _drawing(self) -> dict[Function, tuple[Any, ...]]:
         """The functions that a draw needs, with what their inputs are like."""
-        return {libraries.sample: (key_like(),)}
+        return {libraries.sample: (key_like(),), libraries.within_reach: (self.like,)}
 
     def _read(self) -> Self:
         return self
@@ -82,7 +82,8 @@ class Sampled(Distribution):
         sample = self.functions["sample"]
         if not self.reparameterized:
             sample = forbid_gradient(sample, SCORE_ADVICE.format(self.name, "its parameters"))
-        return self._checked(sample(key))
+        x, _, ok = self._checked(sample(key))
+        return Draw(x, ok=ok & self.functions["within_reach"](x))
 
     def _safe(self) -> Array:
         """A point at which `log_prob` has a value. A sampler can take seconds to compile."""

@@ -166,6 +166,16 @@ class Blended(_Parted):
     def _snap(self, x: Array) -> Array:
         return nearest(self._each(lambda part, x: part._snap(x), x), x, self._axis)
 
+    def _atoms(self, limit: int) -> tuple[PyTree, Array] | None:
+        each = [] if self.stacked or self.like.shape else [p._atoms(limit) for p in self.parts]
+        if not each or any(atoms is None for atoms in each):
+            return None
+        shares = jnp.asarray(self.weights) / self.weights.sum()
+        return (
+            jnp.concatenate([atoms.astype(self.like.dtype) for atoms, _ in each]),
+            jnp.concatenate([shares[i] * masses for i, (_, masses) in enumerate(each)]),
+        )
+
     def _facts(self) -> Facts:
         facts = common_facts(self.parts)
         return facts._replace(valid=valid_weights(jnp.asarray(self.weights)) & facts.valid)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._base.autodiff import forbid_gradient, log_where
-from jaxmc._base.module import PyTree
+from jaxmc._base.module import PyTree, is_real
 from jaxmc._engine.space import Space
 from jaxmc._measures.base import SCORE_ADVICE, Chart, Distribution, Draw, Facts, Motion
 from jaxmc._measures.choice import choose, choosing, cumulative, valid_weights
@@ -40,10 +40,13 @@ class Discrete(Distribution):
         return Draw(index.reshape(table.shape[:-1]))
 
     def _log_density(self, x: Array) -> Array:
+        return self._log_terms(x).sum()
+
+    def _log_terms(self, x: Array) -> Array:
         table = self._table
         index = jnp.clip(x.astype(np.int32), 0, table.shape[-1] - 1)
         mass = jnp.take_along_axis(table, index[..., None], -1)[..., 0]
-        return log_where(is_index(x, table.shape[-1]) & (mass != 0), mass).sum()
+        return log_where(is_index(x, table.shape[-1]) & (mass != 0), mass)
 
     def _atoms(self, limit: int) -> tuple[PyTree, Array]:
         *shape, values = self._table.shape
@@ -111,6 +114,17 @@ class Bernoulli(Discrete):
         return super()._locate(1 - x.astype(np.int32))
 
 
+class Coin(Bernoulli):
+    """One that is given the chance `q` of a 0 as well, whose digits 1 − `p` may not keep."""
+
+    def __init__(self, p: Array, q: Array) -> None:
+        self.p, self.q = p, q
+
+    @property
+    def _table(self) -> Array:
+        return jnp.stack([self.q, self.p], -1)
+
+
 class Categorical(Discrete):
     """An int32 index drawn with given probabilities.
 
@@ -139,3 +153,62 @@ class Categorical(Discrete):
 
     def _facts(self) -> Facts:
         return Facts(valid_weights(jnp.asarray(self.probs)))
+
+
+class Recast(Distribution):
+    """The int32 samples of `base` in the type of `like`; or one-hot, if that has one more axis."""
+
+    _static = ("like",)
+
+    def __init__(self, base: Distribution, like: Any) -> None:
+        self.base, self.like = base, like
+
+    @property
+    def _space(self) -> Space:
+        return self.base._space._replace(like=self.like, atoms=is_real(self.like))
+
+    @property
+    def _one_hot(self) -> bool:
+        return self.like.shape != self.base._space.like.shape
+
+    def _encoded(self, index: Array) -> Array:
+        if self._one_hot:
+            return jax.nn.one_hot(index, self.like.shape[-1], dtype=self.like.dtype)
+        return index.astype(self.like.dtype)
+
+    def _decoded(self, x: Array) -> Array:
+        """The sample of `base`; a number that it never draws, if there is none."""
+        if not self._one_hot:
+            return x.astype(np.int32) if x.dtype == bool else x
+        index = x.argmax(-1).astype(np.int32)
+        return jnp.where((self._encoded(index).astype(x.dtype) == x).all(-1), index, -1)
+
+    def _draw(self, u: Array, key: Array | None) -> Draw:
+        draw = self.base._draw(u, key)
+        return draw._replace(x=self._encoded(draw.x))
+
+    def _typical(self) -> Array:
+        return self._encoded(self.base._typical())
+
+    def _log_terms(self, x: Array) -> Array:
+        return self.base._log_terms(self._decoded(x))
+
+    def _log_density(self, x: Array) -> Array:
+        return self._log_terms(x).sum()
+
+    def _snap(self, x: Array) -> Array:
+        return jnp.round(x) if is_real(x) else x
+
+    def _facts(self) -> Facts:
+        return self.base._facts()
+
+    def _motion(self) -> Motion:
+        return super()._motion()._replace(edges=self.base._motion().edges)
+
+    def _atoms(self, limit: int) -> tuple[PyTree, Array] | None:
+        atoms = self.base._atoms(limit)
+        return atoms and (self._encoded(atoms[0]), atoms[1])
+
+    def _chart(self) -> Chart:
+        base = self.base._chart()
+        return Chart(lambda x: base.locate(self._decoded(x)), self._log_density, base.cuts)

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxmc._base.module import PyTree, is_array
 from jaxmc._base.numerics import every
+from jaxmc._measures.parameters import float_type
 
 _LIBRARIES = ("numpyro", "distrax")
 _TFP = "tensorflow_probability"  # Distrax wraps its distributions.
@@ -223,6 +224,25 @@ def in_range(dist: Any, x: Array) -> Array:
         if name in vars(dist) and "Dependent" not in type(constraint).__name__
     ]
     return every(checks)
+
+
+def within_reach(dist: Any, x: Array) -> Array | bool:
+    """Whether the counts are small enough for the library's Poisson and binomial samplers.
+
+    These reject by a difference of log factorials, whose rounding error grows with the count.
+    """
+    parts = [
+        part
+        for part in _nested(dist)
+        if any("Poisson" in name or "Binomial" in name for name in _names(part))
+        or (_is_tfp(part) and "Multinomial" in type(part).__name__)
+    ]
+    if not parts:
+        return True
+    dtype = float_type(*jax.tree.leaves(dist))
+    sizes = [x, *(getattr(part, name, None) for part in parts for name in ("total_count", "rate"))]
+    most = 2**-7 / float(jnp.finfo(dtype).eps)
+    return every(jnp.asarray(size).astype(dtype) <= most for size in sizes if size is not None)
 
 
 def atoms(dist: Any) -> Array | None:

@@ -22,12 +22,15 @@ from jaxmc._measures.adapted import Inverted, Sampled, Tailed
 from jaxmc._measures.base import Measure
 from jaxmc._measures.calls import Refusal, result_like
 from jaxmc._measures.compound import Blended, Clipped, Dirichlet, Folded
+from jaxmc._measures.counts import Binomial, Geometric, NegativeBinomial
+from jaxmc._measures.discrete import Categorical, Coin, Recast
 from jaxmc._measures.elementary import Cauchy, Exponential, Uniform
 from jaxmc._measures.formulas import FORMULAS
 from jaxmc._measures.gamma import Beta, Gamma, StudentT
 from jaxmc._measures.joint import Joint
 from jaxmc._measures.normal import LogNormal, Normal
 from jaxmc._measures.parameters import float_type, shaped
+from jaxmc._measures.poisson import Poisson
 from jaxmc._measures.pushed import pushed
 from jaxmc._measures.truncated import Cut, Truncated
 from jaxmc._measures.univariate import Univariate
@@ -164,6 +167,44 @@ def _hurdle(node: _Node) -> Measure:
     return _one_of_two(node, node.dist.gate, _point(node, 0.0), node.part(node.dist.base_dist))
 
 
+def _whole(rule: Callable[[_Node], Any]) -> Callable[[_Node], Measure]:
+    """The rule for a law of whole numbers, whose samples then have the library's type."""
+
+    def recast(node: _Node) -> Measure:
+        measure, like = rule(node), jax.ShapeDtypeStruct(node.shape, _like(node.dist).dtype)
+        return measure if measure._space.like == like else Recast(measure, like)
+
+    return recast
+
+
+def _chances(node: _Node) -> list[Any]:
+    """Those of a success and of a failure, each with its own digits."""
+    named = any(kind.endswith("Logits") for kind in libraries.kinds(node.dist))
+    if named or vars(node.dist).get("_logits") is not None:
+        return [jax.nn.sigmoid(sign * node.full("logits")[0]) for sign in (1, -1)]
+    return node.full("probs", 1 - node.dist.probs)
+
+
+def _categorical(node: _Node) -> Measure:
+    probs = node.dist.probs
+    return Categorical(shaped(probs, (*node.batch, np.shape(probs)[-1]), node.dtype))
+
+
+def _binomial(node: _Node) -> Measure:
+    size = node.dist.total_count
+    return Binomial(*node.full(size), *_chances(node), size if isinstance(size, int) else None)
+
+
+def _gamma_poisson(node: _Node) -> Measure:
+    size, rate = node.full("concentration", "rate")
+    return NegativeBinomial(size, 1 / (1 + rate), 1 / (1 + 1 / rate))
+
+
+def _zero_inflated(node: _Node) -> Measure:
+    zero = Categorical(np.ones((*node.shape, 1), node.dtype))
+    return _one_of_two(node, node.dist.gate, zero, node.part(node.dist.base_dist))
+
+
 def _steps_of_uniforms(node: _Node) -> Measure:
     low, high, logits = (jnp.asarray(a) for a in (node.dist.low, node.dist.high, node.dist.logits))
     shares = np.linspace(0, 1, logits.shape[-1] + 1, dtype=node.dtype)
@@ -174,6 +215,7 @@ def _steps_of_uniforms(node: _Node) -> Measure:
 
 
 _Rule = Callable[[_Node], Measure]
+_bernoulli = _whole(lambda node: Coin(*_chances(node)))
 _BOTH: dict[str, _Rule] = {
     "Normal": _family(Normal, "loc", "scale"),
     "Uniform": _family(Uniform, "low", "high"),
@@ -188,6 +230,22 @@ _RULES: dict[str | None, dict[str, _Rule]] = {
         "Cauchy": _family(Cauchy, "loc", "scale"),
         "Beta": _family(Beta, "concentration1", "concentration0"),
         "StudentT": _family(StudentT, "df", "loc", "scale"),
+        "Poisson": _whole(_family(Poisson, "rate")),
+        "GammaPoisson": _whole(_gamma_poisson),
+        **{
+            f"{family}{form}": rule
+            for form in ("Probs", "Logits")
+            for family, rule in {
+                "Bernoulli": _bernoulli,
+                "Categorical": _whole(_categorical),
+                "Binomial": _whole(_binomial),
+                "NegativeBinomial": _whole(
+                    lambda n: NegativeBinomial(*n.full("total_count"), *_chances(n))
+                ),
+                "Geometric": _whole(lambda n: Geometric(*n.full(1), *_chances(n)[::-1])),
+                "ZeroInflated": _whole(_zero_inflated),
+            }.items()
+        },
         "HalfNormal": _half(Normal),
         "HalfCauchy": _half(Cauchy),
         "AsymmetricLaplaceQuantile": lambda node: node.part(node.dist._ald),
@@ -228,6 +286,8 @@ _RULES: dict[str | None, dict[str, _Rule]] = {
         "Independent": lambda node: node.part(node.dist.distribution),
         "Transformed": lambda node: _transformed(node, node.dist.distribution, node.dist.bijector),
         "Deterministic": lambda node: _point(node, node.dist.loc),
+        "Bernoulli": _bernoulli,
+        **dict.fromkeys(("Categorical", "OneHotCategorical"), _whole(_categorical)),
         "Clipped": _clipped,
         "CategoricalUniform": _steps_of_uniforms,
         "MixtureSameFamily": lambda n: _same_family(
