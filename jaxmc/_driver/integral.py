@@ -13,12 +13,14 @@ from jaxmc._driver.controls import Controls, read_controls
 from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.mean import estimate_mean
 from jaxmc._driver.piles import pile_loss
+from jaxmc._driver.rounding import allowing_for_rounding
 from jaxmc._driver.source import Source
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Outcome
 from jaxmc._measures.base import is_continuous
+from jaxmc._measures.resolution import is_coarse
 from jaxmc._program.flow import may_diverge, may_jump
 from jaxmc._program.program import Program, trace_integrand
 from jaxmc._program.zeros import known_outputs
@@ -30,6 +32,9 @@ class Integral(Module):
 
     With no `f`, its terms hold the controls alone.
     """
+
+    _static = ("coarse",)
+    coarse: bool | None = None  # What `is_coarse` said of the source, before it was traced.
 
     def __init__(
         self, f: Program | None, source: Source, controls: Controls | None, inputs: Any = ()
@@ -43,7 +48,7 @@ class Integral(Module):
         like = source.measure._space.like
         return cls(
             trace_integrand("f", f, like, args=args), source, read_controls(controls, like, args)
-        )
+        )._replace(coarse=is_coarse(source))
 
     def _at(self, x: PyTree) -> tuple[PyTree, Array | None]:
         g = None if self.controls is None else self.controls._values(x, self.source.space.dtype)
@@ -71,7 +76,7 @@ class Integral(Module):
         assert self.f is not None
         source, space, facts = self.source, self.source.space, self.source.facts()
         piles, samples = source.measure._space.piles, len(jax.tree.leaves(space.like))
-        return Estimand(
+        estimand = Estimand(
             self.term,
             space,
             facts.valid,
@@ -88,6 +93,7 @@ class Integral(Module):
             across=lambda u, key: self.term(u, key).value,
             probability=source.measure._space.probability,
         )
+        return allowing_for_rounding(estimand, source, lambda x: self._at(x)[0], self.coarse)
 
 
 def _estimate(plan: Plan, key: Array, integral: Integral) -> Outcome:

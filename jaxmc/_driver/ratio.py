@@ -24,6 +24,7 @@ from jaxmc._engine.space import Space
 from jaxmc._measures.base import Facts, Measure
 from jaxmc._measures.foreign import read_distribution
 from jaxmc._measures.rejection import trace_log_target
+from jaxmc._measures.resolution import resolved_facts
 from jaxmc._methods.default import method_for
 from jaxmc._program.flow import may_jump
 from jaxmc._program.program import Program, trace_integrand
@@ -158,7 +159,7 @@ def _ratio(
         return Term(values, ok, log_weight=log_weight)
 
     jumps = any(may_jump(program.code) for program in (f, log_target) if program)
-    weights = Weights(term, proposal._space, proposal._facts(), jumps)
+    weights = Weights(term, proposal._space, resolved_facts(proposal), jumps)
     return estimate_ratio(seed_of(key), weights, f, plan)
 
 

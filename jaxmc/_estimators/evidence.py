@@ -19,6 +19,7 @@ from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Outcome
 from jaxmc._measures.base import Measure
 from jaxmc._measures.foreign import read_distribution
+from jaxmc._measures.resolution import resolved_facts
 from jaxmc._methods.base import Method
 from jaxmc._program.flow import may_jump
 from jaxmc._program.program import Program
@@ -37,7 +38,7 @@ def _evidence(plan: Plan, key: Array, log_likelihood: Program, prior: Measure) -
         log_weight += log_likelihood(point.x).astype(u.dtype)
         return Term(jnp.zeros(0, u.dtype), point.ok, log_weight=log_weight)
 
-    facts, jumps = prior._facts(), may_jump(log_likelihood.code)
+    facts, jumps = resolved_facts(prior), may_jump(log_likelihood.code)
     weights = Weights(term, frame.space, facts, jumps, found.spent, found.flags, found.blur)
     return estimate_ratio(seed, weights, None, plan)
 

@@ -14,21 +14,27 @@ from jax.typing import ArrayLike
 from jaxmc._base.autodiff import forbid_gradient
 from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.mean import estimate_mean
+from jaxmc._driver.rounding import allowing_for_rounding
+from jaxmc._driver.source import Source
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Outcome
 from jaxmc._measures.box import Box, check_box
 from jaxmc._measures.parameters import parameters
+from jaxmc._measures.resolution import is_coarse
 from jaxmc._methods.base import Method
 from jaxmc._methods.plain import Plain
+from jaxmc._program.held import Pinned
 from jaxmc._program.program import Program, trace_integrand
 from jaxmc._statistics.estimate import Estimate
 
 _NO_GRADIENT = "hit_or_miss counts points, so its gradient would be wrong. Differentiate integrate."
 
 
-def _hit_or_miss(plan: Plan, key: Array, f: Program, box: Box, height: Array) -> Outcome:
+def _hit_or_miss(
+    plan: Plan, key: Array, f: Program, box: Box, height: Array, coarse: Pinned
+) -> Outcome:
     space = box._space._replace(dim=box._space.dim + 1)
     height = height.astype(space.dtype)
 
@@ -43,7 +49,10 @@ def _hit_or_miss(plan: Plan, key: Array, f: Program, box: Box, height: Array) ->
         return Term(hit * top * volume, ~((value < 0) | (value > top)).any())
 
     valid = jnp.isfinite(box.upper - box.lower).all() & jnp.isfinite(height) & (height > 0)
-    return estimate_mean(seed_of(key), Estimand(term, space, valid, box._facts().sign == 0), plan)
+    estimand = Estimand(term, space, valid, box._facts().sign == 0)
+    return estimate_mean(
+        seed_of(key), allowing_for_rounding(estimand, Source(box), f, coarse.item), plan
+    )
 
 
 def hit_or_miss(
@@ -85,4 +94,4 @@ def hit_or_miss(
     plan = Plan(n, method or Plain(), rtol, atol, batch_size, mesh, progress, covariance)
     box = check_box(box, "hit_or_miss")
     program = trace_integrand("f", f, box._space.like, args=args)
-    return plan.launch(_hit_or_miss, check_key(key), program, box, top)
+    return plan.launch(_hit_or_miss, check_key(key), program, box, top, Pinned(is_coarse(box)))

@@ -23,6 +23,7 @@ from jaxmc._measures.base import Measure
 from jaxmc._measures.choice import choosing
 from jaxmc._measures.foreign import read_distribution
 from jaxmc._measures.probit import standard_quantile
+from jaxmc._measures.resolution import resolved_facts
 from jaxmc._methods.base import Method
 from jaxmc._program.program import Program
 from jaxmc._statistics.estimate import Estimate
@@ -55,7 +56,7 @@ def _probability(plan: Plan, key: Array, level: Program, measure: Measure) -> Ou
     estimand = Estimand(
         term,
         frame.space,
-        measure._facts().valid,
+        resolved_facts(measure).valid,
         spent=found.spent,
         flags=found.flags,
         log_rounding=frame.dim + 32.0,

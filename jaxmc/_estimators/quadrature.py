@@ -15,6 +15,8 @@ from jaxmc._base.autodiff import nan_unless
 from jaxmc._base.checks import one_of, whole_number
 from jaxmc._base.columns import Columns, as_inexact
 from jaxmc._base.module import PyTree
+from jaxmc._driver.rounding import unless_rounded
+from jaxmc._driver.source import Source
 from jaxmc._engine.derivative import differentiable
 from jaxmc._engine.design import Design
 from jaxmc._engine.kernel import Kernel, Term
@@ -29,7 +31,7 @@ _MAX_GRID, _MAX_AXIS = 2**31 - 1, 2**24
 
 
 def _quadrature(plan: Plan, f: Program, box: Box, grid: Grid) -> PyTree:
-    space, width = box._space, box.upper - box.lower
+    space, width = box._space, box._width
 
     def term(u: Array, key: Any) -> Term:
         u = u.reshape(width.shape)
@@ -102,4 +104,5 @@ def quadrature(
     }
     plan = Plan(_MAX_GRID, batch_size=batch_size, mesh=mesh)
     program = trace("f", f, box._space.like, args=args)
-    return plan.launch(_quadrature, program, box, Grid([rules[count] for count in counts]))
+    value = plan.launch(_quadrature, program, box, Grid([rules[count] for count in counts]))
+    return unless_rounded(value, Source(box), program)

@@ -49,6 +49,7 @@ class Sampled(Distribution):
         self.discrete = not is_real(like) or libraries.is_discrete(dist)
         self.whole = self.discrete and libraries.is_whole(dist)
         self.dtype = float_type(*jax.tree.leaves((like, dist)))
+        self.extent = libraries.extent(dist)
         wanted: Any = self._drawing() | {
             libraries.log_pdf: (like, like),
             libraries.in_range: (like,),
@@ -82,8 +83,12 @@ class Sampled(Distribution):
         sample = self.functions["sample"]
         if not self.reparameterized:
             sample = forbid_gradient(sample, SCORE_ADVICE.format(self.name, "its parameters"))
-        x, _, ok = self._checked(sample(key))
-        return Draw(x, ok=ok & self.functions["within_reach"](x))
+        reaches, zeros = self.functions["within_reach"], jnp.zeros(self.like.shape, self.like.dtype)
+        if (fit := reaches(zeros)) is None:
+            return self._checked(sample(key))
+        # Out of its reach, a rejection sampler may never return.
+        x, _, ok = self._checked(lax.cond(jnp.all(fit), sample, lambda key: zeros, key))
+        return Draw(x, ok=ok & reaches(x))
 
     def _safe(self) -> Array:
         """A point at which `log_prob` has a value. A sampler can take seconds to compile."""
@@ -104,6 +109,9 @@ class Sampled(Distribution):
 
     def _log_density(self, x: PyTree) -> Array:
         return self._log_terms(x).sum()
+
+    def _extent(self, xp: Any) -> tuple[Any, Any]:
+        return tuple(xp.asarray(a, self.dtype) for a in self.extent)  # type: ignore[return-value]
 
     def _snap(self, x: Array) -> Array:
         return jnp.round(x) if self.whole else x if self.discrete else super()._snap(x)

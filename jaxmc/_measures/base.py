@@ -168,6 +168,13 @@ class Measure(Module):
         """For one array: elementwise bounds of a sample, or None if there are none."""
         return None
 
+    def _extent(self, xp: Any) -> tuple[Any, Any]:
+        """For one array: about where each element lies, and its standard deviation, by NumPy or JAX.
+
+        The second is infinite for an element that is meant to be one number.
+        """
+        return 0.0, np.inf
+
     def _snap(self, x: PyTree) -> PyTree:
         """The nearest atom to each element of `x`, or NaN if it has none."""
 
@@ -248,6 +255,12 @@ def array_space(template: Any, **facts: Any) -> Space:
     """The space of real samples shaped like `template`, with one uniform for each element."""
     like = jax.ShapeDtypeStruct(template.shape, jax.dtypes.canonicalize_dtype(template.dtype))
     return Space(like.size, like.dtype, like, **facts)
+
+
+def extent_between(lower: Any, upper: Any, xp: Any) -> tuple[Any, Any]:
+    """The `_extent` of a box. With an infinite end, its samples lie about 1 from the other."""
+    width, ends = xp.abs(upper - lower), (xp.where(xp.isinf(a), 0, a) for a in (lower, upper))
+    return xp.maximum(*map(xp.abs, ends)), xp.where(xp.isfinite(width), width / 4, 1)
 
 
 def typical(measure: Measure) -> PyTree:

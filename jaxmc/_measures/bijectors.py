@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
@@ -55,6 +56,17 @@ def steps(bijector: Any) -> Iterator[Any]:
         yield bijector
 
 
+def _affine(bijector: Any) -> tuple[Any, Any] | None:
+    """The shift and the factor, if it is one of the libraries' elementwise affine maps."""
+    return {
+        "AffineTransform": lambda: (bijector.loc, bijector.scale),
+        "ScalarAffine": lambda: (bijector.shift, bijector.scale),
+        "Shift": lambda: (bijector.shift, 1.0),
+        "DiagLinear": lambda: (0.0, bijector.diag),
+        "TriangularLinear": lambda: (0.0, bijector.matrix.diagonal(0, -2, -1)),
+    }.get(type(bijector).__name__, lambda: None)()
+
+
 class Bijection(Module):
     """A map from arrays `source` to arrays `image`, which joins their last `events` axes."""
 
@@ -72,8 +84,17 @@ class Bijection(Module):
         else:  # These two act on each element, whatever domain they were told of.
             each = type(bijector).__name__ in ("AffineTransform", "ExpTransform")
             self.events = 0 if each else bijector.domain.event_dim
+        self.affine = _affine(bijector)
         wanted: Any = {forward: (source,), inverse: (self.image,), log_det: (source, self.image)}
         self.functions = calls(bijector, wanted)
+
+    def extent(self, loc: Any, scale: Any, xp: Any) -> tuple[Any, Any]:
+        """The `_extent` of the image, from that of the source. It is followed only if affine."""
+        if self.affine is None:
+            return 0.0, np.inf
+        shift, factor = (xp.asarray(a, self._real) for a in self.affine)
+        loc, scale, shift, factor = xp.broadcast_arrays(loc, scale, shift, factor)
+        return shift + factor * loc, xp.where(factor == 0, np.inf, xp.abs(factor) * scale)
 
     @property
     def elementwise(self) -> bool:
@@ -116,6 +137,11 @@ class Linear(Bijection):
     def __init__(self, loc: Any, factor: Any, like: Any) -> None:
         self.source, self.image, self.events = like, like, 1
         self.loc, self.factor = loc, factor
+
+    @property
+    def affine(self) -> tuple[Any, Any]:  # type: ignore[override]
+        """The diagonal gives the spread of each element about what those before it predict."""
+        return self.loc, self.factor.diagonal(0, -2, -1)
 
     def _parameters(self) -> tuple[Array, Array]:
         shape, dtype = self.source.shape, self.source.dtype

@@ -2,19 +2,46 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc._base.autodiff import safe_divide
 from jaxmc._base.numerics import every
 from jaxmc._engine.random import inside
 from jaxmc._engine.space import Space
-from jaxmc._measures.base import Chart, Draw, Facts, Measure, Motion, array_space, strictly_between
+from jaxmc._measures.base import (
+    Chart,
+    Draw,
+    Facts,
+    Measure,
+    Motion,
+    array_space,
+    extent_between,
+    strictly_between,
+)
 from jaxmc._measures.habits import bounds_of, instead_of
 from jaxmc._measures.parameters import Numbers, parameters
+
+
+def _lost_width(given: Any, rounded: Any) -> np.ndarray | None:
+    """The widths as `given`, less those of the `rounded` bounds; None if that is of no account."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((given, rounded))):
+        return None
+    (a, b), (c, d) = ([np.asarray(end, np.float64) for end in ends] for ends in (given, rounded))
+    dtype = rounded[0].dtype
+    if (np.isinf(c) > np.isinf(a)).any() or (np.isinf(d) > np.isinf(b)).any():
+        raise ValueError(
+            f"Box's bounds must be infinite or within the range of {dtype}; got {a} and {b}. "
+            "Rescale the variable, or use float64."
+        )
+    with np.errstate(invalid="ignore"):
+        lost = (b - d) - (a - c)
+        notable = np.abs(lost) > 4 * np.finfo(dtype).eps * np.abs(d - c)
+    return np.where(notable, lost, 0).astype(dtype) if notable.any() else None
 
 
 class Box(Measure):
@@ -39,6 +66,10 @@ class Box(Measure):
     """
 
     _static = ("_finite",)
+    # What rounding the bounds took from each width. A slot is no leaf, so a box keeps its structure;
+    # `_read` moves it to `_excess`, which is one.
+    __slots__ = ("_lost",)
+    _excess: Any = None
 
     def __init__(self, lower: Numbers, upper: Numbers) -> None:
         self.lower, self.upper = parameters("Box", lower=lower, upper=upper)
@@ -47,6 +78,20 @@ class Box(Measure):
             not isinstance(end, jax.core.Tracer) and bool(np.isfinite(np.asarray(end)).all())
             for end in (self.lower, self.upper)
         )
+        self._lost = _lost_width((lower, upper), (self.lower, self.upper))
+
+    def _read(self) -> Self:
+        lost = getattr(self, "_lost", None)
+        return self if lost is None else self._replace(_excess=lost)
+
+    @property
+    def _width(self) -> Array:
+        """The signed widths, as they were given."""
+        width = jnp.asarray(self.upper) - self.lower
+        return width if self._excess is None else width + self._excess
+
+    def _extent(self, xp: Any) -> tuple[Any, Any]:
+        return extent_between(self.lower, self.upper, xp)
 
     @property
     def _space(self) -> Space:
@@ -56,7 +101,7 @@ class Box(Measure):
         """The point of `u`, shaped like the bounds, and the signed derivative along each axis."""
         lower, upper = jnp.asarray(self.lower), jnp.asarray(self.upper)
         if self._finite:
-            return lower + (upper - lower) * u, upper - lower
+            return lower + (upper - lower) * u, self._width
         has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
         start, end = jnp.where(has_lower, lower, 0), jnp.where(has_upper, upper, 0)
         direction = (upper > lower).astype(u.dtype) - (upper < lower).astype(u.dtype)
@@ -66,7 +111,8 @@ class Box(Measure):
         slope = jnp.where(has_upper, 0, rising**2) + jnp.where(has_lower, 0, falling**2)
         finite = has_lower & has_upper
         x = jnp.where(finite, start + (end - start) * u, start + end + direction * outward)
-        return x, jnp.where(finite, end - start, direction * slope)
+        width = end - start if self._excess is None else end - start + self._excess
+        return x, jnp.where(finite, width, direction * slope)
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         x, slope = self._map(u.reshape(self.lower.shape))
@@ -74,7 +120,10 @@ class Box(Measure):
 
     def _log_density(self, x: Array) -> Array:
         low, high = jnp.minimum(self.lower, self.upper), jnp.maximum(self.lower, self.upper)
-        return jnp.where(((x < low) | (x > high)).any(), -np.inf, jnp.zeros((), x.dtype))
+        level = jnp.zeros((), x.dtype)
+        if self._excess is not None:
+            level += jnp.log1p(safe_divide(self._excess, self.upper - self.lower)).sum()
+        return jnp.where(((x < low) | (x > high)).any(), -np.inf, level)
 
     def _locate(self, x: Array) -> Array:
         lower, upper = jnp.asarray(self.lower), jnp.asarray(self.upper)
@@ -95,8 +144,8 @@ class Box(Measure):
     def _facts(self) -> Facts:
         ends = (self.lower, self.upper)
         valid = every(jnp.isfinite(end) if self._finite else ~jnp.isnan(end) for end in ends)
-        width = jnp.asarray(self.upper) - self.lower
-        return Facts(valid, sign=jnp.where(self.upper == self.lower, 0, jnp.sign(width)).prod())
+        width = self._width  # It is NaN between two equal infinities.
+        return Facts(valid, sign=jnp.where(jnp.isnan(width), 0, jnp.sign(width)).prod())
 
     def _motion(self) -> Motion:
         return super()._motion().within((self.lower, self.upper))
@@ -112,4 +161,4 @@ def check_box(box: Any, user: str) -> Box:
     known = [end for end in (box.lower, box.upper) if not isinstance(end, jax.core.Tracer)]
     if any(np.isinf(np.asarray(end)).any() for end in known):
         raise ValueError(f"{user} needs a finite Box. For infinite bounds use integrate.")
-    return box
+    return box._read()

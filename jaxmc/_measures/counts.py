@@ -86,7 +86,9 @@ class Counts(Distribution):
             reached = jnp.where(u > 0.5, tail <= log_mass, tail >= log_mass)
             short, enough = jnp.where(reached, short, count), jnp.where(reached, count, enough)
             stride = jnp.round(jnp.exp2(jnp.maximum(turn - 1, 0).astype(u.dtype)))
-            count = jnp.clip(short + jnp.floor((enough - short) / 2), count - stride, count + stride)
+            count = jnp.clip(
+                short + jnp.floor((enough - short) / 2), count - stride, count + stride
+            )
             return turn + 1, jnp.maximum(count, 0), short, enough
 
         def unsettled(state: Any) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmc._base.autodiff import log_where
 from jaxmc._base.numerics import every
-from jaxmc._measures.base import strictly_between
+from jaxmc._measures.base import extent_between, strictly_between
 from jaxmc._measures.parameters import Numbers, parameters
 from jaxmc._measures.univariate import Univariate
 
@@ -30,10 +30,13 @@ class Uniform(Univariate):
         self.lower, self.upper = parameters("Uniform", lower=lower, upper=upper)
 
     def _valid(self) -> Array:
-        return every([jnp.isfinite(self.lower), jnp.isfinite(self.upper), self.lower <= self.upper])
+        return every([jnp.isfinite(self.upper - self.lower), self.lower <= self.upper])
 
     def _support(self) -> tuple[Any, Any]:
         return self.lower, self.upper
+
+    def _extent(self, xp: Any) -> tuple[Any, Any]:
+        return extent_between(self.lower, self.upper, xp)
 
     def _quantile(self, u: Array) -> Array:
         return strictly_between(self.lower + (self.upper - self.lower) * u, self.lower, self.upper)
@@ -68,6 +71,9 @@ class Exponential(Univariate):
 
     def _support(self) -> tuple[Any, Any]:
         return self.loc, np.inf
+
+    def _extent(self, xp: Any) -> tuple[Any, Any]:
+        return self.loc, 1 / self.rate
 
     def _beyond(self, hazard: Array) -> Array:
         x = self.loc + hazard / self.rate
@@ -106,6 +112,9 @@ class Cauchy(Univariate):
 
     def _valid(self) -> Array:
         return every([jnp.isfinite(self.loc), jnp.isfinite(self.scale), self.scale > 0])
+
+    def _extent(self, xp: Any) -> tuple[Any, Any]:
+        return self.loc, self.scale
 
     def _at(self, below: Array, above: Array) -> Array:
         """The point with these masses on its two sides, found from the smaller for accuracy."""

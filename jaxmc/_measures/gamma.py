@@ -159,6 +159,9 @@ class Gamma(_Incomplete):
     def _edge_powers(self) -> tuple[Any, Any]:
         return self.concentration, 1.0
 
+    def _extent(self, xp: Any) -> tuple[Any, Any]:
+        return self.concentration / self.rate, xp.sqrt(self.concentration) / self.rate
+
     def _from_t(self, t: Array) -> Array:
         # In two halves, since the exponential may underflow where the product does not.
         x = jnp.exp(t / 2) * (self.concentration / self.rate) * jnp.exp(t / 2)
@@ -203,6 +206,10 @@ class Beta(_Incomplete):
     def _edge_powers(self) -> tuple[Any, Any]:
         return self.a, self.b
 
+    def _extent(self, xp: Any) -> tuple[Any, Any]:
+        total = self.a + self.b
+        return self.a / total, xp.sqrt(self.a / total * (self.b / total) / (total + 1))
+
     def _from_t(self, t: Array) -> Array:
         odds = t + jnp.log(self.a / self.b)
         # From the nearer end, or the last floats below 1 would be skipped.
@@ -240,6 +247,9 @@ class StudentT(_Incomplete):
 
     def _valid(self) -> Array:
         return _positive(self.df, self.scale) & jnp.isfinite(self.loc).all()
+
+    def _extent(self, xp: Any) -> tuple[Any, Any]:
+        return self.loc, self.scale
 
     def _from_t(self, t: Array) -> Array:
         return self.loc + self.scale * jnp.sqrt(self.df) * jnp.sinh(t / 2)

@@ -182,6 +182,15 @@ def support(dist: Any) -> tuple[Any, Any]:
     return -np.inf if low is None else low, np.inf if high is None else high
 
 
+def extent(dist: Any) -> tuple[Any, Any]:
+    """The location and scale of a family that has both, and otherwise 0 and 1."""
+    given = [vars(dist).get(name, vars(dist).get(f"_{name}")) for name in ("loc", "scale")]
+    known = all(is_array(a) or isinstance(a, int | float) for a in given)
+    return (
+        (given[0], given[1]) if known and len({np.shape(a) for a in given} - {()}) < 2 else (0, 1)
+    )
+
+
 def inner_supports(dist: Any) -> list[tuple[Any, Any]]:
     """The bounds of the distributions that `dist` is made of."""
     return [support(part) for part in list(_nested(_elementwise(dist)))[1:]]
@@ -226,10 +235,11 @@ def in_range(dist: Any, x: Array) -> Array:
     return every(checks)
 
 
-def within_reach(dist: Any, x: Array) -> Array | bool:
+def within_reach(dist: Any, x: Array) -> Array | None:
     """Whether the counts are small enough for the library's Poisson and binomial samplers.
 
     These reject by a difference of log factorials, whose rounding error grows with the count.
+    The answer is None if neither is used.
     """
     parts = [
         part
@@ -238,7 +248,7 @@ def within_reach(dist: Any, x: Array) -> Array | bool:
         or (_is_tfp(part) and "Multinomial" in type(part).__name__)
     ]
     if not parts:
-        return True
+        return None
     dtype = float_type(*jax.tree.leaves(dist))
     sizes = [x, *(getattr(part, name, None) for part in parts for name in ("total_count", "rate"))]
     most = 2**-7 / float(jnp.finfo(dtype).eps)

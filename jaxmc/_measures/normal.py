@@ -45,6 +45,9 @@ class Normal(Univariate):
     def _valid(self) -> Array:
         return every([jnp.isfinite(self.loc), jnp.isfinite(self.scale), self.scale >= 0])
 
+    def _extent(self, xp: Any) -> tuple[Any, Any]:
+        return self.loc, xp.where(self.scale == 0, np.inf, self.scale)
+
     def _quantile(self, u: Array) -> Array:
         return self.loc + self.scale * standard_quantile(u)
 
@@ -83,6 +86,10 @@ class LogNormal(Univariate):
 
     def _support(self) -> tuple[Any, Any]:
         return 0.0, np.inf
+
+    def _extent(self, xp: Any) -> tuple[Any, Any]:
+        median = xp.exp(self.loc)
+        return median, xp.where(self.scale == 0, np.inf, median * self.scale)
 
     def _quantile(self, u: Array) -> Array:
         return jnp.exp(self._normal._quantile(u))
@@ -160,6 +167,10 @@ class MultivariateNormal(Distribution):
         if components := self._components:
             return Facts(every([finite, components.valid]), crowding=FACTOR_ROUNDINGS)
         return Facts(every([finite, jnp.isfinite(jnp.linalg.cholesky(cov)), is_symmetric(cov)]))
+
+    def _extent(self, xp: Any) -> tuple[Any, Any]:
+        variances = xp.diagonal(self.cov)
+        return self.mean, xp.where(variances == 0, np.inf, xp.sqrt(variances))
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
         return self._from_normals(standard_quantile(u)).draw

@@ -46,7 +46,8 @@ def parameters(owner: str, *, broadcast: bool = True, **values: Any) -> list[Any
         array = _module_of(value).asarray(value)
         if array.dtype.kind not in "biufV":
             raise TypeError(f"{owner}'s {name} must be real numbers; got {value!r}.")
-        arrays.append(array.astype(dtype))
+        with np.errstate(over="ignore"):  # Its owner judges an infinity.
+            arrays.append(array.astype(dtype))
     if not broadcast:
         return arrays
     try:

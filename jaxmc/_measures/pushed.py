@@ -80,6 +80,9 @@ class Pushed(Distribution):
     def _typical(self) -> Array:
         return self.map.forward(self.base._typical())
 
+    def _extent(self, xp: Any) -> tuple[Any, Any]:
+        return self.map.extent(*self.base._extent(xp), xp)
+
     def _outline(self) -> _Outline:
         like, ends = self.map.source, self.base._support() or (-np.inf, np.inf)
         low, high = (jnp.broadcast_to(end, like.shape).astype(like.dtype) for end in ends)

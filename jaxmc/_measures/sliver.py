@@ -102,7 +102,9 @@ class Sliver(NamedTuple):
 
     def quantile(self, below: Array, above: Array) -> Array:
         """The point with these shares of the mass on its two sides."""
-        inner, outer = (jnp.where(self.reach > 0, *pair) for pair in ((below, above), (above, below)))
+        inner, outer = (
+            jnp.where(self.reach > 0, *pair) for pair in ((below, above), (above, below))
+        )
         outward = outer < inner
         share = jnp.maximum(jnp.where(outward, outer, inner), float(jnp.finfo(inner.dtype).tiny))
         y = _solve(self, jnp.log(share) + jnp.log(self._mass), outward)

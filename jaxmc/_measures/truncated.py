@@ -16,7 +16,7 @@ from jaxmc._base.numerics import every
 from jaxmc._engine.space import Space
 from jaxmc._measures.base import strictly_between, typical
 from jaxmc._measures.foreign import as_measure
-from jaxmc._measures.normal import LogNormal
+from jaxmc._measures.normal import LogNormal, Normal
 from jaxmc._measures.parameters import Numbers, parameters
 from jaxmc._measures.sliver import Sliver, survey
 from jaxmc._measures.univariate import Univariate
@@ -50,6 +50,13 @@ class Cut(Univariate):
             jnp.where(self.lower >= lower, self.lower, lower),
             jnp.where(self.upper <= upper, self.upper, upper),
         )
+
+    def _extent(self, xp: Any) -> tuple[Any, Any]:
+        loc, scale = self.dist._extent(xp)
+        centre = xp.clip(loc, self.lower, self.upper)
+        if isinstance(self.dist, Normal | LogNormal):  # These narrow as the cut moves out.
+            scale = scale / xp.maximum(xp.abs(centre - loc) / scale, 1)
+        return centre, xp.minimum(scale, (self.upper - self.lower) / 4)
 
     def _log_beyond(self, x: Array, upper: Array) -> Array:
         """`dist._log_tail`, for infinite `x` too."""

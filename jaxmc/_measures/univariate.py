@@ -28,7 +28,8 @@ from jaxmc._measures.base import (
 from jaxmc._measures.probit import standard_tail_quantile
 
 _LEAST_LUMP = -14.0  # A log mass. A smaller lump is no more than rounding moves anywhere else.
-_TAIL = 3.0  # Standard deviations. Within these, the rounding of a sample averages out.
+_TAIL = 3.0  # Standard deviations. Within these, the rounding of a sample averages out,
+_FINE_SHARE = 2.0**-8  # unless one float holds this share of the tail beyond it.
 
 
 def lump_width(dtype: Any) -> float:
@@ -104,7 +105,8 @@ class Univariate(Distribution):
         x = self._from_normal(z)
         spacing = next_up(jnp.abs(x)) - jnp.abs(x)
         shares = spacing * jnp.exp(self._log_pdf(x) - log_ndtr(-jnp.abs(z)))
-        return Placed(Draw(x), jnp.max(jnp.fmin(shares, 1), where=jnp.abs(z) > _TAIL, initial=0))
+        notable = (jnp.abs(z) > _TAIL) | (shares > _FINE_SHARE)
+        return Placed(Draw(x), jnp.max(jnp.fmin(shares, 1), where=notable, initial=0))
 
     def _to_normals(self, x: Array) -> Array:
         if not self._has_far_tails:

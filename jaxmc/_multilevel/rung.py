@@ -19,6 +19,7 @@ from jaxmc._driver.source import Source
 from jaxmc._engine.kernel import Term
 from jaxmc._measures.base import Measure, is_continuous
 from jaxmc._measures.foreign import as_measure, gives_measure
+from jaxmc._measures.resolution import resolved_facts
 from jaxmc._multilevel.coarsening import are_nested, coarsener, times_to_match
 from jaxmc._program.flow import may_diverge, may_jump
 from jaxmc._program.program import Program, trace, trace_integrand
@@ -57,7 +58,7 @@ class Rung(Module):
 
     def valid(self) -> Array:
         """Whether the parameters are in range, and the paths nested."""
-        return self.measure._facts().valid & are_nested(self.times)
+        return resolved_facts(self.measure).valid & are_nested(self.times)
 
     @property
     def piles(self) -> bool:

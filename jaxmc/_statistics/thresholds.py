@@ -32,6 +32,17 @@ VALUE_ROUNDING, RANGE_ROUNDING = 0.75, 0.5
 """The error, in units of eps, from rounding the value; and from rounding the points, which moves a
 share of them to anywhere in the range of the integrand."""
 
+COARSE_FLOATS, ROUNDED_SHARE = 2.0**12, 0.05
+"""With fewer floats than this in a standard deviation of a sample, the integrand is tried on
+neighbouring floats. The estimate is invalid if the error found is this share of 1 + its size."""
+
+BARE_SHARE = 1e-3
+"""The same share, of its size alone, for an integral that has no error bar to show that error."""
+
+FEWEST_FLOATS, LARGE_SAMPLE = 2.0, 2.0**19
+"""Where the integrand cannot be tried, a sample this large must have so many floats in a standard
+deviation. A smaller one is let be, since a fitted scale may well shrink to nothing."""
+
 FACTOR_ROUNDINGS = 4.0
 """How many times that error is taken for a sample that is drawn through computed eigenvectors."""
 

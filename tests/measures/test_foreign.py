@@ -84,12 +84,14 @@ def test_so_does_that_of_an_inner_variable(inner, lower, exact):
     assert float(jax.jit(f)(0.0)) == pytest.approx(exact, rel=1e-4)
 
 
-def test_a_tail_that_only_the_librarys_cdf_can_give_is_invalid():
+def test_a_tail_that_the_librarys_cdf_cannot_give_comes_from_its_density_or_is_invalid():
     class Own(nd.Normal):
         def icdf(self, q):
             return super().icdf(q)
 
-    assert mc.Status.INVALID in flags(mean(mc.Truncated(Own(), 5.4, np.inf)))
+    exact = stats.truncnorm(5.4, np.inf).mean()
+    assert_covers(mean(mc.Truncated(Own(), 5.4, np.inf)), exact, within=1e-3)
+    assert mc.Status.INVALID in flags(mean(mc.Truncated(nd.Levy(0.0, 1.0), 1e10, np.inf)))
 
 
 def test_samples_stay_in_the_declared_support():

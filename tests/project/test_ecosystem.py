@@ -57,12 +57,12 @@ def test_gradients_reach_a_continuous_distribution(name):
 
 @pytest.mark.parametrize("name", DISCRETE)
 @pytest.mark.slow
-def test_discrete_distributions_need_the_score(name):
+def test_gradients_reach_a_discrete_distribution(name):
     make, mean = DISCRETE[name]
     est = mc.sensitivity(KEY, lambda x, t: x.sum(), make, 1.5, 2**13, estimator=mc.Score())
     assert_covers(est, jax.grad(mean)(1.5), within=0.03)
-    with pytest.raises(TypeError, match="Score"):
-        jax.grad(lambda t: mc.expect(KEY, jnp.sum, make(t), 16).value)(1.5)
+    est = mc.sensitivity(KEY, lambda x, t: x.sum(), make, 1.5, 2**13)
+    assert_covers(est, jax.grad(mean)(1.5), within=0.03)
 
 
 @pytest.mark.slow

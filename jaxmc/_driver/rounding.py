@@ -1,0 +1,116 @@
+"""The error that no sample shows where a measure spreads over few floats.
+
+Next to 1.7e9, float32 numbers are 128 apart. The mean of 1 or of x there is still right, and that
+of x − 1.7e9 or sin x is not. Only the integrand can tell, so it is tried on neighbouring floats.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._base.autodiff import nan_unless
+from jaxmc._base.columns import Columns, to_columns
+from jaxmc._base.module import PyTree, is_real
+from jaxmc._base.numerics import even_midpoints, in_quadrature, next_up
+from jaxmc._driver.estimand import Estimand
+from jaxmc._driver.source import Source
+from jaxmc._engine.kernel import Term
+from jaxmc._engine.random import as_key
+from jaxmc._measures.resolution import is_coarse, is_resolved
+from jaxmc._program.cache import staged
+from jaxmc._program.program import Program
+from jaxmc._statistics import thresholds
+
+_POINTS = 32
+_WALSH = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]])
+
+
+def rounding_loss(source: Source, function: Callable[[PyTree], PyTree]) -> tuple[Array, Array]:
+    """For each column of the integral of `function`: about how far rounding moves it; its size.
+
+    A rounded location or limit shifts all samples by up to half a float, which the mean slope turns
+    into an error. And what varies from one float to the next averages out only over the floats
+    that there are.
+    """
+    source, space = lax.stop_gradient(source), source.space
+    u = jnp.asarray(even_midpoints(space.dim, _POINTS).T.astype(space.dtype))
+    keys = jax.vmap(as_key)(np.arange(2 * _POINTS, dtype=np.uint32).reshape(_POINTS, 2))
+    drawn = jax.vmap(source.draw)(u, keys)
+    leaves, structure = jax.tree.flatten(drawn.x)
+    reals = [i for i, leaf in enumerate(leaves) if is_real(leaf)]
+    flat = jnp.concatenate([leaves[i].reshape(_POINTS, -1).astype(u.dtype) for i in reals], 1)
+    spacing = next_up(jnp.abs(flat)) - jnp.abs(flat)
+    low, high = flat.min(0, keepdims=True), flat.max(0, keepdims=True)
+    floats = jnp.maximum(((high - low) / spacing.mean(0, keepdims=True)).min() / 4, 1)
+    # A long step gives a jump its share of the mean slope, where one float would hit it or miss.
+    stride = jnp.ceil(floats / 8)
+    steps = jnp.array([0, 1, -1, 0, 0], u.dtype) + stride * np.array([0, 0, 0, 1, -1], u.dtype)
+    signs = _WALSH[:, np.arange(flat.shape[1]) % len(_WALSH)].astype(u.dtype)
+    ends = np.cumsum([leaves[i][0].size for i in reals])[:-1]
+
+    def at(number: Array) -> Array:
+        way, step, point = jnp.unravel_index(number, (len(signs), len(steps), _POINTS))
+        moved = flat[point] + steps[step] * jnp.asarray(signs)[way] * spacing[point]
+        moved = jnp.clip(moved, low[0] - spacing[point], high[0] + spacing[point])
+        own, x = jax.tree.map(lambda a: a[point], (drawn, leaves))
+        for i, piece in zip(reals, jnp.split(moved, ends), strict=True):
+            x[i] = piece.reshape(x[i].shape).astype(x[i].dtype)
+        return to_columns(own.weigh(function(structure.unflatten(x)), u.dtype), u.dtype)
+
+    values = lax.map(at, np.arange(len(signs) * len(steps) * _POINTS, dtype=np.int32))
+    values = lax.stop_gradient(values).reshape(len(signs), len(steps), _POINTS, -1)
+    # A neighbour may lie outside the support, where the integrand need have no value.
+    values = jnp.where(jnp.isfinite(values), values, values[:, :1])
+    here, above, below, far_above, far_below = jnp.unstack(values, axis=1)
+    shift = in_quadrature(jnp.abs((far_above - far_below).mean(1))) / (2 * stride * 48**0.5)
+    # The few largest bends are those at a jump, which the shift has counted.
+    bend = jnp.sort(jnp.abs((above - here) + (below - here)), 1)[:, -4].max(0)
+    return jnp.nan_to_num(shift + bend / jnp.sqrt(floats)), jnp.abs(here[0]).mean(0)
+
+
+def allowing_for_rounding(
+    estimand: Estimand, source: Source, function: Callable[[PyTree], PyTree], coarse: bool | None
+) -> Estimand:
+    """`estimand`, with that loss in its error bar, or invalid; `coarse` is from `is_coarse`."""
+    if coarse is None:  # Trying the integrand would cost each traced call a second copy of it.
+        return replace(estimand, valid=estimand.valid & is_resolved(source))
+    if not coarse:
+        return estimand
+    loss, size = rounding_loss(source, function)
+    valid = estimand.valid & ~(loss > thresholds.ROUNDED_SHARE * (size + 1)).any()
+    if source.proposal is not None:  # A density that a few floats stand for gives no true weight.
+        valid &= is_resolved(source, beyond=0.0) | estimand.empty
+
+    def term(u: Array, key: Any) -> Term:
+        own = estimand.term(u, key)
+        return own._replace(noise=Columns(own.value).restore(loss))
+
+    return replace(estimand, term=term, valid=valid)
+
+
+def _is_exact_enough(source: Source, function: Program) -> Array:
+    loss, size = rounding_loss(source, function)
+    return ~(loss > thresholds.BARE_SHARE * size).any()
+
+
+def unless_rounded(value: PyTree, source: Source, function: Program) -> PyTree:
+    """An integral that has no error bar. If rounding spoils it, raise; or under `jit`, give NaN."""
+    if (coarse := is_coarse(source)) is False:
+        return value
+    if coarse:
+        sound = staged(_is_exact_enough, source, function, differentiates=False)
+    else:
+        sound = is_resolved(source)
+    if not isinstance(sound, jax.core.Tracer) and not sound:
+        raise ValueError(
+            f"The floats of {source.space.dtype} are too far apart in {source.measure} for this "
+            "integrand. Integrate over the offset from the lower bound, or use float64."
+        )
+    return nan_unless(sound, value)
