@@ -62,7 +62,7 @@ def rounding_loss(source: Source, function: Callable[[PyTree], PyTree]) -> tuple
         own, x = jax.tree.map(lambda a: a[point], (drawn, leaves))
         for i, piece in zip(reals, jnp.split(moved, ends), strict=True):
             x[i] = piece.reshape(x[i].shape).astype(x[i].dtype)
-        return to_columns(own.weigh(function(structure.unflatten(x)), u.dtype), u.dtype)
+        return to_columns(own.weigh(function(jax.tree.unflatten(structure, x)), u.dtype), u.dtype)
 
     values = lax.map(at, np.arange(len(signs) * len(steps) * _POINTS, dtype=np.int32))
     values = lax.stop_gradient(values).reshape(len(signs), len(steps), _POINTS, -1)

@@ -111,7 +111,7 @@ class Sampled(Distribution):
         return self._log_terms(x).sum()
 
     def _extent(self, xp: Any) -> tuple[Any, Any]:
-        return tuple(xp.asarray(a, self.dtype) for a in self.extent)  # type: ignore[return-value]
+        return tuple(xp.asarray(a, self.dtype) for a in self.extent)
 
     def _snap(self, x: Array) -> Array:
         return jnp.round(x) if self.whole else x if self.discrete else super()._snap(x)

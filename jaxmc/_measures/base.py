@@ -169,9 +169,9 @@ class Measure(Module):
         return None
 
     def _extent(self, xp: Any) -> tuple[Any, Any]:
-        """For one array: about where each element lies, and its standard deviation, by NumPy or JAX.
+        """For one array: about where each element lies, and its standard deviation.
 
-        The second is infinite for an element that is meant to be one number.
+        `xp` is NumPy or JAX's. The second is infinite for an element meant to be one number.
         """
         return 0.0, np.inf
 

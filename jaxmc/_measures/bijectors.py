@@ -88,12 +88,12 @@ class Bijection(Module):
         wanted: Any = {forward: (source,), inverse: (self.image,), log_det: (source, self.image)}
         self.functions = calls(bijector, wanted)
 
-    def extent(self, loc: Any, scale: Any, xp: Any) -> tuple[Any, Any]:
+    def extent(self, source: tuple[Any, Any], xp: Any) -> tuple[Any, Any]:
         """The `_extent` of the image, from that of the source. It is followed only if affine."""
         if self.affine is None:
             return 0.0, np.inf
         shift, factor = (xp.asarray(a, self._real) for a in self.affine)
-        loc, scale, shift, factor = xp.broadcast_arrays(loc, scale, shift, factor)
+        loc, scale, shift, factor = xp.broadcast_arrays(*source, shift, factor)
         return shift + factor * loc, xp.where(factor == 0, np.inf, xp.abs(factor) * scale)
 
     @property

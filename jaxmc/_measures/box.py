@@ -66,8 +66,8 @@ class Box(Measure):
     """
 
     _static = ("_finite",)
-    # What rounding the bounds took from each width. A slot is no leaf, so a box keeps its structure;
-    # `_read` moves it to `_excess`, which is one.
+    # What rounding the bounds took from each width. A slot is no leaf, so a box keeps its
+    # structure. `_read` moves it to `_excess`, which is one.
     __slots__ = ("_lost",)
     _excess: Any = None
 

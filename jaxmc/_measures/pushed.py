@@ -81,7 +81,7 @@ class Pushed(Distribution):
         return self.map.forward(self.base._typical())
 
     def _extent(self, xp: Any) -> tuple[Any, Any]:
-        return self.map.extent(*self.base._extent(xp), xp)
+        return self.map.extent(self.base._extent(xp), xp)
 
     def _outline(self) -> _Outline:
         like, ends = self.map.source, self.base._support() or (-np.inf, np.inf)

@@ -45,7 +45,9 @@ def is_coarse(measures: PyTree) -> bool | None:
             answer = None
             continue
         with np.errstate(all="ignore"):
-            if _narrower(structure.unflatten(values), thresholds.COARSE_FLOATS, 0, np).any():
+            if _narrower(
+                jax.tree.unflatten(structure, values), thresholds.COARSE_FLOATS, 0, np
+            ).any():
                 return True
     return answer
 

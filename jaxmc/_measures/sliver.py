@@ -85,7 +85,7 @@ class Sliver(NamedTuple):
 
     @jax.jit
     def _around(self, y: Array, outward: Array) -> tuple[Array, Array, Array]:
-        """At `y`: the log density, about how fast it falls, and one side's mass over the density."""
+        """At `y`: the log density, about how fast it falls, and one side's mass over it."""
         here, first = self._rate(jnp.stack([y, jnp.zeros_like(y)]))
         slope = lax.stop_gradient(2 * here - first)
         span = _efolds(y.dtype) / jnp.maximum(slope, 1)
@@ -131,11 +131,10 @@ class Sliver(NamedTuple):
     def log_tail(self, x: Array, upper: Array) -> Array:
         """The log share of the mass below `x`, or above it where `upper` holds."""
         y, outward = self._place(x)[0], upper == (self.reach > 0)
-        far = y * self._rate(y) > 1
-        log_density, _, ratio = self._around(y, outward | far)
+        far = (y > 0.5) | (y * self._rate(y) > 1)  # Whether the outer side is the smaller.
+        log_density, _, ratio = self._around(y, far)
         share = log_density + log_where(ratio > 0, ratio / self._mass)
-        rest = jnp.log1p(-jnp.exp(jnp.where(far, share, -1)))
-        return jnp.where(far & ~outward, rest, share)
+        return jnp.where(far == outward, share, jnp.log1p(-jnp.exp(share)))
 
 
 @jax.custom_jvp

@@ -192,7 +192,8 @@ def _categorical(node: _Node) -> Measure:
 
 def _binomial(node: _Node) -> Measure:
     size = node.dist.total_count
-    return Binomial(*node.full(size), *_chances(node), size if isinstance(size, int) else None)
+    p, q = _chances(node)
+    return Binomial(node.full(size)[0], p, q, size if isinstance(size, int) else None)
 
 
 def _gamma_poisson(node: _Node) -> Measure:

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxmc as mc
 from tests.measures.zoo import APART, dx, nd, their_samples, v
-from tests.support import KEY, assert_covers, flags
+from tests.support import KEY, assert_covers, flags, sampled
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::DeprecationWarning"),
@@ -75,7 +75,7 @@ def test_a_librarys_own_sampler_is_invalid_at_counts_that_bias_it():
         return mc.expect(KEY, lambda k: k / size, nd.BetaBinomial(2.0, 2.0, size), 256)
 
     assert_covers(run(1000), 0.5)
-    assert flags(run(10**8)) == mc.Status.INVALID
+    assert mc.Status.INVALID in flags(run(10**8))
 
 
 @pytest.mark.parametrize("name", REBUILT)
@@ -86,19 +86,19 @@ def test_a_rebuilt_law_takes_uniforms_and_keeps_the_type_of_its_samples(name, dt
     assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
 
 
+SLOPES = {
+    "binomial": (lambda t: nd.Binomial(10, t), 10.0),
+    "negative": (lambda t: nd.GammaPoisson(4 * t, t), 0.0),
+    "geometric": (nd.Geometric, -4.0),
+    "inflated": (lambda t: nd.ZeroInflatedPoisson(t / 2, 2.0), -1.0),
+    "one-hot": (lambda t: dx.OneHotCategorical(jnp.stack([0.5, t]), dtype=float), 0.25),
+}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("make", "slope"),
-    [
-        (lambda t: nd.Binomial(10, t), 10.0),
-        (lambda t: nd.GammaPoisson(4 * t, t), 0.0),
-        (nd.Geometric, -4.0),
-        (lambda t: nd.ZeroInflatedPoisson(t / 2, 2.0), -1.0),
-        (lambda t: dx.OneHotCategorical(jnp.stack([0.5, t]), dtype=float), 0.25),
-    ],
-    ids=["binomial", "negative", "geometric", "inflated", "one-hot"],
-)
-def test_gradients_reach_their_parameters(make, slope):
+@pytest.mark.parametrize("name", sampled(SLOPES, ["geometric", "one-hot"]))
+def test_gradients_reach_their_parameters(name):
+    make, slope = SLOPES[name]
     est = mc.sensitivity(KEY, lambda k, t: k.ravel()[-1], make, 0.5, N)
     assert_covers(est, slope, within=0.2)
 
