@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev, legendre
 
-from jaxmc._base.autodiff import log_where
+from jaxmc._base.autodiff import log_where, tangents_of
 from jaxmc._measures.base import strictly_between
 
 Elementwise = Callable[[Array], Array]
@@ -42,8 +42,40 @@ def _stacked(numbers: np.ndarray, like: Array) -> np.ndarray:
     return numbers.astype(like.dtype).reshape(numbers.shape + (1,) * like.ndim)
 
 
+def _times(matrix: np.ndarray, series: Array) -> Array:
+    return (_stacked(matrix, series[0]) * series[None]).sum(1)
+
+
 def _with_slopes(log_pdf: Elementwise, points: Array) -> tuple[Array, Array]:
     return jax.jvp(jax.vmap(log_pdf), (points,), (jnp.ones_like(points),))
+
+
+@jax.custom_jvp
+@jax.jit
+def _chebyshev(series: Array, s: Array) -> Array:
+    """The sum of a series whose terms run along its first axis, by Clenshaw's recurrence."""
+
+    def lower(state: Any, term: Array) -> Any:
+        return (lax.broadcast_to_rank(term, s.ndim) + 2 * s * state[0] - state[1], state[0]), None
+
+    zeros = jnp.zeros(jnp.broadcast_shapes(series.shape[1:], s.shape), s.dtype)
+    first, second = lax.scan(lower, (zeros, zeros), series, reverse=True, unroll=True)[0]
+    return first - s * second
+
+
+@functools.partial(_chebyshev.defjvp, symbolic_zeros=True)
+def _chebyshev_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The recurrence's own transpose would compile to a loop for each term."""
+    (series, s), moves = primals, tangents_of(tangents)
+    value = _chebyshev(series, s)
+    slope = jnp.zeros_like(value)
+    if 0 in moves:
+        basis = _chebyshev(_stacked(np.eye(_TERMS), s), s[None])
+        slope += (basis * jnp.expand_dims(moves[0], range(1, s.ndim - series.ndim + 2))).sum(0)
+    if 1 in moves:
+        derivative = np.pad(chebyshev.chebder(np.eye(_TERMS)), [(0, 1), (0, 0)])
+        slope += _chebyshev(_times(derivative, series), s) * moves[1]
+    return value, slope
 
 
 def _efolds(dtype: Any) -> float:
@@ -71,17 +103,12 @@ class Sliver(NamedTuple):
         """From the elementwise log density."""
         points = edge[None] + reach[None] * _stacked((_POINTS + 1) / 2, edge)
         rates = -reach[None] * _with_slopes(log_pdf, points)[1]
-        series = (_stacked(_series_of_means(), edge) * (rates - rates[:1])[None]).sum(1)
+        series = _times(_series_of_means(), rates - rates[:1])
         return cls(edge, reach, end, series.at[0].add(rates[0]))
 
-    @jax.jit
     def _rate(self, y: Array) -> Array:
-        """The mean slope of −log density between 0 and `y`, by Clenshaw's recurrence."""
-        s, last, before = 2 * y - 1, jnp.zeros_like(y), jnp.zeros_like(y)
-        terms = [lax.broadcast_to_rank(term, y.ndim) for term in jnp.unstack(self.series)]
-        for term in terms[:0:-1]:
-            last, before = term + 2 * s * last - before, last
-        return terms[0] + s * last - before
+        """The mean slope of −log density between 0 and `y`."""
+        return _chebyshev(self.series, 2 * y - 1)
 
     @jax.jit
     def _around(self, y: Array, outward: Array) -> tuple[Array, Array, Array]:
