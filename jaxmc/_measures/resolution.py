@@ -32,7 +32,8 @@ def _narrower(part: Measure, floats: float, beyond: float, xp: Any) -> Any:
 
 def _on_host(leaf: Any) -> Any:
     value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
-    return jax.device_get(value) if getattr(value, "is_fully_addressable", True) else None
+    known = value is not None and getattr(value, "is_fully_addressable", True)
+    return np.asarray(value) if known else None
 
 
 def is_coarse(measures: PyTree) -> bool | None:
