@@ -17,6 +17,7 @@ from jaxmc._driver.controls import Controls, corrected, read_controls
 from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.mean import estimate_mean
 from jaxmc._driver.piles import Piles
+from jaxmc._driver.rounding import allowing_for_rounding
 from jaxmc._driver.source import Source, WeightedDraw, is_smooth
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
@@ -25,6 +26,7 @@ from jaxmc._engine.run import Outcome
 from jaxmc._engine.scatter import Tunable
 from jaxmc._measures.base import is_continuous
 from jaxmc._measures.members import draw_from
+from jaxmc._measures.resolution import is_coarse
 from jaxmc._program.flow import may_diverge, may_jump
 from jaxmc._program.program import Program, trace_integrand
 from jaxmc._program.zeros import known_outputs
@@ -36,6 +38,9 @@ class Integral(Module):
 
     With no `f`, its terms hold the controls alone.
     """
+
+    _static = ("coarse",)
+    coarse: bool | None = None  # What `is_coarse` said of the source, before it was traced.
 
     def __init__(
         self, f: Program | None, source: Source, controls: Controls | None, inputs: Any = ()
@@ -49,7 +54,7 @@ class Integral(Module):
         like = source.measure._space.like
         return cls(
             trace_integrand("f", f, like, args=args), source, read_controls(controls, like, args)
-        )
+        )._replace(coarse=is_coarse(source))
 
     def _at(self, x: PyTree) -> tuple[PyTree, Array | None]:
         g = None if self.controls is None else self.controls._values(x, self.source.space.dtype)
@@ -82,7 +87,7 @@ class Integral(Module):
         """What the driver is to average."""
         assert self.f is not None
         source, space, facts = self.source, self.source.space, self.source.facts()
-        return Estimand(
+        estimand = Estimand(
             self.term,
             space,
             facts.valid,
@@ -100,6 +105,7 @@ class Integral(Module):
             probability=source.measure._space.probability,
             held=(source.proposal, self.controls and (self.controls, source.measure, self.inputs)),
         )
+        return allowing_for_rounding(estimand, source, lambda x: self._at(x)[0], self.coarse)
 
 
 def _corrected(term: Term, controls: Controls | None, dtype: Any) -> Term:

@@ -30,6 +30,7 @@ from jaxmc._engine.space import Space
 from jaxmc._measures.base import Facts, Measure
 from jaxmc._measures.foreign import read_distribution
 from jaxmc._measures.rejection import trace_log_target
+from jaxmc._measures.resolution import resolved_facts
 from jaxmc._methods.default import method_for
 from jaxmc._program.flow import may_jump
 from jaxmc._program.program import Program, trace_integrand
@@ -220,7 +221,7 @@ def _ratio(
     weights = Weights(
         partial(_term, held, functions),
         space,
-        held._facts(),
+        resolved_facts(held),
         jumps,
         precision_of(log_target.like, space.dtype),
         Piles(held, piled) if space.piles else None,

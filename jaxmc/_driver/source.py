@@ -79,7 +79,7 @@ def is_smooth(proposal: Measure, log_weight: Callable[[PyTree], Array]) -> bool:
     if space.keyed or space.searched or not is_continuous(proposal):
         return False
     try:
-        return not may_jump(Program.of(log_weight, space.like).code)
+        return not may_jump(Program.of(log_weight, space.like))
     except (TypeError, NotImplementedError):  # It has a density only at its own draws.
         return False
 

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 
 from jaxmc._base.checks import whole_number
@@ -16,10 +19,13 @@ from jaxmc._engine.doubts import announced
 from jaxmc._engine.pending import settled
 from jaxmc._engine.progress import interruptible
 from jaxmc._program.cache import is_eager, staged
+from jaxmc._program.flow import has_fixed_key
 from jaxmc._program.held import Pinned
 from jaxmc._program.levels import declare_outer_switches
 from jaxmc._program.program import programs_in
 from jaxmc._program.scopes import SAMPLING
+from jaxmc._statistics.estimate import Estimate
+from jaxmc._statistics.status import Status
 from jaxmc._statistics.tolerance import Tolerance
 
 
@@ -44,6 +50,15 @@ def _run(estimator: Pinned, plan: Plan, *args: Any) -> Any:
     for program in () if plan.eager else programs_in(args):
         declare_outer_switches(program)
     return estimator.item(plan, *args)
+
+
+def _unsafe(item: Any) -> Any:
+    """An estimate whose samples share an inner estimator's error, flagged."""
+    if not isinstance(item, Estimate):
+        return item
+    flag, seen = np.int32(Status.HEAVY_TAIL), item.diagnostics
+    flags = jax.tree.map(lambda own: own | flag, seen.flags)
+    return item._replace(status=item.status | flag, diagnostics=replace(seen, flags=flags))
 
 
 class Plan(Module):
@@ -125,8 +140,9 @@ class Plan(Module):
             mesh=self.mesh,
             differentiates=differentiates,
         )
-        if not self.progress:
-            with jax.named_scope(SAMPLING):
-                return opened(announced(settled(call())))
-        with interruptible(), jax.named_scope(SAMPLING):
-            return opened(announced(jax.block_until_ready(call())))
+        with interruptible() if self.progress else nullcontext(), jax.named_scope(SAMPLING):
+            result = jax.block_until_ready(call()) if self.progress else settled(call())
+            result = opened(announced(result))
+        if not any(map(has_fixed_key, programs_in(args))):
+            return result
+        return jax.tree.map(_unsafe, result, is_leaf=lambda item: isinstance(item, Estimate))

@@ -17,6 +17,8 @@ from jaxmc._base.checks import one_of, whole_number
 from jaxmc._base.columns import Columns, as_inexact
 from jaxmc._base.module import PyTree
 from jaxmc._boundary.rule import Setting, boundary_drift
+from jaxmc._driver.rounding import unless_rounded
+from jaxmc._driver.source import Source
 from jaxmc._engine.derivative import differentiable
 from jaxmc._engine.design import Design
 from jaxmc._engine.doubts import Doubted, Marks
@@ -46,7 +48,7 @@ def _jumps(kernel: Kernel, term: Any, nodes: int, mean: Array) -> tuple[Array | 
 
 
 def _quadrature(plan: Plan, f: Program, box: Box, grid: Grid) -> PyTree:
-    space, width = box._space, box.upper - box.lower
+    space, width = box._space, box._width
 
     def term(u: Array, key: Any) -> Term:
         u = u.reshape(width.shape)
@@ -123,4 +125,5 @@ def quadrature(
     }
     plan = Plan(_MAX_GRID, batch_size=batch_size, mesh=mesh)
     program = trace("f", f, box._space.like, args=args)
-    return plan.launch(_quadrature, program, box, Grid([rules[count] for count in counts]))
+    value = plan.launch(_quadrature, program, box, Grid([rules[count] for count in counts]))
+    return unless_rounded(value, Source(box), program)

@@ -65,7 +65,7 @@ def _unless_a_jump_moves(density: Callable[[Array], Array], edges: Array) -> Arr
     levels = jax.vmap(lambda t: joined(levels_of(program, moving, dtype)(t, by=GUARDED)))(points)
     strict = np.concatenate([np.full(own.size, own.kind.strict) for own in listed(moving)])
     flips = jnp.diff(levels.outcome(strict[None]), axis=0) != 0
-    return zero + no_slope_in(jnp.where(flips & steps[:, None], levels.gap[1:], 0), dtype)
+    return no_slope_in(jnp.where(flips & steps[:, None], levels.gap[1:], 0), zero)
 
 
 def _tabulate(pdf: Program, box: Box) -> tuple[Array, Array, Array, Array, Array]:

@@ -58,23 +58,29 @@ def _is_key(aval: Any) -> bool:
     return legacy or jnp.issubdtype(aval.dtype, jax.dtypes.prng_key)
 
 
-def warn_of_fixed_keys(program: Program, name: str, samples: int) -> None:
-    """Warn if an estimator in `program` has a key that its first `samples` inputs miss."""
+def has_fixed_key(program: Program, samples: int | None = None) -> bool:
+    """Whether an estimator in `program` has a key that its first `samples` inputs miss."""
     if ESTIMATOR not in program.code.names:
-        return
+        return False
     for step, operands in _varying(program, slice(samples)).steps:
-        if step.name != ESTIMATOR or not is_under(SAMPLING, step):
-            continue
-        keys = [varies for aval, varies in zip(step.inputs, operands, strict=True) if _is_key(aval)]
-        if keys and not keys[0]:
-            message = (
-                f"{name} calls an estimator whose key does not vary with the sample. Every sample "
-                "then has the same inner error, and the outer error bar leaves it out. Write the "
-                "two as one integral with Chain, as in Chain(Box(0.0, 1.0), lambda y: Box(0.0, y))"
-                ", or give each sample a key of its own with Joint and Simulator(lambda key: key)."
-            )
-            warnings.warn(message, stacklevel=users_level())
-            return
+        if step.name == ESTIMATOR and is_under(SAMPLING, step):
+            keys = [own for aval, own in zip(step.inputs, operands, strict=True) if _is_key(aval)]
+            if keys and not keys[0]:
+                return True
+    return False
+
+
+def warn_of_fixed_keys(program: Program, name: str, samples: int) -> None:
+    """Say why the estimate of `program` will be flagged, if it `has_fixed_key`."""
+    if has_fixed_key(program, samples):
+        message = (
+            f"{name} calls an estimator whose key does not vary with the sample. Every sample then "
+            "has the same inner error, which the outer error bar leaves out, so the estimate is "
+            "flagged. Write the two as one integral with Chain, as in Chain(Box(0.0, 1.0), lambda "
+            "y: Box(0.0, y)), or give each sample a key of its own with Joint and Simulator(lambda "
+            "key: key)."
+        )
+        warnings.warn(message, stacklevel=users_level())
 
 
 def users_level() -> int:

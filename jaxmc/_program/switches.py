@@ -225,13 +225,8 @@ def _ruled(
     found = _walk(body, given, used, replace(place, trusted=place.sought is not Sought.VALUES))
     pairs = zip(used, found.results, strict=True)
     steps = [u and own.traits & (Trait.ROUGH | Trait.MOVED) == Trait.ROUGH for u, own in pairs]
-    switches = found.switches
-    if (
-        any(steps)
-        and Trait.MOVED in result.traits
-        and step.name == "custom_jvp_call"
-        and step.params
-    ):
+    switches, forward = found.switches, step.name == "custom_jvp_call" and step.params
+    if any(steps) and forward and Trait.MOVED in result.traits:
         silent = [a and b for a, b in zip(steps, without_derivative(step), strict=True)]
         switches = _walk(body, given, silent, place).switches if any(silent) else switches
     # What its body does with gradients means nothing, but its values are as they are.
@@ -247,7 +242,7 @@ def _step(
     """The results of one step, and its switch or those within it."""
     step, site = body.code.steps[number], (body.code, number)
     rule, owner = rule_of(step, used), owner_of(step, outer.owner)
-    theirs = owner in (USER, CHOICE) or is_under(DECLARED, step)
+    theirs = owner in (USER, CHOICE) or is_under(DECLARED, step) or outer.sought is Sought.VALUES
     place, traits = replace(outer, owner=owner), either(given).traits
 
     def inside(**changes: Any) -> _Place:

@@ -58,7 +58,7 @@ LOOP = Jump(steps_to_pass, normals(), 3.0, None)
     "jump",
     [
         LOOP,
-        Jump(lambda u, t: (u > t) + 0.1 * t, simulated, 0.5, None),
+        Jump(lambda u, t: jnp.where(u > t, 1, 0.0) + 0.1 * t, simulated, 0.5, None),
         Jump(through_a_callback, normals(), 0.2, None),
     ],
     ids=["while_loop", "simulator", "callback"],
@@ -145,7 +145,7 @@ def test_score_knows_when_the_parameters_move_a_jump_in_the_integrand():
 
     est = slope(lambda x, t: x > 2 * t)
     assert mc.Status.JUMP in flags(est) and np.isnan(est.value)
-    assert_covers(slope(lambda x, t: t * (x > 0.3)), 0.5 + 0.3 * pdf(0))
+    assert_covers(slope(lambda x, t: jnp.where(x > 0.3, t, 0)), 0.5 + 0.3 * pdf(0))
 
 
 @pytest.mark.slow
@@ -188,7 +188,9 @@ def test_a_higher_derivative_that_lacks_a_term(jump, order):
 @pytest.mark.slow
 def test_the_error_bar_has_no_derivative_where_a_jump_moves():
     def results(t):
-        est = mc.expect(KEY, lambda x: (x.sum() > t) + t * x[0], normals(2)(t), 2**12)
+        est = mc.expect(
+            KEY, lambda x: jnp.where(x.sum() > t, 1, 0.0) + t * x[0], normals(2)(t), 2**12
+        )
         return jnp.stack([est.value, est.stderr])
 
     np.testing.assert_allclose(jax.jacrev(results)(1.0), [JUMPS["sum"].exact, np.nan], rtol=0.02)

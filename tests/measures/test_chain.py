@@ -157,6 +157,12 @@ def test_an_inner_estimator_with_a_fixed_key_warns(f):
     assert seen[0].filename == __file__
 
 
+def test_its_error_bar_is_flagged():
+    with pytest.warns(UserWarning, match="flagged"):
+        est = mc.integrate(KEY, lambda y: inner(KEY, y), UNIT(), 64)
+    assert not est.ok and 0 < est.value < 2
+
+
 @pytest.mark.fast
 def test_one_whose_key_varies_does_not():
     measure = mc.Joint((mc.Simulator(lambda key: key), UNIT()))
