@@ -217,7 +217,8 @@ class _Verdict(Module):
             extras["sampled"] = self.accumulator.correlation(moments, columns.size)
         plain = part.get("raw", reading).deviation * lax.rsqrt(samples)
         reading, tag = reading._replace(flags=flags).holding(self.held), tag_of(self.seed)
-        return assemble(reading, columns, count, valid, ess, plain, tag, foreseen=faults, **extras)
+        extras |= {"foreseen": faults, "ok": moments.ok}
+        return assemble(reading, columns, count, valid, ess, plain, tag, **extras)
 
 
 def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Outcome:

@@ -37,13 +37,15 @@ def log_det(bijector: Any, x: Array, y: Array) -> Array:
     return bijector.forward_log_det_jacobian(x)
 
 
+def _library_name(bijector: Any) -> str:
+    """That of its class, unless that is the user's own."""
+    theirs = libraries.package(type(bijector)) in ("numpyro", "distrax")
+    return type(bijector).__name__ if theirs else ""
+
+
 def steps(bijector: Any) -> Iterator[Any]:
     """The simplest bijectors that make up `bijector`, in the order that they act."""
-    name = (
-        type(bijector).__name__
-        if libraries.package(type(bijector)) in ("numpyro", "distrax")
-        else ""
-    )
+    name = _library_name(bijector)
     inner = {"IndependentTransform": "base_transform", "Block": "bijector"}.get(name)
     if isinstance(bijector, list):
         for part in bijector:
@@ -64,7 +66,7 @@ def _affine(bijector: Any) -> tuple[Any, Any] | None:
         "Shift": lambda: (bijector.shift, 1.0),
         "DiagLinear": lambda: (0.0, bijector.diag),
         "TriangularLinear": lambda: (0.0, bijector.matrix.diagonal(0, -2, -1)),
-    }.get(type(bijector).__name__, lambda: None)()
+    }.get(_library_name(bijector), lambda: None)()
 
 
 class Bijection(Module):

@@ -67,16 +67,19 @@ def assemble(
     logarithmic: bool = False,
     sampled: Array | None = None,
     foreseen: Array | None = None,
+    ok: Array | bool = True,
     **extras: Any,
 ) -> Estimate:
     """The estimate; `plain_stderr` is what independent draws would give at the same cost.
 
     `sampled` is the correlation of the columns' sampling errors, if a covariance is wanted. For
-    `tag` see `tagged`, and for `foreseen` see `voided`.
+    `tag` see `tagged`, and for `foreseen` see `voided`; `ok` is then that of the samples.
     """
     flags = jnp.where(valid, reading.flags, np.int32(Status.INVALID))
     foreseen = None if foreseen is None else jnp.where(valid, foreseen, np.int32(Status.INVALID))
-    value = voided(reading.value, flags, foreseen)
+    # With these apart, a program that reads only the value computes no diagnostics.
+    faults = flags if foreseen is None else jnp.where(ok, foreseen, np.int32(Status.INVALID))
+    value = voided(reading.value, faults, foreseen)
     if sampled is not None:
         own, partners = reading.stderr, columns.partners()
         whole = jnp.where(partners == np.arange(columns.size), own, _hypot(own, own[partners]))

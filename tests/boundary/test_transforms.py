@@ -18,7 +18,7 @@ def above(t, key):
 
 
 def mean_of(measure):
-    return lambda t, key: mc.expect(key, lambda x: 1.0 * x, measure(t), 64).value
+    return lambda t, key: mc.expect(key, lambda x: x, measure(t), 64).value
 
 
 def pair(t):
@@ -46,7 +46,9 @@ ESTIMATES = {
     ),
     "normalizer": (
         lambda t, key: (
-            mc.log_normalizer(key, lambda x: 1.0 * (x < t), mc.Uniform(0, 1), 2**12).value
+            mc.log_normalizer(
+                key, lambda x: jnp.where(x < t, 1.0, 0), mc.Uniform(0, 1), 2**12
+            ).value
         ),
         lambda t: (np.e - 1) / (1 + (np.e - 1) * t),
     ),
