@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxmc._base.layout import batch_last
 from jaxmc._base.module import Module
 from jaxmc._base.reductions import least
+from jaxmc._boundary.roots import density
 from jaxmc._engine.random import as_key
 from jaxmc._engine.space import Space
 from jaxmc._measures.cover import Cover
@@ -32,9 +33,22 @@ Theta = list[Array]
 Integrand = Callable[[Theta, Array, Any], Array]  # From parameters, uniforms and a key to columns.
 
 
+@jax.custom_jvp
+def _threshold(p: Array) -> Array:
+    """Φ⁻¹(p), within the reach of a line even at 0 and 1. Uniforms are too coarse next to 1."""
+    tail = standard_quantile(jnp.maximum(jnp.minimum(p, 1 - p), 1e-16))
+    return jnp.where(p > 0.5, -tail, tail)
+
+
+@_threshold.defjvp
+def _threshold_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    z = _threshold(*primals)
+    return z, tangents[0] / density(z)
+
+
 def _from_normals(program: Program, theta: Theta, z: Array, data: Array) -> Array:
     u = normal_cdf(z)
-    return program(theta, u, data, by=SEARCHING, watch=given_normals(u, z))
+    return program(theta, u, data, by=SEARCHING, watch=given_normals(u, z, _threshold))
 
 
 def _traced(function: Callable[..., Any], theta: Theta, space: Space) -> Program:

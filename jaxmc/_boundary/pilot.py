@@ -171,15 +171,15 @@ class _Tally(NamedTuple):
         counts: For each level, its lines with a root, a plain jump, a faint one, one in doubt, or
             a root that another switch shares.
         energy: For each level, the sum of the squared contributions that are credited to it.
-        margins: The sum of the margins, each times such a square.
-        largest: The greatest depth and speed at a jump.
+        weighed: The sums of the margins and of the speeds, each times such a square.
+        depth: The greatest at a jump.
         fewest: The fewest levels that flipped at one.
     """
 
     counts: Array
     energy: Array
-    margins: Array
-    largest: Array
+    weighed: Array
+    depth: Array
     fewest: Array
 
 
@@ -200,12 +200,11 @@ def _add(tally: _Tally, seen: _Sight) -> _Tally:
     size = safe_divide(jump, jnp.where(usual > 0, usual, scale)).max(1) * seen.weight
     energy = jnp.where(faint & jnp.isfinite(size), jnp.minimum(size, _LARGEST) ** 2, 0)
     rows = jnp.stack([seen.real, plain, faint, doubtful, seen.parting > 0], 1).astype(dtype)
-    features = jnp.where(faint[:, None], jnp.stack([seen.depth, seen.speed], 1), 0)
     return _Tally(
         tally.counts.at[seen.which].add(rows),
         tally.energy.at[seen.credited].add(energy),
-        tally.margins + (energy * seen.margin).sum(),
-        jnp.maximum(tally.largest, features.max(0)),
+        tally.weighed + (energy[None] * jnp.stack([seen.margin, seen.speed])).sum(1),
+        jnp.maximum(tally.depth, jnp.where(faint, seen.depth, 0).max()),
         jnp.minimum(tally.fewest, jnp.where(plain, seen.flipped, np.inf).min()),
     )
 
@@ -246,12 +245,12 @@ def _ends(field: Field, energy: Array, lines: int) -> Array:
 def _concluded(field: Field, aim: Aim, tally: _Tally, lines: int) -> Findings:
     roots, plain, faint, doubtful, tied = tally.counts.T
     jumps = (plain > 0) | (2 * faint > roots) & (faint > 2)
-    (depth, speed), margin = tally.largest, safe_divide(tally.margins, tally.energy.sum())
+    margin, speed = safe_divide(tally.weighed, tally.energy.sum())
     aim = aim._replace(
         ends=_ends(field, tally.energy, lines),
         # One margin for all, or a condition that is written twice might be seen so from one side.
         margins=jnp.maximum(aim.margins, jnp.where(jumps, aim.margins, 0).max()),
-        deep=(depth > 0) | (jumps & ~aim.straight).any(),
+        deep=(tally.depth > 0) | (jumps & ~aim.straight).any(),
     )
 
     def common(some: Array, among: Array) -> Array:
@@ -272,7 +271,7 @@ def explore(field: Field, theta: Theta, seed: Array, n: int) -> Findings:
     aim = first_aim(field, theta, derive(seed, "directions"))
     (rounds, width), dtype, levels = pilot_shape(field, n), field.space.dtype, len(field.owners)
     zeros = partial(jnp.zeros, dtype=dtype)
-    nothing = _Tally(zeros((levels, 5)), zeros(levels), zeros(()), zeros(2), zeros(()) + np.inf)
+    nothing = _Tally(zeros((levels, 5)), zeros(levels), zeros(2), zeros(()), zeros(()) + np.inf)
     spreads: Any = np.resize(np.array([1, 1, 1, SPREAD], dtype), width)
 
     def one_round(state: Any) -> Any:

@@ -90,7 +90,7 @@ ORDERS = {
 }
 CASES = [(name, order) for name in ESTIMATES for order in ORDERS]
 KEPT = [
-    *((name, "grad_vmap") for name in ("bernoulli", "categorical", "mixture")),
+    *((name, "grad_vmap") for name in ("categorical", "mixture")),
     *(("above", order) for order in ("grad_scan_checkpoint", "grad_vmap_vmap")),
 ]
 
@@ -106,6 +106,14 @@ def test_first_derivatives(name, order):
     f, slope = ESTIMATES[name]
     # The normaliser divides by an estimate, whose points are even to one in 2**12.
     np.testing.assert_allclose(ORDERS[order](f)(TS), slope(TS), rtol=3e-3)
+
+
+@pytest.mark.slow
+def test_a_bernoulli_keeps_its_derivative_as_it_saturates():
+    ps = np.array([0, 1e-20, 0.5, 1 - 1e-6, 1 - 1.2e-7, 1], np.float32)
+    slopes = jax.grad(lambda ps: jax.vmap(mean_of(mc.Bernoulli))(ps, keys).sum())
+    keys = jax.random.split(KEY, len(ps))
+    np.testing.assert_allclose(slopes(ps), 1, rtol=1e-4)
 
 
 SECOND = {
