@@ -215,6 +215,14 @@ def _with_rule(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> S
     return step.bind(*operands)
 
 
+def _with_batching_rule(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Any:
+    """A `custom_vmap` call. Its rule is traced when it is needed, so only its body has a place."""
+    if not meshes.traced_elsewhere(step):
+        return step.bind(*operands)
+    body = jax.make_jaxpr(partial(PLAIN.run, *read_body(step.params["call"])))(list(operands))
+    return step.bind(*operands, call=body)
+
+
 def _estimator(step: Step, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
     if meshes.traced_elsewhere(step):
         return PLAIN.run(*read_body(step.params["jaxpr"]), operands)
@@ -265,6 +273,7 @@ PLAIN = Interpreter(
         "cond": branch,
         **dict.fromkeys((ESTIMATOR, PASS), _estimator),
         **dict.fromkeys(CUSTOM_RULES, _with_rule),
+        "custom_vmap_call": _with_batching_rule,
         **dict.fromkeys(("debug_callback", "debug_print"), _print),
         "get": _read_reference,
         **dict.fromkeys(("swap", "addupdate"), _write_reference),

@@ -189,6 +189,15 @@ def test_on_a_mesh_the_integrand_may_close_over_an_array_that_lives_there(kind, 
     np.testing.assert_allclose(jax.grad(value)(placed, mesh), alone[1], rtol=1e-5)
 
 
+def test_so_may_a_function_with_a_batching_rule():
+    mesh, shifted = meshes()["explicit"], jax.custom_batching.sequential_vmap(jnp.add)
+    with jax.set_mesh(mesh):
+        shift = jnp.float32(3.0)
+        f = lambda x: lax.cond(shifted(shift, shift) > 0, lambda: shifted(x, shift), lambda: x)
+        estimate = mc.expect(KEY, f, Z(), 1024, mesh=mesh)
+    assert abs(float(estimate.value) - 3) < 5 * float(estimate.stderr)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("within", [False, True], ids=["bare", "set_mesh"])
 def test_a_result_from_a_mesh_can_be_closed_over_by_a_conditioned_form(within):
