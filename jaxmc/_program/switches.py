@@ -203,7 +203,7 @@ def _own_switch(
     if place.sought is Sought.VALUES and rule.form is Form.FOREIGN:
         return _switch(step, OPAQUE, given, place)
     if place.sought is Sought.VALUES and step.name in ("eq", "ne"):
-        return None  # Nearly always a guard at one point, as in `hypot`.
+        return None  # Nearly always a guard at one point, as for sin(x) / x.
     bends = rule.form is Form.KINK and place.sought in (Sought.KINKS, Sought.BREAKS)
     few = step.inputs[0].size * place.turns <= _FEW_SQUARES
     peaks = rule.form is Form.EVEN and place.sought is Sought.BREAKS and few

@@ -57,6 +57,15 @@ def test_a_division_by_zero_a_nan_and_a_switch_of_jaxs_own():
     )
 
 
+@pytest.mark.fast
+@pytest.mark.slow
+def test_the_switches_within_a_smooth_function_of_jaxs_add_nothing():
+    sinc = -mean(lambda z: z * np.sinc(z - 0.5))  # By Stein's lemma.
+    length = mean(lambda z: (0.3 - z) / np.hypot(z - 0.3, 1))
+    rows = [(lambda z, t: jnp.sinc(z - t), 0.5, sinc)]
+    check([*rows, (lambda z, t: jnp.hypot(z - t, 1), 0.3, length)], Z())
+
+
 @pytest.mark.slow
 def test_branch_cuts():
     def phase(x, t):

@@ -24,6 +24,11 @@ def complex_of(x, t):
     return lax.complex(x, t * x)
 
 
+def guarded_sinc(x):
+    """Newer versions of JAX's own `sinc` and `hypot` reduce their ranges, by true switches."""
+    return jnp.where(x == 0, 1, jnp.sin(x) / jnp.where(x == 0, 1, x))
+
+
 @pytest.mark.parametrize(
     "f",
     [
@@ -34,7 +39,7 @@ def complex_of(x, t):
         lambda x, t: jnp.abs(x - t) / ((x - t) ** 2 + t**2),
         lambda x, t: jnp.abs(x - t) ** 1.5,
         lambda x, t: jnp.maximum(x - t, 0) / (t * jnp.exp(x)),
-        lambda x, t: stats.norm.cdf(t / (t * jnp.exp(x))) + jnp.sinc(x * t),
+        lambda x, t: stats.norm.cdf(t / (t * jnp.exp(x))) + guarded_sinc(x * t),
         lambda x, t: stats.norm.logpdf(t, jax.nn.relu(x * t), jax.nn.softplus(x + t)),
         lambda x, t: jax.nn.softmax(x * t) + jax.nn.gelu(x + t),
         lambda x, t: special.logsumexp(jnp.log(x * t)) + jnp.logaddexp(jnp.log(x * t), t),
@@ -83,12 +88,12 @@ def test_a_primitive_that_is_not_in_the_table_is_not_taken_to_be_smooth():
     assert not switches(lambda x, t: novel.bind(x) * t + novel.bind(t))
 
 
-def test_a_mixture_of_logarithms_or_a_length_does_not_floor_the_error_bar():
+def test_a_mixture_of_logarithms_or_a_guard_does_not_floor_the_error_bar():
     def f(x):
         return (
             special.logsumexp(jnp.log(x))
             + jnp.logaddexp(jnp.log(x), np.float32(1))
-            + jnp.hypot(x, x + 1)
+            + guarded_sinc(jnp.linalg.norm(x + 1))
         )
 
     assert not may_jump(trace("f", f, X))
