@@ -183,8 +183,8 @@ def rule_of(step: Step, used: gaps.Used) -> Rule | None:
             return Rule(Form.JUMP, gaps.cast)
         case _ if imaginary and name in _BRANCHED:
             return Rule(Form.CUT, gaps.axes)
-        case "abs" if imaginary:  # A complex number is zero at a point, and not along a boundary.
-            return Rule(Form.EVEN, sign=_magnitude)
+        case "abs" if imaginary:  # Like a sum of two squares.
+            return Rule(Form.EVEN, gaps.axes, _magnitude)
         case _ if imaginary and (rule.form is Form.POLE or name in ("sign", "integer_pow")):
             return Rule(Form.POLE, critical=rule.critical)
         case "integer_pow":

@@ -199,7 +199,7 @@ def _own_switch(
 ) -> Switch | None:
     """The switch that a user's step is, if any. It is a `site` if later steps make it jump."""
     jumps = rule.form in (Form.JUMP, Form.CUT) and not is_ruled_out(rule, given)
-    jumps = (jumps or site) and not place.trusted
+    jumps = (jumps and not place.trusted) or site
     if place.sought is Sought.VALUES and rule.form is Form.FOREIGN:
         return _switch(step, OPAQUE, given, place)
     if place.sought is Sought.VALUES and step.name in ("eq", "ne"):
@@ -231,7 +231,8 @@ def _ruled(
         switches = _walk(body, given, silent, place).switches if any(silent) else switches
     # What its body does with gradients means nothing, but its values are as they are.
     results = [
-        result.having(own.traits & Trait.SINGULAR)._replace(sign=own.sign) for own in found.results
+        result.having(own.traits & Trait.SINGULAR)._replace(sign=own.sign, zeros=own.zeros)
+        for own in found.results
     ]
     return results, [switches]
 
@@ -275,7 +276,8 @@ def _step(
 
 
 def _walk(body: Body, inputs: Sequence[Known], wanted: Sequence[bool], place: _Place) -> _Found:
-    code, known, switches = body.code, list(inputs), Switches()
+    code, switches = body.code, Switches()
+    known = [own.named((code, i), code.inputs[i]) for i, own in enumerate(inputs)]
 
     def at(where: int) -> Known:
         if where >= 0:
@@ -289,10 +291,11 @@ def _walk(body: Body, inputs: Sequence[Known], wanted: Sequence[bool], place: _P
         results, found = _step(body, number, given, used, place)
         if isinstance(found, Switch) or (found and any(found)):
             switches[number] = found
-        known += [
-            own if is_inexact(aval) else Known(own.traits & LASTING)
-            for own, aval in zip(results, step.outputs, strict=True)
-        ]
+        scalars = either(given).scalars
+        for own, aval in zip(results, step.outputs, strict=True):
+            kept = own._replace(scalars=scalars if own.traits & RANDOM else NOWHERE)
+            kept = kept if is_inexact(aval) else Known(own.traits & LASTING)
+            known.append(kept.named((code, len(known)), aval))
     seams = functools.cache(lambda: Seams(code, body.values, at))
     for number, used in enumerate(usage(code, tuple(wanted)).results):
         step, switch = code.steps[number], switches.get(number)

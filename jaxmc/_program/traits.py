@@ -10,13 +10,13 @@ from __future__ import annotations
 import enum
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmc._program.code import Code, Step, is_inexact
+from jaxmc._program.code import Code, Step, is_float, is_inexact
 from jaxmc._program.primitives import Form, Rule, Sign
 
 
@@ -46,6 +46,7 @@ LASTING = Trait.KEYED | Trait.ROUGH  # What an integer can depend on.
 
 Sites = frozenset[tuple[Code, int]]  # Steps, by their code and their number in it.
 NOWHERE: Sites = frozenset()
+_MANY = frozenset([1, 2])
 
 
 class Known(NamedTuple):
@@ -57,6 +58,7 @@ class Known(NamedTuple):
         zeros: The steps whose level is zero where it touches zero, as that of `abs` is.
         poles: Those at whose zero it may pass from one infinity to the other.
         edges: Those at whose zero it may turn NaN.
+        scalars: Names for the numbers through which it depends on the sample: one, or more.
     """
 
     traits: Trait = NONE
@@ -65,11 +67,23 @@ class Known(NamedTuple):
     zeros: Sites = NOWHERE
     poles: Sites = NOWHERE
     edges: Sites = NOWHERE
+    scalars: frozenset[Hashable] = frozenset()
 
     @property
     def crosses(self) -> bool:
         """Whether an element may pass through zero as the sample changes."""
         return bool(self.traits & RANDOM) and not (self.sign or self.one_sided)
+
+    @property
+    def on_a_curve(self) -> bool:
+        """Whether it is a function of one random number, so that its terms may vanish together."""
+        return len(self.scalars) == 1
+
+    def named(self, name: Hashable, aval: Any) -> Known:
+        """The same, as a scalar of this `name` if it is one, and is no function of another."""
+        if not (self.traits & RANDOM and is_inexact(aval)) or self.on_a_curve:
+            return self
+        return self._replace(scalars=frozenset([name]) if aval.size == 1 else _MANY)
 
     def having(self, traits: Trait) -> Known:
         """The same, with more `traits`."""
@@ -104,12 +118,13 @@ def smooth_result(step: Step, rule: Rule, given: list[Known], code: Code) -> Kno
     signs, one_sided = [own.sign for own in floats], not any(own.crosses for own in floats)
     if step.name == "select_n" and _tests_for_nan(code.makers.get(step.operands[0])):
         signs = signs[:1]
-    traits, _, _, zeros, poles, edges = either(given)
+    traits, _, _, zeros, poles, edges, _ = joint = either(given)
     sign = rule.sign(signs) if signs else Sign.ANY
-    # Terms vanish together on no boundary, unless they are the same.
-    if step.name in ("add", "sub", "max"):
+    # Terms vanish together on no boundary, unless they are the same or follow one number.
+    apart = not (joint.on_a_curve and sign)
+    if step.name in ("add", "sub", "max") and apart:
         zeros = given[0].zeros & given[1].zeros
-    reduces = "reduce" in step.name or step.name == "dot_general"
+    reduces = ("reduce" in step.name or step.name == "dot_general") and apart
     if sign is Sign.POSITIVE or (reduces and step.inputs[0].size > step.outputs[0].size):
         zeros = zeros if step.name in ("reduce_prod", "reduce_min") else NOWHERE
     if rule.form is Form.FOREIGN and traits & RANDOM:
@@ -137,8 +152,10 @@ def rough_result(
     if form in (Form.KINK, Form.JUMP, Form.CUT) and step.name not in ("eq", "ne"):
         result = result.having(Trait.ROUGH)
     if form is Form.EVEN or step.name == "abs":
-        touches = critical.crosses and step.inputs[0].size == step.outputs[0].size
+        alone = step.inputs[0].size == step.outputs[0].size and is_float(step.inputs[0])
+        touches = critical.crosses and (alone or critical.on_a_curve)
         zeros = result.zeros | site if touches else result.zeros
+        result = result.having(Trait.ROUGH if touches and step.name == "abs" else NONE)
         return result._replace(zeros=zeros, poles=NOWHERE), NOWHERE
     if form in (Form.JUMP, Form.CUT):
         traits = result.traits & LASTING if form is Form.JUMP else result.traits

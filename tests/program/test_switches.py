@@ -61,6 +61,8 @@ def test_everyday_continuous_programs_need_no_search(f):
         lambda x, t: jnp.abs(x - t) / (x - t),
         lambda x, t: (x - t) * lax.rsqrt((x - t) ** 2),
         lambda x, t: (x - t) * (1 / jnp.linalg.norm((x - t)[:1])),
+        lambda x, t: (u := x[0] - t[0]) / jnp.linalg.norm(jnp.stack([u, 2 * u])),
+        lambda x, t: (u := x[0] - t[0]) / jnp.abs(lax.complex(u, 0 * u)),
         lambda x, t: jax.nn.relu(x - t) / (x - t),
         lambda x, t: jnp.arctan(1 / (x - t)),
         lambda x, t: jnp.clip(jnp.tan(x - t), -1, 1),
