@@ -319,7 +319,8 @@ def cross(
     rates = list(jnp.where(real, slopes(gap, len(line.directions), point.dtype)[0], 1))
     unit = lax.stop_gradient(functools.reduce(jnp.maximum, map(jnp.abs, rates)))
     # Each direction takes a share of the boundary in proportion to the square of its rate.
-    fade = len(rates) * (rates[0] / unit) / (sum((rate / unit) ** 2 for rate in rates) * unit)
+    # XLA would turn a quotient of quotients into a division by unit², which may be out of range.
+    fade = (len(rates) / unit) * (rates[0] / (unit * sum((rate / unit) ** 2 for rate in rates)))
     # Levels that flip together are one condition written twice: any of them might have led here.
     chance = dot(flips.passed, jnp.diff(aim.ends))
     factor = safe_divide(root.weight, chance) * density(position) * fade

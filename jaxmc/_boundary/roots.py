@@ -27,7 +27,6 @@ DEPTH = 12  # Halvings of a cell.
 _FEW_CELLS, _MANY_CELLS = 2, 16
 _WARP = 2.5
 _TRUSTED = 8  # After so many secant steps, every second step halves the bracket.
-_CLOSE = 2.0**-6  # A secant through points this near is believed when it says that it has arrived.
 _MAX_TURNS = 160
 
 
@@ -207,11 +206,7 @@ def draw_root(
         )
 
     def unsettled(search: _Search) -> Array:
-        (older, _), (newer, _), drawn = search.older, search.newer, search.drawn
-        near = (jnp.abs(_secant(search) - newer) < tolerance) & (jnp.abs(newer - older) < _CLOSE)
-        return (jnp.abs(drawn.above - drawn.below) > 2 * tolerance) & ~(
-            near & _fits(search, tolerance)
-        )
+        return jnp.abs(search.drawn.above - search.drawn.below) > 2 * tolerance
 
     def going(state: tuple[Array, _Search]) -> Array:
         turn, search = state

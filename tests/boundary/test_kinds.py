@@ -66,6 +66,34 @@ def test_the_switches_within_a_smooth_function_of_jaxs_add_nothing():
     check([*rows, (lambda z, t: jnp.hypot(z - t, 1), 0.3, length)], Z())
 
 
+@pytest.mark.fast
+@pytest.mark.slow
+def test_a_division_by_a_length_whose_terms_vanish_together():
+    check(
+        [
+            (lambda z, t: (z - t) / jnp.sqrt((z - t) ** 2 + 0), 0.5, -2 * pdf(0.5)),
+            (lambda z, t: (z - t) / abs(lax.complex(z - t, 0 * t)), 0.4, -2 * pdf(0.4)),
+            (lambda z, t: (z - t) / jnp.hypot(z - t, 0), 0.3, -2 * pdf(0.3)),
+        ],
+        Z(),
+    )
+
+
+@pytest.mark.slow
+def test_a_condition_of_any_scale_and_with_any_change_of_slope_at_its_root():
+    @jax.jit
+    def slope(below, above):
+        def f(z, t):
+            return jnp.maximum(below * (z - t), above * (z - t)) > 0
+
+        return mc.sensitivity(KEY, f, Z(), 0.5, 2**10)
+
+    for scales in [(1e-30, 1e-30), (1e30, 1e30), (0.01, 1), (1e-8, 1), (1, 1e4)]:
+        assert_covers(slope(*np.float32(scales)), -pdf(0.5), within=1e-3)
+    check([(lambda z, t: jax.nn.leaky_relu(z - t) > 0, 0.5, -pdf(0.5))], Z())
+    check([(lambda z, t: jnp.exp(1e4 * (z - t)) > 1, 0.5, -pdf(0.5))], Z())
+
+
 @pytest.mark.slow
 def test_branch_cuts():
     def phase(x, t):
