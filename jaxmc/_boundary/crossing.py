@@ -203,6 +203,7 @@ class Crossing(NamedTuple):
         flips: What the moving levels do there.
         real: Whether the line's own level passes through its threshold.
         point: Where that level is differentiated: just off the root, if it has a kink there.
+        slope: That level's slope along the line there.
         factor: All the weights.
     """
 
@@ -211,6 +212,7 @@ class Crossing(NamedTuple):
     flips: Flips
     real: Array
     point: Array
+    slope: Array
     factor: Array
 
     @property
@@ -316,7 +318,8 @@ def cross(
         moves = (t[i] * direction for i, direction in enumerate(line.directions))
         return field.gap(theta, sum(moves, point), data, which)[None]
 
-    rates = list(jnp.where(real, slopes(gap, len(line.directions), point.dtype)[0], 1))
+    found = slopes(gap, len(line.directions), point.dtype)[0]
+    rates = list(jnp.where(real, found, 1))
     unit = lax.stop_gradient(functools.reduce(jnp.maximum, map(jnp.abs, rates)))
     # Each direction takes a share of the boundary in proportion to the square of its rate.
     # XLA would turn a quotient of quotients into a division by unit², which may be out of range.
@@ -325,4 +328,4 @@ def cross(
     chance = dot(flips.passed, jnp.diff(aim.ends))
     factor = safe_divide(root.weight, chance) * density(position) * fade
     counts = real & (jnp.isfinite(factor) | (jnp.abs(position) < thresholds.REMOTE))
-    return Crossing(line, sides, flips, real, point, jnp.where(counts, factor, 0))
+    return Crossing(line, sides, flips, real, point, found[0], jnp.where(counts, factor, 0))

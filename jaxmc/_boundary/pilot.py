@@ -131,12 +131,12 @@ def _look(field: Field, aim: Aim, theta: Theta, u: Array, data: Array, spread: A
     crossing, root, which = cross(field, aim, theta, line, data), line.root, line.which
     flips, found, leaves = crossing.flips, root.weight > 0, field.count
 
-    step = jnp.abs(pick(flips.rise[1], which))
-    rounded = (
-        ~crossing.real & (step > 0) & (step < thresholds.SLIGHT_STEP * pick(aim.slopes, which))
-    )
-    flat = crossing.real & ~jnp.isfinite(crossing.factor)
-    lost = found & (rounded | flat | ~root.settled | (root.depth >= DEPTH - 1))
+    before, step, after = (jnp.abs(pick(rise, which)) for rise in flips.rise)
+    rounded = (step > 0) & (step < thresholds.SLIGHT_STEP * pick(aim.slopes, which))
+    # A level that truly jumps is no steeper at the root than beside it.
+    steep = jnp.abs(crossing.slope) * line.margin > (before + after) / 2 + thresholds.STEEP * step
+    lost = jnp.where(crossing.real, ~jnp.isfinite(crossing.factor), rounded | steep)
+    lost = found & (lost | ~root.settled | (root.depth >= DEPTH - 1))
 
     extremes = (flips.passed > 0) & aim.straight & (np.arange(len(aim.straight)) >= leaves)
     credited = jnp.where(extremes.any(), lax.argmax(extremes, 0, np.int32), which)

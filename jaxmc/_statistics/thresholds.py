@@ -330,6 +330,10 @@ and by this share of the fastest of all. A level at rest has a speed that is onl
 WIDEST_PARTING = 0.05
 """If parting two switches would move a jump by more standard deviations, they are left in doubt."""
 
+STEEP = 1e-5
+"""A level that seems to jump may only be steep, if its slope at the root makes up this share of the
+jump within a margin. That is well above the rounding of the level."""
+
 SLIGHT_STEP = 0.03
 """A level that steps over its threshold by less than this many standard deviations' worth is taken
 to be rounded, which hides a root, and not to jump, which leaves none."""

@@ -95,6 +95,19 @@ def test_a_condition_of_any_scale_and_with_any_change_of_slope_at_its_root():
 
 
 @pytest.mark.slow
+def test_a_condition_too_steep_to_resolve_is_flagged():
+    @jax.jit
+    def slope(steepness):
+        return mc.sensitivity(
+            KEY, lambda z, t: jax.nn.sigmoid(steepness * (z - t)) > 0.3, Z(), 0.5, 2**10
+        )
+
+    assert_covers(slope(np.float32(1e4)), -pdf(0.5), within=1e-3, slack=1e-3)
+    for steepness in np.float32([2e5, 1e6]):
+        assert np.isnan(slope(steepness).value) and mc.Status.JUMP in flags(slope(steepness))
+
+
+@pytest.mark.slow
 def test_branch_cuts():
     def phase(x, t):
         return jnp.angle(jnp.exp(lax.complex(0 * t, x[0] + t)))
