@@ -152,26 +152,23 @@ def normal_mean(program: Program, first: int, most: int) -> Array:
     """The mean of the columns that `program` gives, on `first` panels and up to the `most`."""
     (reading, arrays), dtype = _read(program), program.code.inputs[0].dtype
 
-    def partition(arrays: list[Array]) -> tuple[Panels, Array, Array]:
-        return rule.partition(reading.line_with(lax.stop_gradient(arrays)), first, most, dtype)
-
     @jax.custom_jvp
-    def mean(arrays: list[Array]) -> Array:
-        panels, _, enough = partition(arrays)
+    def mean(arrays: list[Array], panels: Panels, count: Array) -> Array:
         # The zero is made from all the arrays, so that vmap batches this as it does the rule.
-        return nan_unless(enough, panels.sums.sum(0)) + tether(arrays, dtype)
+        return panels.sums.sum(0) + tether(arrays, dtype)
 
     @partial(mean.defjvp, symbolic_zeros=True)
     def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        (arrays,), moves = primals, tangents_of(tangents[0])
+        (arrays, panels, count), moves = primals, tangents_of(tangents[0])
 
         def summed(changed: dict[int, Array]) -> Array:
             own = [changed.get(i, array) for i, array in enumerate(arrays)]
-            return nan_unless(enough, _summed(reading, own, list(moves), panels, count))
+            return _summed(reading, own, list(moves), panels, count)
 
         with jax.named_scope(SEALED):
-            panels, count, enough = partition(arrays)
-            return jax.jvp(summed, ({i: arrays[i] for i in moves},), (moves,))
+            return mean(*primals), jax.jvp(summed, ({i: arrays[i] for i in moves},), (moves,))[1]
 
     with jax.named_scope(SEALED):
-        return mean(arrays)
+        line = reading.line_with(lax.stop_gradient(arrays))
+        panels, count, enough = lax.stop_gradient(rule.partition(line, first, most, dtype))
+        return nan_unless(enough, mean(arrays, panels, count))
