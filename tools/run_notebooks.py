@@ -6,8 +6,6 @@ python tools/run_notebooks.py [--save | --quick] [notebook ...]
 import argparse
 import os
 import time
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from pathlib import Path
 
 import nbclient
@@ -34,13 +32,11 @@ def main():
     how = parser.add_mutually_exclusive_group()
     how.add_argument("--save", action="store_true", help="write the new outputs back")
     how.add_argument("--quick", action="store_true", help="leave machine code unoptimised")
-    every = sorted(FOLDER.glob("*.ipynb"), reverse=True)  # The later ones take longest.
-    parser.add_argument("notebooks", nargs="*", type=Path, default=every)
+    parser.add_argument("notebooks", nargs="*", type=Path, default=sorted(FOLDER.glob("*.ipynb")))
     options = parser.parse_args()
     flags = quick_flags() if options.quick else None
-    with ProcessPoolExecutor(1 if options.save else 2) as pool:  # Saved outputs hold timings.
-        for line in pool.map(partial(run, save=options.save, flags=flags), options.notebooks):
-            print(line, flush=True)
+    for path in options.notebooks:
+        print(run(path, options.save, flags), flush=True)
 
 
 if __name__ == "__main__":
