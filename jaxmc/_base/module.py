@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -38,14 +37,21 @@ def arrays_apart(tree: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyT
 
 
 class Module:
-    """A pytree whose attributes are set once; those named in `_static` are not traced."""
+    """A pytree whose attributes are set once; those named in `_static` are not traced.
+
+    Its leaves go by the names of its attributes: in their `_order`, which a class declares if users
+    store its leaves, or else alphabetically.
+    """
 
     _static: ClassVar[tuple[str, ...]] = ()
+    _order: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         def flatten(self: Module) -> tuple[list[Any], Any]:
             fields = sorted(vars(self).items())
             traced = [(k, v) for k, v in fields if k not in cls._static]
+            if cls._order:
+                traced.sort(key=lambda field: cls._order.index(field[0]))
             static = tuple((k, v) for k, v in fields if k in cls._static)
             children = [(jax.tree_util.GetAttrKey(k), v) for k, v in traced]
             return children, (tuple(k for k, _ in traced), static)
@@ -68,6 +74,6 @@ class Module:
         return f"{type(self).__name__}({', '.join(fields)})"
 
     def _replace(self, **changes: Any) -> Self:
-        other = copy.copy(self)
-        vars(other).update(changes)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **changes)
         return other

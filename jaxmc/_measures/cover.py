@@ -138,6 +138,8 @@ class Cover(NamedTuple):
 class Covered(Fitted):
     """`base`, fed with normal variates from a `cover`; `blur` is as in `Estimand`."""
 
+    _order = ("base", "blur", "cover", "sound")
+
     def __init__(self, base: Measure, cover: Cover, blur: Array, sound: Array) -> None:
         self.base, self.cover, self.blur, self.sound = base, cover, blur, sound
 

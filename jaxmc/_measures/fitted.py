@@ -53,6 +53,8 @@ class Warped(Fitted):
     A subclass gives `_choose` and `_log_mass`.
     """
 
+    _order = ("base", "cuts", "masses", "sound")
+
     def __init__(self, base: Measure, cuts: Array, masses: Array | None, sound: Array) -> None:
         self.base, self.cuts, self.masses, self.sound = base, cuts, masses, sound
 
@@ -139,6 +141,8 @@ class Gaussians(Fitted):
 
     `means` is shaped (k, d); `factors` and their inverses `whiteners` are shaped (k, d, d).
     """
+
+    _order = ("base", "factors", "means", "sound", "weights", "whiteners")
 
     def __init__(
         self,

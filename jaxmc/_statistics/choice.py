@@ -24,6 +24,7 @@ class Choice(Tabular, Module):
     """
 
     _static = ("ways", "reason")
+    _order = ("forecasts", "index")
 
     def __init__(
         self, ways: tuple[str, ...], index: Array, forecasts: Array, reason: str = ""

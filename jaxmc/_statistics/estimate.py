@@ -93,6 +93,7 @@ class Estimate(Module):
     __slots__ = ("_source", "_tags")
     _tags: Any
     _static = ("_logarithmic", "_partial")
+    _order = ("_count", "diagnostics", "status", "stderr", "value")
     _partial = False
 
     def __init__(

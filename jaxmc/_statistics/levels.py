@@ -30,6 +30,8 @@ class Levels(Tabular, Module):
         cost: That of one, in evaluations at level 0.
     """
 
+    _order = ("cost", "mean", "samples", "stderr", "variance")
+
     def __init__(
         self, mean: PyTree, stderr: PyTree, variance: PyTree, samples: Array, cost: Array
     ) -> None:
