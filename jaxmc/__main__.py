@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 import jaxmc as mc
 from jaxmc import problems
-from jaxmc._base.platforms import accelerator_path
+from jaxmc._core.platforms import accelerator_path
 
 
 def _row(name: str, estimate: mc.Estimate, exact: float) -> bool:

@@ -16,30 +16,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._measures.box import Box
-from jaxmc._measures.brownian import Brownian
-from jaxmc._measures.chain import Chain
-from jaxmc._measures.cover import Cover, Covered, Ellipsoids
-from jaxmc._measures.custom import InverseCDF, Simulator
-from jaxmc._measures.discrete import Bernoulli, Categorical
-from jaxmc._measures.elementary import Cauchy, Exponential, PowerLaw, Uniform
-from jaxmc._measures.fitted import AxisWarped, Gaussians, GridWarped
-from jaxmc._measures.foreign import Foreign, Invertible
-from jaxmc._measures.gamma import Beta, Gamma, StudentT
-from jaxmc._measures.indices import Indices
-from jaxmc._measures.joint import Joint
-from jaxmc._measures.mixture import Mixture
-from jaxmc._measures.normal import LogNormal, MultivariateNormal, Normal
-from jaxmc._measures.poisson import Poisson
-from jaxmc._measures.rejection import Rejection
-from jaxmc._measures.tabulated import Tabulated
-from jaxmc._measures.truncated import Truncated
-from jaxmc._program.held import Held, Pinned
-from jaxmc._statistics.choice import Choice
+from jaxmc._core.tracing import is_traced
+from jaxmc._distributions.box import Box
+from jaxmc._distributions.brownian import Brownian
+from jaxmc._distributions.chain import Chain
+from jaxmc._distributions.counts import Poisson
+from jaxmc._distributions.custom import InverseCDF, Simulator
+from jaxmc._distributions.discrete import Bernoulli, Categorical, Indices
+from jaxmc._distributions.elementary import Cauchy, Exponential, PowerLaw, Uniform
+from jaxmc._distributions.gamma import Beta, Gamma, StudentT
+from jaxmc._distributions.joint import Joint, Mixture
+from jaxmc._distributions.normal import LogNormal, MultivariateNormal, Normal
+from jaxmc._distributions.rejection import Rejection
+from jaxmc._distributions.tabulated import Tabulated
+from jaxmc._distributions.truncated import Truncated
+from jaxmc._interop.translation import Foreign, Invertible
+from jaxmc._proposals.fitted import AxisWarped, Covered, Gaussians, GridWarped
+from jaxmc._proposals.mixture import Cover, Ellipsoids
 from jaxmc._statistics.correlation import Correlation
-from jaxmc._statistics.count import Count
-from jaxmc._statistics.estimate import Diagnostics, Estimate
-from jaxmc._statistics.levels import Levels
+from jaxmc._statistics.estimate import Count, Diagnostics, Estimate
+from jaxmc._statistics.reports import Choice, Levels
+from jaxmc._trace.held import StaticValue, UserObject
 
 FORMAT = 3
 
@@ -68,8 +65,8 @@ _CLASSES: dict[str, type] = {
     **{cls.__name__: cls for cls in _MEASURES},
     "Foreign": Foreign,
     "Invertible": Invertible,
-    "Held": Held,
-    "Pinned": Pinned,
+    "Held": UserObject,
+    "Pinned": StaticValue,
 }
 _TAGS = {cls: tag for tag, cls in _CLASSES.items()}
 
@@ -111,7 +108,7 @@ _OLD_MODULES = {
 def _converted(fields: Any, kind: type, convert: Any) -> Any:
     """`fields` with each array of this `kind` converted, but for those in other stored objects."""
     return jax.tree.map(
-        lambda a: convert(a) if isinstance(a, kind) and not isinstance(a, jax.core.Tracer) else a,
+        lambda a: convert(a) if isinstance(a, kind) and not is_traced(a) else a,
         fields,
         is_leaf=lambda item: type(item) in _TAGS,
     )
@@ -128,7 +125,7 @@ def _reduce(item: Any) -> tuple[Any, ...]:
     fields = list(item) if isinstance(item, tuple) else dict(item.__getstate__())
     if isinstance(fields, dict) and isinstance(item, Joint):
         fields["_structure"] = item._structure.unflatten(range(item._structure.num_leaves))
-    if not isinstance(item, Held):  # A user's object is pickled as it is.
+    if not isinstance(item, UserObject):  # A user's object is pickled as it is.
         fields = _converted(fields, jax.Array, np.asarray)
     return load, (_TAGS[type(item)], FORMAT, fields)
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxmc._analysis.compare import Comparison
-from jaxmc._sensitivity.report import SensitivityReport
+from jaxmc._gradients.compare import SensitivityReport
 from jaxmc._statistics.display import entries
 from jaxmc._statistics.estimate import Estimate
 

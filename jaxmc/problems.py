@@ -22,10 +22,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import integrate, optimize, special, stats
 
-from jaxmc._base.checks import whole_number
-from jaxmc._measures.box import Box
-from jaxmc._measures.elementary import Cauchy, Uniform
-from jaxmc._measures.normal import MultivariateNormal, Normal
+from jaxmc._core.checks import whole_number
+from jaxmc._distributions.box import Box
+from jaxmc._distributions.elementary import Cauchy, Uniform
+from jaxmc._distributions.normal import MultivariateNormal, Normal
 
 __all__ = ["Problem", "classic", "correlated", "evidence", "genz", "hard", "rare_events", "suite"]
 

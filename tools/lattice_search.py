@@ -16,7 +16,7 @@ from scipy import fft
 LEVELS = 20  # Up to 2**20 points a replicate.
 SMALLEST = 5
 DIMENSIONS = 4096
-TARGET = Path(__file__).parents[1] / "jaxmc" / "_methods" / "data" / "lattice.txt"
+TARGET = Path(__file__).parents[1] / "jaxmc" / "_points" / "data" / "lattice.txt"
 
 
 def weight(axis):

@@ -109,7 +109,7 @@ def by_rejection(key, t, n):
     return mc.rejection_sample(key, log_target, mc.Uniform(0.0, 1.0), 0.0, n).samples.mean()
 
 
-def tilted(x, t):
+def shifted_strata(x, t):
     return t * x - x**2 / 2
 
 
@@ -164,11 +164,13 @@ CASES = {
         lambda t: bump_mass(t) - t / 2,
     ),
     "self_normalized": Case(
-        lambda key, t, n: mc.self_normalized(key, lambda x, t: x, tilted, WIDE, n, args=(t,)),
+        lambda key, t, n: mc.self_normalized(
+            key, lambda x, t: x, shifted_strata, WIDE, n, args=(t,)
+        ),
         lambda t: t,
     ),
     "log_normalizer": Case(
-        lambda key, t, n: mc.log_normalizer(key, tilted, WIDE, n, args=(t,)),
+        lambda key, t, n: mc.log_normalizer(key, shifted_strata, WIDE, n, args=(t,)),
         lambda t: (t**2 + math.log(2 * math.pi)) / 2,
     ),
     "hit_or_miss": Case(

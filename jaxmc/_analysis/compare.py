@@ -1,17 +1,25 @@
-"""Estimators side by side, over many keys."""
+"""How estimates converge: estimators side by side over many keys, and one at growing counts."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
-from jaxmc._base.checks import whole_number
+from jaxmc._core.checks import whole_number
+from jaxmc._core.module import PyTree
+from jaxmc._core.tracing import is_traced
+from jaxmc._driver.controls import Controls
+from jaxmc._driver.integral import launch_integral
+from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key
+from jaxmc._points.base import Method
 from jaxmc._statistics.display import Tabular
 from jaxmc._statistics.estimate import Estimate
 
@@ -130,7 +138,7 @@ def compare(
         raise TypeError(
             "estimators must be a dict from names to functions of a key, and not empty."
         )
-    if isinstance(key, jax.core.Tracer):
+    if is_traced(key):
         raise TypeError("compare times its runs, so it cannot be traced. Call it outside jit.")
     keys = jax.random.split(check_key(key), whole_number("runs", runs, 2, 10**6))
     truth = np.nan if exact is None else float(exact)
@@ -142,3 +150,34 @@ def compare(
         ratios = np.where(costs == costs[0], 1.0, costs[0] / costs).tolist()
     pairs = zip(results.items(), ratios, strict=True)
     return Comparison({name: replace(result, efficiency=ratio) for (name, result), ratio in pairs})
+
+
+def running(
+    key: Array,
+    f: Callable[..., PyTree],
+    measure: Any,
+    n: int | float,
+    *,
+    args: tuple[Any, ...] = (),
+    method: Method | None = None,
+    proposal: Any = None,
+    controls: Controls | None = None,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    covariance: bool = False,
+) -> Estimate:
+    """The estimates of `integrate` as its samples come in, from one pass.
+
+    The counts grow geometrically up to `n`: by quarters, or by doubling for replicated methods.
+    The result is for looking at, and cannot be differentiated.
+
+    Returns:
+        An `Estimate` whose members have a first axis for the stage; its `n` holds the counts.
+
+    Example:
+        >>> path = mc.running(key, jnp.exp, mc.Box(0.0, 1.0), 10_000, method=mc.Plain())
+        >>> print(path.n[0], path.n[-1], path.stderr[-1] < path.stderr[0])
+        16 10000 True
+    """
+    plan = Plan(n, method, batch_size=batch_size, mesh=mesh, covariance=covariance, running=True)
+    return launch_integral(key, plan, f, measure, args, proposal, controls)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,20 +11,73 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import gammainc
 
-from jaxmc._analysis.repeats import repeated_pairs
-from jaxmc._base.autodiff import safe_divide, safe_sqrt
-from jaxmc._base.module import PyTree
-from jaxmc._base.packing import MANY_LEAVES, Form, Packed, opened
-from jaxmc._base.stacks import form_of, stacked
-from jaxmc._statistics import thresholds
-from jaxmc._statistics.assemble import finished, voided
+from jaxmc._core.autodiff import safe_divide, safe_sqrt
+from jaxmc._core.columns import MANY_LEAVES, Form, Packed, opened
+from jaxmc._core.module import PyTree, form_of, stacked
+from jaxmc._engine.random import U32, shuffle_bits
+from jaxmc._estimators.telescoping_sum import bias_flag
+from jaxmc._statistics.assemble import finished, nan_if_biased
 from jaxmc._statistics.correlation import per_column
 from jaxmc._statistics.estimate import Diagnostics, Estimate
-from jaxmc._statistics.levels import bias_flag
 from jaxmc._statistics.status import Status, flag_if, union_of
 from jaxmc._statistics.student import half_width
 from jaxmc._statistics.tags import Tags
+from jaxmc._statistics.thresholds import FALSE_ALARM, REFUTING_CONFIDENCE, UNSEEN_SAMPLES
+
+# Merged runs contradict one another if they differ by this many such half-widths, of the widest of
+# them. Two would do for normal errors, and short runs are skewed.
+_DISPUTED_WIDTHS = 4.0
+# The chance that independent runs agree in every bit, if their values are fine enough for a tail
+# index: that of two float32 numbers at once.
+_SMOOTH_TIE = 1e-12
+# Ties among many runs that count events are not Poisson, so this many times more are allowed.
+_TIE_MARGIN = 2.0
+
+
+def _flat(runs: Any, tree: Any) -> Array:
+    """The real numbers of `tree` along one last axis, after those of the run and of any batch."""
+    parts = [
+        part.reshape(*runs.status.shape, -1)
+        for leaf in jax.tree.leaves(tree)
+        for part in ((leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,))
+    ]
+    return jnp.concatenate(parts, -1)
+
+
+def _tied_pairs(runs: Any) -> Array:
+    """How many pairs of runs agree in every bit of their values, errors, tails and tags."""
+    seen = runs.diagnostics
+    tagged = seen.effective_count, seen.variance_reduction
+    numbers = _flat(runs, (runs.value, runs.stderr, seen.tail_index, tagged))
+    words = lax.bitcast_convert_type(numbers, U32).reshape(*runs.status.shape, -1)
+    place = lax.broadcasted_iota(U32, words.shape, words.ndim - 1)
+    hashes = [
+        shuffle_bits(words ^ shuffle_bits(2 * place + U32(k))).sum(-1, dtype=U32) for k in (1, 2)
+    ]
+    first, second = lax.sort(hashes, 0, num_keys=2)
+    new = (first != jnp.roll(first, 1, 0)) | (second != jnp.roll(second, 1, 0))
+    index = lax.broadcasted_iota(np.int32, new.shape, 0)
+    return (index - lax.cummax(jnp.where(new, index, 0), 0)).astype(numbers.dtype).sum(0)
+
+
+def _chance_of_a_tie(runs: Any) -> Array:
+    """The chance that two independent runs agree. It is large if they only count a few events."""
+    seen = runs.diagnostics
+    counts = jnp.sqrt(_flat(runs, seen.effective_count) / _flat(runs, seen.variance_reduction)) / 2
+    chance = jnp.fmin(1 / (math.sqrt(2 * math.pi) * counts), 1)
+    smooth = jnp.abs(_flat(runs, seen.tail_index)) > 0  # If unknown it is NaN, or 0 in debug_nans.
+    chance = jnp.where(_flat(runs, runs.stderr) > _flat(runs, seen.rounding), chance, 1)
+    return jnp.where(smooth, _SMOOTH_TIE, chance).min(-1).mean(0)
+
+
+def repeated_pairs(runs: Any) -> Array:
+    """The pairs of copies among stacked estimates, or 0 if chance could explain as many."""
+    runs, count = lax.stop_gradient(runs), len(runs.status)
+    pairs, expected = _tied_pairs(runs), _chance_of_a_tie(runs) * (count * (count - 1) / 2)
+    expected *= 1 + jnp.minimum(expected, _TIE_MARGIN)
+    return jnp.where((pairs > 0) & (gammainc(pairs, expected) < FALSE_ALARM), pairs, 0)
 
 
 def _pool_flags(flags: Array) -> Array:
@@ -34,9 +88,9 @@ def _pool_flags(flags: Array) -> Array:
 
 def _with_disputes(flags: Array, values: Array, stderr: Array, dof: Array, hits: Array) -> Array:
     """`flags`, and `INVALID` where trusted runs lie further apart than the widest bar can reach."""
-    half = half_width(stderr.max(0), dof.min(0), thresholds.REFUTING_LEVEL)
-    apart = jnp.abs(values - values[:1]).max(0) > thresholds.DISPUTED_WIDTHS * half
-    long = hits.min(0) >= 2 * thresholds.UNSEEN_SAMPLES  # Fewer may all agree by chance.
+    half = half_width(stderr.max(0), dof.min(0), REFUTING_CONFIDENCE)
+    apart = jnp.abs(values - values[:1]).max(0) > _DISPUTED_WIDTHS * half
+    long = hits.min(0) >= 2 * UNSEEN_SAMPLES  # Fewer may all agree by chance.
     return flags | flag_if(apart & long & (flags == 0), Status.INVALID)
 
 
@@ -111,7 +165,7 @@ def _merge(runs: Any, multiplicities: Array, tag: Array) -> Estimate:
     status = jnp.bitwise_or.reduce(runs.status, axis=0) & ~np.int32(Status.NO_SIGNAL)
     status |= union_of(flags, status.ndim)
     value = log_mass if runs._logarithmic else jax.tree.map(mean, runs.value)
-    value = jax.tree.map(voided, value, flags)
+    value = jax.tree.map(nan_if_biased, value, flags)
     diagnostics = finished(diagnostics, tag, (value, stderr))
     return Estimate(value, stderr, status, diagnostics, runs._count.total(), runs._logarithmic)
 

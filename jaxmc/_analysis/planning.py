@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from scipy.special import erf, erfinv
 
-from jaxmc._base.checks import one_of, whole_number
-from jaxmc._statistics.student import check_level
+from jaxmc._core.checks import one_of, whole_number
+from jaxmc._statistics.student import check_confidence
 
 
 class _Bound(NamedTuple):
@@ -82,7 +82,7 @@ def sample_size(
     if bound == "lipschitz":
         dim = whole_number("dim", dim, 1, 1000)
         return math.ceil(ratio * dim**0.5) ** dim
-    return max(math.ceil((ratio * _BOUNDS[bound].width(check_level(level))) ** 2), 1)
+    return max(math.ceil((ratio * _BOUNDS[bound].width(check_confidence(level))) ** 2), 1)
 
 
 def error_bound(
@@ -107,7 +107,7 @@ def error_bound(
         dim = whole_number("dim", dim, 1, 1000)
         side = round(n ** (1 / dim))
         return scale * dim**0.5 / (side - (side**dim > n))
-    return float(scale * _BOUNDS[bound].width(check_level(level)) / n**0.5)
+    return float(scale * _BOUNDS[bound].width(check_confidence(level)) / n**0.5)
 
 
 def confidence(

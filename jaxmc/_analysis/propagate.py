@@ -13,18 +13,12 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 from scipy import special
 
-from jaxmc._base.autodiff import safe_divide, safe_sqrt
-from jaxmc._base.columns import Columns, as_inexact, to_columns
-from jaxmc._base.module import PyTree
-from jaxmc._base.numerics import even_midpoints, precise_matmul
-from jaxmc._base.packing import opened
-from jaxmc._base.poison import no_slope_if
-from jaxmc._base.stacks import stacked
-from jaxmc._measures.parameters import float_type
-from jaxmc._program.cache import staged
-from jaxmc._program.program import Program, trace
-from jaxmc._program.slopes import jacobian
-from jaxmc._statistics import thresholds
+from jaxmc._core.autodiff import safe_divide, safe_sqrt
+from jaxmc._core.columns import Columns, as_inexact, opened, to_columns
+from jaxmc._core.module import PyTree, stacked
+from jaxmc._core.nan_derivatives import nan_derivative_if
+from jaxmc._core.numerics import even_midpoints, precise_matmul
+from jaxmc._distributions.parameters import float_type
 from jaxmc._statistics.assemble import assemble
 from jaxmc._statistics.correlation import (
     MAX_CORRELATED,
@@ -33,12 +27,19 @@ from jaxmc._statistics.correlation import (
     normalized,
     per_column,
 )
+from jaxmc._statistics.error_bar import Summary
 from jaxmc._statistics.estimate import Estimate
-from jaxmc._statistics.reading import Reading
 from jaxmc._statistics.status import BIASED, Status, flag_if, union
 from jaxmc._statistics.tags import Tags
+from jaxmc._statistics.thresholds import REFUTING_ROUNDINGS
+from jaxmc._trace.cache import staged
+from jaxmc._trace.derivatives import jacobian
+from jaxmc._trace.program import Program, trace
 
 _CURE = "Pass covariance=True to the call that made it, and give propagate that estimate whole."
+# The delta method has failed if curvature adds this share to its variance: for 1/x, when the error
+# of x is about a fifth of x. So many points measure it, and reach past two errors.
+_CURVED_SHARE, _CURVATURE_PROBES = 0.25, 32
 
 
 def _size(estimate: Estimate) -> int:
@@ -82,7 +83,7 @@ def _curvature(function: Callable[[Array], Array], x: Array, slopes: Array, spre
     """How far each output is from its tangent, at a row of points spread as the errors are."""
     stderr, correlation = spread
     variances, axes = jnp.linalg.eigh(jnp.nan_to_num(correlation))
-    z = special.ndtri(even_midpoints(len(x), thresholds.CURVATURE_PROBES)).astype(x.dtype)
+    z = special.ndtri(even_midpoints(len(x), _CURVATURE_PROBES)).astype(x.dtype)
     moves = precise_matmul(axes * jnp.sqrt(jnp.maximum(variances, 0))[None], z).T * stderr[None]
     moved = x[None] + moves
     tangent = precise_matmul(moved - x[None], slopes.T)
@@ -142,18 +143,18 @@ def _propagate(
     rounding = precise_matmul(jnp.abs(slopes), seen("rounding")) + eps * jnp.abs(value)
     rounding = lax.stop_gradient(rounding)
     cancelled = eps * lax.stop_gradient(jnp.abs(parts).sum(1)) ** 2  # The correlation's rounding.
-    noise = thresholds.REFUTING_ROUNDINGS * rounding
-    bent = (curved > thresholds.CURVED_SHARE * linear) & (unit * jnp.sqrt(curved) > noise)
+    noise = REFUTING_ROUNDINGS * rounding
+    bent = (curved > _CURVED_SHARE * linear) & (unit * jnp.sqrt(curved) > noise)
     finite = jnp.isfinite(value) & jnp.isfinite(linear)
     flags = union(jnp.stack([run.status for run in runs]))
     flags |= flag_if(~finite & (flags & BIASED == 0), Status.NONFINITE)
     error = jnp.maximum(unit * safe_sqrt(linear + curved + cancelled), rounding)
-    error = no_slope_if(bent, error, value)  # The curvature is held fixed.
+    error = nan_derivative_if(bent, error, value)  # The curvature is held fixed.
 
     def alike(number: Array) -> Array:
         return jnp.broadcast_to(number, value.shape)
 
-    reading = Reading(
+    summary = Summary(
         value=value,
         stderr=error,
         sampling=unit * safe_sqrt(shown),
@@ -171,7 +172,7 @@ def _propagate(
     columns = Columns(jax.eval_shape(lambda like: as_inexact(like, dtype), g.like))
     kept = 1 < columns.size <= MAX_CORRELATED
     sampled = normalized(precise_matmul(mixed, parts.T)) if kept else None
-    return assemble(reading, columns, count, True, ess, error, tag, sampled=sampled)
+    return assemble(summary, columns, count, True, ess, error, tag, sampled=sampled)
 
 
 def propagate(g: Callable[..., PyTree], *estimates: Estimate) -> Estimate:

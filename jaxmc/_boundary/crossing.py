@@ -1,12 +1,12 @@
 """One sample of the boundary term.
 
-With the sample written as standard normals z, a switch whose level g(z, θ) passes zero at position
-s on a line adds to the derivative
+With the sample written as standard normals z, a switch whose limit state g(z, θ) passes zero at
+position s on a line adds to the derivative
 
     (f just past it − f just before it) · φ(s) · ∂g/∂θ ÷ ∂g/∂s
 
-(Lee, Yu and Yang, NeurIPS 2018, have this for affine switches). A sample takes one level, one line
-and one root, each at random, so its cost does not grow with the number of any of them.
+(Lee, Yu and Yang, NeurIPS 2018, have this for affine switches). A sample takes one limit state, one
+line and one root, each at random, so its cost does not grow with the number of any of them.
 """
 
 from __future__ import annotations
@@ -20,35 +20,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.autodiff import safe_divide, tangents_of
-from jaxmc._base.bits import word_type
-from jaxmc._base.layout import batch_last
-from jaxmc._base.numerics import precise_matmul
-from jaxmc._base.reductions import dot
-from jaxmc._boundary.field import Field, Theta, View, pick
+from jaxmc._boundary.field import PiecewiseIntegrand, Theta, View, pick
 from jaxmc._boundary.roots import Root, density, draw_root
+from jaxmc._core.autodiff import safe_divide, tangents_of
+from jaxmc._core.numerics import precise_matmul, word_type
+from jaxmc._core.primitives import batch_last
+from jaxmc._core.reductions import dot
+from jaxmc._distributions.discrete import choose
+from jaxmc._distributions.probit import normal_cdf
 from jaxmc._engine.random import inside, shuffle_bits, to_unit
-from jaxmc._measures.choice import choose
-from jaxmc._measures.probit import normal_cdf
-from jaxmc._program.levels import Level
-from jaxmc._program.slopes import slopes
-from jaxmc._statistics import thresholds
+from jaxmc._statistics.thresholds import POLE_GROWTH, REMOTE, SLIGHT_JUMP, STRAIGHT
+from jaxmc._trace.derivatives import slopes
+from jaxmc._trace.limit_states import LimitState
 
 OFFSETS = (-4.0, -2.0, -1.0, 1.0, 2.0, 4.0)  # Where the sides are seen, in margins from the root.
 WIDEST_MARGIN = 2.0**-6
 _NEAR = 0.4  # Standard deviations; see `near_root`.
+# A limit state passes through its threshold if it changes by at most this share as much over a
+# quarter of the distance. A straight one shows 1/4, a square root 1/2, and one that jumps over it
+# 1.
+_GRADUAL = 0.6
+# A limit state has a kink at its root if its slopes on the two sides differ by this share of their
+# sum. Rounding leaves under a tenth.
+_KINKED = 0.2
 
 
-class Aim(NamedTuple):
-    """How lines are drawn. Each table has a row for each moving level.
+class LineProposal(NamedTuple):
+    """How lines are drawn. Each table has a row for each moving limit state.
 
     Attributes:
-        ends: The running sum of the chances that the levels are taken, from 0 to 1.
-        directions: (levels, few, size) unit vectors. One that grazes a boundary fades out there.
+        ends: The running sum of the chances that the limit states are taken, from 0 to 1.
+        directions: (limit states, few, size) unit vectors. One that grazes a boundary fades out
+            there.
         basis: (size, dimension) what those are written in, or None for the variates themselves.
-        straight: Whether the level's few directions are one, along which it only rises.
+        straight: Whether the limit state's few directions are one, along which it only rises.
         slopes: Its usual slope along its lines.
-        scales: (2, levels less extremes) what makes each rise about as its least and greatest do.
+        scales: (2, limit states less extremes) what makes each rise about as its least and greatest
+            do.
         margins: How far from a root the two sides are clear of rounding.
         deep: Whether roots may hide between the points of a coarse grid.
         parting: How far the parameters are moved along `heading`, to part switches that coincide.
@@ -68,7 +76,7 @@ class Aim(NamedTuple):
 
 
 class Line(NamedTuple):
-    """The points `foot + s · directions[0]`, for level number `which`, and a root on them.
+    """The points `foot + s · directions[0]`, for limit state number `which`, and a root on them.
 
     The sample itself is at position `own`.
     """
@@ -98,8 +106,8 @@ def _noise(u: Array) -> tuple[Array, Array]:
     return to_unit(first).astype(u.dtype), to_unit(second).astype(u.dtype)
 
 
-def _choices(aim: Aim, u: Array, dither: Array) -> tuple[Array, Array, Array]:
-    """A level, one of its directions, and uniforms that are independent of both.
+def _choices(aim: LineProposal, u: Array, dither: Array) -> tuple[Array, Array, Array]:
+    """A limit state, one of its directions, and uniforms that are independent of both.
 
     The leading digits of the first uniform choose, and the rest take its place. So the choices are
     as evenly spread as the method's points are.
@@ -118,8 +126,8 @@ def _choices(aim: Aim, u: Array, dither: Array) -> tuple[Array, Array, Array]:
 
 
 def draw_line(
-    field: Field,
-    aim: Aim,
+    piecewise: PiecewiseIntegrand,
+    aim: LineProposal,
     theta: Theta,
     u: Array,
     data: Array,
@@ -130,7 +138,7 @@ def draw_line(
 
     Unless the caller needs it, as for `near_root`, the sample's own position chooses the root.
     """
-    field, theta = field.frozen(), lax.stop_gradient(theta)
+    piecewise, theta = piecewise.frozen(), lax.stop_gradient(theta)
     spare, goal = _noise(u)
     which, turn, u = _choices(aim, u, spare)
     few = aim.directions.shape[1]
@@ -138,37 +146,37 @@ def draw_line(
     directions = jnp.stack([pick(rows, few * which + (turn + i) % few) for i in range(few)])
     if aim.basis is not None:
         directions = precise_matmul(directions, aim.basis)
-    z, along, margin = field.variates(u), directions[0], pick(aim.margins, which)
+    z, along, margin = piecewise.variates(u), directions[0], pick(aim.margins, which)
     own = dot(z * along)
     foot, along = batch_last(spread * (z - own * along)), batch_last(along)
 
-    focus = field.focus(which, aim.scales)
+    focus = piecewise.focus(which, aim.scales)
     root = draw_root(
-        lambda s: field.level(theta, _point(foot, along, s), data, focus),
-        strict=pick(field.strict(), which),
+        lambda s: piecewise.limit_state(theta, _point(foot, along, s), data, focus),
+        strict=pick(piecewise.strict(), which),
         deep=aim.deep,
-        several=field.has_lattices,
-        coins=(jnp.where(field.guide is not None or anchored, spare, normal_cdf(own)), goal),
+        several=piecewise.has_lattices,
+        coins=(jnp.where(piecewise.guide is not None or anchored, spare, normal_cdf(own)), goal),
         tolerance=margin / 4,
         slope=pick(aim.slopes, which),
     )
     root = root._replace(position=jnp.where(root.weight > 0, root.position, own))
-    if field.guide is not None:
-        root = root._replace(weight=root.weight * jnp.exp(-field.guide.log_ratio(z, along)))
-    if field.rounds_to_uniforms:
+    if piecewise.guide is not None:
+        root = root._replace(weight=root.weight * jnp.exp(-piecewise.guide.log_ratio(z, along)))
+    if piecewise.rounds_to_uniforms:
         upper = jnp.maximum(foot + root.position * along, 0)
-        grains = jnp.minimum(float(jnp.finfo(u.dtype).epsneg) / density(upper), 1)
-        margin = jnp.clip(4 * dot(jnp.abs(along) * grains), margin, WIDEST_MARGIN)
+        rounding_shares = jnp.minimum(float(jnp.finfo(u.dtype).epsneg) / density(upper), 1)
+        margin = jnp.clip(4 * dot(jnp.abs(along) * rounding_shares), margin, WIDEST_MARGIN)
     # With margins of many lengths, the rounding on the two sides averages out.
     return Line(which, foot, directions, own, root, margin * (1 + goal / 2))
 
 
 class Flips(NamedTuple):
-    """What each level does at a root.
+    """What each limit state does at a root.
 
     Attributes:
         passed: The thresholds that it passes through, not counting any that it jumps over.
-        rise: (3, levels) its change before the innermost `OFFSETS`, between them, and after.
+        rise: (3, limit states) its change before the innermost `OFFSETS`, between them, and after.
         clear: Whether none flips in the outer two.
     """
 
@@ -177,15 +185,15 @@ class Flips(NamedTuple):
     clear: Array
 
 
-def flips_of(levels: Level, strict: Any) -> Flips:
-    """From the levels at the `OFFSETS`."""
-    levels = jax.tree.map(lambda a: jnp.concatenate([a[:1], a[2:4], a[5:]]), levels)
-    index, gap = levels.outcome(strict[None]), levels.gap
-    rise = jnp.diff(gap, axis=0) + jnp.diff(levels.number, axis=0)
+def flips_of(limit_states: LimitState, strict: Any) -> Flips:
+    """From the limit states at the `OFFSETS`."""
+    limit_states = jax.tree.map(lambda a: jnp.concatenate([a[:1], a[2:4], a[5:]]), limit_states)
+    index, gap = limit_states.outcome(strict[None]), limit_states.gap
+    rise = jnp.diff(gap, axis=0) + jnp.diff(limit_states.number, axis=0)
 
     def gradual(rise: Array) -> Array:
         return jnp.isfinite(rise[1]) & (
-            jnp.abs(rise[1]) <= thresholds.GRADUAL * jnp.abs(rise[0] + rise[1] + rise[2])
+            jnp.abs(rise[1]) <= _GRADUAL * jnp.abs(rise[0] + rise[1] + rise[2])
         )
 
     # Thresholds that lie on one another make the number jump, and leave the gap whole.
@@ -195,15 +203,15 @@ def flips_of(levels: Level, strict: Any) -> Flips:
 
 
 class Crossing(NamedTuple):
-    """A point of a boundary. The term is its `jump`, times `factor`, times the level's derivative.
+    """A boundary point. The term is its `jump` × `factor` × the limit state's derivative.
 
     Attributes:
         line: The line that found it.
         sides: What there is at the `OFFSETS`.
-        flips: What the moving levels do there.
-        real: Whether the line's own level passes through its threshold.
-        point: Where that level is differentiated: just off the root, if it has a kink there.
-        slope: That level's slope along the line there.
+        flips: What the moving limit states do there.
+        real: Whether the line's own limit state passes through its threshold.
+        point: Where that limit state is differentiated: just off the root, if it has a kink there.
+        slope: That limit state's slope along the line there.
         factor: All the weights.
     """
 
@@ -234,9 +242,9 @@ class Crossing(NamedTuple):
         Sides that look straight are taken to be so, which lets in the least rounding.
         """
         (near, middle, far), growth = self.steps, self.growth
-        power = (growth > thresholds.POLE_GROWTH) & (jnp.abs(growth - 2) > thresholds.STRAIGHT)
+        power = (growth > POLE_GROWTH) & (jnp.abs(growth - 2) > STRAIGHT)
         rest = jnp.where(power, (middle - near) / jnp.where(power, growth - 1, 1), (far - near) / 3)
-        slight = jnp.abs(near - rest) < thresholds.SLIGHT_JUMP * jnp.abs(rest)
+        slight = jnp.abs(near - rest) < SLIGHT_JUMP * jnp.abs(rest)
         return jnp.where(self.flips.clear, jnp.where(slight, 0, near - rest), near)
 
     def near_root(self, either_side: bool) -> Array:
@@ -262,12 +270,12 @@ class Crossing(NamedTuple):
             jump = jnp.where(self.flips.clear, near + (near - far) / 3, near)
             return jnp.where(self.real, jump, 0)
         jump = self.step
-        remote = ~jnp.isfinite(jump) & (jnp.abs(self.line.root.position) > thresholds.REMOTE)
+        remote = ~jnp.isfinite(jump) & (jnp.abs(self.line.root.position) > REMOTE)
         return jnp.where(self.real & ~remote, jump, 0)
 
 
 @jax.custom_jvp
-def _drift(field: Field, theta: Theta, line: Line, data: Array) -> Array:
+def _drift(piecewise: PiecewiseIntegrand, theta: Theta, line: Line, data: Array) -> Array:
     """Zero, with the derivative of the position of the line's root."""
     return jnp.zeros_like(line.margin)
 
@@ -279,8 +287,8 @@ def _root_speed(primals: Any, tangents: Any) -> tuple[Array, Array]:
     moves, root = tangents_of(jax.tree.leaves(tangents[:2])), line.root
 
     def gap(changed: dict[int, Array], s: Array) -> Array:
-        field, theta = structure.unflatten([changed.get(i, a) for i, a in enumerate(leaves)])
-        return field.gap(theta, line.at(s), data, line.which, guarded=True)
+        piecewise, theta = structure.unflatten([changed.get(i, a) for i, a in enumerate(leaves)])
+        return piecewise.gap(theta, line.at(s), data, line.which, guarded=True)
 
     # On the steeper side, since the other may be flat.
     sides = root.position + line.margin * np.array([-1, 1], line.margin.dtype)
@@ -296,27 +304,35 @@ def _root_speed(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def cross(
-    field: Field, aim: Aim, theta: Theta, line: Line, data: Array, seen_at: Theta | None = None
+    piecewise: PiecewiseIntegrand,
+    aim: LineProposal,
+    theta: Theta,
+    line: Line,
+    data: Array,
+    seen_at: Theta | None = None,
 ) -> Crossing:
     """What `line` meets at its root. It has a derivative in `theta`, for the second order.
 
-    The sides are looked at with the parameters `seen_at`, which must leave the levels as they are.
+    The sides are looked at with the parameters `seen_at`, which must leave the limit states as they
+    are.
     """
     which, root = line.which, line.root
-    position = root.position + _drift(field, theta, line, data)
+    position = root.position + _drift(piecewise, theta, line, data)
     offsets = line.margin * np.array(OFFSETS, position.dtype)
-    sides = jax.vmap(lambda s: field.view(seen_at or theta, line.at(s), data))(position + offsets)
-    flips = flips_of(sides.moving, field.strict())
+    sides = jax.vmap(lambda s: piecewise.view(seen_at or theta, line.at(s), data))(
+        position + offsets
+    )
+    flips = flips_of(sides.moving, piecewise.strict())
     real = (root.weight > 0) & (pick(flips.passed, which) > 0)
 
     before, _, after = (pick(rise, which) for rise in flips.rise)
-    kinked = jnp.abs(after - before) > thresholds.KINKED * jnp.abs(after + before)
+    kinked = jnp.abs(after - before) > _KINKED * jnp.abs(after + before)
     aside = jnp.where(jnp.abs(after) > jnp.abs(before), line.margin, -line.margin)
     point = line.at(position + jnp.where(kinked, aside, 0))
 
     def gap(t: Array) -> Array:
         moves = (t[i] * direction for i, direction in enumerate(line.directions))
-        return field.gap(theta, sum(moves, point), data, which)[None]
+        return piecewise.gap(theta, sum(moves, point), data, which)[None]
 
     found = slopes(gap, len(line.directions), point.dtype)[0]
     rates = list(jnp.where(real, found, 1))
@@ -324,8 +340,9 @@ def cross(
     # Each direction takes a share of the boundary in proportion to the square of its rate.
     # XLA would turn a quotient of quotients into a division by unit², which may be out of range.
     fade = (len(rates) / unit) * (rates[0] / (unit * sum((rate / unit) ** 2 for rate in rates)))
-    # Levels that flip together are one condition written twice: any of them might have led here.
+    # Limit states that flip together are one condition written twice: any of them might have led
+    # here.
     chance = dot(flips.passed, jnp.diff(aim.ends))
     factor = safe_divide(root.weight, chance) * density(position) * fade
-    counts = real & (jnp.isfinite(factor) | (jnp.abs(position) < thresholds.REMOTE))
+    counts = real & (jnp.isfinite(factor) | (jnp.abs(position) < REMOTE))
     return Crossing(line, sides, flips, real, point, found[0], jnp.where(counts, factor, 0))

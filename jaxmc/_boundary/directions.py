@@ -1,4 +1,4 @@
-"""Which way to draw lines for each level, from its gradient at a few points."""
+"""Which way to draw lines for each limit state, from its gradient at a few points."""
 
 from __future__ import annotations
 
@@ -10,24 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.autodiff import safe_divide
-from jaxmc._base.numerics import precise_matmul
-from jaxmc._boundary.crossing import WIDEST_MARGIN, Aim
-from jaxmc._boundary.field import Field, Theta, heading_of
+from jaxmc._boundary.crossing import WIDEST_MARGIN, LineProposal
+from jaxmc._boundary.field import PiecewiseIntegrand, Theta, heading_of
+from jaxmc._core.autodiff import safe_divide
+from jaxmc._core.numerics import precise_matmul
+from jaxmc._distributions.probit import standard_quantile
 from jaxmc._engine.random import key_words, uniforms
-from jaxmc._measures.probit import standard_quantile
-from jaxmc._program.slopes import jacobian
-from jaxmc._statistics import thresholds
+from jaxmc._trace.derivatives import jacobian
 
 SPREAD = 2.0  # Some of a pilot's points lie this many times as far out, to meet what is rare.
 _POINTS = 64
 _FEW = 3  # With so many directions for a curved boundary, all are seldom near to grazing it.
-_LARGEST_TABLE = 2**18  # Levels times dimensions. Beyond it, directions come from a small basis.
+_LARGEST_TABLE = (
+    2**18
+)  # Limit states times dimensions. Beyond it, directions come from a small basis.
 _LARGEST_BASIS = 16
 _ROOM = 2**22  # Numbers held at a time.
 _NUDGES = (0.8, 0.6, 0.4, 0.25)  # Powers of eps.
 _LEAST_TILT = 0.05
 _SCALED = 64.0  # The most that a member of an extreme is stretched or shrunk.
+# The sides of a root lie this many times the rounding error of its limit state away from it.
+_MARGIN_NOISES = 16.0
+# A limit state gets one direction if the mean of its cosines with that, times the mean of their
+# inverses, is below this. It is the factor by which slanting lines raise the second moment.
+_CURVED = 2.0
 
 
 def _unit(vectors: Array) -> Array:
@@ -45,15 +51,15 @@ def _generic(count: int, size: int) -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
-def _basis(levels: int, dim: int, dtype: Any) -> Any:
-    size = min(max(_LARGEST_TABLE // levels, _FEW), _LARGEST_BASIS)
-    if levels * dim <= _LARGEST_TABLE or dim <= size:
+def _basis(limit_states: int, dim: int, dtype: Any) -> Any:
+    size = min(max(_LARGEST_TABLE // limit_states, _FEW), _LARGEST_BASIS)
+    if limit_states * dim <= _LARGEST_TABLE or dim <= size:
         return None
     return np.linalg.qr(_generic(size, dim).T)[0].T.astype(dtype)
 
 
 def _directions(normals: Array) -> tuple[Array, Array]:
-    """A few directions for one level, from its unit normals, and whether they are all one."""
+    """A few directions for one limit state, from its unit normals, and whether they are all one."""
     size, dtype = normals.shape[1], normals.dtype
     seen = (normals != 0).any(1)
     count = jnp.maximum(seen.sum(), 1).astype(dtype)
@@ -68,7 +74,7 @@ def _directions(normals: Array) -> tuple[Array, Array]:
     lean = 8 * missed * jnp.sign(half.sum()) * size**-0.5
     trial, mean = cosines(_unit(half + lean)), _unit(_unit(normals.sum(0)) + lean)
     slant = trial.sum() * jnp.where(seen, 1 / trial, 0).sum() / count**2
-    straight = seen.any() & jnp.where(seen, trial > 0, True).all() & (slant < thresholds.CURVED)
+    straight = seen.any() & jnp.where(seen, trial > 0, True).all() & (slant < _CURVED)
     if size == 1:
         return jnp.ones((1, 1), dtype), straight
 
@@ -86,32 +92,32 @@ def _directions(normals: Array) -> tuple[Array, Array]:
 
 
 def _usual_slopes(gradients: Array, directions: Array) -> tuple[Array, Array]:
-    """For each level, its mean slope along the steepest direction; and the points that show one."""
+    """Each limit state's mean slope along the steepest direction; and the points that show one."""
     rates = jnp.abs((gradients[:, :, None] * directions[None]).sum(-1)).max(-1)
     known = jnp.isfinite(rates) & (rates > 0)
     return safe_divide(jnp.where(known, rates, 0).sum(0), known.sum(0, dtype=rates.dtype)), known
 
 
-def first_aim(field: Field, theta: Theta, seed: Array) -> Aim:
-    """An aim that takes the levels evenly, and looks everywhere for roots."""
-    dim, dtype, levels = field.space.dim, field.space.dtype, len(field.owners)
-    eps, basis, zero = float(jnp.finfo(dtype).eps), _basis(levels, dim, dtype), np.int32(0)
+def first_aim(piecewise: PiecewiseIntegrand, theta: Theta, seed: Array) -> LineProposal:
+    """An aim that takes the limit states evenly, and looks everywhere for roots."""
+    dim, dtype, limit_states = piecewise.space.dim, piecewise.space.dtype, len(piecewise.owners)
+    eps, basis, zero = float(jnp.finfo(dtype).eps), _basis(limit_states, dim, dtype), np.int32(0)
     size = dim if basis is None else len(basis)
     lengths = (eps ** np.array(_NUDGES)).astype(dtype)
     nudges = (lengths[:, None] * _generic(1, size)).astype(dtype)
 
     def look(point: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        """The gradients, and how far the levels stray from what those foretell."""
+        """The gradients, and how far the limit states stray from what those foretell."""
 
         own = nudges * point[2]
 
         def at(t: Array) -> Any:
             step = t if basis is None else precise_matmul(t, basis)
-            return field.levels(theta, point[0] + step, point[1])
+            return piecewise.limit_states(theta, point[0] + step, point[1])
 
         def nudged(t: Array) -> tuple[Array, Any]:
-            levels = jax.vmap(at)(t[None] + jnp.pad(own, [(1, 0), (0, 0)]))
-            return levels.gap[0], levels
+            limit_states = jax.vmap(at)(t[None] + jnp.pad(own, [(1, 0), (0, 0)]))
+            return limit_states.gap[0], limit_states
 
         gradients, (gap, number) = jacobian(nudged, jnp.zeros(size, dtype), forward=True)
         change = (gap[1:] - gap[:1]) + (number[1:] - number[:1])
@@ -126,14 +132,14 @@ def first_aim(field: Field, theta: Theta, seed: Array) -> Aim:
             np.linspace(0.5, 1, _POINTS // 2, dtype=dtype), _POINTS
         ),  # To meet all roundings.
     )
-    at_once = _ROOM // (size * max(field.moving.code.footprint(), 1))
+    at_once = _ROOM // (size * max(piecewise.moving.jaxpr.footprint(), 1))
     at_once = min(2 ** int(math.log2(max(at_once, 1))), _POINTS)
     gradients, strays = lax.map(look, points, batch_size=at_once)
     directions, straight = jax.vmap(_directions, 1)(_unit(gradients))
 
-    gradients, extremes = gradients[: _POINTS // 2], field.extremes
+    gradients, extremes = gradients[: _POINTS // 2], piecewise.extremes
     slope, known = _usual_slopes(gradients, directions)
-    members = gradients[:, : field.count]
+    members = gradients[:, : piecewise.count]
     rising, _ = jax.vmap(_usual_slopes, (None, 0))(members, directions[extremes])
     scales = jnp.where(rising > 0, jnp.clip(slope[extremes] / rising, 1 / _SCALED, _SCALED), 1)
     # By a rank, since a few points have a jump or a kink within the nudge.
@@ -144,11 +150,13 @@ def first_aim(field: Field, theta: Theta, seed: Array) -> Aim:
     best = lax.argmin(jnp.where(strays > 0, strays / lengths[:, None], np.inf), 0, np.int32)
     noise = safe_divide(jnp.take_along_axis(strays, best[None], 0)[0], slope)
     margins = jnp.clip(
-        thresholds.MARGIN_NOISES * noise,
+        _MARGIN_NOISES * noise,
         2.0 ** (-30 if dtype == np.float64 else -16),
         WIDEST_MARGIN,
     )
 
-    ends = np.minimum(np.arange(levels + 1) / field.count, 1).astype(dtype)
-    still = jnp.ones((), bool), jnp.zeros((), dtype), heading_of(theta, field.moved)
-    return Aim(jnp.asarray(ends), directions, basis, straight, slope, scales, margins, *still)
+    ends = np.minimum(np.arange(limit_states + 1) / piecewise.count, 1).astype(dtype)
+    still = jnp.ones((), bool), jnp.zeros((), dtype), heading_of(theta, piecewise.moved)
+    return LineProposal(
+        jnp.asarray(ends), directions, basis, straight, slope, scales, margins, *still
+    )

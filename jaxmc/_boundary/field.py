@@ -1,4 +1,4 @@
-"""An integrand and the levels of its switches, as functions of standard normal variates."""
+"""An integrand and the limit states of its switches, as functions of standard normal variates."""
 
 from __future__ import annotations
 
@@ -10,24 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.layout import batch_last
-from jaxmc._base.module import Module
-from jaxmc._base.reductions import least
 from jaxmc._boundary.roots import density
+from jaxmc._core.module import Module
+from jaxmc._core.primitives import batch_last
+from jaxmc._core.reductions import least
+from jaxmc._distributions.probit import normal_cdf, standard_quantile
+from jaxmc._engine.design import Space
 from jaxmc._engine.random import as_key
-from jaxmc._engine.space import Space
-from jaxmc._measures.cover import Cover
-from jaxmc._measures.probit import normal_cdf, standard_quantile
-from jaxmc._program.levels import Level, joined, recorded_run
-from jaxmc._program.normals import given_normals
-from jaxmc._program.program import Program
-from jaxmc._program.rewrites import portable_interpreter
-from jaxmc._program.searching import SEARCHING
-from jaxmc._program.slopes import GUARDED, NO_DERIVATIVE, slopes
-from jaxmc._program.switches import Role, Survey, Switch, listed, survey
-from jaxmc._program.traits import NONE, Trait
-from jaxmc._program.usage import pruned
-from jaxmc._program.widening import widened
+from jaxmc._proposals.mixture import Cover
+from jaxmc._trace.derivatives import GUARDED, NO_DERIVATIVE, slopes, widened
+from jaxmc._trace.limit_states import LimitState, joined, recorded_run
+from jaxmc._trace.program import Program
+from jaxmc._trace.rewrites import portable_interpreter
+from jaxmc._trace.scopes import pruned
+from jaxmc._trace.searching import SEARCHING, given_normals
+from jaxmc._trace.switches import Role, Survey, Switch, listed, survey
+from jaxmc._trace.traits import NONE, Trait
 
 Theta = list[Array]
 Integrand = Callable[[Theta, Array, Any], Array]  # From parameters, uniforms and a key to columns.
@@ -54,7 +52,7 @@ def _from_normals(program: Program, theta: Theta, z: Array, data: Array) -> Arra
 def _traced(function: Callable[..., Any], theta: Theta, space: Space) -> Program:
     point = jax.ShapeDtypeStruct((space.dim,), space.dtype)
     program = Program.of(function, theta, point, data_of(None))
-    return program.with_code(pruned(program.code))
+    return program.with_jaxpr(pruned(program.jaxpr))
 
 
 def data_of(key: Array | None) -> Any:
@@ -91,7 +89,7 @@ class View(NamedTuple):
 
 
 class Focus(NamedTuple):
-    """Level number `which`, as the least of the levels times their `weights` that are not zero.
+    """Limit state number `which`, as the least of them all times those `weights` that are not zero.
 
     If it is a `greatest`, it is minus that.
     """
@@ -101,12 +99,12 @@ class Focus(NamedTuple):
     greatest: Array
 
 
-class Field(Module):
+class PiecewiseIntegrand(Module):
     """Programs of parameters, normal variates and a key's data.
 
     Attributes:
         whole: The integrand's columns and the records of its switches; see `recorded_run`.
-        moving: The `Level` of each switch that is sought, with no step that the rest needs.
+        moving: The `LimitState` of each switch that is sought, with no step that the rest needs.
         switches: The switches, by their role.
         moved: Which parameters the derivative is for.
         space: What a sample consumes.
@@ -120,11 +118,11 @@ class Field(Module):
         self.guide: Cover | None = None
         every = list(listed(found.switches))
         self.switches = {role: [s for s in every if s.role is role] for role in Role}
-        theta: Any = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in value.code.inputs[:-2]]
+        theta: Any = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in value.jaxpr.inputs[:-2]]
 
         def recorded(theta: Theta, z: Array, data: Array) -> Any:
-            given = [*theta, z, data], found.switches, value.code.outputs[0].dtype
-            (result,), records = recorded_run(value.code, value.values, *given)
+            given = [*theta, z, data], found.switches, value.jaxpr.outputs[0].dtype
+            (result,), records = recorded_run(value.jaxpr, value.values, *given)
             return result, records
 
         self.whole = _traced(recorded, theta, space)
@@ -138,7 +136,7 @@ class Field(Module):
         moved: Sequence[bool],
         space: Space,
         hidden: bool = False,
-    ) -> Field | None:
+    ) -> PiecewiseIntegrand | None:
         """From what `read_integrand` gave; None if the parameters move no switch.
 
         If `hidden`, no switch is sought along lines.
@@ -147,20 +145,20 @@ class Field(Module):
             return None
         wide = widened(program)
         value = _traced(lambda *given: _from_normals(wide, *given), theta, space)
-        field = cls(value, survey_of(value, moved, hidden), moved, space)
+        piecewise = cls(value, survey_of(value, moved, hidden), moved, space)
         try:
-            jax.eval_shape(field._try_slopes, theta)
+            jax.eval_shape(piecewise._try_slopes, theta)
         except NO_DERIVATIVE:
             return cls(value, survey_of(value, moved, hidden=True), moved, space)
-        return field
+        return piecewise
 
     def _try_slopes(self, theta: Theta) -> None:
         if self.count:
             z, data = jnp.zeros(self.space.dim, self.space.dtype), data_of(None)
-            slopes(lambda t: self.levels(theta, z + t[0], data).gap, 1, z.dtype)
+            slopes(lambda t: self.limit_states(theta, z + t[0], data).gap, 1, z.dtype)
 
     def reverses(self, theta: Theta) -> bool:
-        """Whether reverse mode can go from the levels to the parameters that are moved."""
+        """Whether reverse mode can go from the limit states to the parameters that are moved."""
         z, data = jnp.zeros(self.space.dim, self.space.dtype), data_of(None)
 
         def gap(distance: Array) -> Array:
@@ -168,7 +166,7 @@ class Field(Module):
             return self.gap(moved, z, data, jnp.zeros((), np.int32), guarded=True)
 
         try:
-            if "while" in self.moving.code.names:
+            if "while" in self.moving.jaxpr.names:
                 jax.eval_shape(jax.grad(gap), z[0])
         except NO_DERIVATIVE:
             return False
@@ -183,12 +181,12 @@ class Field(Module):
         """The point that the uniforms `u` stand for."""
         return standard_quantile(u) if self.guide is None else self.guide.draw(u)
 
-    def frozen(self) -> Field:
+    def frozen(self) -> PiecewiseIntegrand:
         """The same, with no derivative in what the programs close over."""
         return self._replace(whole=self.whole.frozen(), moving=self.moving.frozen())
 
     def _spread(self, numbers: Any, role: Role = Role.MOVING) -> np.ndarray:
-        """One item for each switch, as one for each of their levels."""
+        """One item for each switch, as one for each of their limit states."""
         switches = self.switches[role]
         own = np.repeat(numbers, [switch.size for switch in switches])
         extremes = np.repeat(numbers, [2 * _has_extremes(switch) for switch in switches])
@@ -196,16 +194,16 @@ class Field(Module):
 
     @property
     def count(self) -> int:
-        """The number of moving levels, less their extremes."""
+        """The number of moving limit states, less their extremes."""
         return sum(switch.size for switch in self.switches[Role.MOVING])
 
     @property
     def owners(self) -> np.ndarray:
-        """For each moving level, the number of its switch."""
+        """For each moving limit state, the number of its switch."""
         return self._spread(np.arange(len(self.switches[Role.MOVING]), dtype=np.int32))
 
     def strict(self, role: Role = Role.MOVING) -> np.ndarray:
-        """For each level, whether zero counts as below its threshold."""
+        """For each limit state, whether zero counts as below its threshold."""
         return self._spread([switch.kind.strict for switch in self.switches[role]], role)
 
     @property
@@ -221,38 +219,38 @@ class Field(Module):
 
     @property
     def has_lattices(self) -> bool:
-        """Whether a moving level has several thresholds, as that of `floor` does."""
+        """Whether a moving limit state has several thresholds, as that of `floor` does."""
         return any(switch.kind.lattice for switch in self.switches[Role.MOVING])
 
     @property
     def rounds_to_uniforms(self) -> bool:
-        """Whether a level sees the variates as uniforms, which are coarse near 1."""
-        return "erfc" in self.moving.code.names
+        """Whether a limit state sees the variates as uniforms, which are coarse near 1."""
+        return "erfc" in self.moving.jaxpr.names
 
     @property
     def extremes(self) -> np.ndarray:
-        """(2, count): the numbers of each moving level's least and greatest, or else its own."""
+        """(2, count): the numbers of each moving one's least and greatest, or else its own."""
         has = np.array([_has_extremes(switch) for switch in self.switches[Role.MOVING]])
         owners, first = self.owners[: self.count], self.count + 2 * (np.cumsum(has) - has)
         numbers = first[owners] + np.arange(2)[:, None]
         return np.where(has[owners], numbers, np.arange(self.count)).astype(np.int32)
 
-    def _with_extremes(self, levels: list[Level]) -> Level:
-        """The moving levels end to end, and then the least and the greatest of each switch's.
+    def _with_extremes(self, limit_states: list[LimitState]) -> LimitState:
+        """The moving limit states end to end, and then the least and the greatest of each switch's.
 
-        A path is knocked out where its lowest level crosses zero. Following that one level finds
-        the jump on every line, where following one date's would find it on few.
+        A path is knocked out where its lowest limit state crosses zero. Following that one limit
+        state finds the jump on every line, where following one date's would find it on few.
         """
         extremes = [
-            jnp.stack([least(level.gap), -least(-level.gap)])
-            for level, switch in zip(levels, self.switches[Role.MOVING], strict=True)
+            jnp.stack([least(limit_state.gap), -least(-limit_state.gap)])
+            for limit_state, switch in zip(limit_states, self.switches[Role.MOVING], strict=True)
             if _has_extremes(switch)
         ]
-        return joined([*levels, *(Level(gap, jnp.ones_like(gap)) for gap in extremes)])
+        return joined([*limit_states, *(LimitState(gap, jnp.ones_like(gap)) for gap in extremes)])
 
     def view(self, theta: Theta, z: Array, data: Array) -> View:
         """All that there is to see at one point."""
-        value, records = self.whole(theta, z, data, by=portable_interpreter(self.whole.code))
+        value, records = self.whole(theta, z, data, by=portable_interpreter(self.whole.jaxpr))
         moving, still, tally = (lax.stop_gradient(records[role.name]) for role in Role)
         return View(
             value,
@@ -261,13 +259,13 @@ class Field(Module):
             jnp.stack(tally) if tally else None,
         )
 
-    def levels(self, theta: Theta, z: Array, data: Array) -> Level:
-        """The moving levels and their extremes."""
-        by = portable_interpreter(self.moving.code)
+    def limit_states(self, theta: Theta, z: Array, data: Array) -> LimitState:
+        """The moving limit states and their extremes."""
+        by = portable_interpreter(self.moving.jaxpr)
         return self._with_extremes(self.moving(theta, z, data, by=by))
 
     def focus(self, which: Array, scales: Any = None) -> Focus:
-        """On level number `which`; if it is an extreme, with its members multiplied by `scales`.
+        """On limit state `which`; if it is an extreme, with its members multiplied by `scales`.
 
         That moves no root. If the members then rise alike, secants hardly feel the kinks.
         """
@@ -278,26 +276,26 @@ class Field(Module):
         greatest = (which >= self.count) & ((which - self.count) % 2 == 1)
         return Focus(which, batch_last(weights), greatest)
 
-    def level(
+    def limit_state(
         self, theta: Theta, z: Array, data: Array, focus: Focus, guarded: bool = False
-    ) -> Level:
-        """One moving level; if `guarded`, fit for reverse mode."""
-        by = GUARDED if guarded else portable_interpreter(self.moving.code)
+    ) -> LimitState:
+        """One moving limit state; if `guarded`, fit for reverse mode."""
+        by = GUARDED if guarded else portable_interpreter(self.moving.jaxpr)
         gaps, numbers = joined(self.moving(theta, z, data, by=by))
         if self.count == 1:
-            return Level(gaps[0], numbers[0])
+            return LimitState(gaps[0], numbers[0])
         which, weights, greatest = focus
         gap = least(lax.select(weights != 0, batch_last(gaps) * weights, jnp.abs(weights) + np.inf))
         number = jnp.ones_like(gap)
         if self.has_lattices:
             number = jnp.where(which < self.count, pick(numbers, which % self.count), 1)
-        return Level(lax.select(greatest, -gap, gap), number)
+        return LimitState(lax.select(greatest, -gap, gap), number)
 
     def gap(
         self, theta: Theta, z: Array, data: Array, which: Array, guarded: bool = False
     ) -> Array:
-        """That of level number `which`."""
-        return self.level(theta, z, data, self.focus(which), guarded).gap
+        """That of limit state number `which`."""
+        return self.limit_state(theta, z, data, self.focus(which), guarded).gap
 
     def shifted(self, theta: Theta, heading: Theta, distance: Array) -> Theta:
         """The parameters after going `distance` along `heading`."""

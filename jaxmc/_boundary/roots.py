@@ -1,10 +1,10 @@
-"""One root of a level along a line, drawn from all of them, with the weight that makes up for it.
+"""One root of a limit state along a line, drawn from all of them, and its importance weight.
 
-A grid shows the roots that change the level's index from one point to the next. The others come in
-pairs within a cell. Halve the cells again and again: each pair is first shown by one midpoint,
-whose index lies outside those of its cell's ends. A line walks down one random chain of cells, and
-what it finds there counts for all the cells that it left out. So no root is lost, down to the
-finest cell.
+A grid shows the roots that change the limit state's index from one point to the next. The others
+come in pairs within a cell. Halve the cells again and again: each pair is first shown by one
+midpoint, whose index lies outside those of its cell's ends. A line walks down one random chain of
+cells, and what it finds there counts for all the cells that it left out. So no root is lost, down
+to the finest cell.
 """
 
 from __future__ import annotations
@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.autodiff import largest_in_batch, safe_divide
-from jaxmc._program.levels import Level
+from jaxmc._core.autodiff import largest_in_batch, safe_divide
+from jaxmc._trace.limit_states import LimitState
 
 REACH = 9.0  # Standard deviations.
 DEPTH = 12  # Halvings of a cell.
@@ -31,7 +31,7 @@ _MAX_TURNS = 160
 
 
 class Root(NamedTuple):
-    """A place where the level's index changes.
+    """A place where the limit state's index changes.
 
     Attributes:
         position: Where it is on the line.
@@ -75,7 +75,7 @@ class _Drawn(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """The state of the one loop that evaluates the level. Each member costs time to compile.
+    """The state of the one loop that evaluates the limit state. Each member costs time to compile.
 
     Attributes:
         drawn: The root, whose bracket narrows once the walk is over.
@@ -129,7 +129,7 @@ def _fits(search: _Search, slack: Array) -> Array:
 
 
 def draw_root(
-    level: Callable[[Array], Level],
+    limit_state: Callable[[Array], LimitState],
     strict: Array,
     deep: Array,
     several: bool,
@@ -137,16 +137,16 @@ def draw_root(
     tolerance: Array,
     slope: Array,
 ) -> Root:
-    """A random root of `level`. It has no derivative.
+    """A random root of `limit_state`. It has no derivative.
 
     Args:
-        level: The level at each position on the line.
+        limit_state: The limit state at each position on the line.
         strict: Whether zero counts as below a threshold.
         deep: Whether roots may hide between the points of a coarse grid.
-        several: Whether the level may have several thresholds.
+        several: Whether the limit state may have several thresholds.
         coins: Two uniforms: one to choose among roots, and one to steer the walk.
         tolerance: How near the root to get.
-        slope: About how fast the level rises, if it only rises.
+        slope: About how fast the limit state rises, if it only rises.
     """
     dtype = tolerance.dtype
     cells = jnp.where(deep | several, _MANY_CELLS, _FEW_CELLS).astype(dtype)
@@ -177,7 +177,7 @@ def draw_root(
         shown = lax.select(turn <= cells, _edge(turn, cells), walked(turn)[0])
         return lax.select(turn <= cells + finest, shown, nearer)
 
-    def show(turn: Array, search: _Search, s: Array, there: Level) -> _Search:
+    def show(turn: Array, search: _Search, s: Array, there: LimitState) -> _Search:
         index, (left, right), on_grid = there.outcome(strict), search.ends, turn <= cells
         _, half, to_left = walked(turn)
         # The walk shows roots in both halves, and one half stands for the two.
@@ -188,12 +188,12 @@ def draw_root(
         left = lax.select(lax.select(on_grid, turn == cell, ~to_left), index, left)
         right = lax.select(lax.select(on_grid, turn == cell + 1, to_left), index, right)
         drawn = _offered(search.drawn, start, (s, index), stands_for, depth)
-        # The secants start from the point where the level is least, with its usual slope.
+        # The secants start from the point where the limit state is least, with its usual slope.
         least = ~(jnp.abs(there.gap) >= jnp.abs(search.newer[1])) & (there.number == 1) & ~deep
         points = _either(least, ((s - 1, there.gap - slope), (s, there.gap)), search[3:])
         return _Search(drawn, index, (left, right), *points)
 
-    def narrow(turn: Array, search: _Search, s: Array, there: Level) -> _Search:
+    def narrow(turn: Array, search: _Search, s: Array, there: LimitState) -> _Search:
         drawn, reached = search.drawn, there.outcome(strict) >= search.drawn.target
         ends = _either(reached, (drawn.below, s), (s, drawn.above))
         below, above = _either(unsettled(search), ends, (drawn.below, drawn.above))
@@ -215,7 +215,9 @@ def draw_root(
 
     def one_turn(state: tuple[Array, _Search]) -> tuple[Array, _Search]:
         s = next_position(*state)
-        return state[0] + 1, lax.cond(state[0] <= cells + finest, show, narrow, *state, s, level(s))
+        return state[0] + 1, lax.cond(
+            state[0] <= cells + finest, show, narrow, *state, s, limit_state(s)
+        )
 
     zero = jnp.zeros((), dtype)
     unknown = zero, zero + np.nan

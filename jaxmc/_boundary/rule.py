@@ -17,26 +17,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.autodiff import no_tangent, tangents_of
-from jaxmc._base.columns import to_columns
-from jaxmc._base.module import PyTree, arrays_apart
-from jaxmc._base.numerics import full_precision
-from jaxmc._base.poison import no_slope_if, tether
-from jaxmc._base.vanishing import vanishing
-from jaxmc._boundary.field import Field, Theta, data_of, heading_of, read_integrand
-from jaxmc._boundary.term import Edges, marks_of
+from jaxmc._boundary.field import PiecewiseIntegrand, Theta, data_of, heading_of, read_integrand
+from jaxmc._boundary.term import BoundarySampler, marks_of
+from jaxmc._core.autodiff import no_tangent, tangents_of
+from jaxmc._core.columns import to_columns
+from jaxmc._core.module import PyTree, arrays_apart
+from jaxmc._core.nan_derivatives import nan_derivative_if, zero_depending_on
+from jaxmc._core.numerics import full_precision
+from jaxmc._core.primitives import vanishing
 from jaxmc._engine.batching import Span
-from jaxmc._engine.derivative import lane_means
-from jaxmc._engine.design import Design
+from jaxmc._engine.derivative import replicate_means
+from jaxmc._engine.design import Design, Space
 from jaxmc._engine.doubts import Doubt, Marks, raised
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.plan import Plan
-from jaxmc._engine.space import Space
-from jaxmc._measures.cover import Cover
-from jaxmc._program.program import Program, shape_of
-from jaxmc._program.slopes import slopes
-from jaxmc._program.switches import Role, listed, survey
-from jaxmc._program.traits import Trait
+from jaxmc._proposals.mixture import Cover
+from jaxmc._trace.derivatives import slopes
+from jaxmc._trace.program import Program, shape_of
+from jaxmc._trace.switches import Role, listed, survey
+from jaxmc._trace.traits import Trait
 
 Moves = dict[int, Array]  # Tangents or values of some of the parameters, by their place.
 
@@ -47,16 +46,16 @@ class Setting(NamedTuple):
     Attributes:
         seed: For the pilot.
         plan, design, span: The run's own; no span if it is the whole design.
-        steps: How many steps it took.
-        means: Those of each column and lane; or within a rule, only their shape.
-        guide: See `Field`.
+        length: How many steps it took.
+        means: Those of each column and replicate; or within a rule, only their shape.
+        guide: See `PiecewiseIntegrand`.
     """
 
     seed: Array
     plan: Plan
     design: Design
     span: Span | None
-    steps: Any
+    length: Any
     means: Any
     guide: Cover | None = None
 
@@ -83,7 +82,9 @@ def _nan_slope(lacking: Array, like: Array, theta: Theta, moves: Moves) -> Array
     lacking = lacking[:, None] if like.ndim else lacking
 
     def zeros(moved: Moves) -> Array:
-        return no_slope_if(lacking, jnp.zeros_like(like), tether(moved, like.dtype))
+        return nan_derivative_if(
+            lacking, jnp.zeros_like(like), zero_depending_on(moved, like.dtype)
+        )
 
     return jax.jvp(zeros, ({i: theta[i] for i in moves},), (moves,))[1]
 
@@ -124,48 +125,55 @@ class _Rule:
         given = [*theta, *(theta[i] for i in along)]
         return read_integrand(partial(derivative, order), given, self.space)
 
-    def _edges(
+    def _boundary(
         self,
         theta: Theta,
         moves: Moves,
         setting: Setting,
         along: Sequence[int] = (),
         order: int = 0,
-    ) -> tuple[Edges | None, Theta]:
+    ) -> tuple[BoundarySampler | None, Theta]:
         """Those of such a derivative, along the heading, and all that it is a function of."""
         heading = heading_of(theta, _marked(theta, along))
         given, program = [*theta, *(heading[i] for i in along)], self._read(theta, along, order)
         with full_precision():  # JAX keeps its first trace of a user's derivative rule.
-            field = Field.of(program, given, _marked(given, moves), self.space)
-        if field is None:
+            piecewise = PiecewiseIntegrand.of(program, given, _marked(given, moves), self.space)
+        if piecewise is None:
             return None, given
-        field = field._replace(guide=setting.guide)
-        return Edges.of(field, given, setting.seed, setting.plan.n), given
+        piecewise = piecewise._replace(guide=setting.guide)
+        return BoundarySampler.of(piecewise, given, setting.seed, setting.plan.n), given
 
     def _summed(
-        self, edges: Edges, theta: Theta, moves: Moves, setting: Setting, jumps_at: Any = None
+        self,
+        boundary: BoundarySampler,
+        theta: Theta,
+        moves: Moves,
+        setting: Setting,
+        jumps_at: Any = None,
     ) -> Array:
-        """The boundary term along `moves`, for each column and lane."""
+        """The boundary term along `moves`, for each column and replicate."""
         with full_precision():
-            start, reverses = {i: theta[i] for i in moves}, edges.field.reverses(theta)
+            start, reverses = {i: theta[i] for i in moves}, boundary.piecewise.reverses(theta)
 
         design = setting.design
-        layout, anchored = design.lines or (design.layout, design.adapted)
+        generator, anchored = design.lines or (design.generator, design.adapted)
 
         def means(changed: Moves) -> Array:
             def term(u: Array, key: Any) -> Term:
-                columns, level = edges.sample(theta, u, key, jumps_at, anchored)
+                columns, limit_state = boundary.sample(theta, u, key, jumps_at, anchored)
                 if reverses:
-                    return Term(columns * level(_with(theta, changed)))
+                    return Term(columns * limit_state(_with(theta, changed)))
                 # Reverse mode cannot go through a loop, but can through a gradient that is known.
-                rates = jax.jacfwd(lambda changed: level(_with(theta, changed)))(start)
+                rates = jax.jacfwd(lambda changed: limit_state(_with(theta, changed)))(start)
                 parts = ((rates[i] * changed[i].astype(u.dtype)).sum() for i in moves)
                 return Term(columns * sum(parts))
 
-            kernel = Kernel(term, edges.field.sampled, setting.plan)
-            return lane_means(kernel, replace(design, layout=layout), setting.steps, setting.span)
+            kernel = Kernel(term, boundary.piecewise.sampled, setting.plan)
+            return replicate_means(
+                kernel, replace(design, generator=generator), setting.length, setting.span
+            )
 
-        return edges.if_active(lambda: jax.jvp(means, (start,), (moves,))[1], setting.means)
+        return boundary.if_active(lambda: jax.jvp(means, (start,), (moves,))[1], setting.means)
 
     def _higher(
         self, along: list[int], count: int, order: int, primals: Any, first: Any, moves: Moves
@@ -176,13 +184,13 @@ class _Rule:
         """
         *arrays, lacking, jumps = primals[count:]
         theta, setting = lax.stop_gradient(primals[:count]), self.setting_with(arrays)
-        edges, trial = self._edges(theta, moves, setting, along, order)
+        boundary, trial = self._boundary(theta, moves, setting, along, order)
         term = jnp.zeros_like(setting.means)
-        if edges is not None:
-            lacking |= edges.incomplete if order == 1 else edges.jumps
-            jumps |= edges.jumps
-            if order == 1 and edges.found is not None:
-                term = self._summed(edges, trial, moves, setting, [*theta, *first])
+        if boundary is not None:
+            lacking |= boundary.incomplete if order == 1 else boundary.jumps
+            jumps |= boundary.jumps
+            if order == 1 and boundary.found is not None:
+                term = self._summed(boundary, trial, moves, setting, [*theta, *first])
         before = _total(first).astype(term.dtype)
         term += before * _nan_slope(lacking, term, primals[:count], moves)
         rule = partial(self._higher, sorted({*along, *moves}), count, order + 1)
@@ -190,7 +198,7 @@ class _Rule:
         return [term + vanishing(rule, [*primals[:-2], jumps, jumps], [tangent], term)]
 
     def zeros(self, theta: Theta, arrays: list[Array], means: Array) -> tuple[Array, Marks]:
-        """Zeros for each column and lane, and marks that say nothing."""
+        """Zeros for each column and replicate, and marks that say nothing."""
         # All is made from the means, so that vmap batches it as it does the rule's results.
         zeros = jnp.where(means > 0, jnp.zeros_like(means), jnp.zeros_like(means))
         zero = zeros.ravel()[:1].sum().astype(np.float32)
@@ -204,26 +212,26 @@ class _Rule:
         if not moves:
             return (zeros, marks), (no_tangent(zeros), moved)
         doubts, slope = [jnp.zeros(1, bool)] * 2, jnp.zeros_like(zeros)
-        if edges := self._edges(theta, moves, setting)[0]:
-            if edges.found is not None:
-                slope = self._summed(edges, theta, moves, setting)
-            slope += _nan_slope(edges.incomplete, zeros, theta, moves)
-            own, doubts = marks_of(edges, self.lines), [edges.cornered, edges.jumps]
+        if boundary := self._boundary(theta, moves, setting)[0]:
+            if boundary.found is not None:
+                slope = self._summed(boundary, theta, moves, setting)
+            slope += _nan_slope(boundary.incomplete, zeros, theta, moves)
+            own, doubts = marks_of(boundary, self.lines), [boundary.cornered, boundary.jumps]
             numbers = {doubt: zero + own.get(doubt, 0) for doubt, zero in marks.numbers.items()}
             marks = marks._replace(numbers=lax.stop_gradient(numbers))
             moved = moved._replace(
                 numbers=moved.numbers | dict.fromkeys(own, raised(moves)),
-                jumps=_nan_slope(edges.jumps.any(), marks.jumps, theta, moves),
+                jumps=_nan_slope(boundary.jumps.any(), marks.jumps, theta, moves),
             )
         higher = partial(self._higher, list(moves), len(theta), 1)
         slope += vanishing(higher, [*theta, *arrays, *doubts], list(moves.values()), zeros)
         return (zeros, marks), (slope, moved)
 
 
-def boundary_drift(
+def boundary_tangent(
     value: Callable[[Array, Any], PyTree], space: Space, setting: Setting
 ) -> tuple[Array | None, list[Marks]]:
-    """What to add to the first rows of `Moments.drift`, and the marks; none if all is smooth.
+    """What to add to the first rows of `Moments.mean_tangent`, and the marks; none if smooth.
 
     Args:
         value: From uniforms and a key to what those rows are the means of.
@@ -244,8 +252,8 @@ def boundary_drift(
         return filled([a if a.dtype == dtype else a.astype(dtype) for a, dtype in pairs])
 
     # The derivative needs nothing of the loop that gives the value, and a bare gradient skips it.
-    means, steps = setting.means[: integrand.like.size], setting.span and setting.steps
-    arrays, setting_with = arrays_apart(setting._replace(means=shape_of(means), steps=steps))
+    means, length = setting.means[: integrand.like.size], setting.span and setting.length
+    arrays, setting_with = arrays_apart(setting._replace(means=shape_of(means), length=length))
     rule = _Rule(program_with, setting_with, space, lines)
     attach = jax.custom_jvp(rule.zeros)
     attach.defjvp(partial(rule.derivative, attach), symbolic_zeros=True)

@@ -10,18 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.columns import to_columns
-from jaxmc._base.module import Module, PyTree, is_array
+from jaxmc._core.columns import to_columns
+from jaxmc._core.module import Module, PyTree, is_array
 from jaxmc._engine.kernel import Term
-from jaxmc._program.held import held_function
-from jaxmc._program.program import trace
-from jaxmc._statistics import thresholds
+from jaxmc._statistics.error_bar import Summary, summarize
 from jaxmc._statistics.moments import Mean, Moments
-from jaxmc._statistics.reading import Reading, read
 from jaxmc._statistics.status import Status, flag_if
 from jaxmc._statistics.student import half_width
+from jaxmc._statistics.thresholds import (
+    CONSTANT_ROUNDINGS,
+    REFUTING_CONFIDENCE,
+    REFUTING_ROUNDINGS,
+    UNSEEN_SAMPLES,
+)
+from jaxmc._trace.held import user_function
+from jaxmc._trace.program import trace
 
 MAX_CONTROLS = 256
+# A control whose variance fewer pilot samples carry would get a meaningless coefficient.
+_CONTROL_ESS = 3
 
 
 def _as_arrays(tree: PyTree) -> PyTree:
@@ -60,7 +67,7 @@ class Controls(Module):
     def __init__(
         self, g: Callable[..., PyTree], means: PyTree, *, coefficients: PyTree = None
     ) -> None:
-        self.g: Any = held_function("Controls' g", g)
+        self.g: Any = user_function("Controls' g", g)
         self.means, self.coefficients = _as_arrays(means), _as_arrays(coefficients)
 
     def _values(self, x: PyTree, dtype: Any) -> Array:
@@ -110,11 +117,9 @@ def regress(moments: Moments, accumulator: Mean) -> Array:
     outputs = accumulator.columns - accumulator.partners
     eps = float(jnp.finfo(accumulator.dtype).eps)
     variance, cross = accumulator.covariance(moments)
-    reading = read(moments, accumulator, eps).part(outputs)
+    summary = summarize(moments, accumulator, eps).part(outputs)
     # A control that varies by no more than its rounding would get a huge, meaningless coefficient.
-    useful = (reading.sampling > reading.rounding) & (
-        reading.effective_count >= thresholds.CONTROL_CARRIERS
-    )
+    useful = (summary.sampling > summary.rounding) & (summary.effective_count >= _CONTROL_ESS)
     inverse = jnp.where(useful, lax.rsqrt(variance[outputs:]), 0)
     correlation = jnp.nan_to_num(cross[outputs:] * inverse[:, None] * inverse[None])
     with jax.default_matmul_precision("highest"):
@@ -126,27 +131,27 @@ def regress(moments: Moments, accumulator: Mean) -> Array:
 
 
 def judge_controls(
-    reading: Reading,
-    raw: Reading,
-    controls: Reading,
+    summary: Summary,
+    raw: Summary,
+    controls: Summary,
     known: Array,
     coefficients: Array,
     samples: Array,
-) -> tuple[Reading, Array]:
-    """The `reading` of corrected values with what the correction hides, and any flags for `known`.
+) -> tuple[Summary, Array]:
+    """The `summary` of corrected values with what the correction hides, and any flags for `known`.
 
     A short run may contradict a true mean by chance. The error bar then covers the gap instead.
     """
-    half = half_width(controls.stderr, controls.dof, thresholds.REFUTING_LEVEL)
-    allowed = half + thresholds.REFUTING_ROUNDINGS * controls.rounding
+    half = half_width(controls.stderr, controls.dof, REFUTING_CONFIDENCE)
+    allowed = half + REFUTING_ROUNDINGS * controls.rounding
     gap = jnp.abs(controls.value - known)
     gap = jnp.where((controls.flags == 0) & (gap > allowed), gap, 0)
-    varies = controls.deviation > thresholds.CONSTANT_ROUNDINGS * controls.rounding
+    varies = controls.deviation > CONSTANT_ROUNDINGS * controls.rounding
     reach = jnp.where(varies, 2 * controls.deviation, jnp.abs(controls.value) + jnp.abs(known))
-    refuted = gap > allowed + thresholds.UNSEEN_SAMPLES / samples * reach
+    refuted = gap > allowed + UNSEEN_SAMPLES / samples * reach
     harmful = (refuted[None] & (coefficients != 0)).any(1)
     signal = np.int32(Status.NO_SIGNAL)
-    flags = reading.flags & ~signal | raw.flags & signal
+    flags = summary.flags & ~signal | raw.flags & signal
     cancelled = raw.rounding + (jnp.abs(coefficients) * controls.rounding[None]).sum(1)
-    reading = reading.doubted(cancelled, (jnp.abs(coefficients) * gap[None]).sum(1))
-    return reading._replace(flags=flags, hits=raw.hits), flag_if(harmful, Status.INVALID)
+    summary = summary.doubted(cancelled, (jnp.abs(coefficients) * gap[None]).sum(1))
+    return summary._replace(flags=flags, hits=raw.hits), flag_if(harmful, Status.INVALID)

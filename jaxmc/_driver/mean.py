@@ -1,41 +1,106 @@
-"""The mean of an `Estimand`: its pilots, its main run, and the judgement of the result."""
+"""The mean of an `Estimand`: its pilots, its main run, and the statistics of the result."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.columns import Columns, to_columns
-from jaxmc._base.module import Module, arrays_apart
-from jaxmc._boundary.rule import Setting, boundary_drift
+from jaxmc._boundary.rule import Setting, boundary_tangent
+from jaxmc._core.columns import Columns, to_columns
+from jaxmc._core.module import Module, PyTree, arrays_apart
 from jaxmc._driver.controls import corrected, judge_controls, regress
-from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.piles import Piles, pile_flags
 from jaxmc._driver.pilot import faults_of, look_at_rows, pilot_run
 from jaxmc._engine.batching import Span
-from jaxmc._engine.design import Design
+from jaxmc._engine.design import Design, Space
 from jaxmc._engine.doubts import Marks
+from jaxmc._engine.error_derivative import Tunable
 from jaxmc._engine.kernel import Kernel, Term, shapes_of
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
 from jaxmc._engine.run import Outcome, Run
-from jaxmc._methods.base import Method
-from jaxmc._methods.default import method_for
-from jaxmc._methods.plain import Plain
-from jaxmc._statistics import thresholds
+from jaxmc._points.base import Method
+from jaxmc._points.plain import Plain
+from jaxmc._points.sobol import method_for
+from jaxmc._proposals.mixture import Cover
 from jaxmc._statistics.assemble import assemble, effective_size, too_few
 from jaxmc._statistics.correlation import check_correlated
-from jaxmc._statistics.count import Count
-from jaxmc._statistics.estimate import Estimate
+from jaxmc._statistics.error_bar import Summary, summarize
+from jaxmc._statistics.estimate import Count, Estimate
 from jaxmc._statistics.moments import Mean, Moments
-from jaxmc._statistics.reading import Reading, read
 from jaxmc._statistics.status import FAULTS, Status, flag_if, union, without_silence
 from jaxmc._statistics.student import half_width
 from jaxmc._statistics.tags import tag_of
+from jaxmc._statistics.thresholds import (
+    MISSED_SHARE,
+    REFUTING_CONFIDENCE,
+    TOLERANCE_CONFIDENCE,
+    UNSEEN_SAMPLES,
+)
+
+# How far above one the rounding of large log densities may put the mean importance weight.
+_WEIGHT_SLACK = 1e-3
+
+
+@dataclass(frozen=True)
+class Estimand:
+    """The mean of `term(u, key)` over `space`.
+
+    Attributes:
+        term: The per-sample function.
+        space: What it consumes.
+        valid: Whether the parameters are in range; if not, the answer is NaN.
+        empty: Whether the measure has no mass, so that zeros are expected.
+        cost: Evaluations per sample.
+        spent: Evaluations already spent on a pilot.
+        flags: The `Status` bits that they raised.
+        missed: A term whose mean must be negligible: what a proposal never draws.
+        measure_space: What that consumes.
+        piles: Where draws may pile up, and the integrand may be singular.
+        controls: The user's `Controls`, if the term has any.
+        eps: The relative precision of the integrand, if coarser than that of the space.
+        log_rounding: A further relative error of the weights, in units of the space's eps.
+        crowding: That of the distribution which the term draws from; see `Design`.
+        known: Like the term's value: zero where the program shows that it always is.
+        jumps: Whether the term may be discontinuous.
+        probability: Whether any importance weights must average to at most one.
+        across: The part of the term's value whose jumps have a boundary term under `jax.grad`.
+        guide: The cover that the term draws its normal variates from, if `across` is on their own
+            law, with one uniform fewer. Its lines are then drawn through the cover's points.
+        outline: The integrand's own term, if this one is a derivative of it.
+        blur: A relative error of the term that no number of samples reduces.
+        held: Parameters that the error bar depends on in a way that `term` does not show.
+        tunable: The term as a function of more such, if that can be had.
+    """
+
+    term: Callable[[Array, Any], Term]
+    space: Space
+    valid: Array | bool
+    empty: Array | bool = False
+    cost: int = 1
+    spent: int = 0
+    flags: Array | int = 0
+    missed: Callable[[Array, Any], Term] | None = None
+    measure_space: Space | None = None
+    piles: tuple[Piles, ...] = ()
+    controls: Any = None
+    eps: float = 0.0
+    log_rounding: Array | float = 0.0
+    crowding: Array | float = 1.0
+    known: Any = None
+    jumps: bool = False
+    probability: bool = False
+    across: Callable[[Array, Any], PyTree] | None = None
+    guide: Cover | None = None
+    outline: Callable[[Array, Any], Term] | None = None
+    blur: Array | None = None
+    held: PyTree = ()
+    tunable: Tunable | None = None
 
 
 class _Findings(NamedTuple):
@@ -88,7 +153,7 @@ def _fit_controls(
 
     method = method if n >= method._minimum(space) else Plain()
     moments, accumulator = pilot_run(derive(seed, "controls"), term, space, n, plan, method, count)
-    samples = found.samples + accumulator.lanes * accumulator.steps
+    samples = found.samples + accumulator.replicates * accumulator.length
     return _Findings(
         found.flags | faults_of(moments), samples, known, regress(moments, accumulator)
     )
@@ -130,11 +195,11 @@ def _corrected(term: Term, found: _Findings, dtype: Any) -> Term:
     return corrected(term, found.known, found.coefficients, dtype)
 
 
-def _exceeds_one(weights: Reading, samples: Array) -> Array:
+def _exceeds_one(weights: Summary, samples: Array) -> Array:
     """Whether the mean weight is above one beyond doubt, so that some density must be wrong."""
-    half = half_width(weights.stderr, weights.dof, thresholds.REFUTING_LEVEL)
-    least = weights.value * jnp.exp(-thresholds.UNSEEN_SAMPLES / samples) - half
-    return (least > 1 + thresholds.WEIGHT_SLACK)[0]
+    half = half_width(weights.stderr, weights.dof, REFUTING_CONFIDENCE)
+    least = weights.value * jnp.exp(-UNSEEN_SAMPLES / samples) - half
+    return (least > 1 + _WEIGHT_SLACK)[0]
 
 
 class _Verdict(Module):
@@ -174,51 +239,51 @@ class _Verdict(Module):
         found, columns = self.found, Columns(self.like)
         eps = float(jnp.finfo(self.accumulator.dtype).eps)
         how = max(self.eps, eps), self.crowding, self.jumps, self.searched, self.tuning
-        whole = read(moments, self.accumulator, *how)
+        whole = summarize(moments, self.accumulator, *how)
         part = {name: whole.part(own.start, own.stop) for name, own in self.parts.items()}
-        reading, valid = part["value"], self.valid
+        summary, valid = part["value"], self.valid
         extras: dict[str, Any] = {"choice": self.choice}
-        samples = ess = moments.steps * self.accumulator.lanes
+        samples = ess = moments.length * self.accumulator.replicates
         faults = union(jnp.asarray(found.flags, np.int32))  # All but those of single samples.
         if "controls" in part:
             seen = part["raw"], part["controls"]
-            reading, refuted = judge_controls(
-                reading, *seen, found.known, found.coefficients, samples
+            summary, refuted = judge_controls(
+                summary, *seen, found.known, found.coefficients, samples
             )
             faults |= refuted
             extras["coefficients"] = columns.result(found.coefficients)
-        flags = without_silence(reading.flags, self.zeros)
+        flags = without_silence(summary.flags, self.zeros)
         if "noise" in part:
-            reading = reading.floored(jnp.abs(part["noise"].value))
+            summary = summary.floored(jnp.abs(part["noise"].value))
         if self.tuning is not None:
-            reading = reading.doubted(*self.tuning.errors(samples, self.tuning.sizes))
+            summary = summary.doubted(*self.tuning.errors(samples, self.tuning.sizes))
         if self.blur is not None:
-            reading = reading.floored(self.blur * jnp.abs(reading.value))
+            summary = summary.floored(self.blur * jnp.abs(summary.value))
         if "weight" in part:
-            reading = reading.floored(self.log_rounding * eps * jnp.abs(reading.value))
+            summary = summary.floored(self.log_rounding * eps * jnp.abs(summary.value))
             ess = effective_size(part["weight"], samples)
             # Uneven weights are the very aim of a rare-event proposal, and harm only if the
             # weighted values are uneven too.
-            uneven = too_few(ess, samples) & too_few(reading.effective_count, samples)
+            uneven = too_few(ess, samples) & too_few(summary.effective_count, samples)
             flags |= flag_if(uneven, Status.LOW_ESS)
             excess = self.probability & _exceeds_one(part["weight"], samples)
             faults |= flag_if(excess, Status.INVALID)
             valid &= (part["weight"].hits[0] > 0) | self.empty
         if found.missed is not None:
             # The probe is noisy too, so a loss within the interval only widens it.
-            half = half_width(reading.stderr, reading.dof, thresholds.TOLERANCE_LEVEL)
+            half = half_width(summary.stderr, summary.dof, TOLERANCE_CONFIDENCE)
             faults |= flag_if(~(found.missed <= half) & ~jnp.isnan(half), Status.INVALID)
-            notable = found.missed > thresholds.MISSED_SHARE * reading.stderr
-            reading = reading.raised(jnp.where(notable, jnp.hypot(reading.stderr, found.missed), 0))
+            notable = found.missed > MISSED_SHARE * summary.stderr
+            summary = summary.raised(jnp.where(notable, jnp.hypot(summary.stderr, found.missed), 0))
         if found.piled:
-            faults |= pile_flags(found.piled, reading)
+            faults |= pile_flags(found.piled, summary)
         flags = jnp.where(self.empty, (flags | faults) & FAULTS, flags | faults)
         if self.covariance:
             extras["sampled"] = self.accumulator.correlation(moments, columns.size)
-        plain = part.get("raw", reading).deviation * lax.rsqrt(samples)
-        reading, tag = reading._replace(flags=flags).holding(self.held), tag_of(self.seed)
+        plain = part.get("raw", summary).deviation * lax.rsqrt(samples)
+        summary, tag = summary._replace(flags=flags).holding(self.held), tag_of(self.seed)
         extras |= {"foreseen": faults, "ok": moments.ok}
-        return assemble(reading, columns, count, valid, ess, plain, tag, **extras)
+        return assemble(summary, columns, count, valid, ess, plain, tag, **extras)
 
 
 def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Outcome:
@@ -253,9 +318,9 @@ def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Outcome:
 
     def boundary(moments: Moments, span: Span | None) -> tuple[Array | None, list[Marks]]:
         assert estimand.across is not None
-        setting = Setting(seed, plan, design, span, moments.steps, moments.mean, estimand.guide)
+        setting = Setting(seed, plan, design, span, moments.length, moments.mean, estimand.guide)
         own = space._replace(dim=space.dim - (estimand.guide is not None))
-        return boundary_drift(estimand.across, own, setting)
+        return boundary_tangent(estimand.across, own, setting)
 
     run = Run(kernel, design, accumulator, verdict, cost, spent, estimand.across and boundary)
     return replace(run, tunable=estimand.tunable).complete()

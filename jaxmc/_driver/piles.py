@@ -14,24 +14,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.autodiff import safe_divide
-from jaxmc._base.columns import to_columns
-from jaxmc._base.module import PyTree, is_real
-from jaxmc._base.numerics import every, next_up
+from jaxmc._core.autodiff import safe_divide
+from jaxmc._core.columns import to_columns
+from jaxmc._core.module import PyTree, is_real
+from jaxmc._core.numerics import every, next_up
+from jaxmc._distributions.base import Measure, typical
+from jaxmc._distributions.univariate import lump_width
 from jaxmc._driver.pilot import pilot_run
-from jaxmc._driver.source import Source, toward_ends
+from jaxmc._driver.source import Sampler, toward_ends
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
-from jaxmc._measures.base import Measure, typical
-from jaxmc._measures.univariate import lump_width
-from jaxmc._statistics import thresholds
-from jaxmc._statistics.reading import Reading
+from jaxmc._statistics.error_bar import Summary
 from jaxmc._statistics.status import Status, flag_if
+from jaxmc._statistics.thresholds import MISSED_SHARE
 
 _COST = 3  # Evaluations for each sample of the check.
 _ENOUGH = 32  # Fewer samples than this may all miss a pile.
 _DRAWS = 256  # So many weigh the piles when no evaluation goes with them.
+# The halvings that a draw piled at zero is taken to have lost. They number 1.44 over the shape, and
+# such piles matter from a shape near 0.1. At other edges they do from 0.6, and one will serve.
+_PILE_DEPTH = 16.0
+# As its distance from an edge doubles, the steps of a logarithm stay level and those of a smooth
+# function double. This lies halfway.
+_PILE_GROWTH = 1.5
+# A change of fewer roundings than this between neighbouring floats is the integrand's noise.
+_PILE_ROUNDINGS = 256.0
+# A draw is on a pile if its log density changes by this much between neighbouring floats.
+_PILE_DENSITY_STEP = 0.05
+# The noise of a log weight, in roundings of the logarithms that it is the difference of.
+_LOG_ROUNDINGS = 2.0
 
 
 class Loss(NamedTuple):
@@ -54,7 +66,7 @@ def _singular_step(values: Array, rounding: Array | float) -> Array:
     smooth function changes twice as much on the second step, and a logarithm or a pole does not.
     """
     first, second = jnp.abs(values[1] - values[0]), jnp.abs(values[2] - values[1])
-    return jnp.where((second < thresholds.PILE_GROWTH * first) & (second > rounding), second, 0)
+    return jnp.where((second < _PILE_GROWTH * first) & (second > rounding), second, 0)
 
 
 class Piles(NamedTuple):
@@ -72,7 +84,7 @@ class Piles(NamedTuple):
 
     def _loss(self, u: Array, key: Array | None) -> Term:
         """One sample of the error that piles leave in each output, and then of its size."""
-        drawn, centre = Source(self.measure).draw(u, key), typical(self.measure)
+        drawn, centre = Sampler(self.measure).draw(u, key), typical(self.measure)
         eps = float(jnp.finfo(u.dtype).eps)
 
         def at(floats: Array) -> tuple[Array, Any]:
@@ -85,18 +97,18 @@ class Piles(NamedTuple):
 
         values, logs = lax.map(at, np.array([0, 1, 3], u.dtype))
         size, log_weight = jnp.abs(values[0]), jnp.zeros((), u.dtype)
-        rounding = thresholds.PILE_ROUNDINGS * eps * size
+        rounding = _PILE_ROUNDINGS * eps * size
         if logs is not None:
             # Large logarithms are noisy, so a weight's change counts only on a pile.
-            log_weight, noise = logs[0, 0], thresholds.LOG_ROUNDINGS * eps * jnp.abs(logs[0]).sum()
-            piled = _singular_step(logs[:, 1], thresholds.PILE_DENSITY_STEP) > 0
+            log_weight, noise = logs[0, 0], _LOG_ROUNDINGS * eps * jnp.abs(logs[0]).sum()
+            piled = _singular_step(logs[:, 1], _PILE_DENSITY_STEP) > 0
             moves = piled & (jnp.abs(logs[2, 0] - log_weight) > 2 * noise)
             values *= jnp.exp(jnp.where(moves, logs[:, :1] - log_weight, 0))
             rounding += jnp.where(moves, noise, 0) * size
         lost = _singular_step(values, rounding)
         reals = filter(is_real, jax.tree.leaves(drawn.x))
         deep = ~every(jnp.abs(x) > lump_width(x.dtype) for x in reals)
-        both = jnp.stack([jnp.where(deep, thresholds.PILE_DEPTH * lost, lost), size])
+        both = jnp.stack([jnp.where(deep, _PILE_DEPTH * lost, lost), size])
         log_weight = jnp.where(jnp.isfinite(log_weight), log_weight, -np.inf)
         return Term(jnp.where(jnp.isfinite(both), both, 0), log_weight=log_weight)
 
@@ -132,8 +144,8 @@ class Piles(NamedTuple):
         return Loss(jnp.where(singular.any(0), shares, 0), log_mass), 2 * _COST
 
 
-def pile_flags(losses: Sequence[Array], reading: Reading) -> Array:
-    """`INVALID` where these shares matter. The reading may be of the integrand's derivative."""
-    shares = [own if own.shape == reading.value.shape else own.max() for own in losses]
-    lost = sum(shares) * (jnp.abs(reading.value) + reading.deviation)
-    return flag_if(lost > thresholds.MISSED_SHARE * reading.stderr, Status.INVALID)
+def pile_flags(losses: Sequence[Array], summary: Summary) -> Array:
+    """`INVALID` where these shares matter. The summary may be of the integrand's derivative."""
+    shares = [own if own.shape == summary.value.shape else own.max() for own in losses]
+    lost = sum(shares) * (jnp.abs(summary.value) + summary.deviation)
+    return flag_if(lost > MISSED_SHARE * summary.stderr, Status.INVALID)

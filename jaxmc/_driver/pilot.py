@@ -10,19 +10,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._base.columns import to_columns
+from jaxmc._core.columns import to_columns
+from jaxmc._engine.design import Space
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.loop import fold
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive, key_words, uniforms
-from jaxmc._engine.space import Space
-from jaxmc._methods.base import Method
-from jaxmc._methods.plain import Plain
-from jaxmc._program.code import ON_HOST
-from jaxmc._program.host import CHECKED_ROWS, with_row_check
+from jaxmc._points.base import Method
+from jaxmc._points.plain import Plain
 from jaxmc._statistics.moments import Mean, Moments
-from jaxmc._statistics.ratio import WeightedMean
 from jaxmc._statistics.status import Status, flag_if
+from jaxmc._statistics.weighted import WeightedMean
+from jaxmc._trace.host import CHECKED_ROWS, with_row_check
+from jaxmc._trace.jaxpr import ON_HOST
 
 
 def pilot_run(
@@ -48,7 +48,7 @@ def look_at_rows(seed: Array, kernel: Kernel, spare: int, cost: int = 1) -> tupl
 
     That is more than the `spare` ones only if those are fewer than eight.
     """
-    if ON_HOST not in kernel.program.code.names:
+    if ON_HOST not in kernel.program.jaxpr.names:
         return 0, 0
     plan, space, seed, first = kernel.plan, kernel.space, derive(seed, "rows"), jnp.int32(0)
     rows = min(plan.n // (8 * cost), spare // 2, CHECKED_ROWS, plan.batch_size or CHECKED_ROWS)

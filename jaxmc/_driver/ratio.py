@@ -11,52 +11,56 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.columns import Columns, as_inexact, precision_of, to_columns
-from jaxmc._base.module import Module, PyTree, arrays_apart
-from jaxmc._base.poison import no_slope_if
-from jaxmc._boundary.rule import Setting, boundary_drift
+from jaxmc._boundary.rule import Setting, boundary_tangent
+from jaxmc._core.columns import Columns, as_inexact, precision_of, to_columns
+from jaxmc._core.module import Module, PyTree, arrays_apart
+from jaxmc._core.nan_derivatives import nan_derivative_if
+from jaxmc._distributions.base import Facts, Measure
+from jaxmc._distributions.convert import read_distribution
+from jaxmc._distributions.rejection import trace_log_target
 from jaxmc._driver.piles import Loss, Piles, pile_flags
 from jaxmc._driver.pilot import look_at_rows
+from jaxmc._driver.rounding import resolved_facts
 from jaxmc._driver.source import is_smooth
 from jaxmc._engine.batching import Span
-from jaxmc._engine.design import Design
+from jaxmc._engine.design import Design, Space
 from jaxmc._engine.doubts import Marks
+from jaxmc._engine.error_derivative import Tunable
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Outcome, Run
-from jaxmc._engine.scatter import Tunable
-from jaxmc._engine.space import Space
-from jaxmc._measures.base import Facts, Measure
-from jaxmc._measures.foreign import read_distribution
-from jaxmc._measures.rejection import trace_log_target
-from jaxmc._measures.resolution import resolved_facts
-from jaxmc._methods.default import method_for
-from jaxmc._program.flow import may_jump
-from jaxmc._program.program import Program, trace_integrand
-from jaxmc._program.zeros import known_outputs
-from jaxmc._statistics import thresholds
+from jaxmc._points.sobol import method_for
 from jaxmc._statistics.assemble import assemble, effective_size, too_few
 from jaxmc._statistics.correlation import check_correlated
-from jaxmc._statistics.count import Count
-from jaxmc._statistics.estimate import Estimate
+from jaxmc._statistics.error_bar import Summary, summarize
+from jaxmc._statistics.estimate import Count, Estimate
 from jaxmc._statistics.moments import Moments, power_of_two_below
-from jaxmc._statistics.ratio import Weighted, WeightedMean
-from jaxmc._statistics.reading import Reading, read
 from jaxmc._statistics.status import Status, flag_if, without_silence
 from jaxmc._statistics.tags import tag_of
+from jaxmc._statistics.thresholds import CONSTANT_ROUNDINGS
+from jaxmc._statistics.weighted import Weighted, WeightedMean
+from jaxmc._trace.program import Program
+from jaxmc._trace.switches import may_jump, trace_integrand
+from jaxmc._trace.zeros import known_outputs
+
+# Log weights that are rounded to steps of h bias a mean by about this many h deviations, at worst:
+# by h/√12 if the target changes by just one step, and far less if by many.
+_STEP_BIAS = 0.2
+# From such steps on, which float32 has beyond 2²¹, that bias reaches a percent of a deviation.
+_COARSE_STEP = 0.2
 
 
-def _as_logarithm(weights: Reading, state: Weighted) -> Reading:
-    """The reading of the log of the mean weight."""
+def _as_logarithm(weights: Summary, state: Weighted) -> Summary:
+    """The summary of the log of the mean weight."""
     mass, eps = state.moments.followed()[-1:], float(jnp.finfo(state.shift.dtype).eps)
     return weights.relative_to(mass, jnp.log(weights.value) + state.shift, eps)
 
 
 def _as_ratio(
     state: Weighted, accumulator: WeightedMean, eps: float, *how: Any
-) -> tuple[Reading, Moments]:
-    """The reading of each weighted mean, with its own flags, and the moments about those means."""
+) -> tuple[Summary, Moments]:
+    """The summary of each weighted mean, with its own flags, and the moments about those means."""
 
     def ratios(averages: Array) -> tuple[Array, Array]:
         mass = jnp.where(averages[-1] == 0, np.nan, averages[-1])
@@ -65,11 +69,11 @@ def _as_ratio(
     value = state.center + ratios(state.moments.average())[0]
     change, mass = ratios(state.moments.followed())
     centred = accumulator.recentered(state.moments, change)
-    whole = read(centred, accumulator, eps, *how)
-    reading = whole.part(0, -1).relative_to(mass, value, eps)
-    varies = reading.deviation > thresholds.CONSTANT_ROUNDINGS * eps * jnp.abs(reading.value)
-    flags = jnp.where(varies, reading.flags, reading.flags & ~np.int32(Status.HEAVY_TAIL))
-    return reading._replace(flags=jnp.where(whole.hits[-1] > 0, flags, 0)), centred
+    whole = summarize(centred, accumulator, eps, *how)
+    summary = whole.part(0, -1).relative_to(mass, value, eps)
+    varies = summary.deviation > CONSTANT_ROUNDINGS * eps * jnp.abs(summary.value)
+    flags = jnp.where(varies, summary.flags, summary.flags & ~np.int32(Status.HEAVY_TAIL))
+    return summary._replace(flags=jnp.where(whole.hits[-1] > 0, flags, 0)), centred
 
 
 class Weights(NamedTuple):
@@ -119,27 +123,25 @@ class _Verdict(Module):
 
     def __call__(self, state: Weighted, count: Count) -> Estimate:
         how: Any = self.accumulator, self.eps, self.crowding, self.jumps, self.searched, self.tuning
-        weights = read(state.moments, *how).part(-1)
-        samples = state.moments.steps * self.accumulator.lanes
+        weights = summarize(state.moments, *how).part(-1)
+        samples = state.moments.length * self.accumulator.replicates
         ess, normalizer = effective_size(weights, samples), _as_logarithm(weights, state)
         flags = weights.flags | self.flags | flag_if(too_few(ess, samples), Status.LOW_ESS)
         extras: dict[str, Any] = {"choice": self.choice}
         # Large log weights are rounded to steps, and that error does not average out.
         step = self.log_eps * power_of_two_below(jnp.abs(state.shift))
-        bias = thresholds.STEP_BIAS * step
-        coarse = (step > thresholds.COARSE_STEP) & (bias * jnp.sqrt(ess) > 1)
+        bias = _STEP_BIAS * step
+        coarse = (step > _COARSE_STEP) & (bias * jnp.sqrt(ess) > 1)
         if self.like is None:
             # The logarithm is right to its own rounding, but its derivative is a weighted mean.
-            reading = normalizer._replace(value=no_slope_if(coarse, normalizer.value))
-            reading, columns = reading.floored(self.blur + bias), Columns(state.shift)
+            summary = normalizer._replace(value=nan_derivative_if(coarse, normalizer.value))
+            summary, columns = summary.floored(self.blur + bias), Columns(state.shift)
         else:
-            reading, centred = _as_ratio(state, *how)
-            reading = reading.floored(bias * reading.deviation * jnp.sqrt(ess / samples))
-            varies = reading.deviation > thresholds.CONSTANT_ROUNDINGS * self.eps * jnp.abs(
-                reading.value
-            )
+            summary, centred = _as_ratio(state, *how)
+            summary = summary.floored(bias * summary.deviation * jnp.sqrt(ess / samples))
+            varies = summary.deviation > CONSTANT_ROUNDINGS * self.eps * jnp.abs(summary.value)
             flags |= flag_if(coarse & varies, Status.INVALID)
-            reading = reading._replace(flags=without_silence(reading.flags, self.zeros))
+            summary = summary._replace(flags=without_silence(summary.flags, self.zeros))
             columns = Columns(
                 jax.eval_shape(lambda a: as_inexact(a, self.accumulator.dtype), self.like)
             )
@@ -148,22 +150,22 @@ class _Verdict(Module):
                 extras["sampled"] = self.accumulator.correlation(centred, columns.size)
         if self.tuning is not None:
             # What the weights leave out shifts their log, and a ratio by that much of its spread.
-            sizes = 1.0 if self.like is None else reading.deviation
-            reading = reading.doubted(*(e[0] * sizes for e in self.tuning.errors(samples, 1.0)))
+            sizes = 1.0 if self.like is None else summary.deviation
+            summary = summary.doubted(*(e[0] * sizes for e in self.tuning.errors(samples, 1.0)))
         if self.loss is not None:
             # The check's few samples may all have far less weight than the run's.
             weight = jnp.exp(jnp.minimum(self.loss.log_mass - normalizer.value[0], 0))
             shares = self.loss.shares * weight
             if self.like is None:  # A share of the mass is an amount of its logarithm.
                 flags |= pile_flags(
-                    [shares], reading._replace(value=shares**0, deviation=0 * shares)
+                    [shares], summary._replace(value=shares**0, deviation=0 * shares)
                 )
             else:
-                flags |= pile_flags([shares[: columns.size], shares[columns.size :].sum()], reading)
-        reading = reading._replace(flags=reading.flags | flags).holding(self.held)
-        plain, tag = reading.deviation * lax.rsqrt(samples), tag_of(self.seed)
+                flags |= pile_flags([shares[: columns.size], shares[columns.size :].sum()], summary)
+        summary = summary._replace(flags=summary.flags | flags).holding(self.held)
+        plain, tag = summary.deviation * lax.rsqrt(samples), tag_of(self.seed)
         return assemble(
-            reading, columns, count, self.valid, ess, plain, tag, self.like is None, **extras
+            summary, columns, count, self.valid, ess, plain, tag, self.like is None, **extras
         )
 
 
@@ -191,8 +193,8 @@ def estimate_ratio(seed: Array, weights: Weights, f: Program | None, plan: Plan)
             weight = jnp.exp(own.log_weight - state.shift)
             return jnp.append(weight * (own.value - state.center), weight)
 
-        setting = Setting(seed, plan, design, span, state.moments.steps, state.moments.mean)
-        return boundary_drift(columns, space, setting)
+        setting = Setting(seed, plan, design, span, state.moments.length, state.moments.mean)
+        return boundary_tangent(columns, space, setting)
 
     run = Run(kernel, design, accumulator, verdict, 1, weights.spent, boundary, weights.tunable)
     return run.complete()

@@ -15,34 +15,90 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.autodiff import nan_unless
-from jaxmc._base.columns import Columns, to_columns
-from jaxmc._base.module import PyTree, is_real
-from jaxmc._base.numerics import even_midpoints, in_quadrature, next_up
-from jaxmc._driver.estimand import Estimand
-from jaxmc._driver.source import Source
+from jaxmc._core.autodiff import nan_unless
+from jaxmc._core.columns import Columns, to_columns
+from jaxmc._core.module import PyTree, is_real
+from jaxmc._core.numerics import even_midpoints, every, in_quadrature, next_up
+from jaxmc._core.tracing import concrete_value, is_traced
+from jaxmc._distributions.base import Facts, Measure
+from jaxmc._driver.mean import Estimand
+from jaxmc._driver.source import Sampler
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.random import as_key
-from jaxmc._measures.resolution import is_coarse, is_resolved
-from jaxmc._program.cache import staged
-from jaxmc._program.program import Program
-from jaxmc._statistics import thresholds
+from jaxmc._trace.cache import staged
+from jaxmc._trace.program import Program
 
 _POINTS = 32
 _WALSH = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]])
+# With fewer floats than this in a standard deviation of a sample, the integrand is tried on
+# neighbouring floats. The estimate is invalid if the error found is this share of 1 + its size.
+_COARSE_FLOATS, _ROUNDED_SHARE = 2.0**12, 0.05
+# The same share, of its size alone, for an integral that has no error bar to show that error.
+_BARE_SHARE = 1e-3
+# Where the integrand cannot be tried, a sample this large must have so many floats in a standard
+# deviation. A smaller one is let be, since a fitted scale may well shrink to nothing.
+_FEWEST_FLOATS, _LARGE_SAMPLE = 2.0, 2.0**19
 
 
-def rounding_loss(source: Source, function: Callable[[PyTree], PyTree]) -> tuple[Array, Array]:
+def _located(measures: PyTree) -> list[Measure]:
+    """The outermost parts that have an `_extent`."""
+
+    def has_extent(item: Any) -> bool:
+        return isinstance(item, Measure) and type(item)._extent is not Measure._extent
+
+    return list(filter(has_extent, jax.tree.leaves(measures, is_leaf=has_extent)))
+
+
+def _narrower(part: Measure, floats: float, beyond: float, xp: Any) -> Any:
+    dtype = part._space.dtype
+    size, spread = xp.broadcast_arrays(*(xp.abs(xp.asarray(a, dtype)) for a in part._extent(xp)))
+    return (spread < floats * float(jnp.finfo(dtype).eps) * size) & (size >= beyond)
+
+
+def _on_host(leaf: Any) -> Any:
+    value = concrete_value(leaf)
+    known = value is not None and getattr(value, "is_fully_addressable", True)
+    return np.asarray(value) if known else None
+
+
+def is_coarse(measures: PyTree) -> bool | None:
+    """Whether some element has so few floats that rounding may matter; None if that is traced."""
+    answer: bool | None = False
+    for part in _located(measures):
+        leaves, structure = jax.tree.flatten(part)
+        values = list(map(_on_host, leaves))
+        if any(value is None for value in values):
+            answer = None
+            continue
+        with np.errstate(all="ignore"):
+            if _narrower(jax.tree.unflatten(structure, values), _COARSE_FLOATS, 0, np).any():
+                return True
+    return answer
+
+
+def is_resolved(measures: PyTree, beyond: float = _LARGE_SAMPLE) -> Array:
+    """Whether each element of at least that size spreads over more than a float or two."""
+    parts = _located(lax.stop_gradient(measures))
+    return every(~_narrower(part, _FEWEST_FLOATS, beyond, jnp) for part in parts)
+
+
+def resolved_facts(measure: Measure) -> Facts:
+    """Its facts, valid only if it `is_resolved`: for an estimator that cannot try its integrand."""
+    facts = measure._facts()
+    return facts._replace(valid=facts.valid & is_resolved(measure))
+
+
+def rounding_loss(sampler: Sampler, function: Callable[[PyTree], PyTree]) -> tuple[Array, Array]:
     """For each column of the integral of `function`: about how far rounding moves it; its size.
 
     A rounded location or limit shifts all samples by up to half a float, which the mean slope turns
     into an error. And what varies from one float to the next averages out only over the floats
     that there are.
     """
-    source, space = lax.stop_gradient(source), source.space
+    sampler, space = lax.stop_gradient(sampler), sampler.space
     u = jnp.asarray(even_midpoints(space.dim, _POINTS).T.astype(space.dtype))
     keys = jax.vmap(as_key)(np.arange(2 * _POINTS, dtype=np.uint32).reshape(_POINTS, 2))
-    drawn = jax.vmap(source.draw)(u, keys)
+    drawn = jax.vmap(sampler.draw)(u, keys)
     leaves, structure = jax.tree.flatten(drawn.x)
     reals = [i for i, leaf in enumerate(leaves) if is_real(leaf)]
     flat = jnp.concatenate([leaves[i].reshape(_POINTS, -1).astype(u.dtype) for i in reals], 1)
@@ -76,17 +132,17 @@ def rounding_loss(source: Source, function: Callable[[PyTree], PyTree]) -> tuple
 
 
 def allowing_for_rounding(
-    estimand: Estimand, source: Source, function: Callable[[PyTree], PyTree], coarse: bool | None
+    estimand: Estimand, sampler: Sampler, function: Callable[[PyTree], PyTree], coarse: bool | None
 ) -> Estimand:
     """`estimand`, with that loss in its error bar, or invalid; `coarse` is from `is_coarse`."""
     if coarse is None:  # Trying the integrand would cost each traced call a second copy of it.
-        return replace(estimand, valid=estimand.valid & is_resolved(source))
+        return replace(estimand, valid=estimand.valid & is_resolved(sampler))
     if not coarse:
         return estimand
-    loss, size = rounding_loss(source, function)
-    valid = estimand.valid & ~(loss > thresholds.ROUNDED_SHARE * (size + 1)).any()
-    if source.proposal is not None:  # A density that a few floats stand for gives no true weight.
-        valid &= is_resolved(source, beyond=0.0) | estimand.empty
+    loss, size = rounding_loss(sampler, function)
+    valid = estimand.valid & ~(loss > _ROUNDED_SHARE * (size + 1)).any()
+    if sampler.proposal is not None:  # A density that a few floats stand for gives no true weight.
+        valid &= is_resolved(sampler, beyond=0.0) | estimand.empty
 
     def term(u: Array, key: Any) -> Term:
         own = estimand.term(u, key)
@@ -95,22 +151,22 @@ def allowing_for_rounding(
     return replace(estimand, term=term, valid=valid)
 
 
-def _is_exact_enough(source: Source, function: Program) -> Array:
-    loss, size = rounding_loss(source, function)
-    return ~(loss > thresholds.BARE_SHARE * size).any()
+def _is_exact_enough(sampler: Sampler, function: Program) -> Array:
+    loss, size = rounding_loss(sampler, function)
+    return ~(loss > _BARE_SHARE * size).any()
 
 
-def unless_rounded(value: PyTree, source: Source, function: Program) -> PyTree:
+def unless_rounded(value: PyTree, sampler: Sampler, function: Program) -> PyTree:
     """An integral that has no error bar. If rounding spoils it, raise; or under `jit`, give NaN."""
-    if (coarse := is_coarse(source)) is False:
+    if (coarse := is_coarse(sampler)) is False:
         return value
     if coarse:
-        sound = staged(_is_exact_enough, source, function, differentiates=False)
+        sound = staged(_is_exact_enough, sampler, function, differentiates=False)
     else:
-        sound = is_resolved(source)
-    if not isinstance(sound, jax.core.Tracer) and not sound:
+        sound = is_resolved(sampler)
+    if not is_traced(sound) and not sound:
         raise ValueError(
-            f"The floats of {source.space.dtype} are too far apart in {source.measure} for this "
+            f"The floats of {sampler.space.dtype} are too far apart in {sampler.measure} for this "
             "integrand. Integrate over the offset from the lower bound, or use float64."
         )
     return nan_unless(sound, value)

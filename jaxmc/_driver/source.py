@@ -11,16 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.columns import as_inexact, to_columns
-from jaxmc._base.module import Module, PyTree, is_real
-from jaxmc._base.numerics import every
-from jaxmc._engine.space import Space
-from jaxmc._measures.atoms import comparable
-from jaxmc._measures.base import Facts, Measure, is_continuous, typical
-from jaxmc._measures.foreign import read_distribution, read_measure
-from jaxmc._measures.members import draw_from, uniforms_for
-from jaxmc._program.flow import may_jump
-from jaxmc._program.program import Program
+from jaxmc._core.columns import as_inexact, to_columns
+from jaxmc._core.module import Module, PyTree, is_real
+from jaxmc._core.numerics import every
+from jaxmc._distributions.base import Facts, Measure, comparable, is_continuous, typical
+from jaxmc._distributions.convert import read_distribution, read_measure
+from jaxmc._distributions.members import draw_from, uniforms_for
+from jaxmc._engine.design import Space
+from jaxmc._trace.program import Program
+from jaxmc._trace.switches import may_jump
 
 _DEFENCE = 0.25  # The share of such draws.
 
@@ -95,7 +94,7 @@ def toward_ends(u: Array) -> tuple[Array, Array]:
     return u, (1 - share + share / (2 * span * jnp.minimum(u, 1 - u))).prod()
 
 
-class Source(Module):
+class Sampler(Module):
     """A measure, and the proposal to draw from in its place, if any.
 
     The integral does not depend on the proposal, so that is `held` fixed, but for an error bar.
@@ -109,7 +108,7 @@ class Source(Module):
         self.measure, self.proposal, self.held = measure, proposal, held
 
     @classmethod
-    def read(cls, measure: Any, proposal: Any) -> Source:
+    def read(cls, measure: Any, proposal: Any) -> Sampler:
         """From a user's arguments."""
         measure = read_measure(measure)
         return cls(measure, None if proposal is None else read_distribution(proposal, "proposal"))
@@ -210,7 +209,7 @@ class Source(Module):
         """One sample of the integral of |`function`| over what the proposal never draws."""
         assert self.proposal is not None
         u, density = toward_ends(u)  # What a proposal leaves out is most often a tail.
-        drawn = Source(self.measure).draw(u, key)
+        drawn = Sampler(self.measure).draw(u, key)
         x = _cast_as(drawn.x, self.proposal._space.like)
         seen = _is_kept(drawn.x, x) & comparable(self.measure, self.proposal, x)
         unseen = ~(seen & (self.proposal._underlying._log_density(x) > -np.inf))

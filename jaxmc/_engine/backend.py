@@ -5,6 +5,9 @@ may be applied to a program that is traced already. So a pass is a primitive tha
 function. It is traced for this machine's platform, which gives its types, and for another only if
 it is lowered for that. Under `vmap` it runs as many members at a time as fit in memory. Its
 derivatives are passes in their turn, and compute again what they need of it.
+
+Each device runs the whole estimator on replicated inputs, but folds only its own share of the
+batches. Points are made where they are used, from the seed, so pooling is the only traffic.
 """
 
 from __future__ import annotations
@@ -17,16 +20,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.sharding import Mesh
 
-from jaxmc._base.module import PyTree, arrays_apart
-from jaxmc._base.numerics import full_precision
-from jaxmc._base.platforms import accelerator_path
-from jaxmc._program.code import ESTIMATOR, ON_HOST, PASS, read_body
-from jaxmc._program.interpreter import is_stepwise
-from jaxmc._program.program import Program
+from jaxmc._core.module import PyTree, arrays_apart
+from jaxmc._core.numerics import full_precision
+from jaxmc._core.platforms import accelerator_path
+from jaxmc._core.tracing import is_stepwise, is_traced
+from jaxmc._trace.jaxpr import ESTIMATOR, ON_HOST, PASS, read_body
+from jaxmc._trace.program import Program
 
 # Bytes in the largest array of all the members of a vmap that run at once: on a CPU, and elsewhere.
 _ROOM = {True: 2**24, False: 2**28}
@@ -66,7 +71,7 @@ def _bind(function: Callable[..., Any], size: Size | None, operands: Sequence[An
     def jaxpr(backend: Backend) -> Any:
         with full_precision(), jax.enable_x64(x64):
             traced = jax.make_jaxpr(partial(function, backend))(*avals)
-        assert not any(isinstance(value, jax.core.Tracer) for value in traced.consts)
+        assert not is_traced(traced.consts)
         return traced
 
     def footprint(backend: Backend) -> int:
@@ -111,7 +116,7 @@ def in_turns(pilot: Callable[[], PyTree]) -> PyTree:
 
     arrays.__name__ = ESTIMATOR  # As one step that is never read, it costs nothing to trace again.
     program = Program.of(lambda: jax.jit(arrays)()).frozen()
-    pairs = zip(program.code.results, on_backend(lambda _, own: own(), program), strict=True)
+    pairs = zip(program.jaxpr.results, on_backend(lambda _, own: own(), program), strict=True)
     # What it only passes on, such as a seed, may be one for all members.
     return fillers[0]([found if place >= 0 else program.values[~place] for place, found in pairs])
 
@@ -238,3 +243,21 @@ mlir.register_lowering(_pass, partial(_lowered, "accelerator"))
 ad.primitive_jvps[_pass] = _derivative
 ad.primitive_transposes[_pass] = _transposed
 batching.fancy_primitive_batchers[_pass] = _batched
+
+
+def on_each_device(
+    work: Callable[[Array], PyTree], pool: Callable[[PyTree, Any], PyTree], mesh: Mesh | None
+) -> PyTree:
+    """Run `work(device_number)`, then `pool(result, axis_names)`."""
+    if mesh is None:
+        return work(jnp.zeros((), np.int32))
+    return pool(work(lax.axis_index(mesh.axis_names)), mesh.axis_names)
+
+
+def on_first_device(work: Callable[[], Array], mesh: Mesh | None) -> Array:
+    """The int32 that `work()` gives on one device, told to all."""
+    if mesh is None:
+        return work()
+    return on_each_device(
+        lambda device: lax.cond(device == 0, work, lambda: np.int32(0)), lax.psum, mesh
+    )

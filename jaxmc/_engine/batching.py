@@ -17,22 +17,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._base.bits import ceil_power_of_two, floor_power_of_two
-from jaxmc._base.module import PyTree
+from jaxmc._core.module import PyTree
+from jaxmc._core.numerics import ceil_power_of_two, floor_power_of_two
 from jaxmc._engine.backend import Backend, on_backend
-from jaxmc._engine.design import Design, Layout, Points
+from jaxmc._engine.design import Design, PointGenerator, Points
 from jaxmc._engine.kernel import Kernel, Term
-from jaxmc._program.code import ON_HOST
+from jaxmc._trace.jaxpr import ON_HOST
 
 _ROOM = 2**30  # Bytes in the largest array of an accelerator's batch.
 _MOST_SAMPLES = 2**26  # In one batch. With more, a launch costs nothing beside the work.
-_TILE = 2**10  # Steps. A table of points this long stays in an accelerator's cache.
+_TILE = 2**10  # Indices. A table of points this long stays in an accelerator's cache.
 
 
 @partial(jax.tree_util.register_dataclass, data_fields=["first", "last"], meta_fields=["unit"])
 @dataclass(frozen=True)
 class Span:
-    """A stretch of a design, from `first` up to `last`, counted in `unit` steps (a power of 2)."""
+    """A stretch of a design, from `first` up to `last`, in `unit` indices (a power of 2)."""
 
     first: Any
     last: Any
@@ -43,18 +43,18 @@ class Batching(NamedTuple):
     """Consecutive batches of one width. Their points are made as `tiles`, side by side.
 
     Attributes:
-        steps: The length of the design.
-        tile: The steps in a tile, a power of two.
+        length: The length of the design.
+        tile: The indices in a tile, a power of two.
         tiles: The tiles in a batch, a power of two.
         first: The number of the first tile.
         count: The number of batches, which may be known only at run time.
         most: A bound on that.
-        rest: The steps of a batch that is cut short by the end of the design, if one may be.
-        limit: If even one step is too much, how many of its samples to evaluate at a time.
+        rest: The indices of a batch that is cut short by the end of the design, if one may be.
+        limit: If even one index is too much, how many of its samples to evaluate at a time.
         on_cpu: Whether they are for a CPU.
     """
 
-    steps: int
+    length: int
     tile: int
     tiles: int
     first: Any
@@ -66,7 +66,7 @@ class Batching(NamedTuple):
 
     @property
     def width(self) -> int:
-        """The steps in a batch."""
+        """The indices in a batch."""
         return self.tile * self.tiles
 
     def start_of(self, turn: Array) -> Array:
@@ -75,22 +75,22 @@ class Batching(NamedTuple):
 
     def is_whole(self, start: Array) -> Array:
         """Whether the batch from tile `start` ends within the design."""
-        return start <= self.steps // self.tile - self.tiles
+        return start <= self.length // self.tile - self.tiles
 
-    def steps_in(self, start: Array) -> tuple[Array, Array | None]:
-        """The `steps` and `valid` of the batch from tile `start`."""
+    def length_of(self, start: Array) -> tuple[Array, Array | None]:
+        """The `length` and `valid` of the batch from tile `start`."""
         if not self.rest:
             return jnp.full((), self.width, np.int32), None
-        steps = jnp.where(self.is_whole(start), np.int32(self.width), np.int32(self.rest))
-        return steps, jnp.arange(self.width, dtype=np.int32) < steps
+        length = jnp.where(self.is_whole(start), np.int32(self.width), np.int32(self.rest))
+        return length, jnp.arange(self.width, dtype=np.int32) < length
 
-    def points(self, layout: Layout) -> Callable[[Array], Points]:
+    def points(self, generator: PointGenerator) -> Callable[[Array], Points]:
         """The function from a batch's first tile to its points.
 
-        A layout makes a tile from a table and one offset. So a batch needs two small arrays, where
-        a table as wide as itself would be written to memory and read again.
+        A generator makes a tile from a table and one offset. So a batch needs two small arrays,
+        where a table as wide as itself would be written to memory and read again.
         """
-        tile = layout.batches(self.tile)
+        tile = generator.batches(self.tile)
         if self.tiles == 1:
             return tile
 
@@ -116,7 +116,7 @@ def _cpu_samples(kernel: Kernel) -> int:
     Each turn of a `while_loop` in the kernel has a fixed cost too, which outweighs that cache. A
     call to the host has a greater one.
     """
-    size, names = kernel.sample_bytes, kernel.program.code.names
+    size, names = kernel.sample_bytes, kernel.program.jaxpr.names
     room = 2**19 if names.isdisjoint(("while", ON_HOST)) else 2**21
     return max(min(room // size, 2**15 if ON_HOST in names else 8192), min(2**23 // size, 256))
 
@@ -130,37 +130,37 @@ class _Sizes(NamedTuple):
 
 
 def _sizes(kernel: Kernel, design: Design, size: int, unit: int | None, on_cpu: bool) -> _Sizes:
-    plan, lanes = kernel.plan, design.lanes
+    plan, replicates = kernel.plan, design.replicates
     if plan.batch_size:
         samples = most = plan.batch_size
     elif on_cpu:
-        # Lane counts are rarely powers of two, and this size is a target, not a bound.
+        # Replicate counts are rarely powers of two, and this size is a target, not a bound.
         most = (samples := _cpu_samples(kernel)) + samples // 2
     else:
         samples = most = min(_ROOM // size, _MOST_SAMPLES)
-    per_device = ceil_power_of_two(-(-design.steps // plan.devices))
-    width = min(floor_power_of_two(most // lanes), per_device)
-    if design.steps >= 2**31 * width:
+    per_device = ceil_power_of_two(-(-design.length // plan.devices))
+    width = min(floor_power_of_two(most // replicates), per_device)
+    if design.length >= 2**31 * width:
         raise ValueError(f"batch_size={samples} makes over 2**31 batches. Raise it, or lower n.")
     if unit is not None:
         # A span takes as many wide batches as fit in it, then single units. The root of the
         # number of units makes those two counts alike.
-        units = 1 if on_cpu else floor_power_of_two(math.isqrt(-(-design.steps // unit)))
+        units = 1 if on_cpu else floor_power_of_two(math.isqrt(-(-design.length // unit)))
         width = min(width, unit * units)
-    limit = None if most >= lanes else max(samples, 1)
-    return _Sizes(width, limit, size * (limit or width * lanes))
+    limit = None if most >= replicates else max(samples, 1)
+    return _Sizes(width, limit, size * (limit or width * replicates))
 
 
 def _batchings(design: Design, span: Span | None, sizes: _Sizes, on_cpu: bool) -> list[Batching]:
     """The batches of `span`, or of the whole design."""
-    steps, width = design.steps, sizes.width
+    length, width = design.length, sizes.width
     narrow = width if span is None else min(width, span.unit)
-    tile = narrow if on_cpu else min(narrow, max(_TILE, ceil_power_of_two(steps >> 30)))
+    tile = narrow if on_cpu else min(narrow, max(_TILE, ceil_power_of_two(length >> 30)))
 
     def batches(width: int, first: Any, count: Any, most: int, rest: int = 0) -> Batching:
-        return Batching(steps, tile, width // tile, first, count, most, rest, sizes.limit, on_cpu)
+        return Batching(length, tile, width // tile, first, count, most, rest, sizes.limit, on_cpu)
 
-    whole, rest = divmod(steps, narrow)
+    whole, rest = divmod(length, narrow)
     total, tiles = whole + bool(rest), narrow // tile
     if span is None and on_cpu:
         return [batches(width, 0, total, total, rest)]

@@ -19,17 +19,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.autodiff import largest_in_batch, tangents_of
-from jaxmc._base.bits import floor_power_of_two
-from jaxmc._base.module import PyTree, arrays_apart
-from jaxmc._base.poison import no_slope_if, tether
+from jaxmc._core.autodiff import largest_in_batch, tangents_of
+from jaxmc._core.module import PyTree, arrays_apart
+from jaxmc._core.nan_derivatives import nan_derivative_if, zero_depending_on
+from jaxmc._core.numerics import floor_power_of_two
+from jaxmc._core.tracing import is_traced
+from jaxmc._engine.backend import on_each_device
 from jaxmc._engine.batching import Batching, Span, in_batches
 from jaxmc._engine.design import Design, Points
-from jaxmc._engine.devices import on_each_device
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.loop import batch_of
-from jaxmc._program.widening import widened
 from jaxmc._statistics.moments import Mean, contrast_of, products
+from jaxmc._trace.derivatives import widened
 
 _ONE_LEVEL = 64  # Up to this many batches are summed by one scan; more by a scan of scans.
 
@@ -67,10 +68,12 @@ def _evaluate(kernel: Kernel, points: Points, batching: Batching) -> Term:
         return batching.evaluate(kernel, points, differentiated=True)
     log_weight: Any = batching.evaluate(kernel.frozen(), points).log_weight
     live = log_weight != -np.inf
-    lane, step = jnp.unravel_index(lax.argmax(live.ravel(), 0, np.int32), live.shape)
-    points = jax.tree.map(lambda a: jnp.where(live[None], a, a[:, lane, step, None, None]), points)
+    replicate, step = jnp.unravel_index(lax.argmax(live.ravel(), 0, np.int32), live.shape)
+    points = jax.tree.map(
+        lambda a: jnp.where(live[None], a, a[:, replicate, step, None, None]), points
+    )
     values = [
-        jnp.where(live.any(), v, lax.stop_gradient(v)) if isinstance(v, jax.core.Tracer) else v
+        jnp.where(live.any(), v, lax.stop_gradient(v)) if is_traced(v) else v
         for v in kernel.program.values
     ]
     kernel = kernel._replace(program=kernel.program._replace(values=values))
@@ -87,7 +90,7 @@ def plain_sums(
     centred: bool = True,
     checked: bool = True,
 ) -> PyTree:
-    """`drift`, `spread` and `cross` as differentiable functions of the kernel's values.
+    """`mean_tangent`, `spread` and `cross` as differentiable functions of the kernel's values.
 
     If `checked`, a column's derivative is NaN once a sample is not finite or breaks an assumption.
     Unless `centred`, deviations are from the means in `state`, and not from their own.
@@ -98,28 +101,28 @@ def plain_sums(
     def summed(
         batching: Batching, kernel: Kernel, design: Design, state: PyTree, device: Array
     ) -> PyTree:
-        make_points, moments = batching.points(design.layout), accumulator.moments(state)
+        make_points, moments = batching.points(design.generator), accumulator.moments(state)
         # A static count lets a bare gradient skip the loop that gives the value.
-        count = float(design.steps) if whole else moments.steps
+        count = float(design.length) if whole else moments.length
 
         def term(turn: Array) -> PyTree:
             wanted, last = turn * devices + device, jnp.asarray(batching.count, np.int32)
             start = batching.start_of(jnp.minimum(wanted, largest_in_batch(last) - 1))
-            points, valid = make_points(start), batching.steps_in(start)[1]
+            points, valid = make_points(start), batching.length_of(start)[1]
             seen = points.inputs
             if valid is not None:
                 # Past the end, f sees a point it has seen: zero times a new NaN would be NaN.
                 seen = jax.tree.map(lambda a: jnp.where(valid[None, None], a, a[..., :1]), seen)
             batch = batch_of(start, points, _evaluate(kernel, seen, batching), batching)
             values = accumulator.values(state, batch)
-            if batch.balance is not None:
-                values *= batch.balance[None]
+            if batch.stratum_weight is not None:
+                values *= batch.stratum_weight[None]
             sums = [batch.masked(values / count, 0.0).sum(-1)]
             if checked:
                 broken = batch.masked(~batch.ok, False).any((1, 2))
                 broken = jnp.pad(broken, (0, len(values) - len(broken)))  # The weight of a ratio.
-                cause = tether(kernel.program.values, accumulator.dtype)
-                sums = [no_slope_if(broken[:, None], sums[0], cause)]
+                cause = zero_depending_on(kernel.program.values, accumulator.dtype)
+                sums = [nan_derivative_if(broken[:, None], sums[0], cause)]
             if weights is not None:
                 scaled = values / moments.scale[:, None, None] - moments.mean[..., None]
                 deviation = batch.masked(contrast_of(weights, scaled), 0.0)
@@ -134,19 +137,19 @@ def plain_sums(
         return jax.tree.map(lambda a, *b: sum(b, a), *(summed(each, *given) for each in batchings))
 
     work = partial(in_batches, run, kernel, design, span, state, size=kernel.residual_bytes)
-    drift, *sums = on_each_device(work, lax.psum, kernel.plan.mesh)
+    mean_tangent, *sums = on_each_device(work, lax.psum, kernel.plan.mesh)
     if not sums:
-        return drift, moments.spread, moments.cross
+        return mean_tangent, moments.spread, moments.cross
     first, second, cross = sums
     first = first if centred else lax.stop_gradient(first)
     outer = first[:, None] * accumulator.last(first)[None]
-    return drift, second - first**2 / moments.steps, cross - outer / moments.steps
+    return mean_tangent, second - first**2 / moments.length, cross - outer / moments.length
 
 
-def lane_means(kernel: Kernel, design: Design, steps: Array, span: Span | None) -> Array:
-    """The (columns, lanes) means of `kernel` over so many `steps`, fit to be differentiated."""
+def replicate_means(kernel: Kernel, design: Design, length: Array, span: Span | None) -> Array:
+    """The (columns, replicates) means of `kernel` over a `length`, fit to be differentiated."""
     accumulator = Mean(*design.table, kernel.columns, kernel.space.dtype)
-    state = accumulator.empty()._replace(steps=steps)
+    state = accumulator.empty()._replace(length=length)
     design = replace(design, contrast=None)
     return plain_sums(kernel, design, accumulator, state, span, checked=False)[0]
 
@@ -182,7 +185,9 @@ def differentiable(
 
         return attach(*primals), jax.jvp(sums, ({i: values[i] for i in moving},), (moving,))[1]
 
-    drift, spread, cross = attach(values, arrays)
-    drift += tether(values, accumulator.dtype)  # So that a void value has no derivative in any.
-    moments = moments._replace(drift=drift, spread=spread, cross=cross)
+    mean_tangent, spread, cross = attach(values, arrays)
+    mean_tangent += zero_depending_on(
+        values, accumulator.dtype
+    )  # So that a void value has no derivative in any.
+    moments = moments._replace(mean_tangent=mean_tangent, spread=spread, cross=cross)
     return accumulator.with_moments(state, moments)

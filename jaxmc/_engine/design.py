@@ -1,8 +1,9 @@
 """The contract between a method and the sampling loop.
 
-A design is a table of points with a few *lanes* and many *steps*. The estimate is the mean over
-the whole table. Its error comes either from the spread between lanes, which are then independent
-replicates, or from the spread along the steps of one combination of the lanes, the *contrast*.
+A design is a table of points with a few *replicates* and many *indices*. The estimate is the mean
+over the whole table. Its error comes either from the spread between replicates, which are then
+independent replicates, or from the spread along the indices of one combination of the replicates,
+the *contrast*.
 """
 
 from __future__ import annotations
@@ -13,29 +14,31 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxmc._base.module import Module
-from jaxmc._statistics.choice import Choice
-from jaxmc._statistics.tuning import Tuning
+from jaxmc._core.module import Module, PyTree
+from jaxmc._statistics.error_bar import Tuning
+from jaxmc._statistics.reports import Choice
 
 
 class Points(NamedTuple):
     """One batch of a design.
 
     Attributes:
-        u: Points of the open unit cube, shaped (dimension, lane, step).
-        jacobian: Importance weights of an adapted layout. They become part of each value.
-        balance: Mild weights that average to exactly one. They enter the sums, but not the tail
-            diagnostics, where they would hide the integrand's own shape.
-        keys: Data of one random key a point, shaped (2, lane, step), for samplers that need one.
+        u: Points of the open unit cube, shaped (dimension, replicate, index).
+        jacobian: Importance weights of an adapted generator. They become part of each value.
+        stratum_weight: Mild weights that average to exactly one. They enter the sums, but not the
+            tail diagnostics, where they would hide the integrand's own shape.
+        keys: Data of one random key a point, shaped (2, replicate, index), for samplers that need
+            one.
         labels: Whatever a training accumulator needs to know about each point.
-        z: The normal variates of which `u` is Φ, if the layout works in those.
+        z: The normal variates of which `u` is Φ, if the generator works in those.
     """
 
     u: Array
     jacobian: Array | None = None
-    balance: Array | None = None
+    stratum_weight: Array | None = None
     keys: Array | None = None
     labels: Any = None
     z: Array | None = None
@@ -51,14 +54,14 @@ class Points(NamedTuple):
         return Points(self.u, keys=self.keys, z=self.z)
 
 
-class Layout(Module):
+class PointGenerator(Module):
     """The arrays (seeds, scrambles, adapted tables) from which a design's points are made."""
 
     def batches(self, width: int) -> Callable[[Array], Points]:
-        """The function from a batch's number to its points, for batches of `width` steps.
+        """The function from a batch's number to its points, for batches of `width` indices.
 
         `width` is a power of two. Work that all batches share belongs in this outer call: under
-        `vmap`, every member holds the layout at once, but only a few are in a pass.
+        `vmap`, every member holds the generator at once, but only a few are in a pass.
         """
         raise NotImplementedError
 
@@ -66,45 +69,54 @@ class Layout(Module):
 class Lines(NamedTuple):
     """Points for the boundary term, and whether they are `anchored` where the integrand is."""
 
-    layout: Layout
+    generator: PointGenerator
     anchored: Array | bool
 
 
 @partial(
     jax.tree_util.register_dataclass,
-    data_fields=["layout", "flags", "crowding", "choice", "tuning", "lines"],
-    meta_fields=["lanes", "steps", "contrast", "period", "doubling", "adapted", "tilted", "spent"],
+    data_fields=["generator", "flags", "crowding", "choice", "tuning", "lines"],
+    meta_fields=[
+        "replicates",
+        "length",
+        "contrast",
+        "period",
+        "doubling",
+        "adapted",
+        "shifted_strata",
+        "spent",
+    ],
 )
 @dataclass(frozen=True)
 class Design:
-    """A table of points, to be produced a batch of steps at a time.
+    """A table of points, to be produced a batch of indices at a time.
 
     Attributes:
-        lanes: Points per step.
-        steps: Length of the table.
-        layout: What makes the points.
-        contrast: Weights on the lanes, or None if the lanes are independent replicates.
-        period: The table may be cut short only at multiples of this many steps.
+        replicates: Points per index.
+        length: Length of the table.
+        generator: What makes the points.
+        contrast: Weights on the replicates, or None if the replicates are independent replicates.
+        period: The table may be cut short only at multiples of this many indices.
         doubling: Whether it may be cut short only at powers of two.
         adapted: Whether the points follow the integrand, and have a `jacobian` that undoes it.
-        tilted: Whether its cells are moved at random, so that some must straddle any jump.
+        shifted_strata: Whether its cells are moved at random, so that some must straddle any jump.
         spent: Evaluations used up in making the design.
         flags: The `Status` bits that those evaluations raised.
         crowding: How many times more of the points can fall on one float of an axis than of even
             ones, once a map has moved them.
-        choice: What a pilot chose the layout from, if one did.
-        tuning: What the statistics must then know of the layout.
-        lines: What serves the boundary term, if the layout itself should not.
+        choice: What a pilot chose the generator from, if one did.
+        tuning: What the statistics must then know of the generator.
+        lines: What serves the boundary term, if the generator itself should not.
     """
 
-    lanes: int
-    steps: int
-    layout: Layout
+    replicates: int
+    length: int
+    generator: PointGenerator
     contrast: tuple[float, ...] | None
     period: int = 1
     doubling: bool = False
     adapted: bool = False
-    tilted: bool = False
+    shifted_strata: bool = False
     spent: int = 0
     flags: Array | int = 0
     crowding: Array | float = 1.0
@@ -115,9 +127,42 @@ class Design:
     @property
     def aligned(self) -> bool:
         """Whether its cells are fixed, so that all of them can miss a jump by the same amount."""
-        return self.tuning is not None or not (self.tilted or self.adapted)
+        return self.tuning is not None or not (self.shifted_strata or self.adapted)
 
     @property
     def table(self) -> tuple[int, int, tuple[float, ...] | None, bool]:
-        """What the statistics need to know: `lanes`, `steps`, `contrast` and `adapted`."""
-        return self.lanes, self.steps, self.contrast, self.adapted
+        """What the statistics need to know: `replicates`, `length`, `contrast` and `adapted`."""
+        return self.replicates, self.length, self.contrast, self.adapted
+
+
+class Space(NamedTuple):
+    """What is known of a measure's draws before any parameter is read.
+
+    Attributes:
+        dim: Number of uniforms that a draw consumes.
+        dtype: Their type, the working precision.
+        like: The shapes and types of a sample.
+        keyed: Whether a draw takes a random key as well.
+        bounded: Whether the samples stay in a bounded set.
+        everywhere: Whether the density is positive everywhere.
+        probability: Whether the total mass is one.
+        atoms: Whether a real element of a sample may fall on an atom.
+        piles: Whether draws may pile up on the last floats before an edge.
+        searched: Whether they come from what a search has fitted.
+    """
+
+    dim: int
+    dtype: Any
+    like: PyTree = None
+    keyed: bool = False
+    bounded: bool = True
+    everywhere: bool = False
+    probability: bool = True
+    atoms: bool = False
+    piles: bool = False
+    searched: bool = False
+
+
+def even_edges(space: Space, bins: int) -> Array:
+    """The edges of equal bins on each axis of the unit cube, shaped (dim, bins + 1)."""
+    return jnp.broadcast_to(jnp.arange(bins + 1, dtype=space.dtype) / bins, (space.dim, bins + 1))

@@ -18,10 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._base.autodiff import tangents_of
-from jaxmc._base.module import Module, PyTree
-from jaxmc._program.flow import users_level
+from jaxmc._core.autodiff import tangents_of
+from jaxmc._core.module import Module, PyTree
 from jaxmc._statistics.status import JumpWarning, Status, flag_if
+from jaxmc._trace.switches import users_stacklevel
 
 _MOST_NAMED = 3
 _DIFFERENCE = "sensitivity(..., estimator=FiniteDifference(step))"
@@ -92,7 +92,7 @@ def _warn(doubt: Doubt, lines: Sequence[str], number: Any) -> None:
         return
     named = [lines[place - 1]] if place > 0 else lines[:_MOST_NAMED]
     text = _TEXTS[doubt].format(" or ".join(named) or "a line of the integrand")
-    warnings.warn(f"{text} {_OPT_OUT}", JumpWarning, stacklevel=users_level())
+    warnings.warn(f"{text} {_OPT_OUT}", JumpWarning, stacklevel=users_stacklevel())
 
 
 @jax.custom_jvp

@@ -11,16 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.columns import Columns, to_columns
-from jaxmc._base.module import Module, PyTree
-from jaxmc._engine.design import Points
+from jaxmc._core.columns import Columns, to_columns
+from jaxmc._core.module import Module, PyTree
+from jaxmc._engine.design import Points, Space
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import as_key, key_like
-from jaxmc._engine.space import Space
-from jaxmc._program.host import with_row_check
-from jaxmc._program.normals import given_normals
-from jaxmc._program.program import Program
-from jaxmc._program.rewrites import interpreter_for
+from jaxmc._trace.host import with_row_check
+from jaxmc._trace.program import Program
+from jaxmc._trace.rewrites import interpreter_for
+from jaxmc._trace.searching import given_normals
 
 
 class Term(NamedTuple):
@@ -86,7 +85,7 @@ class Kernel(Module):
     @property
     def footprint(self) -> int:
         """The size of the largest array that differs from one sample to the next."""
-        return max(self.space.dim, self.program.code.footprint(), self.columns, 1)
+        return max(self.space.dim, self.program.jaxpr.footprint(), self.columns, 1)
 
     @property
     def sample_bytes(self) -> int:
@@ -96,7 +95,7 @@ class Kernel(Module):
     @property
     def residual_bytes(self) -> int:
         """About how many bytes reverse mode keeps of each sample."""
-        return int(self.program.code.residuals()) * np.dtype(self.space.dtype).itemsize
+        return int(self.program.jaxpr.residuals()) * np.dtype(self.space.dtype).itemsize
 
     def frozen(self) -> Kernel:
         """The same function with no derivative."""
@@ -114,7 +113,7 @@ class Kernel(Module):
             differentiated: Whether a derivative may be taken. Then `ok` is that of each column,
                 and false where it is not finite.
         """
-        by = interpreter_for(self.program.code, on_cpu=on_cpu, differentiated=differentiated)
+        by = interpreter_for(self.program.jaxpr, on_cpu=on_cpu, differentiated=differentiated)
 
         def one(u: Array, data: Array, z: Array | None) -> Term:
             term = self.program(u, data, by=by, watch=None if z is None else given_normals(u, z))

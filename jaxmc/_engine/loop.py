@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,31 +13,76 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.bits import ceil_power_of_two
-from jaxmc._base.module import PyTree
-from jaxmc._engine.backend import Backend, on_backend
+from jaxmc._core.module import PyTree
+from jaxmc._core.numerics import ceil_power_of_two
+from jaxmc._core.platforms import unfused
+from jaxmc._engine.backend import Backend, on_backend, on_each_device
 from jaxmc._engine.batching import Batching, Span, in_batches
 from jaxmc._engine.design import Design, Points
-from jaxmc._engine.devices import on_each_device
-from jaxmc._engine.fusion import unfused
 from jaxmc._engine.kernel import Kernel, Term
-from jaxmc._statistics.accumulator import Accumulator, Batch
-from jaxmc._statistics.moments import Mean
-from jaxmc._statistics.stages import Stages
+from jaxmc._statistics.moments import Accumulator, Batch, Mean, Moments
 
 _MOST_STORED = 2**25  # Values.
 
 
+@dataclass(frozen=True)
+class Stages(Accumulator):
+    """Accumulates the states of `mean` at each of the `ends`, along a first axis.
+
+    The ends are counted in `unit` indices, a power of two. Each unit is summarised once, and a
+    stage pools the units before its end.
+    """
+
+    mean: Mean
+    ends: np.ndarray
+    unit: int
+
+    @property
+    def sample_bytes(self) -> int:
+        """A sample's share of the block extremes of its unit."""
+        kept = (4 if self.mean.adapted else 2) * self.mean.columns * self.mean.blocks
+        return kept * np.dtype(self.mean.dtype).itemsize // self.unit
+
+    def empty(self) -> Moments:
+        return jax.vmap(self.mean.empty, axis_size=len(self.ends))()
+
+    def merge(self, a: Moments, b: Moments) -> Moments:
+        return jax.vmap(self.mean.merge)(a, b)
+
+    def update(self, state: Moments, batch: Batch) -> Moments:
+        width = min(batch.values.shape[-1], self.unit)
+        count = batch.values.shape[-1] // width
+        order = jnp.arange(count, dtype=np.int32)
+        numbers = batch.number * count + order
+        length = jnp.clip(batch.length - order * width, 0, width)
+
+        def cut(array: Array) -> Array:
+            return jnp.moveaxis(array.reshape(*array.shape[:-1], count, width), -2, 0)
+
+        unread: Any = dict.fromkeys(("number", "length", "u", "labels"))
+        own = jax.tree.map(cut, batch._replace(**unread))
+        parts = jax.vmap(self.mean.of_batch)(own._replace(number=numbers, length=length))
+
+        def or_empty(chosen: Array, part: Moments) -> Moments:
+            return jax.tree.map(partial(jnp.where, chosen), part, self.mean.empty())
+
+        def until(end: Any) -> Moments:
+            chosen = (numbers // (self.unit // width) < end) & (length > 0)
+            return self.mean.pooled(jax.vmap(or_empty)(chosen, parts))
+
+        return self.merge(state, jax.vmap(until)(self.ends))
+
+
 def batch_of(start: Array, points: Points, term: Term, batching: Batching) -> Batch:
     """The batch from tile `start`, from its points and what the kernel made of them."""
-    number, (steps, valid) = start // batching.tiles, batching.steps_in(start)
-    placed = points.u, points.jacobian, points.balance, points.labels
-    return Batch(number, steps, valid, term.value, jnp.asarray(term.ok), term.log_weight, *placed)
+    number, (length, valid) = start // batching.tiles, batching.length_of(start)
+    placed = points.u, points.jacobian, points.stratum_weight, points.labels
+    return Batch(number, length, valid, term.value, jnp.asarray(term.ok), term.log_weight, *placed)
 
 
 def _evaluator(kernel: Kernel, design: Design, batching: Batching) -> Callable[[Array], Batch]:
     """The function from a turn of `batching` to its batch."""
-    make_points, width, rest = batching.points(design.layout), batching.width, batching.rest
+    make_points, width, rest = batching.points(design.generator), batching.width, batching.rest
 
     def wholly(points: Points) -> Term:
         return batching.evaluate(kernel, points)
@@ -94,11 +140,14 @@ def fold(
     span: Span | None = None,
     size: int = 0,
 ) -> PyTree:
-    """The state after the steps of `span`, or after all. It has no derivative.
+    """The state after the indices of `span`, or after all. It has no derivative.
 
     `size` is the bytes that the accumulator needs for each sample, if that may be the most.
     """
-    plan, values = kernel.plan, ceil_power_of_two(design.steps) * design.lanes * kernel.columns
+    plan, values = (
+        kernel.plan,
+        ceil_power_of_two(design.length) * design.replicates * kernel.columns,
+    )
     at_once = span is None and plan.mesh is None and plan.batch_size is None
     keeps = at_once and isinstance(accumulator, Mean) and values <= _MOST_STORED
 
@@ -129,14 +178,14 @@ def fold_stages(kernel: Kernel, design: Design, stages: Stages) -> PyTree:
 
 
 def _kept(batchings: list[Batching], kernel: Kernel, design: Design) -> Batch:
-    padded, first = ceil_power_of_two(design.steps), batchings[0]
-    single = first._replace(tiles=padded // first.tile, most=1, rest=design.steps % padded)
+    padded, first = ceil_power_of_two(design.length), batchings[0]
+    single = first._replace(tiles=padded // first.tile, most=1, rest=design.length % padded)
     zero: Any = np.int32(0)
     points: Any = None
 
     def samples(evaluate: Callable[[Array], Batch], turn: Array) -> Any:
         batch = evaluate(turn)
-        arrays = batch.values, batch.log_weight, batch.jacobian, batch.balance
+        arrays = batch.values, batch.log_weight, batch.jacobian, batch.stratum_weight
         return arrays, batch.masked(batch.ok, True).all()
 
     def filled(kept: Any, batching: Batching) -> Any:
@@ -161,9 +210,11 @@ def _kept(batchings: list[Batching], kernel: Kernel, design: Design) -> Batch:
         arrays, ok = samples(_evaluator(kernel, design, first), jnp.asarray(zero))
     else:
         arrays, ok = functools.reduce(filled, batchings, None)
-    values, log_weight, jacobian, balance = arrays
-    steps, valid = single.steps_in(zero)
-    return Batch(zero, steps, valid, values, ok, log_weight, points, jacobian, balance, None)
+    values, log_weight, jacobian, stratum_weight = arrays
+    length, valid = single.length_of(zero)
+    return Batch(
+        zero, length, valid, values, ok, log_weight, points, jacobian, stratum_weight, None
+    )
 
 
 def keep(kernel: Kernel, design: Design) -> Batch:

@@ -10,12 +10,10 @@ from collections.abc import Callable
 
 import jax
 
-from jaxmc._base.module import Module, PyTree
-from jaxmc._program.cache import staged
-from jaxmc._statistics.accumulator import Batch
-from jaxmc._statistics.count import Count
-from jaxmc._statistics.estimate import Estimate
-from jaxmc._statistics.moments import Mean
+from jaxmc._core.module import Module, PyTree
+from jaxmc._statistics.estimate import Count, Estimate
+from jaxmc._statistics.moments import Batch, Mean
+from jaxmc._trace.cache import staged
 
 
 class Pending(Module):

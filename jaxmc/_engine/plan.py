@@ -1,4 +1,4 @@
-"""The settings that all estimators share."""
+"""The keywords that all estimators share, and the launch of an estimator with them."""
 
 from __future__ import annotations
 
@@ -6,27 +6,74 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._base.checks import whole_number
-from jaxmc._base.module import Module
-from jaxmc._base.packing import opened
+from jaxmc._core.checks import whole_number
+from jaxmc._core.columns import opened
+from jaxmc._core.module import Module
+from jaxmc._core.tracing import is_eager, is_traced
 from jaxmc._engine.doubts import announced
 from jaxmc._engine.pending import settled
 from jaxmc._engine.progress import interruptible
-from jaxmc._program.cache import is_eager, staged
-from jaxmc._program.flow import has_fixed_key
-from jaxmc._program.held import Pinned
-from jaxmc._program.levels import declare_outer_switches
-from jaxmc._program.program import programs_in
-from jaxmc._program.scopes import SAMPLING
+from jaxmc._statistics.error_bar import Summary
 from jaxmc._statistics.estimate import Estimate
-from jaxmc._statistics.status import Status
-from jaxmc._statistics.tolerance import Tolerance
+from jaxmc._statistics.status import FAULTS, Status, without_silence
+from jaxmc._statistics.student import half_width
+from jaxmc._statistics.thresholds import TOLERANCE_CONFIDENCE
+from jaxmc._trace.cache import staged
+from jaxmc._trace.held import StaticValue
+from jaxmc._trace.limit_states import declare_outer_switches
+from jaxmc._trace.program import programs_in
+from jaxmc._trace.scopes import SAMPLING
+from jaxmc._trace.switches import has_fixed_key
+
+
+class Tolerance(NamedTuple):
+    """Stop when every output's 95% half-width is within `max(atol, rtol·|value|)`."""
+
+    rtol: Any
+    atol: Any
+
+    @classmethod
+    def checked(cls, rtol: Any, atol: Any) -> Tolerance | None:
+        """From a user's keywords; None if neither was given."""
+        if rtol is None and atol is None:
+            return None
+        for name, value in (("rtol", rtol), ("atol", atol)):
+            concrete = value is not None and not is_traced(value)
+            if np.ndim(value) != 0 or (concrete and not value >= 0):
+                raise ValueError(f"{name} must be one non-negative number; got {value}.")
+        return cls(0.0 if rtol is None else rtol, 0.0 if atol is None else atol)
+
+    def room(self, summary: Summary) -> Array:
+        """The width that each column may have, over that of its interval."""
+        rtol, atol = (jnp.asarray(t).astype(summary.stderr.dtype) for t in self)
+        half = half_width(summary.stderr, summary.dof, TOLERANCE_CONFIDENCE)
+        return jnp.where(half > 0, jnp.maximum(atol, rtol * jnp.abs(summary.value)) / half, np.inf)
+
+    def judge(self, estimate: Estimate) -> tuple[Array, Array]:
+        """Whether the tolerance is met, and whether more samples could change nothing."""
+        diagnostics = estimate.diagnostics
+        fields = (estimate.value, estimate.stderr, diagnostics.dof, diagnostics.rounding)
+        met, settled, heard = [], [], []
+        for value, stderr, dof, rounding in zip(*map(jax.tree.leaves, fields), strict=True):
+            rtol, atol = (jnp.asarray(t).astype(stderr.dtype) for t in self)
+            half = half_width(stderr, dof, TOLERANCE_CONFIDENCE)
+            within = half <= jnp.maximum(atol, rtol * jnp.abs(value))
+            met.append(within.all())
+            settled.append((within | (stderr <= rounding)).all())
+            heard.append(((value != 0) | (stderr > 0)).any())
+        # A run of zeros, or of samples that have only glimpsed a peak, is not convergence. But an
+        # output that has been zero so far keeps its flag, and leaves the decision to any others.
+        trusted = without_silence(estimate.status, jnp.stack(heard).any()) == 0
+        hopeless = estimate.status & FAULTS != 0
+        return trusted & jnp.stack(met).all(), (trusted & jnp.stack(settled).all()) | hopeless
 
 
 def stage_samples(n: int) -> int:
@@ -46,7 +93,7 @@ def _checked_mesh(mesh: Any) -> Mesh | None:
     return mesh
 
 
-def _run(estimator: Pinned, plan: Plan, *args: Any) -> Any:
+def _run(estimator: StaticValue, plan: Plan, *args: Any) -> Any:
     for program in () if plan.eager else programs_in(args):
         declare_outer_switches(program)
     return estimator.item(plan, *args)
@@ -134,7 +181,7 @@ class Plan(Module):
         call = partial(
             staged,
             _run,
-            Pinned(estimator),
+            StaticValue(estimator),
             self,
             *args,
             mesh=self.mesh,

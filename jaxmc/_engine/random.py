@@ -16,9 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.bits import word_type
-from jaxmc._base.platforms import by_platform
-from jaxmc._engine.fusion import unfused
+from jaxmc._core.numerics import word_type
+from jaxmc._core.platforms import by_platform, unfused
 
 U32, U64 = np.uint32, np.uint64
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -109,19 +108,21 @@ def inside(u: Array) -> Array:
     return jnp.clip(u, float(info.eps) ** 2, 1 - float(info.epsneg))
 
 
-def steps_of(index: Array, width: int) -> tuple[Array, Array]:
-    """The low words, shaped (width,), and the high word of the steps in batch number `index`."""
-    index, shift = index.astype(U32), width.bit_length() - 1
-    return (index << U32(shift)) + jnp.arange(width, dtype=U32), index >> U32(1) >> U32(31 - shift)
+def indices_of(batch_number: Array, width: int) -> tuple[Array, Array]:
+    """The low words, shaped (width,), and the high word of the indices in a batch."""
+    batch_number, shift = batch_number.astype(U32), width.bit_length() - 1
+    return (batch_number << U32(shift)) + jnp.arange(width, dtype=U32), batch_number >> U32(
+        1
+    ) >> U32(31 - shift)
 
 
-def uniforms(seed: Array, rows: int, index: Array, width: int, dtype: Any) -> Array:
-    """Independent uniforms, shaped (rows, width), for the steps in batch number `index`."""
+def uniforms(seed: Array, rows: int, batch_number: Array, width: int, dtype: Any) -> Array:
+    """Independent uniforms, shaped (rows, width), for the indices in a batch."""
     if dtype == np.float64:
-        step = index.astype(U64) * U64(width) + jnp.arange(width, dtype=U64)
-        position = step[None] * U64(rows) + jnp.arange(rows, dtype=U64)[:, None]
+        index = batch_number.astype(U64) * U64(width) + jnp.arange(width, dtype=U64)
+        position = index[None] * U64(rows) + jnp.arange(rows, dtype=U64)[:, None]
         return to_unit(splitmix(_splitmix_state(seed), position))
-    low, high = steps_of(index, width)
+    low, high = indices_of(batch_number, width)
     pairs, upper = (rows + 1) // 2, high << U32(24)
     left, right = jnp.broadcast_arrays(low[None], upper | jnp.arange(pairs, dtype=U32)[:, None])
     if rows < 2:
@@ -129,7 +130,9 @@ def uniforms(seed: Array, rows: int, index: Array, width: int, dtype: Any) -> Ar
 
     def by_pairs() -> Array:
         # One fused loop has one output, so a complex number carries both of Threefry's words.
-        both = unfused(index, lambda: lax.complex(*map(to_unit, threefry(seed, left, right))))
+        both = unfused(
+            batch_number, lambda: lax.complex(*map(to_unit, threefry(seed, left, right)))
+        )
         return jnp.stack([both.real, both.imag], axis=1).reshape(2 * pairs, width)[:rows]
 
     def by_rows() -> Array:
@@ -141,9 +144,9 @@ def uniforms(seed: Array, rows: int, index: Array, width: int, dtype: Any) -> Ar
     return by_platform(cpu=by_pairs, accelerator=by_rows)
 
 
-def key_words(seed: Array, index: Array, width: int) -> Array:
-    """The data of one JAX key per step of batch number `index`, shaped (2, width)."""
-    low, high = steps_of(index, width)
+def key_words(seed: Array, batch_number: Array, width: int) -> Array:
+    """The data of one JAX key per point of a batch, shaped (2, width)."""
+    low, high = indices_of(batch_number, width)
     return jnp.stack(threefry(derive(seed, "keys"), low, jnp.broadcast_to(high, low.shape)))
 
 

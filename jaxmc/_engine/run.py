@@ -13,28 +13,24 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import io_callback
 
-from jaxmc._base.autodiff import forbid_gradient, largest_in_batch
-from jaxmc._base.bits import floor_power_of_two
-from jaxmc._base.module import PyTree
-from jaxmc._engine.backend import in_turns
+from jaxmc._core.autodiff import forbid_gradient, largest_in_batch
+from jaxmc._core.module import PyTree
+from jaxmc._core.numerics import floor_power_of_two
+from jaxmc._engine.backend import in_turns, on_first_device
 from jaxmc._engine.batching import Span
 from jaxmc._engine.derivative import differentiable
 from jaxmc._engine.design import Design
-from jaxmc._engine.devices import on_first_device
 from jaxmc._engine.doubts import Doubted, Marks
+from jaxmc._engine.error_derivative import Tunable, with_spread_tangent
 from jaxmc._engine.kernel import Kernel
-from jaxmc._engine.loop import fold, fold_stages, keep
+from jaxmc._engine.loop import Stages, fold, fold_stages, keep
 from jaxmc._engine.pending import Pending
-from jaxmc._engine.plan import Plan, stage_samples
+from jaxmc._engine.plan import Plan, Tolerance, stage_samples
 from jaxmc._engine.progress import Bar
-from jaxmc._engine.scatter import Tunable, with_scatter
 from jaxmc._statistics.assemble import without_nans
-from jaxmc._statistics.count import Count
-from jaxmc._statistics.estimate import Estimate
+from jaxmc._statistics.estimate import Count, Estimate
 from jaxmc._statistics.moments import Mean
-from jaxmc._statistics.stages import Stages
 from jaxmc._statistics.status import Status, flag_if
-from jaxmc._statistics.tolerance import Tolerance
 
 Outcome = Estimate | Pending | Doubted  # What `Plan.launch` makes an estimate of.
 # From a state and its span to what jumps add to the drift, and any marks.
@@ -44,8 +40,8 @@ _MOST_KEPT = 2**19  # Values. Up to this many are kept, for their statistics to 
 
 
 def _unit(design: Design, samples: int) -> int:
-    """Steps in a unit of about `samples` samples; a variance needs at least two."""
-    return max(floor_power_of_two(samples // design.lanes), 2)
+    """Indices in a unit of about `samples` samples; a variance needs at least two."""
+    return max(floor_power_of_two(samples // design.replicates), 2)
 
 
 def grown(units: Any, doubling: bool) -> Any:
@@ -61,7 +57,7 @@ def _next_check(units: Any, design: Design, unit: int) -> Any:
 
 def _first_check(design: Design, unit: int) -> int:
     """The fewest units after which the design may be cut short."""
-    return min(max(design.period // unit, 1), -(-design.steps // unit))
+    return min(max(design.period // unit, 1), -(-design.length // unit))
 
 
 def with_derivatives(
@@ -75,15 +71,17 @@ def with_derivatives(
     """`state`, as `differentiable` gives it, with what any jumps add, and the marks of that."""
     if boundary is None or kernel.plan.eager:
         return differentiable(kernel, design, accumulator, state, span), []
-    drift, marks = boundary(state, span)
+    mean_tangent, marks = boundary(state, span)
     kernel = kernel._replace(program=kernel.program.with_open_choices())
     state = differentiable(kernel, design, accumulator, state, span)
-    if drift is None:
+    if mean_tangent is None:
         return state, marks
     moments = accumulator.moments(state)
-    assert moments.drift is not None
-    drift = jnp.pad(drift, [(0, accumulator.columns - len(drift)), (0, 0)])
-    return accumulator.with_moments(state, moments._replace(drift=moments.drift + drift)), marks
+    assert moments.mean_tangent is not None
+    mean_tangent = jnp.pad(mean_tangent, [(0, accumulator.columns - len(mean_tangent)), (0, 0)])
+    return accumulator.with_moments(
+        state, moments._replace(mean_tangent=moments.mean_tangent + mean_tangent)
+    ), marks
 
 
 def outcome_of(estimate: Estimate, marks: list[Marks], plan: Plan) -> Outcome:
@@ -123,12 +121,14 @@ class Run:
 
     def _count(self, units: Array | None = None, unit: int = 0) -> Count:
         design = self.design
-        spent, per_step = self.spent + self.cost * design.spent, self.cost * design.lanes
-        whole = Count.of(spent + per_step * design.steps)
+        spent, per_step = self.spent + self.cost * design.spent, self.cost * design.replicates
+        whole = Count.of(spent + per_step * design.length)
         if units is None:
             return whole
         part = Count.of(per_step * unit, units).plus(Count.of(spent))
-        return jax.tree.map(lambda a, b: jnp.where(units > design.steps // unit, a, b), whole, part)
+        return jax.tree.map(
+            lambda a, b: jnp.where(units > design.length // unit, a, b), whole, part
+        )
 
     def _extended(self, state: PyTree, span: Span) -> PyTree:
         return self.accumulator.merge(state, fold(self.kernel, self.design, self.accumulator, span))
@@ -138,7 +138,7 @@ class Run:
         kernel, design, plan = self.kernel, self.design, self.kernel.plan
         in_stages = plan.tolerance is not None or plan.progress or plan.running
         if plan.eager and not (in_stages or plan.debug_nans or plan.mesh is not None):
-            kept = design.lanes * design.steps * kernel.columns <= _MOST_KEPT
+            kept = design.replicates * design.length * kernel.columns <= _MOST_KEPT
             seen = keep(kernel, design) if kept else fold(kernel, design, self.accumulator)
             return Pending(seen, self.accumulator, self.finish, self._count())
         estimate, marks = (self._running(), []) if plan.running else self._estimate(plan.tolerance)
@@ -151,7 +151,7 @@ class Run:
         own = self.kernel, self.design, self.accumulator
         state, marks = with_derivatives(*own, state, span, self.boundary)
         if self.tunable is not None and not self.kernel.plan.eager:
-            state = with_scatter(self.tunable, *own, state, span)
+            state = with_spread_tangent(self.tunable, *own, state, span)
         return self.finish(state, count), marks
 
     def _estimate(self, tolerance: Tolerance | None) -> tuple[Estimate, list[Marks]]:
@@ -159,7 +159,7 @@ class Run:
         kernel, design, accumulator = self.kernel, self.design, self.accumulator
         if tolerance is None and not kernel.plan.progress:
             return self._finished(fold(kernel, design, accumulator), None, self._count())
-        unit = _unit(design, stage_samples(design.lanes * design.steps))
+        unit = _unit(design, stage_samples(design.replicates * design.length))
         state, units, met, _ = self._in_stages(lax.stop_gradient(tolerance), unit)
         covered = Span(0 * units, units, unit)
         estimate, marks = self._finished(state, covered, self._count(units, unit))
@@ -175,8 +175,8 @@ class Run:
 
     def _in_stages(self, tolerance: Tolerance | None, unit: int) -> _Reached:
         design = self.design
-        total = -(-design.steps // unit)
-        bar = Bar(total, design.lanes * design.steps) if self.kernel.plan.progress else None
+        total = -(-design.length // unit)
+        bar = Bar(total, design.replicates * design.length) if self.kernel.plan.progress else None
 
         # Under vmap all runs advance together, and one that has stopped keeps its result.
         def stage(carry: Any) -> Any:
@@ -202,8 +202,8 @@ class Run:
     def _running(self) -> Estimate:
         """Estimates at growing counts, stacked along a first axis. They have no derivative."""
         design = self.design
-        unit = _unit(design, min(max(design.lanes * design.steps // 1024, 16), 2**17))
-        total = -(-design.steps // unit)
+        unit = _unit(design, min(max(design.replicates * design.length // 1024, 16), 2**17))
+        total = -(-design.length // unit)
         ends = [_first_check(design, unit)]
         while ends[-1] < total:
             ends.append(min(_next_check(ends[-1], design, unit), total))

@@ -10,23 +10,23 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._adaptation.frame import Frame
-from jaxmc._adaptation.search import budget_for, search
-from jaxmc._adaptation.target import Target, trace_target
-from jaxmc._base.columns import precision_of
+from jaxmc._adaptive.frame import Frame
+from jaxmc._adaptive.search import budget_for, search
+from jaxmc._adaptive.target import Target, trace_target
+from jaxmc._core.columns import precision_of
+from jaxmc._distributions.base import Measure
+from jaxmc._distributions.convert import read_distribution
 from jaxmc._driver.piles import Piles
 from jaxmc._driver.ratio import Weights, estimate_ratio
+from jaxmc._driver.rounding import resolved_facts
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Outcome
-from jaxmc._measures.base import Measure
-from jaxmc._measures.foreign import read_distribution
-from jaxmc._measures.resolution import resolved_facts
-from jaxmc._methods.base import Method
-from jaxmc._program.flow import may_diverge, may_jump
-from jaxmc._program.program import Program
+from jaxmc._points.base import Method
 from jaxmc._statistics.estimate import Estimate
+from jaxmc._trace.program import Program
+from jaxmc._trace.switches import may_diverge, may_jump
 
 
 def _evidence(plan: Plan, key: Array, log_likelihood: Program, prior: Measure) -> Outcome:

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._adaptation.default import Searched
-from jaxmc._adaptation.family import Family
-from jaxmc._adaptation.target import KINDS, trace_target
-from jaxmc._base.checks import one_of
-from jaxmc._base.module import PyTree
+from jaxmc._adaptive.default import Searched
+from jaxmc._adaptive.family import Family
+from jaxmc._adaptive.target import KINDS, trace_target
+from jaxmc._core.checks import one_of
+from jaxmc._core.module import PyTree
+from jaxmc._distributions.base import Distribution, Measure
+from jaxmc._distributions.convert import as_measure
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, derive, seed_of
-from jaxmc._measures.base import Distribution, Measure
-from jaxmc._measures.foreign import as_measure
-from jaxmc._program.program import Program
+from jaxmc._trace.program import Program
 
 
 @jax.tree_util.register_static

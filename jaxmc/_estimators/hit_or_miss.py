@@ -11,29 +11,28 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._base.autodiff import forbid_gradient
-from jaxmc._driver.estimand import Estimand
-from jaxmc._driver.mean import estimate_mean
-from jaxmc._driver.rounding import allowing_for_rounding
-from jaxmc._driver.source import Source
+from jaxmc._core.autodiff import forbid_gradient
+from jaxmc._distributions.box import Box, check_box
+from jaxmc._distributions.parameters import parameters
+from jaxmc._driver.mean import Estimand, estimate_mean
+from jaxmc._driver.rounding import allowing_for_rounding, is_coarse
+from jaxmc._driver.source import Sampler
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Outcome
-from jaxmc._measures.box import Box, check_box
-from jaxmc._measures.parameters import parameters
-from jaxmc._measures.resolution import is_coarse
-from jaxmc._methods.base import Method
-from jaxmc._methods.plain import Plain
-from jaxmc._program.held import Pinned
-from jaxmc._program.program import Program, trace_integrand
+from jaxmc._points.base import Method
+from jaxmc._points.plain import Plain
 from jaxmc._statistics.estimate import Estimate
+from jaxmc._trace.held import StaticValue
+from jaxmc._trace.program import Program
+from jaxmc._trace.switches import trace_integrand
 
 _NO_GRADIENT = "hit_or_miss counts points, so its gradient would be wrong. Differentiate integrate."
 
 
 def _hit_or_miss(
-    plan: Plan, key: Array, f: Program, box: Box, height: Array, coarse: Pinned
+    plan: Plan, key: Array, f: Program, box: Box, height: Array, coarse: StaticValue
 ) -> Outcome:
     space = box._space._replace(dim=box._space.dim + 1)
     height = height.astype(space.dtype)
@@ -51,7 +50,7 @@ def _hit_or_miss(
     valid = jnp.isfinite(box.upper - box.lower).all() & jnp.isfinite(height) & (height > 0)
     estimand = Estimand(term, space, valid, box._facts().sign == 0)
     return estimate_mean(
-        seed_of(key), allowing_for_rounding(estimand, Source(box), f, coarse.item), plan
+        seed_of(key), allowing_for_rounding(estimand, Sampler(box), f, coarse.item), plan
     )
 
 
@@ -94,4 +93,4 @@ def hit_or_miss(
     plan = Plan(n, method or Plain(), rtol, atol, batch_size, mesh, progress, covariance)
     box = check_box(box, "hit_or_miss")
     program = trace_integrand("f", f, box._space.like, args=args)
-    return plan.launch(_hit_or_miss, check_key(key), program, box, top, Pinned(is_coarse(box)))
+    return plan.launch(_hit_or_miss, check_key(key), program, box, top, StaticValue(is_coarse(box)))

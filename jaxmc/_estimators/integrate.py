@@ -8,12 +8,12 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._base.module import PyTree
+from jaxmc._core.module import PyTree
+from jaxmc._distributions.convert import read_distribution
 from jaxmc._driver.controls import Controls
 from jaxmc._driver.integral import launch_integral
 from jaxmc._engine.plan import Plan
-from jaxmc._measures.foreign import read_distribution
-from jaxmc._methods.base import Method
+from jaxmc._points.base import Method
 from jaxmc._statistics.estimate import Estimate
 
 

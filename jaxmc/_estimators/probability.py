@@ -10,23 +10,22 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._adaptation.frame import Frame, Point
-from jaxmc._adaptation.search import budget_for, search
-from jaxmc._adaptation.target import Target, trace_target
-from jaxmc._driver.estimand import Estimand
-from jaxmc._driver.mean import estimate_mean
+from jaxmc._adaptive.frame import Frame, Point
+from jaxmc._adaptive.search import budget_for, search
+from jaxmc._adaptive.target import Target, trace_target
+from jaxmc._distributions.base import Measure
+from jaxmc._distributions.convert import read_distribution
+from jaxmc._distributions.discrete import choosing
+from jaxmc._distributions.probit import standard_quantile
+from jaxmc._driver.mean import Estimand, estimate_mean
+from jaxmc._driver.rounding import resolved_facts
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Outcome
-from jaxmc._measures.base import Measure
-from jaxmc._measures.choice import choosing
-from jaxmc._measures.foreign import read_distribution
-from jaxmc._measures.probit import standard_quantile
-from jaxmc._measures.resolution import resolved_facts
-from jaxmc._methods.base import Method
-from jaxmc._program.program import Program
+from jaxmc._points.base import Method
 from jaxmc._statistics.estimate import Estimate
+from jaxmc._trace.program import Program
 
 
 def _probability(plan: Plan, key: Array, level: Program, measure: Measure) -> Outcome:

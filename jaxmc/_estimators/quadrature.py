@@ -11,30 +11,74 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from scipy.integrate import newton_cotes
+from scipy.special import roots_legendre
 
-from jaxmc._base.autodiff import nan_unless
-from jaxmc._base.checks import one_of, whole_number
-from jaxmc._base.columns import Columns, as_inexact
-from jaxmc._base.module import PyTree
-from jaxmc._boundary.rule import Setting, boundary_drift
+from jaxmc._boundary.rule import Setting, boundary_tangent
+from jaxmc._core.autodiff import nan_unless
+from jaxmc._core.checks import one_of, whole_number
+from jaxmc._core.columns import Columns, as_inexact
+from jaxmc._core.module import PyTree
+from jaxmc._distributions.box import Box, check_box
 from jaxmc._driver.rounding import unless_rounded
-from jaxmc._driver.source import Source
+from jaxmc._driver.source import Sampler
 from jaxmc._engine.derivative import differentiable
-from jaxmc._engine.design import Design
+from jaxmc._engine.design import Design, PointGenerator, Points
 from jaxmc._engine.doubts import Doubted, Marks
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.loop import fold
 from jaxmc._engine.plan import Plan
-from jaxmc._engine.random import seed_of
-from jaxmc._measures.box import Box, check_box
-from jaxmc._methods.grid import RULES, Grid, axis_rule
-from jaxmc._methods.sobol import Sobol
-from jaxmc._program.host import with_row_check
-from jaxmc._program.program import Program, trace
+from jaxmc._engine.random import indices_of, seed_of
+from jaxmc._points.cells import corners
+from jaxmc._points.sobol import Sobol
 from jaxmc._statistics.moments import Mean
+from jaxmc._trace.host import with_row_check
+from jaxmc._trace.program import Program, trace
 
+RULES = ("riemann", "midpoint", "trapezoid", "simpson", "newton-cotes", "gauss-legendre")
+_MAX_GAUSS = 2**13
 _MAX_GRID, _MAX_AXIS = 2**31 - 1, 2**24
 _FEWEST_LINES, _MOST_LINES = 2**14, 2**20
+
+
+def axis_rule(rule: str, order: int | None, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes in [0, 1], and weights that average to one."""
+    if rule in ("riemann", "midpoint"):
+        return (np.arange(count) + (rule == "midpoint") / 2) / count, np.ones(count)
+    if rule == "gauss-legendre":
+        nodes, weights = roots_legendre(whole_number("points", count, 1, _MAX_GAUSS))
+        return (nodes + 1) / 2, weights * count / 2
+    order = order or {"trapezoid": 1, "simpson": 2}[rule]
+    panels, rest = divmod(count - 1, order)
+    if rest or not panels:
+        raise ValueError(
+            f"Rule {rule!r} joins panels of {order} intervals, so it needs {order}k + 1 points per "
+            f"axis; got {count}. Try {(panels + 1) * order + 1}."
+        )
+    panel = newton_cotes(order, 1)[0]
+    weights = np.append(np.tile(panel[:-1], panels), 0)
+    weights[order::order] += panel[-1]
+    return np.linspace(0, 1, count), weights / weights.mean()
+
+
+class Grid(PointGenerator):
+    """The product of one rule per axis."""
+
+    def __init__(self, rules: list[tuple[Any, Any]]) -> None:
+        self.rules = rules
+
+    def batches(self, width: int) -> Callable[[Array], Points]:
+        counts = tuple(len(nodes) for nodes, _ in self.rules)
+
+        def points(batch_number: Array) -> Points:
+            position = corners(indices_of(batch_number, width)[0], counts, np.int32)
+            nodes, weights = (
+                jnp.stack([rule[part][row] for rule, row in zip(self.rules, position, strict=True)])
+                for part in (0, 1)
+            )
+            return Points(nodes[:, None], jacobian=weights.prod(0, keepdims=True))
+
+        return points
 
 
 def _jumps(kernel: Kernel, term: Any, nodes: int, mean: Array) -> tuple[Array | None, list[Marks]]:
@@ -42,9 +86,9 @@ def _jumps(kernel: Kernel, term: Any, nodes: int, mean: Array) -> tuple[Array | 
     plan = kernel.plan._replace(n=min(max(nodes, _FEWEST_LINES), _MOST_LINES))
     seed = seed_of(jax.random.key(0))
     design = Sobol(replicates=2)._design(seed, plan.n, kernel._replace(plan=plan))
-    means = jnp.broadcast_to(mean[:, None], (len(mean), design.lanes))
+    means = jnp.broadcast_to(mean[:, None], (len(mean), design.replicates))
     setting = Setting(seed, plan, design, None, None, means)
-    return boundary_drift(lambda u, key: term(u, key).value, kernel.space, setting)
+    return boundary_tangent(lambda u, key: term(u, key).value, kernel.space, setting)
 
 
 def _quadrature(plan: Plan, f: Program, box: Box, grid: Grid) -> PyTree:
@@ -60,8 +104,8 @@ def _quadrature(plan: Plan, f: Program, box: Box, grid: Grid) -> PyTree:
     design = Design(1, math.prod(len(nodes) for nodes, _ in grid.rules), grid, contrast=None)
     accumulator = Mean(*design.table, kernel.columns, space.dtype)
     mean = differentiable(kernel, design, accumulator, fold(kernel, design, accumulator)).average()
-    drift, marks = (None, []) if plan.eager else _jumps(kernel, term, design.steps, mean)
-    mean = mean if drift is None else mean + drift.mean(1)
+    mean_tangent, marks = (None, []) if plan.eager else _jumps(kernel, term, design.length, mean)
+    mean = mean if mean_tangent is None else mean + mean_tangent.mean(1)
     volume = nan_unless(jnp.isfinite(width).all(), width.prod())
     return Doubted(Columns(kernel.program.like.value).result(mean * volume), marks)
 
@@ -126,4 +170,4 @@ def quadrature(
     plan = Plan(_MAX_GRID, batch_size=batch_size, mesh=mesh)
     program = trace("f", f, box._space.like, args=args)
     value = plan.launch(_quadrature, program, box, Grid([rules[count] for count in counts]))
-    return unless_rounded(value, Source(box), program)
+    return unless_rounded(value, Sampler(box), program)

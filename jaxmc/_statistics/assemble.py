@@ -1,4 +1,4 @@
-"""From the reading of each column to an `Estimate` shaped like the output."""
+"""From the summary of each column to an `Estimate` shaped like the output."""
 
 from __future__ import annotations
 
@@ -10,30 +10,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.columns import Columns
-from jaxmc._base.module import PyTree
-from jaxmc._base.numerics import in_quadrature
-from jaxmc._base.poison import no_slope_if, tether
-from jaxmc._statistics import thresholds
+from jaxmc._core.columns import Columns
+from jaxmc._core.module import PyTree
+from jaxmc._core.nan_derivatives import nan_derivative_if, zero_depending_on
+from jaxmc._core.numerics import in_quadrature
 from jaxmc._statistics.correlation import Correlation
-from jaxmc._statistics.count import Count
-from jaxmc._statistics.estimate import Diagnostics, Estimate
-from jaxmc._statistics.reading import Reading
+from jaxmc._statistics.error_bar import Summary
+from jaxmc._statistics.estimate import Count, Diagnostics, Estimate
 from jaxmc._statistics.status import BIASED, Status, union_of
 from jaxmc._statistics.tags import tagged
+from jaxmc._statistics.thresholds import SMALL_RUN_SHARE
 
 _NO_SLOPE = "rounding tail_index effective_count variance_reduction ess coefficients bias levels"
+# Fewer effective samples than this are too few for a normal interval.
+_ENOUGH_WEIGHTS = 100.0
 
 
-def effective_size(weights: Reading, samples: Array) -> Array:
-    """(Σw)²/Σw², from the reading of the weights' column."""
+def effective_size(weights: Summary, samples: Array) -> Array:
+    """(Σw)²/Σw², from the summary of the weights' column."""
     spread = (weights.deviation[0] / lax.stop_gradient(weights.value[0])) ** 2
     return jnp.where(weights.hits[0] > 0, samples / (1 + spread * (1 - 1 / samples)), 0)
 
 
 def too_few(effective: Array, samples: Array) -> Array:
     """Whether so many effective samples are too few for a normal interval."""
-    return effective < jnp.minimum(thresholds.ENOUGH_WEIGHTS, thresholds.SMALL_RUN_SHARE * samples)
+    return effective < jnp.minimum(_ENOUGH_WEIGHTS, SMALL_RUN_SHARE * samples)
 
 
 def _hypot(a: Array, b: Array) -> Array:
@@ -45,7 +46,7 @@ def _join_flags(a: Array, b: Array) -> Array:
     return (a | b) & ~np.int32(Status.NO_SIGNAL) | a & b
 
 
-def voided(value: Array, flags: Array, foreseen: Array | None = None) -> Array:
+def nan_if_biased(value: Array, flags: Array, foreseen: Array | None = None) -> Array:
     """`value`, or NaN where `flags` show a bias. What is not finite has a NaN derivative.
 
     The pass that gives a derivative finds the faults of its own samples. If the `foreseen` flags
@@ -53,11 +54,11 @@ def voided(value: Array, flags: Array, foreseen: Array | None = None) -> Array:
     """
     biased = flags & BIASED != 0
     unknown = biased | ~jnp.isfinite(value) if foreseen is None else foreseen & BIASED != 0
-    return no_slope_if(unknown, value) + jnp.where(biased, np.nan, 0).astype(value.dtype)
+    return nan_derivative_if(unknown, value) + jnp.where(biased, np.nan, 0).astype(value.dtype)
 
 
 def assemble(
-    reading: Reading,
+    summary: Summary,
     columns: Columns,
     count: Count,
     valid: Array | bool,
@@ -73,19 +74,19 @@ def assemble(
     """The estimate; `plain_stderr` is what independent draws would give at the same cost.
 
     `sampled` is the correlation of the columns' sampling errors, if a covariance is wanted. For
-    `tag` see `tagged`, and for `foreseen` see `voided`; `ok` is then that of the samples.
+    `tag` see `tagged`, and for `foreseen` see `nan_if_biased`; `ok` is then that of the samples.
     """
-    flags = jnp.where(valid, reading.flags, np.int32(Status.INVALID))
+    flags = jnp.where(valid, summary.flags, np.int32(Status.INVALID))
     foreseen = None if foreseen is None else jnp.where(valid, foreseen, np.int32(Status.INVALID))
     # With these apart, a program that reads only the value computes no diagnostics.
     faults = flags if foreseen is None else jnp.where(ok, foreseen, np.int32(Status.INVALID))
-    value = voided(reading.value, faults, foreseen)
+    value = nan_if_biased(summary.value, faults, foreseen)
     if sampled is not None:
-        own, partners = reading.stderr, columns.partners()
+        own, partners = summary.stderr, columns.partners()
         whole = jnp.where(partners == np.arange(columns.size), own, _hypot(own, own[partners]))
-        extras["correlation"] = Correlation.of(sampled, reading.sampling, own, whole)
+        extras["correlation"] = Correlation.of(sampled, summary.sampling, own, whole)
     flags = columns.result(flags, _join_flags)
-    stderr = no_slope_if(~jnp.isfinite(value), reading.stderr)
+    stderr = nan_derivative_if(~jnp.isfinite(value), summary.stderr)
     stderr = columns.result(stderr + jnp.where(valid, 0, np.nan).astype(stderr.dtype), _hypot)
 
     def reduction(plain: Array, achieved: Array) -> Array:
@@ -93,12 +94,12 @@ def assemble(
 
     diagnostics = Diagnostics(
         flags=flags,
-        dof=columns.result(reading.dof, jnp.minimum),
-        rounding=columns.result(reading.rounding, _hypot),
-        tail_index=columns.result(reading.tail_index, jnp.fmax),
-        effective_count=columns.result(reading.effective_count, jnp.minimum),
-        hits=columns.result(reading.hits, jnp.maximum),
-        nonfinite=columns.result(reading.nonfinite, jnp.maximum),
+        dof=columns.result(summary.dof, jnp.minimum),
+        rounding=columns.result(summary.rounding, _hypot),
+        tail_index=columns.result(summary.tail_index, jnp.fmax),
+        effective_count=columns.result(summary.effective_count, jnp.minimum),
+        hits=columns.result(summary.hits, jnp.maximum),
+        nonfinite=columns.result(summary.nonfinite, jnp.maximum),
         variance_reduction=jax.tree.map(reduction, columns.result(plain_stderr, _hypot), stderr),
         ess=ess,
         **extras,
@@ -113,9 +114,14 @@ def finished(diagnostics: Diagnostics, tag: Array, causes: PyTree) -> Diagnostic
     Those that are part of a value or of its error have their own, and counts have none.
     """
     moving = {name: getattr(diagnostics, name) for name in ("log_normalizer", "correlation")}
-    still, cause = tagged(lax.stop_gradient(diagnostics), tag), tether(causes, np.float32)
+    still, cause = (
+        tagged(lax.stop_gradient(diagnostics), tag),
+        zero_depending_on(causes, np.float32),
+    )
     unknown = {name: getattr(still, name) for name in _NO_SLOPE.split()}
-    return replace(still, **moving, **jax.tree.map(lambda a: no_slope_if(True, a, cause), unknown))
+    return replace(
+        still, **moving, **jax.tree.map(lambda a: nan_derivative_if(True, a, cause), unknown)
+    )
 
 
 def without_nans(diagnostics: Diagnostics) -> Diagnostics:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._base.autodiff import safe_divide, safe_sqrt
-from jaxmc._base.module import PyTree
+from jaxmc._core.autodiff import safe_divide, safe_sqrt
+from jaxmc._core.module import PyTree
+from jaxmc._core.tracing import is_traced
 
 MAX_CORRELATED = 1024
 
@@ -32,7 +33,7 @@ def per_column(tree: PyTree, value: PyTree, lead: int = 0) -> Array:
         for leaf, like in pairs
         for _ in range(1 + jnp.iscomplexobj(like))
     ]
-    traced = any(isinstance(part, jax.core.Tracer) for part in parts)
+    traced = is_traced(parts)
     module: Any = jnp if traced else np  # The host compiles nothing.
     return module.concatenate(parts, -1)
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc._base.module import PyTree
+from jaxmc._core.module import PyTree
 
 MAX_ROWS = 12
 
@@ -56,7 +56,7 @@ def html_table(rows: Sequence[Sequence[str]], notes: Sequence[str] = ()) -> str:
     body = "".join(line(row, "td") for row in rows[1:])
     table = f"<table><thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
     paragraphs = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
-    # These classes keep Jupyter from reading dollar signs in a label as mathematics.
+    # These classes keep Jupyter from summary dollar signs in a label as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{table}{paragraphs}</div>'
 
 

@@ -4,24 +4,137 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from numbers import Number
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc._base.module import Module, PyTree, is_array
-from jaxmc._statistics.choice import Choice
+from jaxmc._core.columns import Columns
+from jaxmc._core.module import Module, PyTree, is_array
+from jaxmc._core.tracing import is_traced
 from jaxmc._statistics.correlation import Correlation, per_column, scaled
-from jaxmc._statistics.count import Count
 from jaxmc._statistics.display import MAX_ROWS, entries, html_table, text_table, with_error
-from jaxmc._statistics.entries import selected
-from jaxmc._statistics.levels import Levels
-from jaxmc._statistics.status import EstimateError, Status, explain
+from jaxmc._statistics.reports import Choice, Levels
+from jaxmc._statistics.status import EstimateError, Status, explain, union_of
 from jaxmc._statistics.student import half_width
+
+_BASE = 2**20
+_LIKE_THE_VALUE = """flags dof rounding tail_index effective_count hits nonfinite variance_reduction
+    coefficients bias"""
+
+
+class Count(NamedTuple):
+    """The integer `high · 2²⁰ + low`: a count can pass int32 where there is no int64."""
+
+    high: Array
+    low: Array
+
+    @classmethod
+    def of(cls, number: Any, times: Array | int = 1) -> Count:
+        """The count `number · times`, where `times` may be traced. Both may be arrays."""
+        high, low = map(np.int32, divmod(number, _BASE))
+        many, few = divmod(jnp.asarray(times, np.int32), 2**10)
+        middle = many * low
+        total = cls((many * 2**10 + few) * high + middle // 2**10, middle % 2**10 * 2**10)
+        return total.plus(cls(0 * few, few * low))
+
+    def plus(self, other: Count) -> Count:
+        """The sum of two counts."""
+        carry, low = divmod(self.low + other.low, _BASE)
+        return Count(self.high + other.high + carry, low)
+
+    def total(self) -> Count:
+        """The sum of up to 2²¹ counts that are stacked along a first axis."""
+        many, few = (part.sum(0, dtype=np.int32) for part in divmod(self.low, 2**10))
+        high = self.high.sum(0, dtype=np.int32) + many // 2**10
+        return Count(high, many % 2**10 * 2**10).plus(Count(0 * few, few))
+
+    def as_float(self, dtype: Any) -> Array:
+        """The count, rounded to `dtype`."""
+        return self.high.astype(dtype) * _BASE + self.low.astype(dtype)
+
+    def as_integer(self) -> Any:
+        """The count as a Python or NumPy integer; if traced, as the widest that JAX allows."""
+        if not is_traced(self):
+            exact = np.asarray(self.high, np.int64) * _BASE + np.asarray(self.low)
+            return exact if exact.ndim else int(exact)
+        high, low = (jnp.asarray(part).astype(int) for part in self)
+        largest = jnp.iinfo(high.dtype).max
+        return jnp.where(high > largest // _BASE, largest, high * _BASE + low)
+
+
+def _axes(array: Any, index: Any) -> tuple[Any, ...]:
+    """`index` with no ellipsis, so that it also serves an array with further axes at the end."""
+    index = index if isinstance(index, tuple) else (index,)
+    index = tuple(np.asarray(item) if isinstance(item, list) else item for item in index)
+    if not array.ndim or any(isinstance(item, str) for item in index):
+        raise IndexError(f"This estimate's value is an array of shape {array.shape}; got {index}.")
+    if not is_traced(index):
+        np.broadcast_to(0, array.shape)[index]  # JAX would clamp an index that is out of range.
+    used = sum(
+        np.ndim(item) if is_array(item) and item.dtype == bool else 1
+        for item in index
+        if item is not None and item is not ...
+    )
+    rest = (slice(None),) * (array.ndim - used)
+    return tuple(part for item in index for part in (rest if item is ... else (item,)))
+
+
+def _member(tree: PyTree, index: Any) -> PyTree:
+    if isinstance(index, str) and not isinstance(tree, Mapping):
+        if not hasattr(tree, index):
+            raise KeyError(index)
+        return getattr(tree, index)
+    return tree[index]
+
+
+def _outputs(estimate: Any, pick: Any, pick_one: Any) -> tuple[Any, Array]:
+    """`pick` takes the outputs from a batch of estimates, and `pick_one` from a single one."""
+    seen, lead = estimate.diagnostics, np.ndim(estimate.status)
+    value = pick(estimate.value)
+    if not sum(leaf.size for leaf in jax.tree.leaves(value)):
+        raise IndexError("That index selects none of this estimate's numbers.")
+    like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[lead:], a.dtype), estimate.value)
+    halves = (pick_one(tree) for tree in Columns(like).places())
+    each = zip(*map(jax.tree.leaves, (value, *halves)), strict=True)
+    numbers = jnp.concatenate(
+        [own.ravel() for leaf, *both in each for own in both[: 1 + jnp.iscomplexobj(leaf)]]
+    )
+    members = {name: getattr(seen, name) for name in _LIKE_THE_VALUE.split()}
+    own = replace(seen, **{name: pick(tree) for name, tree in members.items() if tree is not None})
+    if seen.correlation is not None:
+        own = replace(own, correlation=seen.correlation.among(numbers))
+    if seen.levels is not None:
+        own = replace(own, levels=seen.levels.of(pick))
+    # Some flags, such as NOT_CONVERGED, are of the run and not of any one output.
+    status = estimate.status & ~union_of(seen.flags, lead) | union_of(own.flags, lead)
+    stderr = pick(estimate.stderr)
+    return estimate._replace(value=value, stderr=stderr, diagnostics=own, status=status), numbers
+
+
+def selected(estimate: Any, index: Any) -> tuple[Any, Array | None]:
+    """The estimate of `value[index]`, and its columns' numbers unless it is cut from a batch."""
+    if not is_array(estimate.value):
+        return _outputs(estimate, *2 * [lambda tree: _member(tree, index)])
+    axes, lead = _axes(estimate.value, index), np.ndim(estimate.status)
+    if not lead:
+        return _outputs(estimate, *2 * [lambda array: _at(array, axes)])
+    if len(axes) > 1 and any(np.ndim(item) or item is None for item in axes):
+        raise IndexError("A batch of estimates takes integers and slices, or one array alone.")
+    if inner := axes[lead:]:
+        outer = (slice(None),) * lead + inner
+        estimate = _outputs(estimate, lambda a: _at(a, outer), lambda a: _at(a, inner))[0]
+    return jax.tree.map(lambda leaf: _at(leaf, axes[:lead]), estimate), None
+
+
+def _at(array: Any, axes: tuple[Any, ...]) -> Any:
+    traced = is_traced(axes)
+    return (jnp.asarray(array) if traced else array)[axes]
 
 
 @jax.tree_util.register_dataclass
@@ -204,7 +317,7 @@ class Estimate(Module):
 
     def check(self) -> Estimate:
         """Return the estimate, or raise `EstimateError` with the cause and remedy of each flag."""
-        if isinstance(self.status, jax.core.Tracer):
+        if is_traced(self.status):
             raise TypeError(
                 "check() needs concrete values. Call it outside jit, or use .ok inside."
             )
@@ -224,7 +337,7 @@ class Estimate(Module):
 
     def _is_concrete(self) -> bool:
         leaves = jax.tree.leaves((self.value, self.stderr, self.status))
-        concrete = all(is_array(leaf) and not isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        concrete = all(is_array(leaf) and not is_traced(leaf) for leaf in leaves)
         return concrete and self.status is not None
 
     def _rows(self, show: Callable[[Any, Any], str] = with_error) -> list[list[str]]:

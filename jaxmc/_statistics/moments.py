@@ -10,49 +10,102 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.bits import ceil_power_of_two, floor_power_of_two, word_type
-from jaxmc._base.numerics import precise_matmul
-from jaxmc._base.reductions import together
-from jaxmc._statistics.accumulator import Accumulator, Batch
+from jaxmc._core.module import PyTree
+from jaxmc._core.numerics import ceil_power_of_two, floor_power_of_two, precise_matmul, word_type
+from jaxmc._core.reductions import together
 from jaxmc._statistics.correlation import normalized
 
 _SLOTS = 256  # Block maxima per column: they give the tail index to about ±0.05.
 _SLOT_BUDGET = 2**22  # Block maxima over all columns.
-_CENTRING = 2**13  # Steps. The mean of so many centres a longer batch, which is read once less.
+_CENTRING = 2**13  # Indices. The mean of so many centres a longer batch, which is read once less.
 _RUN = 32  # Of those, so many are consecutive. The runs are spread, as a design may be in order.
 _FEW_PARTNERS = 4  # With no more, products join the loop that makes their factors.
 
 
+class Batch(NamedTuple):
+    """An evaluated batch. The last two axes of its arrays are (replicate, index).
+
+    Attributes:
+        number: Its place in the design.
+        length: How many of its indices lie within the design.
+        valid: (index,) which those are, or None if all are.
+        values: The real columns of each sample's term, along a first axis.
+        ok: False where an assumption was seen to fail, or one such answer for all.
+        log_weight: Unnormalised weights, for ratio estimators.
+        u, jacobian, stratum_weight, labels: As in the `Points` that the samples came from.
+    """
+
+    number: Array
+    length: Array
+    valid: Array | None
+    values: Array
+    ok: Array
+    log_weight: Array | None
+    u: Array
+    jacobian: Array | None
+    stratum_weight: Array | None
+    labels: Any
+
+    def masked(self, array: Array, fill: Any) -> Array:
+        """`array`, whose last axis is the index, with `fill` past the end of the design."""
+        if self.valid is None or not array.ndim:
+            return array
+        return jnp.where(jnp.broadcast_to(self.valid, array.shape), array, fill)
+
+
+class Accumulator:
+    """What to keep of the samples: a state of fixed size that batches and devices add to."""
+
+    def empty(self) -> PyTree:
+        """The state before any sample."""
+        raise NotImplementedError
+
+    def update(self, state: PyTree, batch: Batch) -> PyTree:
+        """`state` with one more batch in it."""
+        raise NotImplementedError
+
+    def merge(self, a: PyTree, b: PyTree) -> PyTree:
+        """The state of two disjoint sets of samples together."""
+        raise NotImplementedError
+
+    def pool(self, state: PyTree, axes: Any) -> PyTree:
+        """The merged states of all devices along the mesh axes `axes`."""
+        states = lax.all_gather(state, axes)
+        return lax.scan(lambda a, b: (self.merge(a, b), None), self.empty(), states)[0]
+
+
 class Moments(NamedTuple):
-    """All that is kept of the samples, for C columns in L lanes.
+    """All that is kept of the samples, for C columns in L replicates.
 
     Moments are in units of `scale`, so that neither 1e30 nor 1e-30 leaves the range when squared.
 
     Attributes:
-        steps, steps_error: Steps so far, as the unevaluated sum of two floats.
+        length, length_error: Indices so far, as the unevaluated sum of two floats.
         scale: (C,) about the largest magnitude seen.
-        mean, mean_error: (C, L) lane means, each the unevaluated sum of two floats.
-        imbalance: (C, L) how much greater the lane means are without any balance weights.
+        mean, mean_error: (C, L) replicate means, each the unevaluated sum of two floats.
+        unweighted_gap: (C, L) how much greater the replicate means are without any stratum weights.
         square: (C,) sum of squared deviations of single samples from those unweighted means.
         spread: (C,) sum of squared deviations of the contrast.
         cross: (C, K) sum of products of its deviations with those of the last K columns.
         quartic: (C,) sum of fourth powers of a paired contrast.
-        high, low: (C, L, W) unscaled extremes of W interleaved blocks per lane.
+        high, low: (C, L, W) unscaled extremes of W interleaved blocks per replicate.
         hits, nonfinite: (C,) counts of non-zero and of non-finite values.
         ok: Whether every sample met its assumptions.
         bare: (2, C, L, W) `high` and −`low` of the values without their design's weights, if that
             is adapted.
-        drift: (C, L) zeros that carry the derivative of the unscaled lane means. Scaled, a
-            derivative would overflow wherever the values are tiny and their slopes are not.
-        scatter: (C, L) the same for what moves the lane means apart, and not their expectation.
+        mean_tangent: (C, L) zeros that carry the derivative of the unscaled replicate means.
+            Scaled, a derivative would overflow wherever the values are tiny and their slopes are
+            not.
+        spread_tangent: (C, L) the same for what moves the replicate means apart, and not their
+            expectation.
     """
 
-    steps: Array
-    steps_error: Array
+    length: Array
+    length_error: Array
     scale: Array
     mean: Array
     mean_error: Array
-    imbalance: Array
+    unweighted_gap: Array
     square: Array
     spread: Array
     cross: Array
@@ -63,29 +116,29 @@ class Moments(NamedTuple):
     nonfinite: Array
     ok: Array
     bare: Array | None = None
-    drift: Array | None = None
-    scatter: Array | None = None
+    mean_tangent: Array | None = None
+    spread_tangent: Array | None = None
 
-    def lane_means(self) -> Array:
-        """(C, L) lane means in units of `scale`, less the first lane's leading part."""
+    def replicate_means(self) -> Array:
+        """(C, L) replicate means in units of `scale`, less the first replicate's leading part."""
         means = (self.mean - self.mean[:, :1]) + self.mean_error
-        moves = (move for move in (self.drift, self.scatter) if move is not None)
+        moves = (move for move in (self.mean_tangent, self.spread_tangent) if move is not None)
         return sum((move / self.scale[:, None] for move in moves), means)
 
-    def lane_deviations(self) -> Array:
-        """(C, L) lane means in units of `scale`, less their own mean."""
-        means = self.lane_means()
+    def replicate_deviations(self) -> Array:
+        """(C, L) replicate means in units of `scale`, less their own mean."""
+        means = self.replicate_means()
         return means - means.mean(1, keepdims=True)
 
     def average(self) -> Array:
         """(C,) the estimate of each column."""
-        offset = self._replace(drift=None, scatter=None).lane_means().mean(1)
+        offset = self._replace(mean_tangent=None, spread_tangent=None).replicate_means().mean(1)
         value = (self.mean[:, 0] + offset) * self.scale
-        return value if self.drift is None else value + self.drift.mean(1)
+        return value if self.mean_tangent is None else value + self.mean_tangent.mean(1)
 
     def followed(self) -> Array:
         """(C,) the same, with the derivative that it has within an error bar."""
-        return self.average() + (0 if self.scatter is None else self.scatter.mean(1))
+        return self.average() + (0 if self.spread_tangent is None else self.spread_tangent.mean(1))
 
 
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
@@ -104,7 +157,7 @@ def power_of_two_below(magnitude: Array) -> Array:
 
 
 def _thinned(array: Array) -> Array:
-    """`_CENTRING` steps from all along the last axis, whose length is a power of two."""
+    """`_CENTRING` indices from all along the last axis, whose length is a power of two."""
     if array.shape[-1] <= _CENTRING:
         return array
     runs = array.reshape(*array.shape[:-1], _CENTRING // _RUN, -1)[..., :_RUN]
@@ -112,8 +165,8 @@ def _thinned(array: Array) -> Array:
 
 
 def contrast_of(weights: tuple[float, ...], values: Array) -> Array:
-    """The combination `weights` of the lanes, which are axis 1 of `values`."""
-    first, *others = (weight * values[:, lane] for lane, weight in enumerate(weights))
+    """The combination `weights` of the replicates, which are axis 1 of `values`."""
+    first, *others = (weight * values[:, replicate] for replicate, weight in enumerate(weights))
     return sum(others, first)
 
 
@@ -129,14 +182,14 @@ class Mean(Accumulator):
     """Accumulates `Moments`.
 
     Attributes:
-        lanes, steps, contrast, adapted: Those of the design.
+        replicates, length, contrast, adapted: Those of the design.
         columns: Number of columns.
         dtype: The working precision.
         partners: Number of final columns whose covariance with every column is wanted.
     """
 
-    lanes: int
-    steps: int
+    replicates: int
+    length: int
     contrast: tuple[float, ...] | None
     adapted: bool
     columns: int
@@ -150,37 +203,37 @@ class Mean(Accumulator):
 
     @property
     def blocks(self) -> int:
-        """Interleaved blocks per lane."""
-        lanes = self.lanes
-        # The two lanes of a pair are dependent, and count as one.
+        """Interleaved blocks per replicate."""
+        replicates = self.replicates
+        # The two replicates of a pair are dependent, and count as one.
         # Evenly spread extremes share a block less often than random ones, which would skew the
         # tail index unless the blocks are so many that sharing is rare anyway.
-        wanted = _SLOTS if lanes <= 2 else ceil_power_of_two(-(-4 * _SLOTS // lanes))
-        affordable = _SLOT_BUDGET // (self.columns * lanes)
-        return floor_power_of_two(min(wanted, affordable, self.steps))
+        wanted = _SLOTS if replicates <= 2 else ceil_power_of_two(-(-4 * _SLOTS // replicates))
+        affordable = _SLOT_BUDGET // (self.columns * replicates)
+        return floor_power_of_two(min(wanted, affordable, self.length))
 
     def empty(self) -> Any:
         def full(*shape: int, value: float = 0.0) -> Array:
             return jnp.full(shape, value, self.dtype)
 
-        columns, lanes = self.columns, self.lanes
+        columns, replicates = self.columns, self.replicates
         return Moments(
-            steps=full(),
-            steps_error=full(),
+            length=full(),
+            length_error=full(),
             scale=full(columns, value=float(jnp.finfo(self.dtype).tiny)),
-            mean=full(columns, lanes),
-            mean_error=full(columns, lanes),
-            imbalance=full(columns, lanes),
+            mean=full(columns, replicates),
+            mean_error=full(columns, replicates),
+            unweighted_gap=full(columns, replicates),
             square=full(columns),
             spread=full(columns),
             cross=full(columns, self.partners),
             quartic=full(columns),
-            high=full(columns, lanes, self.blocks, value=-np.inf),
-            low=full(columns, lanes, self.blocks, value=np.inf),
+            high=full(columns, replicates, self.blocks, value=-np.inf),
+            low=full(columns, replicates, self.blocks, value=np.inf),
             hits=full(columns),
             nonfinite=full(columns),
             ok=jnp.ones((), bool),
-            bare=full(2, columns, lanes, self.blocks, value=-np.inf) if self.adapted else None,
+            bare=full(2, columns, replicates, self.blocks, value=-np.inf) if self.adapted else None,
         )
 
     def moments(self, state: Any) -> Moments:
@@ -192,7 +245,7 @@ class Mean(Accumulator):
         return moments
 
     def values(self, state: Any, batch: Batch) -> Array:
-        """The (C, L, B) values of `batch` as they count in `state`, before any balance weights."""
+        """The (C, L, B) values of `batch` as they count in `state`, before any stratum weights."""
         values, jacobian = batch.values, batch.jacobian
         return values if jacobian is None else values * jacobian[None]
 
@@ -220,9 +273,9 @@ class Mean(Accumulator):
         high, low = self._extremes(values, batch)
         scale = power_of_two_below(jnp.maximum(high, -low).max((1, 2)))
         raw = values * (1 / scale)[:, None, None]
-        balance = batch.balance
-        scaled = raw if balance is None else raw * balance[None]
-        steps = batch.steps.astype(self.dtype)
+        stratum_weight = batch.stratum_weight
+        scaled = raw if stratum_weight is None else raw * stratum_weight[None]
+        length = batch.length.astype(self.dtype)
         count = _thinned(batch.masked(jnp.ones(values.shape[-1], self.dtype), 0.0)).sum()
 
         def about_mean(array: Array) -> tuple[Array, Array, Array]:
@@ -232,20 +285,20 @@ class Mean(Accumulator):
             return mean, error, array - mean[..., None] - error[..., None]
 
         mean, mean_error, deviation = about_mean(scaled)
-        plain, imbalance = deviation, jnp.zeros_like(mean)
-        if balance is not None:
+        plain, unweighted_gap = deviation, jnp.zeros_like(mean)
+        if stratum_weight is not None:
             plain_mean, plain_error, plain = about_mean(raw)
-            imbalance = (plain_mean - mean) + (plain_error - mean_error)
+            unweighted_gap = (plain_mean - mean) + (plain_error - mean_error)
         kinds = deviation, plain, plain**2, values != 0, ~jnp.isfinite(values)
         terms = [batch.masked(kind.astype(self.dtype), 0.0) for kind in kinds]
         gap, plain_gap, *sums = together(["sum"] * 5, terms, -1)
         square, hits, nonfinite = together(["sum"] * 3, sums, 1)
         moments = self.empty_moments()._replace(
-            steps=steps,
+            length=length,
             scale=scale,
             mean=mean,
             mean_error=mean_error,
-            imbalance=imbalance,
+            unweighted_gap=unweighted_gap,
             square=square,
             high=high,
             low=low,
@@ -263,33 +316,35 @@ class Mean(Accumulator):
                 moments = moments._replace(quartic=quartic)
             contrast = batch.masked(contrast_of(weights, deviation), 0.0)
             moments = moments._replace(
-                spread=square if len(weights) == 1 and balance is None else (contrast**2).sum(-1),
+                spread=square
+                if len(weights) == 1 and stratum_weight is None
+                else (contrast**2).sum(-1),
                 cross=products(contrast, self.last(contrast)),
             )
         if values.shape[-1] <= _CENTRING:
             return moments
-        return self._centred(moments, gap / steps, plain_gap / steps)
+        return self._centred(moments, gap / length, plain_gap / length)
 
     def _centred(self, moments: Moments, gap: Array, plain_gap: Array) -> Moments:
         """`moments` that were summed about a guess of the means, which was `gap` (C, L) too low.
 
         This is the corrected two-pass algorithm (Chan, Golub and LeVeque, 1983), whose first pass
-        reads only a part of a long batch. `plain_gap` is the gap without any balance weights.
+        reads only a part of a long batch. `plain_gap` is the gap without any stratum weights.
         """
-        steps = moments.steps
+        length = moments.length
         mean, mean_error = two_sum(moments.mean, moments.mean_error + gap)
         moments = moments._replace(
             mean=mean,
             mean_error=mean_error,
-            imbalance=moments.imbalance + (plain_gap - gap),
-            square=jnp.maximum(moments.square - steps * (plain_gap**2).sum(1), 0),
+            unweighted_gap=moments.unweighted_gap + (plain_gap - gap),
+            square=jnp.maximum(moments.square - length * (plain_gap**2).sum(1), 0),
         )
         if self.contrast is None:
             return moments
         contrast = contrast_of(self.contrast, gap)
         return moments._replace(
-            spread=jnp.maximum(moments.spread - steps * contrast**2, 0),
-            cross=moments.cross - steps * contrast[:, None] * self.last(contrast)[None],
+            spread=jnp.maximum(moments.spread - length * contrast**2, 0),
+            cross=moments.cross - length * contrast[:, None] * self.last(contrast)[None],
         )
 
     def empty_moments(self) -> Moments:
@@ -305,27 +360,29 @@ class Mean(Accumulator):
         scale = jnp.maximum(a.scale, b.scale)
         a, b = self.rescaled(a, scale), self.rescaled(b, scale)
         # Updating from the larger side keeps its digits, and is exact when the other is empty.
-        steps, steps_error = two_sum(a.steps, b.steps + (a.steps_error + b.steps_error))
-        share = jnp.minimum(a.steps, b.steps) / jnp.maximum(steps, 1)
-        larger = a.steps >= b.steps
+        length, length_error = two_sum(a.length, b.length + (a.length_error + b.length_error))
+        share = jnp.minimum(a.length, b.length) / jnp.maximum(length, 1)
+        larger = a.length >= b.length
         gap = (b.mean - a.mean) + (b.mean_error - a.mean_error)
         mean, mean_error = two_sum(
             jnp.where(larger, a.mean, b.mean),
             jnp.where(larger, a.mean_error + gap * share, b.mean_error - gap * share),
         )
-        pairs, change = jnp.maximum(a.steps, b.steps) * share, b.imbalance - a.imbalance
+        pairs, change = jnp.maximum(a.length, b.length) * share, b.unweighted_gap - a.unweighted_gap
         spread, cross = a.spread + b.spread, a.cross + b.cross
         if self.contrast is not None:
             contrast = contrast_of(self.contrast, gap)
             spread += pairs * contrast**2
             cross += pairs * contrast[:, None] * self.last(contrast)[None]
         return Moments(
-            steps=steps,
-            steps_error=steps_error,
+            length=length,
+            length_error=length_error,
             scale=scale,
             mean=mean,
             mean_error=mean_error,
-            imbalance=jnp.where(larger, a.imbalance + change * share, b.imbalance - change * share),
+            unweighted_gap=jnp.where(
+                larger, a.unweighted_gap + change * share, b.unweighted_gap - change * share
+            ),
             square=a.square + b.square + pairs * ((gap + change) ** 2).sum(1),
             spread=spread,
             cross=cross,
@@ -343,14 +400,14 @@ class Mean(Accumulator):
         scale = parts.scale.max(0)
         parts = jax.vmap(self.rescaled, (0, None))(parts, scale)
         whole = jax.tree.map(lambda field: field.sum(0), parts)
-        steps, gaps = parts.steps[:, None, None], parts.mean - parts.mean[:1] + parts.mean_error
+        length, gaps = parts.length[:, None, None], parts.mean - parts.mean[:1] + parts.mean_error
 
         def about_mean(each: Array) -> tuple[Array, Array]:
-            """The mean, and (C, L, part) whose squares sum to Σ steps · deviation²."""
-            mean = (steps * each).sum(0) / jnp.maximum(whole.steps, 1)
-            return mean, jnp.moveaxis(jnp.sqrt(steps) * (each - mean[None]), 0, -1)
+            """The mean, and (C, L, part) whose squares sum to Σ length · deviation²."""
+            mean = (length * each).sum(0) / jnp.maximum(whole.length, 1)
+            return mean, jnp.moveaxis(jnp.sqrt(length) * (each - mean[None]), 0, -1)
 
-        (offset, between), (imbalance, change) = map(about_mean, (gaps, parts.imbalance))
+        (offset, between), (unweighted_gap, change) = map(about_mean, (gaps, parts.unweighted_gap))
         mean, mean_error = two_sum(parts.mean[0], offset)
         if self.contrast is not None:
             contrast = contrast_of(self.contrast, between)
@@ -362,7 +419,7 @@ class Mean(Accumulator):
             scale=scale,
             mean=mean,
             mean_error=mean_error,
-            imbalance=imbalance,
+            unweighted_gap=unweighted_gap,
             square=whole.square + ((between + change) ** 2).sum((1, 2)),
             high=parts.high.max(0),
             low=parts.low.min(0),
@@ -377,7 +434,7 @@ class Mean(Accumulator):
             scale=scale,
             mean=moments.mean * ratio[:, None],
             mean_error=moments.mean_error * ratio[:, None],
-            imbalance=moments.imbalance * ratio[:, None],
+            unweighted_gap=moments.unweighted_gap * ratio[:, None],
             square=moments.square * ratio**2,
             spread=moments.spread * ratio**2,
             cross=moments.cross * ratio[:, None] * self.last(ratio)[None],
@@ -387,12 +444,12 @@ class Mean(Accumulator):
     def covariance(self, moments: Moments) -> tuple[Array, Array]:
         """Variances (C,) of the estimates, and covariances (C, K) with the partners', scaled."""
         if self.contrast is not None:
-            pairs = moments.steps * (moments.steps - 1)
+            pairs = moments.length * (moments.length - 1)
             return moments.spread / pairs, moments.cross / pairs
-        deviation = moments.lane_deviations()
-        pairs_of_lanes = self.lanes * (self.lanes - 1)
+        deviation = moments.replicate_deviations()
+        pairs_of_replicates = self.replicates * (self.replicates - 1)
         cross = products(deviation, self.last(deviation))
-        return (deviation**2).sum(1) / pairs_of_lanes, cross / pairs_of_lanes
+        return (deviation**2).sum(1) / pairs_of_replicates, cross / pairs_of_replicates
 
     def correlated(self) -> Self:
         """The accumulator that keeps what `correlation` needs. Replicates hold it anyway."""

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._base.bits import word_type
+from jaxmc._core.numerics import word_type
+from jaxmc._core.tracing import is_traced
 from jaxmc._statistics.estimate import Diagnostics, Estimate
 
 _FIELDS = {"effective_count": (0, 12), "variance_reduction": (12, 8)}  # First bit, and how many.
@@ -48,7 +49,7 @@ def tagged(diagnostics: Diagnostics, tag: Array) -> Diagnostics:
 
 def _module(tree: Any) -> Any:
     """The host compiles nothing, however many the estimates."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    traced = is_traced(tree)
     return jnp if traced else np
 
 

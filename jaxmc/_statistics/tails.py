@@ -15,9 +15,16 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import digamma
 
-from jaxmc._statistics import thresholds
+from jaxmc._statistics.thresholds import HEAVY_SHAPE
 
 _RANKS = np.array([1, 3, 6, 12, 24, 48, 96, 144, 192])
+# A light tail has a shape of at most 0; a flag needs it this many standard errors above that.
+_HEAVY_SIGMAS = 4.0
+# The share of a tail's length that its top gaps must make up. A bounded peak or a far cluster can
+# look steep lower down, but its top values bunch up.
+_UNBUNCHED_SHARE = 0.3
+# Block maxima that change fewer times than this are those of a step function.
+_FLAT_VALUES = 4
 
 
 class Tail(NamedTuple):
@@ -38,14 +45,12 @@ class Tail(NamedTuple):
     scale: Array
 
 
-def fit_tail(maxima: Array, heavy_shape: Any = thresholds.HEAVY_SHAPE) -> Tail:
+def fit_tail(maxima: Array, heavy_shape: Any = HEAVY_SHAPE) -> Tail:
     """Fit the upper tail to block maxima shaped (..., blocks); an empty block holds −inf."""
     blocks, dtype = maxima.shape[-1], maxima.dtype
     ranks = _RANKS[max(0.75 * blocks, 1) >= _RANKS]
     ordered = lax.top_k(maxima, int(ranks[-1]))[0]
-    flat = (ordered[..., 1:] != ordered[..., :-1]).sum(-1) < min(
-        thresholds.FLAT_VALUES, ranks[-1] // 4
-    )
+    flat = (ordered[..., 1:] != ordered[..., :-1]).sum(-1) < min(_FLAT_VALUES, ranks[-1] // 4)
     top, shoulder = (ordered[..., ranks[: i + 1][-1] - 1] for i in (1, 4))
     shoulder = jnp.where(jnp.isfinite(shoulder), shoulder, ordered[..., 0])
     levels = shoulder, jnp.maximum(top - shoulder, 0)
@@ -69,8 +74,6 @@ def fit_tail(maxima: Array, heavy_shape: Any = thresholds.HEAVY_SHAPE) -> Tail:
     y = jnp.log(jnp.where(usable, gaps, 1)) - spread_out(expected)
     information = (weight * x**2).sum(-1)
     index = jnp.where(usable[..., 1], -(weight * x * y).sum(-1) / information, np.nan)
-    unbounded = gaps[..., :3].sum(-1) > thresholds.UNBUNCHED_SHARE * jnp.where(usable, gaps, 0).sum(
-        -1
-    )
-    steep = index > jnp.maximum(heavy_shape, thresholds.HEAVY_SIGMAS * lax.rsqrt(information))
+    unbounded = gaps[..., :3].sum(-1) > _UNBUNCHED_SHARE * jnp.where(usable, gaps, 0).sum(-1)
+    steep = index > jnp.maximum(heavy_shape, _HEAVY_SIGMAS * lax.rsqrt(information))
     return Tail(index, steep & unbounded, flat, *levels)

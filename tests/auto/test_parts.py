@@ -8,15 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from jaxmc._auto.blend import Blend
-from jaxmc._auto.rotation import Rotation
-from jaxmc._auto.shifted import Shifted
-from jaxmc._auto.spline import Spline
-from jaxmc._auto.spread import Spread
-from jaxmc._auto.warps import Periodic, Turned
-from jaxmc._measures.cover import SHIFTS_AT_ONCE
-from jaxmc._program.program import Program
-from jaxmc._program.support import level_behind
+from jaxmc._adaptive.blend import Blend
+from jaxmc._adaptive.rotation import Rotation
+from jaxmc._adaptive.shifted import Shifted
+from jaxmc._adaptive.spline import Spline
+from jaxmc._adaptive.spread import Spread
+from jaxmc._adaptive.warps import Periodic, Turned
+from jaxmc._proposals.mixture import SHIFTS_AT_ONCE
+from jaxmc._trace.program import Program
+from jaxmc._trace.support import limit_state_behind
 from tests.support import assert_unbiased
 
 seeds = st.integers(0, 2**31)
@@ -105,7 +105,9 @@ def test_weighted_places_have_the_moments_of_the_measure(name, seed):
 def test_the_level_is_positive_just_where_the_integrand_is_not_zero(f):
     x = np.random.default_rng(0).normal(size=(200, 3)).astype(np.float32)
     program = Program.of(f, x[0])
-    levels, values = jax.jit(jax.vmap(lambda x: (level_behind(program, x), f(x).astype(bool))))(x)
+    levels, values = jax.jit(
+        jax.vmap(lambda x: (limit_state_behind(program, x), f(x).astype(bool)))
+    )(x)
     np.testing.assert_array_equal(levels > 0, values)
     assert len(np.unique(levels)) == len(x)
 
@@ -113,4 +115,6 @@ def test_the_level_is_positive_just_where_the_integrand_is_not_zero(f):
 @pytest.mark.fast
 def test_an_integrand_with_a_background_has_no_level():
     x = jnp.ones(3)
-    assert level_behind(Program.of(lambda x: x[1] + jnp.where(x[0] > 0, 1.0, 0.0), x), x) is None
+    assert (
+        limit_state_behind(Program.of(lambda x: x[1] + jnp.where(x[0] > 0, 1.0, 0.0), x), x) is None
+    )

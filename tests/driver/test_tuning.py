@@ -19,7 +19,7 @@ def assert_is_the_slope(function, at):
     np.testing.assert_allclose(jax.jit(jax.jacrev(function))(at), quotient, rtol=1e-5)
 
 
-def tilted(mean, rate=1.0, method=PLAIN, **options):
+def shifted_strata(mean, rate=1.0, method=PLAIN, **options):
     f, proposal = lambda z: jnp.exp(rate * z), mc.Normal(mean, 1.0)
     return mc.expect(KEY, f, Z(), N, proposal=proposal, method=method, **options)
 
@@ -31,23 +31,23 @@ def tilted(mean, rate=1.0, method=PLAIN, **options):
     ),
 )
 def test_the_error_bar_has_its_derivative_in_the_proposal(name, x64):
-    assert_is_the_slope(lambda mean: tilted(mean, method=METHODS[name]).stderr, 0.6)
+    assert_is_the_slope(lambda mean: shifted_strata(mean, method=METHODS[name]).stderr, 0.6)
 
 
 @pytest.mark.slow
 def test_so_do_a_covariance_and_a_run_that_stops_early(x64):
     def covariance(mean):
-        return tilted(mean, jnp.array([0.5, 1.0]), covariance=True, rtol=1e-6).covariance
+        return shifted_strata(mean, jnp.array([0.5, 1.0]), covariance=True, rtol=1e-6).covariance
 
     assert_is_the_slope(covariance, 0.6)
 
 
 @pytest.mark.slow
 def test_second_derivatives_of_the_error_bar_have_their_mixed_terms(x64):
-    slope, at = jax.jit(jax.grad(lambda p: tilted(*p).stderr)), jnp.array([0.3, 0.8])
+    slope, at = jax.jit(jax.grad(lambda p: shifted_strata(*p).stderr)), jnp.array([0.3, 0.8])
     quotients = [(slope(at + d) - slope(at - d)) / (2 * STEP) for d in STEP * np.eye(2)]
     np.testing.assert_allclose(jax.jacfwd(slope)(at), quotients, rtol=1e-5)
-    in_rate = jax.grad(lambda rate, mean: tilted(mean, rate).stderr)
+    in_rate = jax.grad(lambda rate, mean: shifted_strata(mean, rate).stderr)
     np.testing.assert_allclose(jax.grad(in_rate, 1)(0.8, 0.3), quotients[0][1], rtol=1e-5)
 
 
@@ -95,9 +95,11 @@ def on_box(proposal, **options):
 UNKNOWN = {
     "a jump under Sobol": lambda t: on_box(mc.Normal(t, 1.0)).stderr,
     "a moving edge": lambda t: on_box(mc.Uniform(0.0, 1 + t), method=PLAIN).stderr,
-    "the effective sample size": lambda t: tilted(t).diagnostics.ess,
-    "a fitted map": lambda t: tilted(0.0, t, method=mc.Vegas()).stderr,
-    "fitted controls": lambda t: tilted(0.0, t, controls=mc.Controls(jnp.square, 1.0)).stderr,
+    "the effective sample size": lambda t: shifted_strata(t).diagnostics.ess,
+    "a fitted map": lambda t: shifted_strata(0.0, t, method=mc.Vegas()).stderr,
+    "fitted controls": lambda t: (
+        shifted_strata(0.0, t, controls=mc.Controls(jnp.square, 1.0)).stderr
+    ),
     "a difference": lambda t: (
         mc.difference(KEY, jnp.exp, jnp.sin, Z(), N, proposal=mc.Normal(t, 1.0)).stderr
     ),
@@ -123,5 +125,5 @@ def test_that_leaves_the_gradient_of_the_value_at_zero():
 @pytest.mark.slow
 def test_a_mesh_gives_the_same_derivative():
     mesh = jax.make_mesh((2,), ("samples",), devices=jax.devices()[:2])
-    slopes = [jax.grad(lambda t, m=m: tilted(t, mesh=m).stderr)(0.5) for m in (None, mesh)]
+    slopes = [jax.grad(lambda t, m=m: shifted_strata(t, mesh=m).stderr)(0.5) for m in (None, mesh)]
     np.testing.assert_allclose(*slopes, rtol=1e-4)

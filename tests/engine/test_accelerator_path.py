@@ -12,11 +12,10 @@ from hypothesis import strategies as st
 import jaxmc as mc
 from benchmarks.accelerator import checks
 from benchmarks.accelerator.__main__ import main
-from jaxmc._base.platforms import accelerator_path
-from jaxmc._base.reductions import at_once, together
+from jaxmc._core.platforms import accelerator_path
+from jaxmc._core.reductions import at_once, together
 from jaxmc._engine import batching, random
-from jaxmc._statistics.accumulator import Batch
-from jaxmc._statistics.moments import Mean
+from jaxmc._statistics.moments import Batch, Mean
 from tests.support import (
     KEY,
     METHODS,
@@ -194,25 +193,27 @@ def test_its_error_bar_is_honest_in_float32():
 
 @settings(max_examples=10)
 @given(st.integers(2, 2**14), st.sampled_from([0.0, 1e3]), st.randoms(use_true_random=False))
-def test_a_long_batch_has_the_moments_of_its_samples(steps, outlier, random):
+def test_a_long_batch_has_the_moments_of_its_samples(length, outlier, random):
     """It is centred by a part of them, which may hold an outlier."""
     generator = np.random.default_rng(random.getrandbits(32))
     values = generator.normal(5, 1, (2, 2, 2**14)).astype(np.float32)
     values[:, :, 0] += outlier
     balance = generator.uniform(0.9, 1.1, (2, 2**14)).astype(np.float32)
-    arrays = np.arange(2**14) < steps, values, np.True_, None, None, None, balance, None
-    mean = Mean(2, steps, (0.5, 0.5), False, 2, np.float32, partners=2)
+    arrays = np.arange(2**14) < length, values, np.True_, None, None, None, balance, None
+    mean = Mean(2, length, (0.5, 0.5), False, 2, np.float32, partners=2)
     with accelerator_path(True):
-        found = summarize(Batch(np.int32(0), np.int32(steps), *arrays))
-    raw = values[..., :steps].astype(float)
-    weighed = raw * balance[:, :steps]
+        found = summarize(Batch(np.int32(0), np.int32(length), *arrays))
+    raw = values[..., :length].astype(float)
+    weighed = raw * balance[:, :length]
     means = weighed.mean(-1, keepdims=True)
     scale = np.asarray(found.scale)
     np.testing.assert_allclose(found.average(), means.mean((1, 2)), rtol=1e-5)
-    np.testing.assert_allclose(found.square * scale**2, steps * raw.var(-1).sum(1), rtol=1e-4)
-    imbalance = raw.mean(-1) - means[..., 0]
-    np.testing.assert_allclose(found.imbalance * scale[:, None], imbalance, atol=1e-5 * means.max())
-    exact = np.cov(weighed.mean(1)) / steps
+    np.testing.assert_allclose(found.square * scale**2, length * raw.var(-1).sum(1), rtol=1e-4)
+    unweighted_gap = raw.mean(-1) - means[..., 0]
+    np.testing.assert_allclose(
+        found.unweighted_gap * scale[:, None], unweighted_gap, atol=1e-5 * means.max()
+    )
+    exact = np.cov(weighed.mean(1)) / length
     found = mean.covariance(found)[1] * np.outer(scale, scale)
     np.testing.assert_allclose(found, exact, rtol=1e-4, atol=1e-4 * exact.max())
 

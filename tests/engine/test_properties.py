@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmc as mc
-from jaxmc._measures.base import strictly_between
+from jaxmc._distributions.base import strictly_between
 from tests.support import KEY, METHODS
 
 shapes = st.sampled_from([(), (1,), (3,), (2, 2)])

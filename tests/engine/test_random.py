@@ -5,7 +5,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from jaxmc._engine import random
-from jaxmc._statistics.count import Count
+from jaxmc._statistics.estimate import Count
 from tests.support import RISK
 
 pytestmark = pytest.mark.fast

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import jaxmc as mc
-from jaxmc._measures.probit import _by_polynomial, standard_quantile
+from jaxmc._distributions.probit import _by_polynomial, standard_quantile
 from tests.support import KEY, RISK, Z, assert_covers, flags
 
 CONTINUOUS = {
@@ -141,11 +141,11 @@ def test_a_gradient_that_our_sampler_would_lose_raises(make):
 
 @pytest.mark.fast
 def test_the_gradient_of_a_rejection_sampler_raises():
-    def tilted(p):
+    def shifted_strata(p):
         return mc.Rejection(lambda x: -p * x, mc.Uniform(0.0, 1.0), 0.0)
 
     with pytest.raises(TypeError, match="Score"):
-        jax.grad(lambda p: mc.expect(KEY, lambda x: x, tilted(p), 64).value)(0.3)
+        jax.grad(lambda p: mc.expect(KEY, lambda x: x, shifted_strata(p), 64).value)(0.3)
 
 
 def test_a_density_that_cannot_be_tabulated_is_invalid():

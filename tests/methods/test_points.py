@@ -9,8 +9,8 @@ import pytest
 from scipy.stats import qmc
 
 import jaxmc as mc
-from jaxmc._methods.lattice import generating_vector
-from jaxmc._methods.sobol import DigitalNet, direction_numbers
+from jaxmc._points.lattice import generating_vector
+from jaxmc._points.sobol import DigitalNet, direction_numbers
 from tests.support import (
     KEY,
     METHODS,

@@ -11,8 +11,7 @@ from scipy import stats
 import jaxmc as mc
 from jaxmc import plot
 from jaxmc._engine.plan import Plan
-from jaxmc._multilevel.budget import Budget, Forecast, sample_costs
-from jaxmc._statistics.levels import remaining_bias
+from jaxmc._estimators.telescoping_sum import Budget, Forecast, remaining_bias, sample_costs
 from tests.support import (
     KEY,
     SIGMAS,

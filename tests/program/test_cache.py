@@ -11,8 +11,8 @@ from jax import lax
 from jax.extend import backend
 
 import jaxmc as mc
-from jaxmc._program import cache
-from jaxmc._program.program import trace
+from jaxmc._trace import cache
+from jaxmc._trace.program import trace
 from tests.program.calls import mean, with_jvp
 from tests.support import KEY, UNIT, assert_covers, compilations, cube
 

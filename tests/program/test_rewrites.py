@@ -12,8 +12,8 @@ from jax import lax
 
 import jaxmc as mc
 from benchmarks.spellings import SPELLINGS
-from jaxmc._program.program import trace
-from jaxmc._program.rewrites import interpreter_for
+from jaxmc._trace.program import trace
+from jaxmc._trace.rewrites import interpreter_for
 from tests.support import KEY, cube
 
 pytestmark = pytest.mark.fast
@@ -22,7 +22,7 @@ SHAPES = st.lists(st.integers(0, 3), max_size=2).map(tuple)
 
 def rewritten(f, x, on_cpu=True):
     program = trace("f", f, x, then=jnp.asarray)
-    by = interpreter_for(program.code, on_cpu=on_cpu, differentiated=False)
+    by = interpreter_for(program.jaxpr, on_cpu=on_cpu, differentiated=False)
     return lambda x: program(x, by=by)
 
 

@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc._program.program import Program, trace
-from jaxmc._program.switches import listed, survey
-from jaxmc._program.traits import Trait
+from jaxmc._trace.program import Program, trace
+from jaxmc._trace.switches import listed, survey
+from jaxmc._trace.traits import Trait
 
 pytestmark = pytest.mark.fast
 X = np.ones(3, np.float32)

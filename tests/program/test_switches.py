@@ -8,9 +8,8 @@ from jax import lax
 from jax.extend import core
 from jax.scipy import special, stats
 
-from jaxmc._program.flow import may_jump
-from jaxmc._program.program import trace
-from jaxmc._program.switches import Role
+from jaxmc._trace.program import trace
+from jaxmc._trace.switches import Role, may_jump
 from tests.program.test_seams import X, switches
 
 pytestmark = pytest.mark.fast

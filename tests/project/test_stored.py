@@ -13,7 +13,7 @@ import pytest
 
 import jaxmc as mc
 from tests.project.storable import ESTIMATES, FITS, MEASURES, bump, fit, with_proposal
-from tests.support import KEY, SIGMAS, cube
+from tests.support import SIGMAS, cube
 
 STORED = Path(__file__).with_name("stored")
 pytestmark = [

@@ -2,6 +2,7 @@
 
 import ast
 import enum
+import graphlib
 import inspect
 import re
 from pathlib import Path
@@ -13,19 +14,19 @@ from jaxmc import plot, problems
 
 pytestmark = pytest.mark.fast
 LAYERS = [
-    "_base",
-    "_program",
+    "_core",
+    "_trace",
     "_statistics",
     "_engine",
-    "_measures",
-    "_methods",
+    "_distributions",
+    "_interop",
+    "_points",
+    "_proposals",
     "_boundary",
     "_driver",
-    "_adaptation",
-    "_auto",
-    "_multilevel",
+    "_adaptive",
+    "_gradients",
     "_estimators",
-    "_sensitivity",
     "_analysis",
 ]
 PACKAGE = Path(mc.__file__).parent
@@ -45,6 +46,16 @@ def test_imports_run_downward_and_use_no_private_jax(layer):
     used = {name.split(".")[1] for name in names if name.startswith("jaxmc.")}
     assert used and used <= set(LAYERS[: LAYERS.index(layer) + 1])
     assert not [name for name in names if re.match(r"jax(lib)?\.(.*\.)?_", name)]
+
+
+def test_no_imports_run_in_a_circle():
+    paths = PACKAGE.glob("_*/*.py")
+    graph = {f"jaxmc.{path.parent.name}.{path.stem}": set(imports(path)) for path in paths}
+    needs = {
+        module: {*names, *(name.rpartition(".")[0] for name in names)} & graph.keys()
+        for module, names in graph.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) == len(graph)
 
 
 def describe(name, item):

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jaxmc as mc
-from jaxmc._adaptation.search import Effort
-from jaxmc._measures.cover import Cover, Ellipsoids
+from jaxmc._adaptive.search import Effort
+from jaxmc._proposals.mixture import Cover, Ellipsoids
 from tests.support import KEY, Z, assert_unbiased
 
 

@@ -135,10 +135,10 @@ def test_a_random_choice_by_score_common_variates_and_conditioning():
 
 @pytest.mark.slow
 def test_the_score_of_a_rejection_sampler_needs_no_normalizer():
-    def tilted(t):
+    def shifted_strata(t):
         return mc.Rejection(lambda x: -t * x, mc.Uniform(0.0, 1.0), 0.0)
 
-    est = mc.sensitivity(KEY, lambda x, t: x, tilted, 1.0, 2**15, estimator=mc.Score())
+    est = mc.sensitivity(KEY, lambda x, t: x, shifted_strata, 1.0, 2**15, estimator=mc.Score())
     assert_covers(est, np.e / (np.e - 1) ** 2 - 1, within=2e-3)
 
 

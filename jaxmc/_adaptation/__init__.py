@@ -1,1 +1,0 @@
-"""What is learnt from a pilot: the search, and the families of fitted proposals."""

@@ -1,0 +1,1 @@
+"""Adaptive importance sampling: pilot, fit, check and select."""

@@ -1,1 +1,0 @@
-"""`Auto`: a pilot that learns several ways of sampling, and races them."""

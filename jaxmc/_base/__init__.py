@@ -1,1 +1,0 @@
-"""Pytree objects, checks on arguments, and small functions of arrays."""

@@ -1,0 +1,1 @@
+"""Pytrees, numerics and checks."""

@@ -1,0 +1,97 @@
+"""Immutable pytree objects, and stacks of pytrees."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc._core.tracing import is_traced
+
+PyTree = Any
+
+
+def is_array(leaf: object) -> bool:
+    """Whether `leaf` is a JAX or NumPy array (a tracer or a NumPy scalar too)."""
+    return isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_)
+
+
+def is_real(leaf: Any) -> bool:
+    """Whether `leaf` is an array of floats, or the shape of one."""
+    shaped = is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+    return shaped and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def arrays_apart(tree: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
+    """The JAX arrays in `tree`, and a function that holds none and puts others in their place."""
+    leaves, structure = jax.tree.flatten(tree)
+    others = [None if isinstance(leaf, Array) else leaf for leaf in leaves]
+
+    def filled(arrays: list[Array]) -> PyTree:
+        rest = iter(arrays)
+        return jax.tree.unflatten(structure, [next(rest) if o is None else o for o in others])
+
+    return [leaf for leaf in leaves if isinstance(leaf, Array)], filled
+
+
+class Module:
+    """A pytree whose attributes are set once; those named in `_static` are not traced.
+
+    Its leaves go by the names of its attributes: in their `_order`, which a class declares if users
+    store its leaves, or else alphabetically.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ()
+    _order: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        def flatten(self: Module) -> tuple[list[Any], Any]:
+            fields = sorted(vars(self).items())
+            traced = [(k, v) for k, v in fields if k not in cls._static]
+            if cls._order:
+                traced.sort(key=lambda field: cls._order.index(field[0]))
+            static = tuple((k, v) for k, v in fields if k in cls._static)
+            children = [(jax.tree_util.GetAttrKey(k), v) for k, v in traced]
+            return children, (tuple(k for k, _ in traced), static)
+
+        def unflatten(layout: Any, children: Any) -> Module:
+            self = object.__new__(cls)
+            vars(self).update(zip(layout[0], children, strict=True))
+            vars(self).update(layout[1])
+            return self
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            raise AttributeError(f"{type(self).__name__} is immutable; build a new one.")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        fields = [f"{k}={v}" for k, v in sorted(vars(self).items()) if not k.startswith("_")]
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+    def _replace(self, **changes: Any) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **changes)
+        return other
+
+
+def form_of(tree: PyTree) -> Hashable:
+    """The structure of `tree`, and the shape and type of each leaf."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *((np.shape(a), getattr(a, "dtype", type(a))) for a in leaves)
+
+
+def stacked(trees: Sequence[PyTree]) -> PyTree:
+    """Each leaf with a new first axis. Known ones are joined on the host, to compile nothing."""
+
+    def stack(*leaves: Any) -> Any:
+        traced = is_traced(leaves)
+        return jnp.stack(leaves) if traced else np.stack(leaves)
+
+    return jax.tree.map(stack, *trees)

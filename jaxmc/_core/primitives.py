@@ -1,0 +1,115 @@
+"""Two primitives of our own: a reshape that keeps a batch's axes last, and a vanishing term.
+
+`jax.custom_jvp` cannot say this, since the term must also be transposed as a function of tangents.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+# The first `rank` axes take another `shape`. The rest are those of the batches round it.
+_reshape = core.Primitive("jaxmc_batch_last")
+# From the primals, the first tangents and the second ones (by their place) to a list of arrays.
+Rule = Callable[[list[Array], list[Array], dict[int, Array]], list[Array]]
+
+_vanishing = core.Primitive("jaxmc_vanishing")
+_vanishing.multiple_results = True
+
+
+def _reshaped(x: Array, rank: int, shape: tuple[int, ...]) -> Array:
+    return lax.reshape(x, shape + x.shape[rank:])
+
+
+def _moved(operands: Any, axes: Any, rank: int, shape: tuple[int, ...]) -> tuple[Array, int]:
+    x = jnp.moveaxis(operands[0], axes[0], rank)
+    return _reshape.bind(x, rank=rank, shape=shape), len(shape)
+
+
+def _reshape_transposed(slope: Any, x: Any, rank: int, shape: tuple[int, ...]) -> list[Array]:
+    return [_reshape.bind(ad.instantiate_zeros(slope), rank=len(shape), shape=x.aval.shape[:rank])]
+
+
+def _described(x: Any, rank: int, shape: tuple[int, ...]) -> Any:
+    if shape == x.shape[:rank]:
+        return x
+    return jax.typeof(jax.eval_shape(partial(_reshaped, rank=rank, shape=shape), x))
+
+
+_reshape.def_impl(_reshaped)
+_reshape.def_abstract_eval(_described)
+mlir.register_lowering(_reshape, mlir.lower_fun(_reshaped, multiple_results=False))
+ad.deflinear2(_reshape, _reshape_transposed)
+batching.primitive_batchers[_reshape] = _moved
+
+
+def batch_last(x: Array, shape: tuple[int, ...] | None = None) -> Array:
+    """`x`, in any other `shape`. Under `vmap` the batch's axes come last.
+
+    A CPU's vectors then run along them. JAX's own reshape would move them to the front.
+    """
+    return _reshape.bind(x, rank=x.ndim, shape=x.shape if shape is None else shape)
+
+
+def _bind(rule: Rule, primals: Sequence[Any], tangents: Sequence[Any], like: Any) -> list[Array]:
+    shapes = tuple((item.shape, item.dtype) for item in like)
+    return _vanishing.bind(*primals, *tangents, rule=rule, count=len(primals), shapes=shapes)
+
+
+def vanishing(rule: Rule, primals: list[Array], tangents: list[Array], like: Any) -> Array:
+    """Zeros `like` an array, whose derivative in the `primals` is `rule`, a bilinear function."""
+    return _bind(rule, primals, tangents, [like])[0]
+
+
+def _zeros(*operands: Any, rule: Rule, count: int, shapes: Any) -> list[Array]:
+    return [jnp.zeros(*each) for each in shapes]
+
+
+def _derivative(operands: Any, moves: Any, *, rule: Rule, count: int, shapes: Any) -> Any:
+    zeros = _vanishing.bind(*operands, rule=rule, count=count, shapes=shapes)
+    moving = {i: move for i, move in enumerate(moves[:count]) if not isinstance(move, ad.Zero)}
+    if not moving:
+        return zeros, [ad.Zero(jax.typeof(zero)) for zero in zeros]
+    return zeros, rule(list(operands[:count]), list(operands[count:]), moving)
+
+
+def _transposed(cotangents: Any, *operands: Any, rule: Rule, count: int, shapes: Any) -> Any:
+    primals, tangents = operands[:count], operands[count:]
+    like = [t.aval if ad.is_undefined_primal(t) else t for t in tangents]
+    like = [jax.ShapeDtypeStruct(item.shape, item.dtype) for item in like]
+
+    def pulled(primals: list[Array], seeds: list[Array], moving: dict[int, Array]) -> list[Array]:
+        zeros = [jnp.zeros(item.shape, item.dtype) for item in like]
+        return jax.vjp(lambda t: rule(primals, t, moving), zeros)[1](seeds)[0]
+
+    zeros = _bind(pulled, primals, list(map(ad.instantiate_zeros, cotangents)), like)
+    pairs = zip(zeros, tangents, strict=True)
+    return [None] * count + [zero if ad.is_undefined_primal(t) else None for zero, t in pairs]
+
+
+def _batched(operands: Any, axes: Any, *, rule: Rule, count: int, shapes: Any) -> Any:
+    size = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
+
+    def mapped(primals: list[Array], tangents: list[Array], moving: dict[int, Array]) -> Any:
+        where = list(axes[:count]), list(axes[count:]), {i: axes[i] for i in moving}
+        return jax.vmap(rule, where, axis_size=size)(primals, tangents, moving)
+
+    like = [jax.ShapeDtypeStruct((size, *shape), dtype) for shape, dtype in shapes]
+    return _bind(mapped, operands[:count], operands[count:], like), [0] * len(like)
+
+
+_vanishing.def_impl(_zeros)
+_vanishing.def_abstract_eval(
+    lambda *operands, rule, count, shapes: [jax.core.ShapedArray(*each) for each in shapes]
+)
+mlir.register_lowering(_vanishing, mlir.lower_fun(_zeros, multiple_results=True))
+ad.primitive_jvps[_vanishing] = _derivative
+ad.primitive_transposes[_vanishing] = _transposed
+batching.primitive_batchers[_vanishing] = _batched

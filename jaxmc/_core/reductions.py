@@ -1,0 +1,110 @@
+"""Reductions, spelt as XLA runs them best.
+
+It makes three of a long `sum` and four of a `cumsum`, and each takes as long to compile as a small
+integrand. A product with a constant makes one, and a short sum that is written out makes none.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.autodiff import safe_divide
+
+_LONGEST_WRITTEN_OUT = 64
+_REDUCTIONS = {"sum": (lax.add, 0.0), "max": (lax.max, -np.inf), "min": (lax.min, np.inf)}
+_MOST_ROWS_WRITTEN_OUT = 16
+
+
+def dot(x: Array, weights: Any = None) -> Array:
+    """The sum of a sample's short vector, times any `weights` that all samples share.
+
+    On a CPU, XLA's own reduction along the last axis of a batch takes some twenty times as long.
+    """
+    weights = np.ones(len(x), x.dtype) if weights is None else weights
+    return x[0] * weights[0] if len(x) == 1 else jnp.dot(x, weights, precision="highest")
+
+
+@jax.custom_jvp
+def least(x: Array) -> Array:
+    """The minimum along the first axis.
+
+    JAX's derivative looks for the elements that equal it. XLA may compute those twice, rounded in
+    two ways, and then finds none. This one takes a single element's.
+    """
+    if len(x) > _LONGEST_WRITTEN_OUT:
+        return x.min(0)
+    return functools.reduce(
+        lax.min, (lax.index_in_dim(x, i, keepdims=False) for i in range(len(x)))
+    )
+
+
+@least.defjvp
+def _of_the_least(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    place = lax.argmin(primals[0], 0, np.int32)[None]
+    return least(*primals), jnp.take_along_axis(tangents[0], place, 0, mode="clip")[0]
+
+
+def at_once(kinds: Sequence[str], arrays: Sequence[Array], axis: int) -> list[Array]:
+    """`together`, as one reduction: on an accelerator one kernel, which reads its source once."""
+    steps, starts = zip(*map(_REDUCTIONS.__getitem__, kinds), strict=True)
+
+    def combine(first: list[Array], second: list[Array]) -> list[Array]:
+        return [step(a, b) for step, a, b in zip(steps, first, second, strict=True)]
+
+    starts = tuple(map(arrays[0].dtype.type, starts))
+    return lax.reduce(list(arrays), list(starts), combine, (axis % arrays[0].ndim,))
+
+
+def together(kinds: Sequence[str], arrays: Sequence[Array], axis: int) -> list[Array]:
+    """The "sum", "max" or "min" along `axis` of each of some arrays of one shape and type.
+
+    A CPU never takes them at once, even on an accelerator's path: it would add the terms one after
+    another, not by a tree, and lose digits.
+    """
+
+    def apart(arrays: list[Array]) -> list[Array]:
+        return [getattr(array, kind)(axis) for array, kind in zip(arrays, kinds, strict=True)]
+
+    default = functools.partial(at_once, kinds, axis=axis)
+    return lax.platform_dependent(list(arrays), cpu=apart, default=default)
+
+
+def times(array: Array, constant: np.ndarray) -> Array:
+    """The last axis of `array`, contracted with the first of a `constant`."""
+    return jnp.tensordot(array, constant.astype(array.dtype), 1, precision="highest")
+
+
+def mean(array: Array) -> Array:
+    """The mean along the last axis."""
+    return times(array, np.full(array.shape[-1], 1 / array.shape[-1]))
+
+
+def running(array: Array) -> Array:
+    """The running sums along the last axis."""
+    return times(array, np.tri(array.shape[-1]).T)
+
+
+def shares(array: Array) -> Array:
+    """`array` over its sum along the last axis, which is short."""
+    return safe_divide(array, array.sum(-1, keepdims=True))
+
+
+def row_product(rows: Array) -> Array:
+    """The product along the first axis."""
+    if len(rows) > _MOST_ROWS_WRITTEN_OUT:
+        return rows.prod(0)
+    return functools.reduce(lax.mul, list(rows))
+
+
+def row_sum(rows: Array) -> Array:
+    """The sum along the first axis."""
+    if len(rows) > _MOST_ROWS_WRITTEN_OUT:
+        return jnp.tensordot(np.ones(len(rows), rows.dtype), rows, 1, precision="highest")
+    return functools.reduce(lax.add, list(rows))

@@ -1,0 +1,1 @@
+"""Boxes, distributions, paths and their combinations."""

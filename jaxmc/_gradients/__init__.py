@@ -1,0 +1,1 @@
+"""Sensitivities, differences, scores and Rao-Blackwellization."""

@@ -1,0 +1,1 @@
+"""NumPyro's and Distrax's distributions, as measures of ours."""

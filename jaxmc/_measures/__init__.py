@@ -1,1 +1,0 @@
-"""What to integrate against: boxes, distributions, samplers and other libraries' objects."""

@@ -1,1 +1,0 @@
-"""Ways to lay out points in the unit cube."""

@@ -1,1 +1,0 @@
-"""A user's function as a traced program: its reading, its rewrites and the cache."""

@@ -1,0 +1,1 @@
+"""What a pilot fits: mixtures, axis maps, rotations and bins."""

@@ -1,1 +1,0 @@
-"""Differences, gradient estimators and Rao-Blackwellization."""

@@ -1,0 +1,262 @@
+"""From moments to a value, an error bar that can be believed, and flags."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._core.autodiff import safe_sqrt
+from jaxmc._core.module import PyTree
+from jaxmc._core.nan_derivatives import nan_derivative_if, nan_derivative_in
+from jaxmc._statistics.moments import Mean, Moments
+from jaxmc._statistics.status import Status, flag_if
+from jaxmc._statistics.tails import Tail, fit_tail
+from jaxmc._statistics.thresholds import (
+    COARSE_SHARE,
+    CONSTANT_ROUNDINGS,
+    HEAVY_SHAPE,
+    SMALL_RUN_SHARE,
+    STEP_FLOOR,
+)
+
+# The least error of paired points under an unbounded tail, per sample, in units of the tail's
+# `scale`: about what the last cell and its neighbours contribute under an exponential tail.
+_LAST_CELL_FLOOR = 1.0
+# A tail carries the error if its largest sample alone moves the estimate by this share of it.
+_CARRYING_ERRORS = 0.25
+# Near a Pareto shape of 1/4 the variance of the variance diverges. Across this range, the inverse
+# of the degrees of freedom grows by so much per unit of shape, to leave about two at the end.
+_DOUBTFUL_SHAPES, _TAIL_PENALTY = (0.2, 0.4), 2.0
+# The weight of the replicates' squared skewness in the degrees of freedom. The runs that miss are
+# those that understate their skewness, so it counts for more than Edgeworth's term.
+_SKEW_PENALTY = 3.0
+# Squared skewness, times the replicates, that is free: half of what normal ones show by chance.
+_SKEW_NOISE = 3.0
+# The penalty leaves this many degrees of freedom, and one for so many replicates. One replicate far
+# from the rest has inflated the standard error enough already.
+_LEAST_DOF, _REPLICATES_PER_DOF = 4, 8
+# The error, in units of eps, from rounding the value; and from rounding the points, which moves a
+# share of them to anywhere in the range of the integrand.
+_VALUE_ROUNDING, _RANGE_ROUNDING = 0.75, 0.5
+# The same for the integrand under an adapted design. The runs that miss there are those whose tail
+# looks lightest, and no wider interval is left to catch them.
+_BARE_SHAPE = 0.33
+# Under an adapted design, a heavy integrand matters if it leaves fewer degrees of freedom than
+# this, among pairs or among replicates. A peak in many dimensions looks heavy, and leaves plenty.
+_POLE_PAIRS_DOF, _POLE_REPLICATES_DOF = 50, 10
+# If only the weights of a map or of a search look heavy, this many samples are enough to carry the
+# variance. A share of the measure bounds those weights.
+_MAP_ESS = 25.0
+# A tail matters only if its largest sample lies this many deviations out, and alone moves the
+# estimate by this share of its standard error.
+_NOTABLE_DEVIATIONS, _NOTABLE_ERRORS = 4.0, 0.08
+# With fewer samples than this carrying the variance, it is itself unknown.
+_FEW_ESS = 5.0
+# If this many samples carry the variance under Auto's smooth map, it hides no pole: one would leave
+# the variance to the last few. So the integrand's own tail, that of a peak, is not judged.
+_SPLINE_ESS = 100.0
+
+
+class Tuning(NamedTuple):
+    """The generator's kind, and the errors that its own replicates may not show.
+
+    Attributes:
+        mapped: Whether its weights are those of a per-axis map, which can hide a pole.
+        searched: Whether they are those of a mixture, which a share of the measure bounds.
+        sizes: (columns,), the integral of each one's absolute value. The rest are relative to it.
+        rounding: (columns,), what the precision leaves in the weights and at the cube's faces.
+        starved: (columns,), the share that lies where the pilot saw it and the generator seldom
+            goes.
+        variance: (columns,), what that share adds to the variance of one sample.
+    """
+
+    mapped: Array
+    searched: Array
+    sizes: Array
+    rounding: Array
+    starved: Array
+    variance: Array
+
+    def errors(self, samples: Any, sizes: Any) -> tuple[Array, Array]:
+        """In these units: the rounding error, and the least standard error of so many `samples`."""
+        unseen = jnp.minimum(self.starved, jnp.sqrt(self.variance / samples))
+        return self.rounding * sizes, unseen * sizes
+
+
+class Summary(NamedTuple):
+    """The result for each column, all shaped (columns,). See `Diagnostics` for their meaning.
+
+    `deviation` is the standard deviation of one sample, and `sampling` the standard error before
+    any floor is applied.
+    """
+
+    value: Array
+    stderr: Array
+    sampling: Array
+    rounding: Array
+    deviation: Array
+    dof: Array
+    tail_index: Array
+    effective_count: Array
+    hits: Array
+    nonfinite: Array
+    flags: Array
+
+    def part(self, start: int, stop: int | None = None) -> Summary:
+        """The summary of some of the columns."""
+        return jax.tree.map(lambda field: field[start:stop], self)
+
+    def relative_to(self, mass: Array, value: Array, eps: float) -> Summary:
+        """The summary of `value`, whose errors are these over `mass` (the delta method)."""
+        names = "stderr", "sampling", "rounding", "deviation"
+        errors = {name: getattr(self, name) / mass for name in names}
+        return self._replace(value=value, **errors).floored(eps * jnp.abs(value))
+
+    def floored(self, rounding: Array | float) -> Summary:
+        """The summary with a further rounding error, such as that of terms that cancelled."""
+        rounding = self.rounding + lax.stop_gradient(rounding)
+        return self._replace(rounding=rounding, stderr=jnp.maximum(self.stderr, rounding))
+
+    def doubted(self, rounding: Array, least: Array) -> Summary:
+        """The same, and with a standard error of at `least` so much, which more samples reduce."""
+        return self.floored(rounding).raised(least)
+
+    def raised(self, least: Array) -> Summary:
+        """The summary with a standard error of at `least` so much, whose derivative is unknown."""
+        least = lax.stop_gradient(least)
+        stderr = jnp.where(least <= self.stderr, self.stderr, jnp.maximum(self.stderr, least))
+        return self._replace(stderr=nan_derivative_if(least > self.stderr, stderr, self.value))
+
+    def holding(self, held: PyTree) -> Summary:
+        """The summary, whose errors have an unknown derivative in these parameters."""
+        errors = {
+            name: nan_derivative_in(held, getattr(self, name)) for name in ("stderr", "sampling")
+        }
+        return self._replace(**errors)
+
+
+def _degrees_of_freedom(moments: Moments, accumulator: Mean, effective_count: Array) -> Array:
+    replicates = accumulator.replicates
+    if accumulator.contrast is None:
+        # Skewed replicates make a t interval miss too often, by a term in skewness² / count
+        # (Edgeworth).
+        deviation = moments.replicate_deviations()
+        deviation /= jnp.abs(deviation).max(1, keepdims=True)
+        skew_squared = jnp.nan_to_num((deviation**3).mean(1) ** 2 / (deviation**2).mean(1) ** 3)
+        excess = jnp.maximum(skew_squared - _SKEW_NOISE / replicates, 0)
+        dof = 1 / (1 / (replicates - 1) + _SKEW_PENALTY * excess / replicates)
+        least = max(_LEAST_DOF, replicates // _REPLICATES_PER_DOF)
+        return jnp.maximum(dof, min(replicates - 1, least))
+    # Satterthwaite: a variance that few terms carry is itself uncertain.
+    ess = moments.spread**2 / moments.quartic if accumulator.paired else effective_count
+    # One pair alone has one degree of freedom.
+    dof = jnp.minimum(2 * ess, 3 * ess - 2) if accumulator.paired else 2 * ess
+    return jnp.fmax(jnp.fmin(dof, moments.length - 1), 1)
+
+
+def _tails(extremes: Array, moments: Moments) -> tuple[Tail, Tail]:
+    """The tails of the values that are summed, and those of the integrand itself."""
+    if moments.bare is None:
+        return (fit_tail(extremes),) * 2
+    shapes = np.array([HEAVY_SHAPE, _BARE_SHAPE], extremes.dtype)
+    bare = moments.bare.reshape(extremes.shape) / moments.scale[None, :, None]
+    both = fit_tail(jnp.stack([extremes, bare]), shapes[:, None, None])
+    return jax.tree.map(lambda a: a[0], both), jax.tree.map(lambda a: a[1], both)
+
+
+def summarize(
+    moments: Moments,
+    accumulator: Mean,
+    eps: Any,
+    crowding: Array | float = 1.0,
+    jumps: Array | bool = False,
+    searched: Array | bool = False,
+    tuning: Tuning | None = None,
+) -> Summary:
+    """Judge `moments`, whose columns have the relative precision `eps`; see `Design.crowding`.
+
+    `jumps` says whether the values may have a jump that no pair of points straddles, and `searched`
+    whether their weights are those of a search. A `tuning` describes a generator that a pilot
+    chose.
+    """
+    value = moments.average()
+    sampling = safe_sqrt(accumulator.covariance(moments)[0]) * moments.scale
+    moments = lax.stop_gradient(moments)
+    scale, count = moments.scale, moments.length * accumulator.replicates
+    mean = moments.average() / scale
+    between = moments.replicate_deviations() ** 2 + moments.unweighted_gap**2
+    square = moments.square + moments.length * between.sum(1)
+    deviation = jnp.sqrt(square / (count - 1))
+
+    extremes = jnp.stack([moments.high, -moments.low]).reshape(2, len(scale), -1)
+    extremes /= scale[None, :, None]
+    excess = extremes - jnp.stack([mean, -mean])[..., None]
+    reach = excess.max(-1)
+    # Rounding moves a share of the points: eps, unless a map has crowded them.
+    share = float(np.finfo(accumulator.dtype).epsneg) * crowding
+    rounding = jnp.maximum(eps, share) * (
+        _VALUE_ROUNDING * jnp.abs(mean) + _RANGE_ROUNDING * jnp.maximum(reach.sum(0), 0)
+    )
+    varies = deviation > CONSTANT_ROUNDINGS * eps * jnp.abs(mean)
+
+    # Block extremes hold nearly all of the fourth moment exactly when few samples carry it.
+    effective_count = square**2 / (jnp.maximum(excess, 0) ** 4).sum((0, 2))
+    effective_count = jnp.where(varies, jnp.fmin(effective_count, count), count)
+    dof = _degrees_of_freedom(moments, accumulator, effective_count)
+    tail, own = _tails(extremes, moments)
+    mapped: Array | bool = True
+    if tuning is not None:
+        mapped = tuning.mapped & (effective_count < _SPLINE_ESS)
+        own = jax.tree.map(partial(jnp.where, mapped[None]), own, tail)
+        searched = tuning.searched | tuning.mapped & ~mapped
+    errors = count * lax.stop_gradient(sampling) / scale
+    notable = reach > jnp.maximum(_NOTABLE_DEVIATIONS * deviation, _NOTABLE_ERRORS * errors)[None]
+    heavy = (tail.heavy & notable).any(0)
+    if accumulator.adapted:
+        # The weights of a map have a tail of their own, which ends soon if the integrand's does.
+        # And they can hide the integrand's, whose last cell then carries the error.
+        narrow = dof < (_POLE_PAIRS_DOF if accumulator.paired else _POLE_REPLICATES_DOF)
+        bare = own.heavy.any(0) & mapped
+        heavy, searched = heavy | bare & narrow, searched | ~bare & mapped
+    heavy &= ~(searched & (effective_count >= _MAP_ESS))
+    few = effective_count < jnp.minimum(_FEW_ESS, SMALL_RUN_SHARE * count)
+    if accumulator.paired or accumulator.contrast is None:
+        # Even points leave the error to the few in the tail. If those fall short, so does the bar.
+        carries = notable & (reach > _CARRYING_ERRORS * errors[None])
+        low, high = _DOUBTFUL_SHAPES
+        doubt = jnp.clip(jnp.nan_to_num(jnp.where(carries, own.shape, 0)).max(0), low, high) - low
+        dof = jnp.maximum(dof / (1 + _TAIL_PENALTY * doubt * dof), 1)
+
+    # Evenly spread points can all agree on a step and all be wrong, by up to one point.
+    step = jnp.where(tail.flat.all(0), reach.sum(0), jnp.where(jumps, tail.shoulder.sum(0), 0))
+    unseen = STEP_FLOOR * step
+    if accumulator.paired and not accumulator.adapted:
+        # The one pair in a tail's last cell may happen to agree.
+        unseen = jnp.maximum(unseen, _LAST_CELL_FLOOR * jnp.where(notable, tail.scale, 0).max(0))
+    tiny = jnp.where(moments.hits > 0, np.finfo(accumulator.dtype).tiny, 0)
+    coarse = share > COARSE_SHARE
+    finite = (moments.nonfinite == 0) & jnp.isfinite(value)
+    flags = (
+        flag_if(~finite, Status.NONFINITE)
+        | flag_if(moments.hits == 0, Status.NO_SIGNAL)
+        | flag_if(finite & varies & (heavy | few | coarse), Status.HEAVY_TAIL)
+        | flag_if(~moments.ok, Status.INVALID)
+    )
+    return Summary(
+        value=value,
+        stderr=jnp.maximum(sampling, jnp.maximum(rounding * scale, tiny)),
+        sampling=sampling,
+        rounding=rounding * scale,
+        deviation=deviation * scale,
+        dof=dof,
+        tail_index=jnp.where(varies, jnp.fmax(tail.shape[0], tail.shape[1]), np.nan),
+        effective_count=effective_count,
+        hits=moments.hits,
+        nonfinite=moments.nonfinite,
+        flags=flags,
+    ).raised(unseen / count * scale)
