@@ -2,7 +2,7 @@
 
 from jaxmc import _stored  # noqa: F401
 from jaxmc._adaptive.auto import Auto
-from jaxmc._adaptive.binned import Binned, Separable
+from jaxmc._adaptive.families import Binned, Separable
 from jaxmc._adaptive.gaussian_mixture import GaussianMixture
 from jaxmc._adaptive.vegas import Vegas
 from jaxmc._analysis.compare import compare, running

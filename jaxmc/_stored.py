@@ -31,8 +31,9 @@ from jaxmc._distributions.rejection import Rejection
 from jaxmc._distributions.tabulated import Tabulated
 from jaxmc._distributions.truncated import Truncated
 from jaxmc._interop.translation import Foreign, Invertible
-from jaxmc._proposals.fitted import AxisWarped, Covered, Gaussians, GridWarped
-from jaxmc._proposals.mixture import Cover, Ellipsoids
+from jaxmc._proposals.fitted import AxisBins, GridBins, SampleMixture, SearchMixture
+from jaxmc._proposals.gaussians import Gaussians
+from jaxmc._proposals.mixture import DefensiveMixture
 from jaxmc._statistics.correlation import Correlation
 from jaxmc._statistics.estimate import Count, Diagnostics, Estimate
 from jaxmc._statistics.reports import Choice, Levels
@@ -47,12 +48,12 @@ _RESULTS: dict[str, type] = {
     "Choice": Choice,
     "Correlation": Correlation,
     "Levels": Levels,
-    "AxisWarped": AxisWarped,
-    "GridWarped": GridWarped,
-    "Gaussians": Gaussians,
-    "Covered": Covered,
-    "Cover": Cover,
-    "Ellipsoids": Ellipsoids,
+    "AxisWarped": AxisBins,
+    "GridWarped": GridBins,
+    "Gaussians": SampleMixture,
+    "Covered": SearchMixture,
+    "Cover": DefensiveMixture,
+    "Ellipsoids": Gaussians,
 }
 # A fitted proposal holds its measure. These classes are public, so their names are their tags.
 _MEASURES = (
@@ -71,7 +72,9 @@ _CLASSES: dict[str, type] = {
 _TAGS = {cls: tag for tag, cls in _CLASSES.items()}
 
 # By the last format that used them: the old names of a class's fields, and what they became.
-_RENAMED: dict[int, dict[str, dict[str, str]]] = {}
+_RENAMED: dict[int, dict[str, dict[str, str]]] = {
+    2: {"Covered": {"cover": "mixture", "blur": "error_floor"}},
+}
 
 # Formats 1 and 2 named each class by its module. This table is closed.
 _OLD_MODULES = {

@@ -1,19 +1,48 @@
-"""The method that chooses."""
+"""The method that chooses: a multistart, a race between candidates, and the winner's design."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxmc._adaptive.scouts import Ground, Report, scout
-from jaxmc._adaptive.trials import Trials, run_trials
-from jaxmc._adaptive.verdict import judge
-from jaxmc._adaptive.ways import SOBOL, TURNED, Bases, Chosen, recipes
-from jaxmc._core.numerics import floor_power_of_two
+from jaxmc._adaptive.candidates import (
+    MAX_FULL_DIM,
+    ON_PEAKS,
+    REPLICATES,
+    ROTATED,
+    SOBOL,
+    Chosen,
+    EvenPoints,
+    Faces,
+    Race,
+    Selector,
+    Slot,
+    candidates_for,
+    schedule,
+)
+from jaxmc._adaptive.loop import adapt, evaluator
+from jaxmc._adaptive.multistart import (
+    NEGLIGIBLE_MODE,
+    Multistart,
+    distinct_shifts,
+    far_apart,
+    half_spaces,
+    length_and_direction,
+    multistart,
+    unshifted,
+)
+from jaxmc._adaptive.selection import Pilot, Visited, select
+from jaxmc._adaptive.target import Target
+from jaxmc._core.autodiff import safe_divide
+from jaxmc._core.numerics import ceil_power_of_two, floor_power_of_two
+from jaxmc._core.reductions import mean
+from jaxmc._distributions.normal import LOG_ROOT_TWO_PI
+from jaxmc._distributions.probit import normal_cdf
 from jaxmc._engine.backend import in_turns
 from jaxmc._engine.design import Design, Lines, Space
 from jaxmc._engine.kernel import Kernel
@@ -22,10 +51,21 @@ from jaxmc._points.base import Method, Outline
 from jaxmc._points.lattice import Lattice
 from jaxmc._points.replicated import MAX_LENGTH, fewest_replicates
 from jaxmc._points.sobol import default_for
+from jaxmc._proposals.axis_map import MOST_SPLINE_BINS, SplineMap
+from jaxmc._proposals.mixture import MixtureProposal
+from jaxmc._proposals.transport import Periodizing, Proposal, Rotated, Rotation
 from jaxmc._statistics.reports import Choice
 
 _FEWEST, _MOST_OUTPUTS, _MOST_DIM = 2**12, 2**12, Lattice._max_dim - 1
-_MOST_SCOUTS, _FEWEST_ROUNDS, _LARGEST_ROUND = 256, 14, 2**12
+_MOST_STARTS, _FEWEST_ROUNDS, _LARGEST_ROUND = 256, 14, 2**12
+_MOST_FITS, _MOST_TRIALS = 6, 32  # Rounds for each proposal that is fitted, and for each candidate.
+_MOST_PEAKS = 8
+_LAST_STEP = 2.0  # Widths, on each axis.
+_MAPPED_NORMALS = 16  # Axes of an unbounded measure that the map acts on.
+_ALIGNED = 0.5  # With so much of the gradient along one direction, the map acts on rotated axes.
+# A mixture is tried if the integrand has a mode this many times its mean, or is zero on all but one
+# in so many samples. Short of that, the fit's own unevenness outweighs what it saves.
+_PEAKED = 8.0
 
 
 @dataclass(frozen=True)
@@ -35,7 +75,8 @@ class Auto(Method):
     The pilot takes up to three eighths of `n`, and an eighth from 2¹⁸ on. It reads the integrand's
     program, follows its gradient to any peak or rare event, fits what may help, and races Sobol
     points against lattices, a rotation, a per-axis map and mixtures. `diagnostics.choice` says
-    which won, and why. Gradients hold the choice fixed.
+    which won, and why. Gradients hold the choice fixed. It is adaptive importance sampling on
+    randomised quasi-Monte Carlo points, and unbiased, since no pilot sample enters the estimate.
 
     Where a pilot cannot help, as below `n` = 4,096, this is `method=None`.
 
@@ -76,65 +117,143 @@ def _no_pilot(n: int, kernel: Kernel) -> str:
         f"a pilot needs {_FEWEST:,} samples or more": n < _FEWEST,
         f"a pilot serves 1 to {_MOST_DIM:,} dimensions": not 0 < space.dim <= _MOST_DIM,
         f"a pilot serves 1 to {_MOST_OUTPUTS:,} outputs": (
-            outputs > _MOST_OUTPUTS or not (outputs or _is_weighted(kernel))
+            outputs > _MOST_OUTPUTS or not (outputs or kernel.weighted)
         ),
     }
     return next((reason for reason, holds in reasons.items() if holds), "")
 
 
-def _is_weighted(kernel: Kernel) -> bool:
-    return kernel.program.like.log_weight is not None
+def _on_modes(starts: Multistart, bounded: bool) -> MixtureProposal:
+    """A normal on each distinct mode, as wide as the change of gradient on the way up suggests."""
+    first, best, dim = starts.first, starts.best, starts.best.z.shape[1]
+    bend, distance = jnp.sqrt(
+        mean(jnp.stack([first.gradient - best.gradient, first.z - best.z]) ** 2)
+    )
+    widths = lax.rsqrt(1 + jnp.minimum(safe_divide(bend, distance), 1e12))
+    # One of Newton's steps brings the stragglers up, or each would pass for a mode.
+    step = (best.gradient - best.z) * widths[:, None]
+    z = best.z + widths[:, None] * jnp.clip(step, -_LAST_STEP, _LAST_STEP)
+    masses = best.log_density + dim * jnp.log(widths)
+    rank = jnp.where(masses > masses.max() - NEGLIGIBLE_MODE - dim, best.log_density, -np.inf)
+    rows, used, _ = far_apart(z, rank, _MOST_PEAKS, 1 + math.sqrt(dim), True, widths)
+    z, widths = z[rows], jnp.broadcast_to(widths[rows, None], (_MOST_PEAKS, dim))
+    if bounded:
+        z, widths = normal_cdf(z), widths * jnp.exp(-(z**2) / 2 - LOG_ROOT_TWO_PI)
+    return MixtureProposal.on_peaks(z, widths, used, bounded)
 
 
-def _pilot(
-    seed: Array, n: int, kernel: Kernel, outline: Outline | None
-) -> tuple[Report, Trials, int]:
-    """What the scouts and the rounds find for a run of `n`, and the evaluations that they spend."""
-    budget = 3 * n // 8 if n < 2**16 else n // 4 if n < 2**18 else n // 8
-    ground = Ground.of(kernel, outline)
-    # The regions of an event show themselves to scouts alone, so those get twice the share.
-    share, strides = (3, 24) if ground.kind == "level" else (6, 16)
-    scouts = min(budget // (2 * share * strides) * 2, _MOST_SCOUTS)
-    report = scout(derive(seed, "scouts"), ground, kernel, scouts, strides)
-    if outline is not None or not (_is_weighted(kernel) or kernel.parts["value"].stop == 1):
-        report = report._replace(sightings=[])  # The scouts' heights are those of no one column.
-    if report.is_event:
-        # Where the integrand jumps, all ways converge alike, and a short race tells them apart.
+def _findings(starts: Multistart, space: Space) -> tuple[Proposal | None, Array, list[Visited]]:
+    """A mixture on where the starts ended, if one can serve; and `Pilot.peaked` and `visited`."""
+    drawn, best, few = starts.first.rows(np.s_[::2]), starts.best, space.dim <= MAX_FULL_DIM
+    start, end = (normal_cdf(own.z.T) if space.bounded else own.z.T for own in (drawn, best))
+    if best.is_event:
+        means, logs = half_spaces(best)
+        shifts, event = distinct_shifts(means, logs), (best.z[::2], best.value[::2] > 0)
+        greatest = jnp.maximum(logs.max(), -1e4)
+        return (
+            MixtureProposal.shifted(*shifts, space.bounded, event if few else None),
+            (drawn.value > 0).astype(space.dtype).mean() < 1 / _PEAKED,
+            [Visited(end, jnp.zeros_like(logs), unshifted(best, shifts[0], greatest), greatest)],
+        )
+    mixture = _on_modes(starts, space.bounded) if few else None
+    if not (few or space.bounded):
+        mixture = MixtureProposal.shifted(*distinct_shifts(best.z, best.log_density), False, None)
+    usual = jax.nn.logsumexp(drawn.value) - math.log(len(drawn.value))
+    # A peak's mass lies this far below its mode. A cusp would otherwise condemn every candidate.
+    modes = Visited(end, best.value - space.dim / 2, jnp.full_like(best.value, 1 / len(best.z)))
+    peaked = best.value.max() > usual + math.log(_PEAKED)
+    return mixture, peaked, [Visited(start, drawn.value, None), modes]
+
+
+def _proposals(
+    starts: Multistart, space: Space, size: int, on_normals: bool
+) -> dict[Slot, Proposal]:
+    """All but the mixture, as they are before any round of `size` points."""
+    axes = space.dim if space.bounded else min(space.dim, _MAPPED_NORMALS)
+    # Each axis adds the noise of its own bins.
+    bins = min(max(floor_power_of_two(size // (2 * axes)), 4), size // 16, MOST_SPLINE_BINS)
+    rotation = (
+        None if space.bounded else Rotation.toward(length_and_direction(starts.first.gradient)[1])
+    )
+    mapped = rotation and rotation.unless(rotation.shares[0] < _ALIGNED)
+    return {
+        Slot.EVEN: Proposal(space.bounded),
+        Slot.FIXED: Periodizing(True) if rotation is None else Rotated(rotation),
+        Slot.MAP: SplineMap(axes, bins, space.dtype, mapped),
+        Slot.FACES: Faces(space.bounded, rotation if on_normals else None),
+    }
+
+
+def _pilot(seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> tuple[Pilot, int]:
+    """What the multistart and the race find for a run of `n`, and the evaluations they spend."""
+    space, budget = kernel.space, 3 * n // 8 if n < 2**16 else n // 4 if n < 2**18 else n // 8
+    target, on_normals = Target.of_kernel(
+        Kernel(outline, space, kernel.plan) if outline else kernel
+    )
+    # The regions of an event show themselves to the multistart alone, so it gets twice the share.
+    share, steps = (3, 24) if target.is_event else (6, 16)
+    count = min(budget // (2 * share * steps) * 2, _MOST_STARTS)
+    starts = multistart(derive(seed, "scouts"), target, count, steps)
+    mixture, peaked, visited = _findings(starts, space)
+    if outline is not None or not (kernel.weighted or kernel.parts["value"].stop == 1):
+        visited = []  # The target's values are those of no one column.
+    if target.is_event:
+        # Where the integrand jumps, all converge alike, and a short race tells them apart.
         budget = min(budget, max(budget // 4, 2**15))
-    left = budget - scouts * strides
+
+    left, candidates = budget - count * steps, candidates_for(space, target.is_event)
     size = min(floor_power_of_two(left // _FEWEST_ROUNDS), _LARGEST_ROUND)
-    trials = run_trials(derive(seed, "trials"), kernel, report, size, left // size)
-    return report, trials, scouts * strides + trials.spent
+    rounds, fitted = left // size, (Slot.MAP, Slot.MIXTURE)[: 1 + (ON_PEAKS in candidates)]
+    trials = min(floor_power_of_two(rounds * 3 // (5 * len(candidates))), _MOST_TRIALS)
+    fits = min(rounds - 1 - trials * len(candidates), _MOST_FITS * len(fitted))
+    offered = _proposals(starts, space, size, on_normals) | (
+        {Slot.MIXTURE: mixture} if mixture else {}
+    )
+    proposals = {slot: offered[slot] for slot in (*(own.slot for own in candidates), Slot.FACES)}
+    bits = ceil_power_of_two(size // REPLICATES * (trials + fits)).bit_length() - 1
+    even = EvenPoints(derive(seed, "trials"), space, REPLICATES, bits)
+    either = (schedule(candidates, fits, trials, each, space.dtype) for each in (True, False))
+    turns = jax.tree.map(lambda a, b: jnp.where(peaked, a, b), *either)
+    race, seen = adapt(Race(even, proposals, fitted, size, on_normals), evaluator(kernel), turns)
+    pilot = Pilot(
+        candidates, race, seen, fits, trials, visited, target.is_event, peaked, starts.flags
+    )
+    return pilot, count * steps + size * len(turns.batch)
 
 
 def _piloted(seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> Design:
     space, plan = kernel.space, kernel.plan
     # A run that may stop early is tuned for a length that it may well reach.
     usual = min(n, max(16 * (plan.first_stage or n), _FEWEST))
-    report, trials, spent = _pilot(seed, usual, kernel, outline)
+    pilot, spent = _pilot(seed, usual, kernel, outline)
     fewest = fewest_replicates(n, kernel)
     if n >= 2**18 and not plan.first_stage:
         fewest = min(fewest, 16)  # Longer replicates gain more than fewer of them lose.
-    steps = min(floor_power_of_two(n // fewest), MAX_LENGTH)
-    replicates = (n - spent) // steps
-    verdict = judge(trials, report, replicates, min(steps, usual // replicates))
+    length = min(floor_power_of_two(n // fewest), MAX_LENGTH)
+    replicates = (n - spent) // length
+    choice, caveats, concentrated = select(
+        pilot, replicates, min(length, usual // replicates), kernel.weighted
+    )
 
-    table = jnp.asarray(recipes(trials.ways, space.dtype))
-    bases = Bases(seed, space, replicates, steps.bit_length() - 1)
-    generator = Chosen(bases, trials.warps, table[verdict.choice.index])
-    even = table[trials.ways.index(SOBOL if space.bounded else TURNED)]
-    across = generator._replace(recipe=jnp.where(verdict.concentrated, generator.recipe, even))
+    proposals = {own.slot: pilot.race.proposals[own.slot] for own in pilot.candidates}
+    selectors = Selector.of(pilot.candidates, list(proposals), space.dtype)
+    even = EvenPoints(seed, space, replicates, length.bit_length() - 1)
+
+    def generator(number: Array) -> Chosen:
+        return Chosen(even, proposals, jax.tree.map(lambda a: jnp.asarray(a)[number], selectors))
+
+    # The lines of a boundary term go through the winner's points only if even ones miss the mass.
+    unweighted = np.int32(pilot.candidates.index(SOBOL if space.bounded else ROTATED))
+    lines = Lines(generator(jnp.where(concentrated, choice.index, unweighted)), concentrated)
     return Design(
         replicates,
-        steps,
-        generator,
+        length,
+        generator(choice.index),
         None,
         doubling=True,
         adapted=True,
         spent=spent,
-        flags=verdict.flags,
-        crowding=verdict.crowding,
-        choice=verdict.choice,
-        tuning=verdict.tuning,
-        lines=Lines(across, verdict.concentrated),
+        caveats=caveats,
+        choice=choice,
+        lines=lines,
     )

@@ -1,4 +1,4 @@
-"""What a search found, as a given number of normals in the samples' own coordinates."""
+"""The families of `fit_proposal` that come of a search: its own mixture, or so many normals."""
 
 from __future__ import annotations
 
@@ -12,20 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._adaptive.ellipsoids import moments, steadied
-from jaxmc._adaptive.family import Family
-from jaxmc._adaptive.frame import Frame
-from jaxmc._adaptive.rounds import DEFENCE, Round
-from jaxmc._adaptive.search import Found, search
-from jaxmc._adaptive.spacing import Centres, far_apart
-from jaxmc._adaptive.target import Target
+from jaxmc._adaptive.families import Family
+from jaxmc._adaptive.multistart import Centres, far_apart
+from jaxmc._adaptive.pmc import Population
+from jaxmc._adaptive.search import SearchResult, search
+from jaxmc._adaptive.target import NormalTransform, Target
 from jaxmc._core.autodiff import safe_divide
 from jaxmc._core.checks import whole_number
 from jaxmc._distributions.base import Measure, is_continuous
 from jaxmc._distributions.normal import gaussian_log_density, invert_factor
 from jaxmc._engine.plan import Plan
-from jaxmc._proposals.fitted import Fitted, Gaussians, flatten_sample
-from jaxmc._proposals.mixture import Ellipsoids
+from jaxmc._proposals.fitted import Fitted, SampleMixture, SearchMixture, flatten_sample
+from jaxmc._proposals.gaussians import Gaussians, moments, steadied
+from jaxmc._proposals.mixture import DEFENCE
 from jaxmc._trace.program import Program
 
 _MAX_DIM = 128
@@ -40,18 +39,18 @@ def _nodes(dim: int) -> np.ndarray:
     return np.concatenate([half, -half])
 
 
-def _images(frame: Frame, own: Ellipsoids, masses: Array) -> tuple[Array, Array]:
+def _images(transform: NormalTransform, own: Gaussians, masses: Array) -> tuple[Array, Array]:
     """The mean and covariance of the samples of each variant; with no mass, the measure's."""
-    nodes = _nodes(frame.dim).astype(masses.dtype)
+    nodes = _nodes(transform.dim).astype(masses.dtype)
 
     def image(mean: Array, axes: Array, sizes: Array, mass: Array) -> tuple[Array, Array]:
         z = jnp.where(mass > 0, mean[None] + (nodes * sizes[None]) @ axes.T, nodes)
-        x = jax.vmap(lambda z: flatten_sample(frame.at(z).x).astype(z.dtype))(z)
+        x = jax.vmap(lambda z: flatten_sample(transform.at(z).x).astype(z.dtype))(z)
         return moments(x, jnp.full(len(x), 1 / len(x), x.dtype))
 
     # A proposal that is too narrow costs more than one that is too wide.
     sizes, variants = (
-        own.sizes * (1 + 0.15 / math.sqrt(frame.dim)),
+        own.sizes * (1 + 0.15 / math.sqrt(transform.dim)),
         jax.vmap(image, (None, None, 0, None)),
     )
     return lax.map(lambda a: variants(*a), (own.means, own.axes, sizes, masses))
@@ -83,14 +82,14 @@ def _merged(weights: Array, centres: Centres, means: Array, covariances: Array) 
     return own / own.sum(), middles, factors, jax.vmap(invert_factor)(factors)
 
 
-def _safest(target: Target, last: Round, options: Any) -> Array:
+def _safest(target: Target, last: Population, options: Any) -> Array:
     """The widest of the mixtures that does nearly as well as any, on the last round's points.
 
     It goes by the fourth moment of the weights, since the second hardly shows a heavy tail.
     """
-    measure, points = target.frame.measure, jax.vmap(target.frame.at)(last.seen.z)
+    measure, points = target.transform.measure, jax.vmap(target.transform.at)(last.seen.z)
     x = jax.vmap(flatten_sample)(points.x).astype(last.weights.dtype)
-    log_ratios = target.log_ratio(last.seen) - last.log_total
+    log_ratios = last.seen.log_ratio - last.log_total
     logs = log_ratios - points.log_weight + jax.vmap(measure._log_density)(points.x).astype(x.dtype)
 
     def fourth_moment(mixture: Any) -> Array:
@@ -106,30 +105,34 @@ def _safest(target: Target, last: Round, options: Any) -> Array:
     return jnp.where(near, np.arange(len(near), dtype=np.int32), 0).max()
 
 
-def _as_gaussians(target: Target, found: Found, count: int) -> Gaussians:
-    own, weights = found.cover.ellipsoids, found.cover.weights.sum(1)
-    masses = safe_divide(found.last.claims.sum(1), found.last.weights.sum())
+def _in_sample_coordinates(target: Target, found: SearchResult, count: int) -> SampleMixture:
+    own, weights = found.mixture.gaussians, found.mixture.weights.sum(1)
+    assert own is not None
+    masses = safe_divide(
+        found.last.responsibilities(found.last.weights).sum(1), found.last.weights.sum()
+    )
     # The first spans all the rest, and is of use only if they are not apart.
     kept = (masses > _NEGLIGIBLE).at[0].set((weights[0] > 0.1) | ~(masses[1:] > _NEGLIGIBLE).any())
     weights = jnp.where(kept, weights + _NEGLIGIBLE, 0)
     places = own.means @ own.whiteners[lax.argmax(weights, 0, np.int32)].T
     merge = partial(_merged, weights, far_apart(places, jnp.log(weights), count, 0.0))
-    options = jax.vmap(merge, 1)(*_images(target.frame, own, masses))
+    options = jax.vmap(merge, 1)(*_images(target.transform, own, masses))
     best = _safest(target, found.last, options)
     weights, means, factors, whiteners = (option[best] for option in options)
     defence = jnp.where(masses.any(), DEFENCE, 1 - DEFENCE).astype(weights.dtype)
     weights = jnp.append((1 - defence) * weights, defence)
-    return Gaussians(target.frame.measure, weights, means, factors, whiteners, found.sound)
+    return SampleMixture(target.transform.measure, weights, means, factors, whiteners, found.sound)
 
 
 @dataclass(frozen=True)
 class GaussianMixture(Family):
     """Normal components with full covariances: for several peaks, ridges and correlations.
 
-    They are fitted by the search of `fit_proposal`. If it finds more regions than there are
-    components, some share one. A twentieth of the mass stays with the measure itself, which bounds
-    the weights. It needs a continuous measure of at most 128 dimensions and `n` ≥ 32 · components ·
-    (dimensions + 1), and spends at most 262,144 evaluations.
+    The density is 0.05 p + 0.95 Σ wₖ N(meanₖ, covarianceₖ), in the samples' own coordinates. The
+    components are fitted by the search of `fit_proposal`, and matched there by their moments. If it
+    finds more regions than there are components, some share one. The share of the measure p bounds
+    the weights (Hesterberg, 1995). It needs a continuous measure of at most 128 dimensions and `n`
+    ≥ 32 · components · (dimensions + 1), and spends at most 262,144 evaluations.
 
     Args:
         components: At most 64. A few more than there are peaks does no harm.
@@ -148,7 +151,27 @@ class GaussianMixture(Family):
                 "Leave out the family, or use Binned for a discrete measure."
             )
         self._require(plan.n, 32 * self.components * (dim + 1))
-        target = Target.of(f, kind, Frame.of(measure, "GaussianMixture"), plan.batch_size)
+        target = Target.of(f, kind, NormalTransform.of(measure, "GaussianMixture"), plan.batch_size)
         found = search(seed, target, plan.n, self.components)
         with jax.default_matmul_precision("highest"):
-            return _as_gaussians(target, found, self.components)
+            return _in_sample_coordinates(target, found, self.components)
+
+
+@dataclass(frozen=True)
+class Searched(Family):
+    """The search's own mixture; or for samples with no variates, normals in their coordinates."""
+
+    def __str__(self) -> str:
+        return "a proposal"
+
+    def _fit(self, seed: Array, f: Program, kind: str, measure: Measure, plan: Plan) -> Fitted:
+        self._require(plan.n, 512)
+        if measure._space.atoms:
+            raise TypeError(
+                "A search cannot fit a measure of real numbers with atoms. Try Vegas()."
+            )
+        transform = NormalTransform.of(measure, "fit_proposal")
+        if measure._space.keyed:
+            return GaussianMixture(4)._fit(seed, f, kind, measure, plan)
+        found = search(seed, Target.of(f, kind, transform, plan.batch_size), plan.n)
+        return SearchMixture(measure, found.mixture, found.error_floor, found.sound)

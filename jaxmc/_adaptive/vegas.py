@@ -1,49 +1,40 @@
-"""Points that the training of a map met, and whether the trained map starves any of them."""
+"""VEGAS+: an adaptive map of each axis, and adaptive stratification behind it."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._adaptive.loop import Learner, adapt, evaluator, largest_round, missed_mass
 from jaxmc._core.autodiff import safe_divide
 from jaxmc._core.checks import whole_number
 from jaxmc._core.numerics import floor_power_of_two
+from jaxmc._core.platforms import unfused
+from jaxmc._core.reductions import tally
 from jaxmc._engine.backend import in_turns
-from jaxmc._engine.design import Design, Points, Space
-from jaxmc._engine.kernel import Kernel
+from jaxmc._engine.design import Design, PointGenerator, Points, Space
+from jaxmc._engine.kernel import Kernel, PilotValues
 from jaxmc._engine.random import derive, inside, uniforms
 from jaxmc._points.base import Method
-from jaxmc._points.cells import Cells, allocate, even_grid
+from jaxmc._points.cells import Cells, allocate, cell_variances, even_grid
 from jaxmc._points.replicated import Replicated
-from jaxmc._points.stratified import Stratified, Training, cell_variances, tally
-from jaxmc._proposals.axis_map import (
-    Mapped,
-    crowding,
-    first_edges,
-    log_jacobian,
-    pole_widths,
-    refine,
-)
-from jaxmc._statistics.moments import Batch
+from jaxmc._points.stratified import Stratified
+from jaxmc._proposals.axis_map import AxisMap, crowding, first_edges
+from jaxmc._statistics.error_bar import Caveats
 from jaxmc._statistics.status import Status, flag_if
-from jaxmc._statistics.thresholds import LOST_SHARE
 
-LogSize = Callable[[Array], Array]
-
-CLIMB_COST, _CLIMBERS = 512, 32  # Evaluations, and the points that share them.
-_STRIDE = 0.2
 _BETA = 0.75  # Cells get samples in proportion to their standard deviation to this power.
 _EVEN_SHARE = 0.02
-_WITNESSES, _LONG_ROUND = 2**10, 2**9  # Pairs.
+_MOST_PAIRS, _LONG_ROUND, _KEPT = 2**17, 2**9, 2**10  # Pairs: in a round, and kept of it.
 _ROUNDS = 12
 _POLE_REACH = 4  # Strata may put most of n in one bin, and so reach a part in 4n of its width.
-MAX_ROUND_SIZE = 2**17  # Pairs in an iteration. It caps the memory, and the cost of training.
+_CLIMBERS, _CLIMB_STEPS, _STRIDE = 32, 16, 0.2
 # A map has lost a region if a point that its training saw there would now, alone, move the estimate
 # by this many standard errors of independent draws.
 _LOST_ERRORS = 3.0
@@ -53,147 +44,170 @@ _SUMMIT = 1.0
 _COMMON_WEIGHT = 0.1
 
 
-class Witnesses(NamedTuple):
-    """Equally many points from each round.
+class _Mapped(PointGenerator):
+    """Another generator's points, sent through a map."""
+
+    def __init__(self, generator: PointGenerator, axis_map: AxisMap) -> None:
+        self.generator, self.axis_map = generator, axis_map
+
+    def batches(self, width: int) -> Callable[[Array], Points]:
+        inner = self.generator.batches(width)
+
+        def points(batch_number: Array) -> Points:
+            batch = inner(batch_number)
+            u, weights = self.axis_map.sample(batch.u)
+            weights = weights if batch.jacobian is None else weights * batch.jacobian
+            return batch._replace(u=unfused(batch_number, lambda: u), jacobian=weights)
+
+        return points
+
+
+class _Round(NamedTuple):
+    """What is kept of a round of training.
 
     Attributes:
-        u: (dim, rounds, points), where they are.
-        values: (rounds, points), their weighted sizes, over the root mean square of the last round.
-        jacobians: (rounds, points), the weights within those.
-        log_unit: The log of that root mean square.
+        u: (dim, points), some of its points.
+        sizes: Their absolute weighted values, over the mean of those.
+        weights: The importance weights within the sizes; and `map_weights`, those of the map alone.
+        log_total: The log of that mean.
+        spread: The root mean square of the sizes, as the map alone would have drawn them.
+        pole: The `pole_width` of the map.
     """
 
     u: Array
-    values: Array
-    jacobians: Array
-    log_unit: Array
-
-    @classmethod
-    def of(cls, tables: Array, log_scales: Array, mean_square: Array) -> Witnesses:
-        """From each round's squares, their products with the weight and with `u`, and its scale."""
-        tables = tables.reshape(*tables.shape[:2], -1).swapaxes(0, 1)
-        facts = safe_divide(tables[1:], tables[:1])
-        scales = jnp.exp(log_scales - log_scales[-1]) * lax.rsqrt(mean_square)
-        log_unit = log_scales[-1] + jnp.log(mean_square) / 2
-        return cls(facts[1:], jnp.sqrt(tables[0]) * scales[:, None], facts[0], log_unit)
-
-    def are_lost(self, seed: Array, edges: Array, n: int, log_size: LogSize | None) -> Array:
-        """Whether one would now, alone, upset an estimate from `n` samples, and so is never drawn.
-
-        One that even points might have met may be on the flank of a peak, so it counts however low
-        it is, and with a `log_size` the most suspect climb. The rest count by their share.
-        """
-        u, limit = self.u.reshape(len(edges), -1), math.log(_LOST_ERRORS * math.sqrt(n))
-        heights = (jnp.log(self.values) - jnp.log(self.jacobians)).ravel()
-        reach = heights + log_jacobian(edges, u)
-        starved = jnp.where(reach.reshape(self.values.shape) > limit, self.values, 0)
-        lost = starved.mean(1).max() > LOST_SHARE * self.values[-1].mean()
-        reach = jnp.where(self.jacobians.ravel() > _COMMON_WEIGHT, reach, -np.inf)
-        lost |= (reach > limit).any()
-        if log_size is None:
-            return lost
-        rows = lax.top_k(jnp.nan_to_num(2 * reach - heights, nan=-np.inf), _CLIMBERS)[1]
-        u, heights = _climbed(seed, log_size, u[:, rows], heights[rows] + self.log_unit)
-        summits = heights - self.log_unit + log_jacobian(edges, u)
-        return lost | (summits > limit + _SUMMIT).any()
-
-
-def log_size_of(kernel: Kernel, columns: slice) -> LogSize:
-    """The log size of what a map adapts to, at points shaped (dim, points)."""
-
-    def log_size(u: Array) -> Array:
-        term = kernel.frozen()(Points(u[:, None]), kernel.plan.batch_size, False)
-        if term.log_weight is not None:
-            return term.log_weight[0]
-        return jnp.log(jnp.abs(term.value[columns, 0]).max(0))
-
-    return log_size
-
-
-def _climbed(seed: Array, log_size: LogSize, u: Array, heights: Array) -> tuple[Array, Array]:
-    """The points after some random steps, of which each takes those that lead up."""
-
-    def step(state: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], None]:
-        noise = 2 * uniforms(seed, len(u), number, _CLIMBERS, u.dtype) - 1
-        trial = state[0] + _STRIDE * len(u) ** -0.5 * noise
-        trial = inside(1 - jnp.abs(1 - jnp.abs(trial)))
-        there = log_size(trial)
-        higher = (there > state[1]) & (there < np.inf)
-        return (jnp.where(higher[None], trial, state[0]), jnp.where(higher, there, state[1])), None
-
-    return lax.scan(step, (u, heights), jnp.arange(CLIMB_COST // _CLIMBERS, dtype=np.int32))[0]
-
-
-class Trained(NamedTuple):
-    """The map's edges, the grid and each of its cells' variance, and the flags of the samples.
-
-    `witnesses` are some points of each round, to show whether the map has turned away from any.
-    `pole` is the width of the narrowest bin that seems to hold a pole at 0.
-    """
-
-    edges: Array
-    counts: tuple[int, ...]
-    variance: Array
-    flags: Array
-    witnesses: Witnesses
+    sizes: Array
+    weights: Array
+    map_weights: Array
+    log_total: Array
+    spread: Array
     pole: Array
 
 
-def train(
-    seed: Array, kernel: Kernel, columns: slice, round_size: int, iterations: int, bins: int
-) -> Trained:
-    """Adapt to `columns` over `iterations` rounds of `round_size` pairs of points."""
-    space = kernel.space
-    counts = even_grid(space.dim, max(round_size // 2, 1))
-    cells, kept = math.prod(counts), min(round_size, _WITNESSES)
+class Training(Learner):
+    """A map, and the variance in each cell of a grid behind it, from rounds of so many `pairs`."""
 
-    def tabulate(values: Array, batch: Batch) -> list[Array]:
-        slot, weight, cell = batch.labels
-        values = values * lax.rsqrt(weight)[None]  # A square is to carry the cell's weight once.
-        squares = (values**2).sum(0)
-        stride, width = round_size // kept, squares.shape[-1]
-        start = batch.number * width
-        # Tables are merged by the scale of their squares, so a witness's facts are times its own.
-        assert batch.jacobian is not None
-        facts = jnp.concatenate(
-            [jnp.ones_like(batch.u[:1]), (batch.jacobian / weight)[None], batch.u]
+    _static = ("space", "column", "pairs")
+
+    def __init__(
+        self, seed: Array, space: Space, column: int | None, pairs: int, bins: int
+    ) -> None:
+        self.seed, self.space, self.column, self.pairs = seed, space, column, pairs
+        self.axis_map, self.flags = AxisMap(first_edges(space, bins)), jnp.zeros((), np.int32)
+        self.variances = jnp.zeros(math.prod(self._counts), space.dtype)
+
+    @property
+    def _counts(self) -> tuple[int, ...]:
+        return even_grid(self.space.dim, max(self.pairs // 2, 1))
+
+    def cells(self, seed: Array) -> Cells:
+        """The strata, with a round's pairs allocated by their variances."""
+        table = allocate(self.variances ** (_BETA / 2), self.pairs, _EVEN_SHARE)
+        return Cells(seed, self.space, self._counts, self.pairs, table)
+
+    def ask(self, turn: Any) -> tuple[Self, Points, Any]:
+        even = self.cells(derive(self.seed, turn[0])).batches(self.pairs)(jnp.zeros((), np.int32))
+        u, weights = self.axis_map.sample(even.u)
+        assert even.jacobian is not None
+        return self, Points(u, weights * even.jacobian), (even, u, weights)
+
+    def tell(self, turn: Any, notes: Any, values: PilotValues) -> tuple[Self, _Round]:
+        (even, u, weights), axis_map, dim = notes, self.axis_map, self.space.dim
+        columns, log_unit = values.in_one_unit(self.column)
+        # A square is to carry the cell's weight once.
+        cell_weights = even.jacobian.ravel()
+        scaled = columns * lax.rsqrt(cell_weights)[None]
+        each, slots = (scaled**2).sum(0), axis_map.slots(even.u).reshape(dim, -1)
+        hits, squares = (tally(slots, terms, axis_map.bins) for terms in (cell_weights, each))
+        seen = cell_variances(scaled, even.labels, len(self.variances))
+        trained = self._replace(
+            axis_map=axis_map.refined(squares, hits, turn[1]),
+            # A cell's variance rests on a pair or two, so earlier rounds keep a say.
+            variances=0.6 * self.variances + safe_divide(seen, seen.sum()),
+            flags=self.flags | values.flags,
         )
-        each = (facts * squares[None])[..., ::stride]
-        each = jnp.where(start % stride == 0, each, 0)
-        seen = jnp.zeros((space.dim + 2, 2, kept), squares.dtype)
-        seen = lax.dynamic_update_slice_in_dim(seen, each, start // stride, 2)
-        by_bin = [tally(slot, terms, bins) for terms in (weight, squares)]
-        return [*by_bin, cell_variances(values, batch, cell, cells), seen]
+        sizes = jnp.sqrt(each * cell_weights)
+        total, kept = sizes.mean(), np.s_[:: max(self.pairs // _KEPT, 1)]
+        return trained, _Round(
+            u.reshape(dim, -1)[:, kept],
+            safe_divide(sizes[kept], total),
+            (weights.ravel() * cell_weights)[kept],
+            weights.ravel()[kept],
+            log_unit + jnp.log(total),
+            jnp.sqrt(each.mean()) / total,
+            axis_map.pole_width(squares, hits),
+        )
 
-    shapes = [(space.dim, bins), (space.dim, bins), (cells,), (space.dim + 2, 2, kept)]
-    training = Training(columns, shapes, tabulate, space.dtype, counts=1)
 
-    def iterate(state: Any, step: Any) -> tuple[Any, Any]:
-        (edges, variance, flags), (turn, damping) = state, step
-        table = allocate(variance ** (_BETA / 2), round_size, _EVEN_SHARE)
-        design = Cells(derive(seed, turn), space, counts, round_size, table).design(1)
-        tables = training.run(replace(design, generator=Mapped(design.generator, edges)), kernel)
-        hits, squares, seen, witnesses = tables.sums
-        # A cell's variance rests on a pair or two, so earlier iterations keep a say.
-        variance = 0.6 * variance + safe_divide(seen, seen.sum())
-        state = refine(edges, squares, hits, damping), variance, flags | tables.flags
-        pole = pole_widths(edges, squares, hits).min()
-        return state, (witnesses, tables.log_scale, squares[0].sum() / (2 * round_size), pole)
+def most_pairs(kernel: Kernel) -> int:
+    """Those in a round of training. It caps the memory, and the cost."""
+    return max(min(_MOST_PAIRS, largest_round(kernel) // 2), 16)
 
+
+def train(
+    seed: Array, kernel: Kernel, column: int | None, pairs: int, rounds: int, bins: int
+) -> tuple[Training, _Round]:
+    """Adapt to one `column` of the kernel, or to the norm of all."""
     # Bold steps find a narrow peak soon, and gentle ones then average out the noise.
     # Long rounds see enough to go gently from the start, which keeps more of several peaks.
-    ends = (1.2, 0.3) if round_size < _LONG_ROUND or iterations < _ROUNDS else (0.7, 0.5)
-    dampings = np.geomspace(*ends, iterations).astype(space.dtype)
-    steps = np.arange(iterations, dtype=np.int32), dampings
-    start: Any = first_edges(space, bins), jnp.zeros(cells, space.dtype), np.int32(0)
-    (edges, variance, flags), (seen, log_scales, means, poles) = lax.scan(iterate, start, steps)
-    witnesses = Witnesses.of(seen, log_scales, means[-1])
-    return Trained(edges, counts, variance, flags, witnesses, poles[-1])
+    ends = (1.2, 0.3) if pairs < _LONG_ROUND or rounds < _ROUNDS else (0.7, 0.5)
+    turns = (
+        np.arange(rounds, dtype=np.int32),
+        np.geomspace(*ends, rounds).astype(kernel.space.dtype),
+    )
+    start = Training(seed, kernel.space, column, pairs, bins)
+    return adapt(start, evaluator(kernel), turns)
+
+
+class _Climb(Learner):
+    """Points `u` (dim, points) that take random steps, and keep those that raise their `logs`."""
+
+    _static = ("column",)
+
+    def __init__(self, seed: Array, column: int | None, u: Array, logs: Array) -> None:
+        self.seed, self.column, self.u, self.logs = seed, column, u, logs
+
+    def ask(self, turn: Array) -> tuple[Self, Points, Array]:
+        noise = 2 * uniforms(self.seed, len(self.u), turn, _CLIMBERS, self.u.dtype) - 1
+        trial = self.u + _STRIDE * len(self.u) ** -0.5 * noise
+        trial = inside(1 - jnp.abs(1 - jnp.abs(trial)))
+        return self, Points(trial[:, None]), trial
+
+    def tell(self, turn: Array, notes: Array, values: PilotValues) -> tuple[Self, None]:
+        columns, log_unit = values.in_one_unit(self.column)
+        logs = jnp.log(jnp.abs(columns).max(0)) + log_unit
+        u = jnp.where((logs > self.logs)[None], notes, self.u)
+        return self._replace(u=u, logs=jnp.fmax(logs, self.logs)), None
+
+
+def _is_lost(seed: Array, trained: Training, seen: _Round, n: int, kernel: Kernel | None) -> Array:
+    """Whether the map has turned away from part of the integral that a round of training met.
+
+    A point that even points might have met may be on the flank of a peak, so it counts however low
+    it is, and with a `kernel` the most suspect climb. The rest count by their share.
+    """
+    log_total, limit = seen.log_total[-1], _LOST_ERRORS * math.sqrt(n) * seen.spread[-1]
+    u = seen.u.swapaxes(0, 1).reshape(trained.space.dim, -1)
+    sizes = seen.sizes * jnp.exp(seen.log_total - log_total)[:, None]
+    logs = jnp.log(sizes) - jnp.log(seen.weights)
+    log_weights = logs - trained.axis_map.log_prob(u).reshape(logs.shape)
+    common = seen.map_weights > _COMMON_WEIGHT
+    lost = missed_mass(log_weights, jnp.where(common, 1, sizes / sizes.shape[1]), limit, limit).lost
+    if kernel is None:
+        return lost
+    suspects = jnp.nan_to_num(jnp.where(common, 2 * log_weights - logs, -np.inf), nan=-np.inf)
+    rows = lax.top_k(suspects.ravel(), _CLIMBERS)[1]
+    start = _Climb(seed, trained.column, u[:, rows], logs.ravel()[rows] + log_total)
+    tops, _ = adapt(start, evaluator(kernel), _CLIMB_STEPS)
+    log_weights = (tops.logs - log_total - trained.axis_map.log_prob(tops.u) - _SUMMIT)[None]
+    return lost | missed_mass(log_weights, jnp.ones_like(log_weights), limit, limit).lost
 
 
 @dataclass(frozen=True)
 class Vegas(Method):
     """VEGAS+ (Lepage, J. Comput. Phys. 439, 2021), for peaks; `n` ≥ 256, up to 1,024 dimensions.
+
+    Each axis is cut into bins of equal probability, whose edges move until the mean of (f/q)² is
+    the same in all. Behind that map, the cells of a grid get samples in proportion to σ^0.75.
 
     It trains on up to half of `n` (and at most 3.2 million evaluations), freezes what it has
     learnt, and estimates from fresh points, so it is unbiased. Gradients hold the map fixed.
@@ -232,51 +246,46 @@ class Vegas(Method):
     def _for_pilot(self, space: Space) -> Method:
         return self.points or Stratified()
 
-    def _columns(self, outputs: int) -> slice:
-        """The columns to adapt to."""
-        if self.adapt_to is None:
-            return slice(outputs)
-        if self.adapt_to >= outputs:
-            raise ValueError(
-                f"adapt_to={self.adapt_to}, but the output has {outputs} real numbers."
-            )
-        return slice(self.adapt_to, self.adapt_to + 1)
-
-    def _schedule(self, n: int, dim: int) -> tuple[int, int, int]:
+    def _schedule(self, n: int, kernel: Kernel) -> tuple[int, int, int]:
         """The pairs in a round of training, the rounds, and the bins on each axis."""
         if self.points is not None:
-            round_size, rounds = min(floor_power_of_two(n // 64), MAX_ROUND_SIZE), 8
+            pairs, rounds = min(floor_power_of_two(n // 64), most_pairs(kernel)), 8
         else:
-            round_size = min(floor_power_of_two(n // (4 * _ROUNDS)), MAX_ROUND_SIZE)
-            rounds = min(n // (4 * round_size), 16) if round_size <= 2 * _LONG_ROUND else _ROUNDS
+            pairs = min(floor_power_of_two(n // (4 * _ROUNDS)), most_pairs(kernel))
+            rounds = min(n // (4 * pairs), 16) if pairs <= 2 * _LONG_ROUND else _ROUNDS
         # The outer bins of a peak leave a variance of about 1/bins. Each axis adds its own noise.
-        bins = min(2 * round_size // dim, round_size // 2, max(round_size // 4, 128), 1024)
-        return round_size, rounds, max(bins, 4)
+        bins = min(2 * pairs // kernel.space.dim, pairs // 2, max(pairs // 4, 128), 1024)
+        return pairs, rounds, max(bins, 4)
 
     def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
         return in_turns(lambda: self._trained(seed, n, kernel))
 
     def _trained(self, seed: Array, n: int, kernel: Kernel) -> Design:
-        columns = self._columns(kernel.parts["value"].stop)
-        if not kernel.space.dim:
-            return self._for_pilot(kernel.space)._design(seed, n, kernel)
-        budget = min(n, 64 * (kernel.plan.first_stage or n))
-        round_size, iterations, bins = self._schedule(budget, kernel.space.dim)
-        trained = train(derive(seed, "training"), kernel, columns, round_size, iterations, bins)
+        space, outputs = kernel.space, kernel.parts["value"].stop
+        if self.adapt_to is not None and self.adapt_to >= outputs:
+            raise ValueError(
+                f"adapt_to={self.adapt_to}, but the output has {outputs} real numbers."
+            )
+        if not space.dim:
+            return self._for_pilot(space)._design(seed, n, kernel)
+        pairs, rounds, bins = self._schedule(min(n, 64 * (kernel.plan.first_stage or n)), kernel)
+        trained, seen = train(derive(seed, "training"), kernel, self.adapt_to, pairs, rounds, bins)
         # On an unbounded measure, uphill often leads out to where there is no mass.
-        climbs = kernel.space.bounded and n >= 16 * CLIMB_COST
-        spent = 2 * round_size * iterations + CLIMB_COST * climbs
+        climbs = space.bounded and n >= 16 * _CLIMBERS * _CLIMB_STEPS
+        spent = 2 * pairs * rounds + _CLIMBERS * _CLIMB_STEPS * climbs
         if self.points is None:
-            table = allocate(trained.variance ** (_BETA / 2), round_size, _EVEN_SHARE)
-            cells = Cells(seed, kernel.space, trained.counts, round_size, table)
-            design = cells.design((n - spent) // (2 * round_size))
+            design = trained.cells(seed).design((n - spent) // (2 * pairs))
         else:
             design = self.points._design(seed, n - spent, kernel)
-        generator, crowded = Mapped(design.generator, trained.edges), crowding(trained.edges)
-        log_size = log_size_of(kernel, columns) if climbs else None
-        lost = trained.witnesses.are_lost(derive(seed, "climb"), trained.edges, n - spent, log_size)
+        lost = _is_lost(derive(seed, "climb"), trained, seen, n - spent, kernel if climbs else None)
         # No point goes below eps². A pole that the points follow so far is cut off, and looks tame.
-        cut = trained.pole < _POLE_REACH * n * float(np.finfo(kernel.space.dtype).eps) ** 2
+        cut = seen.pole[-1] < _POLE_REACH * n * float(np.finfo(space.dtype).eps) ** 2
         flags = trained.flags | flag_if(lost | cut, Status.HEAVY_TAIL)
-        learnt: Any = {"generator": generator, "flags": flags, "crowding": crowded}
-        return replace(design, adapted=True, spent=spent, **learnt)
+        return replace(
+            design,
+            generator=_Mapped(design.generator, trained.axis_map),
+            adapted=True,
+            aligned=False,
+            spent=spent,
+            caveats=Caveats(flags, crowding(trained.axis_map.edges)),
+        )

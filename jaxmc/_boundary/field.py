@@ -17,7 +17,7 @@ from jaxmc._core.reductions import least
 from jaxmc._distributions.probit import normal_cdf, standard_quantile
 from jaxmc._engine.design import Space
 from jaxmc._engine.random import as_key
-from jaxmc._proposals.mixture import Cover
+from jaxmc._proposals.mixture import DefensiveMixture
 from jaxmc._trace.derivatives import GUARDED, NO_DERIVATIVE, slopes, widened
 from jaxmc._trace.limit_states import LimitState, joined, recorded_run
 from jaxmc._trace.program import Program
@@ -115,7 +115,7 @@ class PiecewiseIntegrand(Module):
 
     def __init__(self, value: Program, found: Survey, moved: Sequence[bool], space: Space) -> None:
         self.moved, self.space = tuple(moved), space
-        self.guide: Cover | None = None
+        self.guide: DefensiveMixture | None = None
         every = list(listed(found.switches))
         self.switches = {role: [s for s in every if s.role is role] for role in Role}
         theta: Any = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in value.jaxpr.inputs[:-2]]

@@ -14,7 +14,9 @@ from jaxmc._boundary.crossing import Crossing, Flips, LineProposal, cross, draw_
 from jaxmc._boundary.directions import SPREAD, first_aim
 from jaxmc._boundary.field import PiecewiseIntegrand, Theta, pick
 from jaxmc._boundary.roots import DEPTH, density
+from jaxmc._core import reductions
 from jaxmc._core.autodiff import safe_divide
+from jaxmc._core.module import is_real
 from jaxmc._core.numerics import floor_power_of_two
 from jaxmc._engine.random import derive, key_words, uniforms
 from jaxmc._statistics.thresholds import AT_REST, OTHER_PACE, POLE_GROWTH, REMOTE, SLIGHT_POLE
@@ -234,10 +236,11 @@ def _add(tally: _Tally, seen: _Sight) -> _Tally:
 
     size = safe_divide(jump, jnp.where(usual > 0, usual, scale)).max(1) * seen.weight
     energy = jnp.where(faint & jnp.isfinite(size), jnp.minimum(size, _LARGEST) ** 2, 0)
-    rows = jnp.stack([seen.real, plain, faint, doubtful, seen.parting > 0], 1).astype(dtype)
+    rows = jnp.stack([seen.real, plain, faint, doubtful, seen.parting > 0], 1).astype(np.int32)
     return _Tally(
-        tally.counts.at[seen.which].add(rows),
-        tally.energy.at[seen.credited].add(energy),
+        tally.counts
+        + jnp.zeros_like(tally.counts, np.int32).at[seen.which].add(rows).astype(dtype),
+        tally.energy + reductions.tally(seen.credited[None], energy, len(tally.energy))[0],
         tally.weighed + (energy[None] * jnp.stack([seen.margin, seen.speed])).sum(1),
         jnp.maximum(tally.depth, jnp.where(faint, seen.depth, 0).max()),
         jnp.minimum(tally.fewest, jnp.where(plain, seen.flipped, np.inf).min()),
@@ -260,9 +263,10 @@ def _first(marked: Array) -> Array:
 
 def _by_switch(piecewise: PiecewiseIntegrand, numbers: Array) -> Array:
     """For each limit state, the sum of `numbers` over the limit states of its switch."""
-    return jax.ops.segment_sum(numbers, piecewise.owners, piecewise.owners.max() + 1)[
-        piecewise.owners
-    ]
+    owners = jnp.asarray(piecewise.owners)
+    if not is_real(numbers):
+        return jnp.zeros_like(numbers).at[owners].add(numbers)[owners]
+    return reductions.tally(owners[None], numbers, len(numbers))[0, owners]
 
 
 def _ends(piecewise: PiecewiseIntegrand, energy: Array, lines: int) -> Array:
@@ -293,7 +297,9 @@ def _concluded(
     )
 
     def common(some: Array, among: Array) -> Array:
-        some, among = _by_switch(piecewise, some), _by_switch(piecewise, among)
+        some, among = (
+            _by_switch(piecewise, a.astype(np.int32)).astype(a.dtype) for a in (some, among)
+        )
         return (some > 1) & (some > _DOUBTFUL_ROOTS * among)
 
     unresolved = common(doubtful, plain) | common(tied, roots)

@@ -31,7 +31,7 @@ from jaxmc._engine.design import Design, Space
 from jaxmc._engine.doubts import Doubt, Marks, raised
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.plan import Plan
-from jaxmc._proposals.mixture import Cover
+from jaxmc._proposals.mixture import DefensiveMixture
 from jaxmc._trace.derivatives import slopes
 from jaxmc._trace.program import Program, shape_of
 from jaxmc._trace.switches import Role, listed, survey
@@ -57,7 +57,7 @@ class Setting(NamedTuple):
     span: Span | None
     length: Any
     means: Any
-    guide: Cover | None = None
+    guide: DefensiveMixture | None = None
 
 
 def _at_least_single(array: Array) -> Array:

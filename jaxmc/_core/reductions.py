@@ -1,6 +1,6 @@
 """Reductions, spelt as XLA runs them best.
 
-It makes three of a long `sum` and four of a `cumsum`, and each takes as long to compile as a small
+Its CPU backend makes three kernels of a long `sum`, and each takes as long to compile as a small
 integrand. A product with a constant makes one, and a short sum that is written out makes none.
 """
 
@@ -20,6 +20,7 @@ from jaxmc._core.autodiff import safe_divide
 _LONGEST_WRITTEN_OUT = 64
 _REDUCTIONS = {"sum": (lax.add, 0.0), "max": (lax.max, -np.inf), "min": (lax.min, np.inf)}
 _MOST_ROWS_WRITTEN_OUT = 16
+_MOST_IN_ONE_COPY, _POINTS_PER_COPY = 2**13, 2**9
 
 
 def dot(x: Array, weights: Any = None) -> Array:
@@ -86,13 +87,8 @@ def mean(array: Array) -> Array:
     return times(array, np.full(array.shape[-1], 1 / array.shape[-1]))
 
 
-def running(array: Array) -> Array:
-    """The running sums along the last axis."""
-    return times(array, np.tri(array.shape[-1]).T)
-
-
 def shares(array: Array) -> Array:
-    """`array` over its sum along the last axis, which is short."""
+    """`array` over its sum along the last axis."""
     return safe_divide(array, array.sum(-1, keepdims=True))
 
 
@@ -108,3 +104,24 @@ def row_sum(rows: Array) -> Array:
     if len(rows) > _MOST_ROWS_WRITTEN_OUT:
         return jnp.tensordot(np.ones(len(rows), rows.dtype), rows, 1, precision="highest")
     return functools.reduce(lax.add, list(rows))
+
+
+def tally(slots: Array, terms: Array, size: int) -> Array:
+    """The sums of non-negative `terms` (points,) by `slots` (tables, points): (tables, size).
+
+    An accelerator adds into a slot in no set order, so that floats would give other sums each time.
+    So the terms are rounded to 2⁻³⁰ of their total, and added as integers. Many points add into
+    several copies of the tables, or its threads would queue for each slot.
+    """
+    (tables, points), total = slots.shape, terms.sum()
+    counts = jnp.round(safe_divide(terms, total) * 2**30).astype(np.int32)
+    wanted = points // _POINTS_PER_COPY if points > _MOST_IN_ONE_COPY else 1
+    copies = max(min(wanted, 2**20 // (tables * size)), 1)
+    copy = (jnp.arange(points, dtype=np.int32) % copies)[None]
+    where = (copy * tables + np.arange(tables, dtype=np.int32)[:, None]) * size + slots.astype(
+        np.int32
+    )
+    places = jnp.zeros(copies * tables * size, np.int32).at[where.ravel()]
+    sums = places.add(jnp.broadcast_to(counts, slots.shape).ravel(), mode="promise_in_bounds")
+    whole = sums.reshape(copies, tables, size).sum(0, dtype=np.int32)
+    return whole.astype(terms.dtype) * (total / 2**30)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxmc._core.columns import to_columns
 from jaxmc._core.module import Module, PyTree, is_array
 from jaxmc._engine.kernel import Term
-from jaxmc._statistics.error_bar import Summary, summarize
+from jaxmc._statistics.error_bar import Caveats, Summary, summarize
 from jaxmc._statistics.moments import Mean, Moments
 from jaxmc._statistics.status import Status, flag_if
 from jaxmc._statistics.student import half_width
@@ -117,7 +117,7 @@ def regress(moments: Moments, accumulator: Mean) -> Array:
     outputs = accumulator.columns - accumulator.partners
     eps = float(jnp.finfo(accumulator.dtype).eps)
     variance, cross = accumulator.covariance(moments)
-    summary = summarize(moments, accumulator, eps).part(outputs)
+    summary = summarize(moments, accumulator, eps, Caveats()).part(outputs)
     # A control that varies by no more than its rounding would get a huge, meaningless coefficient.
     useful = (summary.sampling > summary.rounding) & (summary.effective_count >= _CONTROL_ESS)
     inverse = jnp.where(useful, lax.rsqrt(variance[outputs:]), 0)
@@ -153,5 +153,5 @@ def judge_controls(
     signal = np.int32(Status.NO_SIGNAL)
     flags = summary.flags & ~signal | raw.flags & signal
     cancelled = raw.rounding + (jnp.abs(coefficients) * controls.rounding[None]).sum(1)
-    summary = summary.doubted(cancelled, (jnp.abs(coefficients) * gap[None]).sum(1))
+    summary = summary.floored(cancelled).raised((jnp.abs(coefficients) * gap[None]).sum(1))
     return summary._replace(flags=flags, hits=raw.hits), flag_if(harmful, Status.INVALID)

@@ -16,7 +16,8 @@ from jaxmc._core.nan_derivatives import nan_derivative_in
 from jaxmc._distributions.base import is_continuous
 from jaxmc._distributions.members import draw_from
 from jaxmc._driver.controls import Controls, corrected, read_controls
-from jaxmc._driver.mean import Estimand, estimate_mean
+from jaxmc._driver.estimand import Estimand
+from jaxmc._driver.mean import estimate_mean
 from jaxmc._driver.piles import Piles
 from jaxmc._driver.rounding import allowing_for_rounding, is_coarse
 from jaxmc._driver.source import Sampler, WeightedDraw, is_smooth
@@ -25,6 +26,7 @@ from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Outcome
+from jaxmc._statistics.error_bar import Caveats
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._trace.program import Program
 from jaxmc._trace.switches import may_diverge, may_jump, trace_integrand
@@ -85,20 +87,19 @@ class Integral(Module):
         """What the driver is to average."""
         assert self.f is not None
         sampler, space, facts = self.sampler, self.sampler.space, self.sampler.facts()
+        jumps = may_jump(self.f) or not is_continuous(sampler.measure)
         estimand = Estimand(
             self.term,
             space,
             facts.valid,
             empty=facts.sign == 0,
+            caveats=Caveats(crowding=facts.crowding, jumps=jumps, floors=sampler.weight_rounding()),
             missed=self.missed if sampler.may_miss else None,
             measure_space=sampler.measure._space,
             piles=self._piles(),
             controls=self.controls,
             eps=precision_of(self.f.like, space.dtype),
-            log_rounding=sampler.log_rounding(),
-            crowding=facts.crowding,
             known=known_outputs(self.f),
-            jumps=may_jump(self.f) or not is_continuous(sampler.measure),
             across=lambda u, key: self.term(u, key).value,
             probability=sampler.measure._space.probability,
             held=(
@@ -146,7 +147,7 @@ def _tunable(integral: Integral) -> Estimand:
         return estimand
     steps = controls is not None and may_jump(controls.g)
     smooth = proposal is None or (
-        not (estimand.jumps or steps) and is_smooth(proposal, sampler.log_weight)
+        not (estimand.caveats.jumps or steps) and is_smooth(proposal, sampler.log_weight)
     )
     followed, reweighted = _followed if smooth else None, _reweighted if proposal else None
     tunable = Tunable((proposal, controls), (integral.f, measure), followed, reweighted)

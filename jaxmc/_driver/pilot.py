@@ -38,7 +38,7 @@ def pilot_run(
     kernel = Kernel(term, space, plan.for_pilot(replicates=32 + 4 * partners))
     design = (method or Plain())._design(seed, n, kernel)
     accumulator = Mean(*design.table, kernel.columns, space.dtype, partners)
-    if kernel.program.like.log_weight is not None:
+    if kernel.weighted:
         accumulator = WeightedMean(*design.table, kernel.columns + 1, space.dtype)
     return fold(kernel, design, accumulator), accumulator
 

@@ -1,10 +1,14 @@
-"""The ratio of two means that share their weights, and the log of the weights' own mean."""
+"""Self-normalised importance sampling: Σ w f / Σ w, and the log of the weights' own mean.
+
+The error bar is the delta method's, √Σ w² (f − μ)² / Σ w for independent points, and the bias is of
+order 1/n (Owen, *Monte Carlo theory, methods and examples*, section 9.2).
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,27 +17,24 @@ from jax import Array, lax
 
 from jaxmc._boundary.rule import Setting, boundary_tangent
 from jaxmc._core.columns import Columns, as_inexact, precision_of, to_columns
-from jaxmc._core.module import Module, PyTree, arrays_apart
+from jaxmc._core.module import PyTree
 from jaxmc._core.nan_derivatives import nan_derivative_if
-from jaxmc._distributions.base import Facts, Measure
+from jaxmc._distributions.base import Measure
 from jaxmc._distributions.convert import read_distribution
 from jaxmc._distributions.rejection import trace_log_target
-from jaxmc._driver.piles import Loss, Piles, pile_flags
-from jaxmc._driver.pilot import look_at_rows
+from jaxmc._driver.estimand import Estimand, Finisher, Setup, set_up
+from jaxmc._driver.piles import Piles, pile_flags
 from jaxmc._driver.rounding import resolved_facts
 from jaxmc._driver.source import is_smooth
 from jaxmc._engine.batching import Span
-from jaxmc._engine.design import Design, Space
 from jaxmc._engine.doubts import Marks
 from jaxmc._engine.error_derivative import Tunable
-from jaxmc._engine.kernel import Kernel, Term
+from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Outcome, Run
-from jaxmc._points.sobol import method_for
 from jaxmc._statistics.assemble import assemble, effective_size, too_few
-from jaxmc._statistics.correlation import check_correlated
-from jaxmc._statistics.error_bar import Summary, summarize
+from jaxmc._statistics.error_bar import Caveats, Summary, summarize
 from jaxmc._statistics.estimate import Count, Estimate
 from jaxmc._statistics.moments import Moments, power_of_two_below
 from jaxmc._statistics.status import Status, flag_if, without_silence
@@ -58,7 +59,7 @@ def _as_logarithm(weights: Summary, state: Weighted) -> Summary:
 
 
 def _as_ratio(
-    state: Weighted, accumulator: WeightedMean, eps: float, *how: Any
+    state: Weighted, accumulator: WeightedMean, eps: float, caveats: Caveats
 ) -> tuple[Summary, Moments]:
     """The summary of each weighted mean, with its own flags, and the moments about those means."""
 
@@ -69,64 +70,37 @@ def _as_ratio(
     value = state.center + ratios(state.moments.average())[0]
     change, mass = ratios(state.moments.followed())
     centred = accumulator.recentered(state.moments, change)
-    whole = summarize(centred, accumulator, eps, *how)
+    whole = summarize(centred, accumulator, eps, caveats)
     summary = whole.part(0, -1).relative_to(mass, value, eps)
     varies = summary.deviation > CONSTANT_ROUNDINGS * eps * jnp.abs(summary.value)
     flags = jnp.where(varies, summary.flags, summary.flags & ~np.int32(Status.HEAVY_TAIL))
     return summary._replace(flags=jnp.where(whole.hits[-1] > 0, flags, 0)), centred
 
 
-class Weights(NamedTuple):
-    """A `term` on `space` that has a log weight; the rest are as in `Estimand`.
+class _RatioFinisher(Finisher):
+    """For the weighted mean of `f`, or with none, for the log of the mean weight."""
 
-    `eps` is the precision of the user's log density. The term of `piles` ends in a column of ones.
-    """
+    _static = (*Finisher._static, "log_eps")
+    accumulator: WeightedMean
 
-    term: Callable[[Array, Any], Term]
-    space: Space
-    facts: Facts
-    jumps: bool
-    eps: float
-    piles: Piles | None
-    spent: int = 0
-    flags: Array | int = 0
-    blur: Array | float = 0.0
-    tunable: Tunable | None = None
-
-
-class _Verdict(Module):
-    """From weighted moments to the estimate of a ratio like `like`, or else of the log mass."""
-
-    _static = ("accumulator", "like", "eps", "log_eps", "searched", "covariance")
-
-    def __init__(
-        self,
-        seed: Array,
-        f: Program | None,
-        weights: Weights,
-        design: Design,
-        accumulator: WeightedMean,
-        kernel: Kernel,
-        loss: Loss | None,
-    ) -> None:
-        plan, self.loss, self.log_eps = kernel.plan, loss, weights.eps
-        # What a pilot has fitted moves with every parameter, and has no derivative.
-        fitted = not plan.eager and (design.spent or weights.space.searched)
-        self.held = arrays_apart(kernel.program.values)[0] if fitted else ()
-        like, facts, self.blur = f and f.like, weights.facts, weights.blur
-        self.jumps, self.searched = weights.jumps and design.aligned, weights.space.searched
-        self.zeros = to_columns(f and known_outputs(f), accumulator.dtype) == 0
-        self.accumulator, self.like, self.covariance = accumulator, like, plan.covariance
-        self.eps, self.valid = precision_of(like, accumulator.dtype), facts.valid & facts.normalized
-        self.flags, self.crowding = design.flags | weights.flags, design.crowding * facts.crowding
-        self.choice, self.tuning, self.seed = design.choice, design.tuning, seed
+    def __init__(self, setup: Setup, f: Program | None) -> None:
+        kernel, estimand, like = setup.kernel, setup.estimand, f and f.like
+        dtype, self.log_eps = kernel.space.dtype, estimand.eps
+        estimand = replace(
+            estimand,
+            eps=precision_of(like, dtype),
+            known=f and known_outputs(f),
+            held=kernel.program.values * kernel.space.searched,
+        )
+        accumulator = WeightedMean(*setup.design.table, kernel.columns + 1, dtype)
+        super().__init__(setup._replace(estimand=estimand), accumulator, like)
 
     def __call__(self, state: Weighted, count: Count) -> Estimate:
-        how: Any = self.accumulator, self.eps, self.crowding, self.jumps, self.searched, self.tuning
+        how = self.accumulator, self.eps, self.caveats
         weights = summarize(state.moments, *how).part(-1)
         samples = state.moments.length * self.accumulator.replicates
         ess, normalizer = effective_size(weights, samples), _as_logarithm(weights, state)
-        flags = weights.flags | self.flags | flag_if(too_few(ess, samples), Status.LOW_ESS)
+        flags = weights.flags | self.caveats.flags | flag_if(too_few(ess, samples), Status.LOW_ESS)
         extras: dict[str, Any] = {"choice": self.choice}
         # Large log weights are rounded to steps, and that error does not average out.
         step = self.log_eps * power_of_two_below(jnp.abs(state.shift))
@@ -135,7 +109,7 @@ class _Verdict(Module):
         if self.like is None:
             # The logarithm is right to its own rounding, but its derivative is a weighted mean.
             summary = normalizer._replace(value=nan_derivative_if(coarse, normalizer.value))
-            summary, columns = summary.floored(self.blur + bias), Columns(state.shift)
+            summary, columns = summary.floored(bias), Columns(state.shift)
         else:
             summary, centred = _as_ratio(state, *how)
             summary = summary.floored(bias * summary.deviation * jnp.sqrt(ess / samples))
@@ -148,14 +122,12 @@ class _Verdict(Module):
             extras["log_normalizer"] = normalizer.value[0]
             if self.covariance:
                 extras["sampled"] = self.accumulator.correlation(centred, columns.size)
-        if self.tuning is not None:
-            # What the weights leave out shifts their log, and a ratio by that much of its spread.
-            sizes = 1.0 if self.like is None else summary.deviation
-            summary = summary.doubted(*(e[0] * sizes for e in self.tuning.errors(samples, 1.0)))
-        if self.loss is not None:
+        # What the weights leave out shifts their log, and a ratio by that much of its spread.
+        sizes = 1.0 if self.like is None else summary.deviation
+        summary = summary.with_floors(self.caveats.floors, samples, sizes)
+        for loss in self.found.piled:
             # The check's few samples may all have far less weight than the run's.
-            weight = jnp.exp(jnp.minimum(self.loss.log_mass - normalizer.value[0], 0))
-            shares = self.loss.shares * weight
+            shares = loss.shares * jnp.exp(jnp.minimum(loss.log_mass - normalizer.value[0], 0))
             if self.like is None:  # A share of the mass is an amount of its logarithm.
                 flags |= pile_flags(
                     [shares], summary._replace(value=shares**0, deviation=0 * shares)
@@ -169,35 +141,26 @@ class _Verdict(Module):
         )
 
 
-def estimate_ratio(seed: Array, weights: Weights, f: Program | None, plan: Plan) -> Outcome:
-    """Estimate the weighted mean of the term's values, which are those of `f`, or the log mass."""
-    term, space, budget = weights.term, weights.space, plan.n - weights.spent
-    method, kernel = method_for(plan, space), Kernel(term, space, plan)
-    method._check(space, budget)
-    spare, loss, looks = budget - method._minimum(space), None, 0
-    if weights.piles is not None:
-        loss, looks = weights.piles.look(seed, plan, spare)
-    flags, rows = look_at_rows(seed, kernel, spare - looks)
-    budget -= min(looks + rows, spare)
-    weights = weights._replace(spent=weights.spent + looks + rows, flags=weights.flags | flags)
-    if plan.covariance:
-        check_correlated(kernel.columns)
-    design = method._design(seed, budget, kernel._replace(taken=looks + rows))
-    accumulator = WeightedMean(*design.table, kernel.columns + 1, space.dtype)
-    accumulator = accumulator.correlated() if plan.covariance else accumulator
-    verdict = _Verdict(seed, f, weights, design, accumulator, kernel, loss)
+def estimate_ratio(seed: Array, estimand: Estimand, f: Program | None, plan: Plan) -> Outcome:
+    """Estimate the weighted mean of the term's values, which are those of `f`, or the log mass.
+
+    The estimand's `eps` is that of the user's log density. The term of its `piles` ends in a column
+    of ones.
+    """
+    setup = set_up(seed, estimand, plan)
+    design, finish = setup.design, _RatioFinisher(setup, f)
 
     def boundary(state: Weighted, span: Span | None) -> tuple[Array | None, list[Marks]]:
         def columns(u: Array, key: Any) -> Array:
-            own: Any = term(u, key)
+            own: Any = estimand.term(u, key)
             weight = jnp.exp(own.log_weight - state.shift)
             return jnp.append(weight * (own.value - state.center), weight)
 
         setting = Setting(seed, plan, design, span, state.moments.length, state.moments.mean)
-        return boundary_tangent(columns, space, setting)
+        return boundary_tangent(columns, estimand.space, setting)
 
-    run = Run(kernel, design, accumulator, verdict, 1, weights.spent, boundary, weights.tunable)
-    return run.complete()
+    run = Run(setup.kernel, design, finish.accumulator, finish, spent=setup.spent)
+    return replace(run, boundary=boundary, tunable=estimand.tunable).complete()
 
 
 def _term(proposal: Measure, functions: Any, u: Array, key: Any) -> Term:
@@ -220,16 +183,17 @@ def _ratio(
 
     jumps = any(may_jump(program) for program in functions if program)
     smooth = not (plan.eager or jumps) and is_smooth(held, log_weight)
-    weights = Weights(
+    facts = resolved_facts(held)
+    estimand = Estimand(
         partial(_term, held, functions),
         space,
-        resolved_facts(held),
-        jumps,
-        precision_of(log_target.like, space.dtype),
-        Piles(held, piled) if space.piles else None,
+        facts.valid & facts.normalized,
+        caveats=Caveats(crowding=facts.crowding, jumps=jumps),
+        piles=(Piles(held, piled),) * space.piles,
+        eps=precision_of(log_target.like, space.dtype),
         tunable=Tunable(proposal, functions, _term if smooth else None),
     )
-    return estimate_ratio(seed_of(key), weights, f, plan)
+    return estimate_ratio(seed_of(key), estimand, f, plan)
 
 
 def launch_ratio(

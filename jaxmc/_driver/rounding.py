@@ -21,7 +21,7 @@ from jaxmc._core.module import PyTree, is_real
 from jaxmc._core.numerics import even_midpoints, every, in_quadrature, next_up
 from jaxmc._core.tracing import concrete_value, is_traced
 from jaxmc._distributions.base import Facts, Measure
-from jaxmc._driver.mean import Estimand
+from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.source import Sampler
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.random import as_key

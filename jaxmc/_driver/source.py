@@ -18,6 +18,7 @@ from jaxmc._distributions.base import Facts, Measure, comparable, is_continuous,
 from jaxmc._distributions.convert import read_distribution, read_measure
 from jaxmc._distributions.members import draw_from, uniforms_for
 from jaxmc._engine.design import Space
+from jaxmc._statistics.error_bar import Floor
 from jaxmc._trace.program import Program
 from jaxmc._trace.switches import may_jump
 
@@ -146,15 +147,16 @@ class Sampler(Module):
         valid = every([facts.valid, facts.normalized, own.valid, own.normalized])
         return facts._replace(valid=valid, crowding=own.crowding)
 
-    def log_rounding(self) -> Array | float:
-        """The error, in units of eps, that a weight typically owes to its rounded logarithms."""
+    def weight_rounding(self) -> tuple[Floor, ...]:
+        """The error that any importance weights typically owe to their rounded logarithms."""
         if self.proposal is None:
-            return 0.0
+            return ()
         measure, proposal = lax.stop_gradient((self.measure, self.proposal._underlying))
         x = typical(proposal)
         own = _cast_as(x, measure._space.like)
         logs = to_columns([measure._log_density(own), proposal._log_density(x)], self.space.dtype)
-        return lax.stop_gradient(1 + jnp.where(jnp.isfinite(logs), jnp.abs(logs), 0).sum() / 2)
+        roundings = 1 + jnp.where(jnp.isfinite(logs), jnp.abs(logs), 0).sum() / 2
+        return (Floor(lax.stop_gradient(roundings) * float(jnp.finfo(logs.dtype).eps)),)
 
     def densities(self) -> tuple[Measure, Measure]:
         """The measure and the proposal, as the weights take them."""

@@ -64,7 +64,7 @@ def sum_over(term: Callable[[Array], PyTree], count: int, needed: Array | None) 
 
 def _evaluate(kernel: Kernel, points: Points, batching: Batching) -> Term:
     """The kernel on `points`; a sample of zero weight cannot put a NaN in a derivative."""
-    if kernel.program.like.log_weight is None:
+    if not kernel.weighted:
         return batching.evaluate(kernel, points, differentiated=True)
     log_weight: Any = batching.evaluate(kernel.frozen(), points).log_weight
     live = log_weight != -np.inf

@@ -1,16 +1,15 @@
 """The contract between a method and the sampling loop.
 
-A design is a table of points with a few *replicates* and many *indices*. The estimate is the mean
-over the whole table. Its error comes either from the spread between replicates, which are then
-independent replicates, or from the spread along the indices of one combination of the replicates,
-the *contrast*.
+A design is a table of points, with a few *replicates* and many *indices*. The estimate is the mean
+over the whole table. Its error comes either from the spread between the replicates, if they are
+independent, or from the spread along the indices of one combination of them, the *contrast*: the
+mean of an antithetic pair, or the difference of two points in one stratum.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._core.module import Module, PyTree
-from jaxmc._statistics.error_bar import Tuning
+from jaxmc._statistics.error_bar import Caveats
 from jaxmc._statistics.reports import Choice
 
 
@@ -73,61 +72,38 @@ class Lines(NamedTuple):
     anchored: Array | bool
 
 
-@partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["generator", "flags", "crowding", "choice", "tuning", "lines"],
-    meta_fields=[
-        "replicates",
-        "length",
-        "contrast",
-        "period",
-        "doubling",
-        "adapted",
-        "shifted_strata",
-        "spent",
-    ],
-)
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Design:
     """A table of points, to be produced a batch of indices at a time.
 
     Attributes:
         replicates: Points per index.
-        length: Length of the table.
+        length: The number of indices.
         generator: What makes the points.
-        contrast: Weights on the replicates, or None if the replicates are independent replicates.
+        contrast: Weights on the replicates, or None if those are independent of one another.
         period: The table may be cut short only at multiples of this many indices.
         doubling: Whether it may be cut short only at powers of two.
         adapted: Whether the points follow the integrand, and have a `jacobian` that undoes it.
-        shifted_strata: Whether its cells are moved at random, so that some must straddle any jump.
+        aligned: Whether its cells are fixed, so that all can miss a jump by the same amount.
         spent: Evaluations used up in making the design.
-        flags: The `Status` bits that those evaluations raised.
-        crowding: How many times more of the points can fall on one float of an axis than of even
-            ones, once a map has moved them.
+        caveats: What those showed, that the error bar must know.
         choice: What a pilot chose the generator from, if one did.
-        tuning: What the statistics must then know of the generator.
         lines: What serves the boundary term, if the generator itself should not.
     """
 
-    replicates: int
-    length: int
+    replicates: int = field(metadata={"static": True})
+    length: int = field(metadata={"static": True})
     generator: PointGenerator
-    contrast: tuple[float, ...] | None
-    period: int = 1
-    doubling: bool = False
-    adapted: bool = False
-    shifted_strata: bool = False
-    spent: int = 0
-    flags: Array | int = 0
-    crowding: Array | float = 1.0
+    contrast: tuple[float, ...] | None = field(metadata={"static": True})
+    period: int = jax.tree.static(default=1)
+    doubling: bool = jax.tree.static(default=False)
+    adapted: bool = jax.tree.static(default=False)
+    aligned: bool = jax.tree.static(default=True)
+    spent: int = jax.tree.static(default=0)
+    caveats: Caveats = field(default_factory=Caveats)
     choice: Choice | None = None
-    tuning: Tuning | None = None
     lines: Lines | None = None
-
-    @property
-    def aligned(self) -> bool:
-        """Whether its cells are fixed, so that all of them can miss a jump by the same amount."""
-        return self.tuning is not None or not (self.shifted_strata or self.adapted)
 
     @property
     def table(self) -> tuple[int, int, tuple[float, ...] | None, bool]:

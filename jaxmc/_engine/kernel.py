@@ -11,11 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._core.autodiff import safe_divide
 from jaxmc._core.columns import Columns, to_columns
 from jaxmc._core.module import Module, PyTree
+from jaxmc._core.reductions import mean
 from jaxmc._engine.design import Points, Space
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import as_key, key_like
+from jaxmc._statistics.moments import power_of_two_below
+from jaxmc._statistics.status import Status, flag_if
 from jaxmc._trace.host import with_row_check
 from jaxmc._trace.program import Program
 from jaxmc._trace.rewrites import interpreter_for
@@ -45,6 +49,57 @@ class Term(NamedTuple):
 
 
 _AVERAGED = ("value", "raw", "noise", "weight", "controls")  # The order of their columns.
+
+
+class PilotValues(NamedTuple):
+    """The weighted values at some points, in a form that can be squared at any scale.
+
+    Attributes:
+        values: (columns, points), each column over its mean size. Zero where one is not finite.
+        log_unit: (columns,), the log of that mean size.
+        flags: The faults among them. A fit steers away from those, so the flags must outlive it.
+        weighted: Whether the first column is an unnormalised weight, and a factor of the others.
+    """
+
+    values: Array
+    log_unit: Array
+    flags: Array
+    weighted: bool
+
+    @classmethod
+    def of(cls, term: Term, weights: Array | None = None) -> PilotValues:
+        """From an evaluated batch, and any importance weights of its points."""
+        values, shift = term.value, jnp.zeros((), term.value.dtype)
+        if term.log_weight is not None:
+            shift = jnp.where(jnp.isfinite(term.log_weight), term.log_weight, -np.inf).max()
+            shift = jnp.maximum(shift, float(jnp.finfo(values.dtype).min))
+            weight = jnp.exp(term.log_weight - shift)[None]
+            values = jnp.concatenate([weight, weight * values])
+        values = (values if weights is None else values * weights[None]).reshape(len(values), -1)
+        finite = jnp.isfinite(values)
+        flags = flag_if(~finite.all(), Status.NONFINITE) | flag_if(
+            ~jnp.all(term.ok), Status.INVALID
+        )
+        values = jnp.where(finite, values, 0)
+        scale = power_of_two_below(jnp.abs(values).max(1))
+        values *= (1 / scale)[:, None]
+        unit = mean(jnp.abs(values))
+        values, log_unit = (
+            safe_divide(values, unit[:, None]),
+            jnp.log(unit) + jnp.log(scale) + shift,
+        )
+        return cls(values, log_unit, flags, term.log_weight is not None)
+
+    def in_one_unit(self, which: int | None = None) -> tuple[Array, Array]:
+        """The columns to adapt to, in the unit of the largest, and the log of that unit.
+
+        They are the weight, if there is one; or else number `which`, or all.
+        """
+        first = 0 if self.weighted else which
+        columns = slice(None) if first is None else slice(first, first + 1)
+        logs = self.log_unit[columns]
+        log_unit = jnp.maximum(logs.max(), float(jnp.finfo(logs.dtype).min))
+        return self.values[columns] * jnp.exp(logs - log_unit)[:, None], log_unit
 
 
 def shapes_of(term: Callable[[Array, Any], Term], space: Space) -> Term:
@@ -81,6 +136,11 @@ class Kernel(Module):
     def columns(self) -> int:
         """Number of real values per sample."""
         return max(part.stop for part in self.parts.values())
+
+    @property
+    def weighted(self) -> bool:
+        """Whether the term has an unnormalised weight."""
+        return self.program.like.log_weight is not None
 
     @property
     def footprint(self) -> int:

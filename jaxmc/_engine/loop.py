@@ -59,7 +59,7 @@ class Stages(Accumulator):
         def cut(array: Array) -> Array:
             return jnp.moveaxis(array.reshape(*array.shape[:-1], count, width), -2, 0)
 
-        unread: Any = dict.fromkeys(("number", "length", "u", "labels"))
+        unread: Any = dict.fromkeys(("number", "length", "labels"))
         own = jax.tree.map(cut, batch._replace(**unread))
         parts = jax.vmap(self.mean.of_batch)(own._replace(number=numbers, length=length))
 
@@ -76,7 +76,7 @@ class Stages(Accumulator):
 def batch_of(start: Array, points: Points, term: Term, batching: Batching) -> Batch:
     """The batch from tile `start`, from its points and what the kernel made of them."""
     number, (length, valid) = start // batching.tiles, batching.length_of(start)
-    placed = points.u, points.jacobian, points.stratum_weight, points.labels
+    placed = points.jacobian, points.stratum_weight, points.labels
     return Batch(number, length, valid, term.value, jnp.asarray(term.ok), term.log_weight, *placed)
 
 
@@ -181,7 +181,6 @@ def _kept(batchings: list[Batching], kernel: Kernel, design: Design) -> Batch:
     padded, first = ceil_power_of_two(design.length), batchings[0]
     single = first._replace(tiles=padded // first.tile, most=1, rest=design.length % padded)
     zero: Any = np.int32(0)
-    points: Any = None
 
     def samples(evaluate: Callable[[Array], Batch], turn: Array) -> Any:
         batch = evaluate(turn)
@@ -212,9 +211,7 @@ def _kept(batchings: list[Batching], kernel: Kernel, design: Design) -> Batch:
         arrays, ok = functools.reduce(filled, batchings, None)
     values, log_weight, jacobian, stratum_weight = arrays
     length, valid = single.length_of(zero)
-    return Batch(
-        zero, length, valid, values, ok, log_weight, points, jacobian, stratum_weight, None
-    )
+    return Batch(zero, length, valid, values, ok, log_weight, jacobian, stratum_weight, None)
 
 
 def keep(kernel: Kernel, design: Design) -> Batch:

@@ -10,46 +10,51 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._adaptive.frame import Frame
 from jaxmc._adaptive.search import budget_for, search
-from jaxmc._adaptive.target import Target, trace_target
+from jaxmc._adaptive.target import NormalTransform, Target, trace_target
 from jaxmc._core.columns import precision_of
 from jaxmc._distributions.base import Measure
 from jaxmc._distributions.convert import read_distribution
+from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.piles import Piles
-from jaxmc._driver.ratio import Weights, estimate_ratio
+from jaxmc._driver.ratio import estimate_ratio
 from jaxmc._driver.rounding import resolved_facts
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Outcome
 from jaxmc._points.base import Method
+from jaxmc._statistics.error_bar import Caveats, Floor
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._trace.program import Program
 from jaxmc._trace.switches import may_diverge, may_jump
 
 
 def _evidence(plan: Plan, key: Array, log_likelihood: Program, prior: Measure) -> Outcome:
-    seed, frame = seed_of(key), Frame.of(prior, "evidence")
-    target = Target.of(log_likelihood, "log", frame, plan.batch_size)
+    seed, transform = seed_of(key), NormalTransform.of(prior, "evidence")
+    target = Target.of(log_likelihood, "log", transform, plan.batch_size)
     found = search(seed, target, budget_for(plan, "evidence"))
 
     def term(u: Array, key: Any) -> Term:
-        z = found.cover.draw(u)
-        point = frame.at(z) if plan.eager else frame.held(z)
-        log_weight = point.log_weight - found.cover.log_ratio(z)
+        z = found.mixture.draw(u)
+        point = transform.at(z) if plan.eager else transform.held(z)
+        log_weight = point.log_weight - found.mixture.log_ratio(z)
         log_weight += log_likelihood(point.x).astype(u.dtype)
         return Term(jnp.zeros(0, u.dtype), point.ok, log_weight=log_weight)
 
     facts, jumps = resolved_facts(prior), may_jump(log_likelihood)
     singular = may_diverge(log_likelihood, len(jax.tree.leaves(prior._space.like)))
     piles = Piles(prior, lambda x: Term(1.0, log_weight=log_likelihood(x)))
-    how = (
-        precision_of(log_likelihood.like, frame.space.dtype),
-        piles if prior._space.piles and singular else None,
+    estimand = Estimand(
+        term,
+        transform.space,
+        facts.valid & facts.normalized,
+        spent=found.spent,
+        caveats=Caveats(found.flags, facts.crowding, jumps, floors=(Floor(found.error_floor),)),
+        piles=(piles,) * (prior._space.piles and singular),
+        eps=precision_of(log_likelihood.like, transform.space.dtype),
     )
-    weights = Weights(term, frame.space, facts, jumps, *how, found.spent, found.flags, found.blur)
-    return estimate_ratio(seed, weights, None, plan)
+    return estimate_ratio(seed, estimand, None, plan)
 
 
 def evidence(

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._adaptive.default import Searched
-from jaxmc._adaptive.family import Family
+from jaxmc._adaptive.families import Family
+from jaxmc._adaptive.gaussian_mixture import Searched
 from jaxmc._adaptive.target import KINDS, trace_target
 from jaxmc._core.checks import one_of
 from jaxmc._core.module import PyTree

@@ -10,40 +10,41 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxmc._adaptive.frame import Frame, Point
 from jaxmc._adaptive.search import budget_for, search
-from jaxmc._adaptive.target import Target, trace_target
+from jaxmc._adaptive.target import NormalTransform, Point, Target, trace_target
 from jaxmc._distributions.base import Measure
 from jaxmc._distributions.convert import read_distribution
 from jaxmc._distributions.discrete import choosing
 from jaxmc._distributions.probit import standard_quantile
-from jaxmc._driver.mean import Estimand, estimate_mean
+from jaxmc._driver.estimand import Estimand
+from jaxmc._driver.mean import estimate_mean
 from jaxmc._driver.rounding import resolved_facts
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Outcome
 from jaxmc._points.base import Method
+from jaxmc._statistics.error_bar import Caveats, Floor
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._trace.program import Program
 
 
 def _probability(plan: Plan, key: Array, level: Program, measure: Measure) -> Outcome:
-    seed, frame = seed_of(key), Frame.of(measure, "probability")
-    target = Target.of(level, "level", frame, plan.batch_size)
-    found = search(seed, target, budget_for(plan, "probability"))
+    seed, transform = seed_of(key), NormalTransform.of(measure, "probability")
+    target = Target.of(level, "level", transform, plan.batch_size)
+    found, space = search(seed, target, budget_for(plan, "probability")), transform.space
 
     def at(z: Array) -> tuple[Array, Point]:
         """Whether `z` is in the event, as a number that is NaN where the level is."""
-        point = frame.followed(z)
-        height = level(point.x).astype(z.dtype)
+        point = transform.followed(z)
+        value = level(point.x).astype(z.dtype)
         with choosing():
-            hit = height > 0
-        return jnp.where(jnp.isnan(height), np.nan, hit.astype(z.dtype)), point
+            hit = value > 0
+        return jnp.where(jnp.isnan(value), np.nan, hit.astype(z.dtype)), point
 
     def term(u: Array, key: Any) -> Term:
-        hit, point = at(z := found.cover.draw(u))
-        weight = jnp.exp(point.log_weight - found.cover.log_ratio(z))
+        hit, point = at(z := found.mixture.draw(u))
+        weight = jnp.exp(point.log_weight - found.mixture.log_ratio(z))
         return Term(hit * weight, point.ok, weight)
 
     def across(u: Array, key: Any) -> Array:
@@ -51,18 +52,16 @@ def _probability(plan: Plan, key: Array, level: Program, measure: Measure) -> Ou
         return hit * jnp.exp(point.log_weight)
 
     # Where the measure serves as it is, all samples may hit though one in n would not.
-    blur = found.blur + (found.cover.shift_weights[0] == 1).astype(found.blur.dtype) / plan.n
+    floor = found.error_floor + (found.mixture.shift_weights[0] == 1).astype(space.dtype) / plan.n
+    floor += (transform.dim + 32) * float(jnp.finfo(space.dtype).eps)  # That of the log weights.
     estimand = Estimand(
         term,
-        frame.space,
+        space,
         resolved_facts(measure).valid,
         spent=found.spent,
-        flags=found.flags,
-        log_rounding=frame.dim + 32.0,
-        jumps=True,
+        caveats=Caveats(found.flags, jumps=True, floors=(Floor(floor),)),
         across=across,
-        guide=found.cover,
-        blur=blur,
+        guide=found.mixture,
     )
     return estimate_mean(seed, estimand, plan)
 

@@ -22,7 +22,7 @@ from jaxmc._estimators.level_corrections import Correction
 from jaxmc._points.replicated import MAX_LENGTH
 from jaxmc._statistics.assemble import assemble
 from jaxmc._statistics.correlation import normalized, scaled
-from jaxmc._statistics.error_bar import Summary, summarize
+from jaxmc._statistics.error_bar import Caveats, Summary, summarize
 from jaxmc._statistics.estimate import Count, Estimate
 from jaxmc._statistics.moments import Mean, Moments
 from jaxmc._statistics.reports import Levels
@@ -203,9 +203,11 @@ class TelescopingSum:
         eps = max(precision_of(level.fine.like, dtype) for level in self.levels)
         crowding = jnp.stack([jnp.asarray(a.measure._facts().crowding, dtype) for a in self.levels])
         jumps = np.array([level.jumps and accumulator.contrast is None for level in self.levels])
-        summaries = jax.vmap(lambda own, *how: summarize(own, accumulator, eps, *how))(
-            moments, crowding, jumps
-        )
+
+        def summarized(own: Moments, crowding: Array, jumps: Any) -> Summary:
+            return summarize(own, accumulator, eps, Caveats(crowding=crowding, jumps=jumps))
+
+        summaries = jax.vmap(summarized)(moments, crowding, jumps)
         # A level that was zero in every sample may yet differ now and then, as those below it did.
         sizes = jnp.maximum(moments.high, -moments.low).max((2, 3))
         below = [sizes[0] * float(any(level.jumps for level in self.levels))]

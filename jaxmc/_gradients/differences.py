@@ -19,8 +19,9 @@ from jaxmc._core.module import PyTree
 from jaxmc._core.tracing import is_traced
 from jaxmc._distributions.parameters import parameters
 from jaxmc._driver.controls import Controls
+from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.integral import Integral
-from jaxmc._driver.mean import Estimand, estimate_mean
+from jaxmc._driver.mean import estimate_mean
 from jaxmc._engine.design import Space
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
@@ -96,7 +97,7 @@ def _difference(
         missed=first.missed and missed,
         piles=first.piles + second.piles,
         known=subtract(ahead, behind, eps).value,
-        jumps=first.jumps or second.jumps,
+        caveats=first.caveats._replace(jumps=first.caveats.jumps or second.caveats.jumps),
     )
     return estimate_mean(seed_of(key), estimand, plan)
 

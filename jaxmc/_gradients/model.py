@@ -17,8 +17,8 @@ from jaxmc._distributions.base import Measure
 from jaxmc._distributions.convert import gives_measure, read_distribution, read_measure
 from jaxmc._distributions.parameters import float_type
 from jaxmc._driver.controls import read_controls
+from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.integral import Integral
-from jaxmc._driver.mean import Estimand
 from jaxmc._driver.source import Sampler
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan

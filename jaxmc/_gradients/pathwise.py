@@ -14,11 +14,12 @@ from jaxmc._boundary.field import PiecewiseIntegrand, Theta, read_integrand
 from jaxmc._boundary.term import BoundarySampler
 from jaxmc._core.columns import Columns, to_columns
 from jaxmc._core.nan_derivatives import nan_derivative_if, zero_depending_on
+from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.integral import Integral
-from jaxmc._driver.mean import Estimand
 from jaxmc._engine.kernel import Term, shapes_of
 from jaxmc._engine.plan import Plan
 from jaxmc._gradients.model import GradientEstimator, Model, Part, differentiated
+from jaxmc._statistics.error_bar import Floor
 from jaxmc._statistics.status import Status, flag_if
 from jaxmc._trace.derivatives import jacobian
 from jaxmc._trace.program import Program
@@ -84,8 +85,8 @@ class Boundary(GradientEstimator):
         if piecewise is None:
             return base
         sampler = BoundarySampler.of(piecewise, theta, seed, plan.n)
-        flags = base.flags | flag_if(sampler.incomplete.any(), Status.JUMP)
-        base = replace(base, flags=flags, blur=sampler.blur)
+        flags = flag_if(sampler.incomplete.any(), Status.JUMP)
+        base = replace(base, caveats=base.caveats.added(flags, Floor(sampler.blur)))
         if sampler.found is None:
             return base
         columns = Columns(shapes_of(model.integral_at(model.theta).term, space).value)

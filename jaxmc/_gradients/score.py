@@ -15,8 +15,8 @@ from jaxmc._boundary.term import BoundarySampler
 from jaxmc._core.autodiff import motion
 from jaxmc._core.columns import Columns, to_columns
 from jaxmc._distributions.base import spread_out
+from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.integral import Integral
-from jaxmc._driver.mean import Estimand
 from jaxmc._driver.pilot import faults_of, pilot_run
 from jaxmc._engine.kernel import Term, shapes_of
 from jaxmc._engine.plan import Plan
@@ -92,7 +92,8 @@ class Score(GradientEstimator):
         if sampler.proposal is not None:
             # Importance weights are likelihood ratios already, and a proposal may not cover enough
             # for a baseline to be unbiased.
-            return replace(pathwise(model), cost=cost, flags=flags)
+            base = pathwise(model)
+            return replace(base, cost=cost, caveats=base.caveats.added(flags))
         base = model.integral_at(model.theta, with_controls=True).estimand()
         dtype, columns = base.space.dtype, Columns(shapes_of(base.term, base.space).value)
         centred = model.moves_measure and sampler.measure._space.probability
@@ -113,4 +114,5 @@ class Score(GradientEstimator):
             controls = model.controls_at(Integral.term, u, key)
             return differentiated(surrogate, model.theta, dtype)._replace(controls=controls)
 
-        return replace(base, term=term, cost=cost, spent=spent, flags=flags | faults, across=None)
+        caveats = base.caveats.added(flags | faults)
+        return replace(base, term=term, cost=cost, spent=spent, caveats=caveats, across=None)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxmc._core.autodiff import safe_divide
 from jaxmc._core.numerics import ceil_power_of_two
 from jaxmc._core.platforms import unfused
+from jaxmc._core.reductions import tally
 from jaxmc._engine.design import Design, PointGenerator, Points, Space
 from jaxmc._engine.random import U32, indices_of, inside, shuffle_bits, to_unit, uniforms
 from jaxmc._points.base import shifted_strata
@@ -80,7 +81,7 @@ class Cells(PointGenerator):
             self,
             (0.5, -0.5),
             period=period,
-            shifted_strata=self.stratum_shift,
+            aligned=not self.stratum_shift and self.table is None,
             spent=spent,
         )
 
@@ -141,3 +142,12 @@ def allocate(spread: Array, round_size: int, even_share: float) -> tuple[Array, 
     ends = given.at[-1].set(spare) + jnp.arange(1, cells + 1, dtype=np.int32)
     cell = jnp.cumsum(jnp.zeros(round_size, np.int32).at[ends[:-1]].set(1), dtype=np.int32)
     return cell, (round_size / cells / jnp.diff(ends, prepend=np.int32(0)).astype(dtype))[cell]
+
+
+def cell_variances(values: Array, cell: Array, cells: int) -> Array:
+    """A multiple of each cell's variance, from a round of `Cells`: Σ (f(a) − f(b))² over its pairs.
+
+    `values` is (columns, 2 · pairs), with all the first points of the pairs before the second ones.
+    """
+    first, second = jnp.split(values, 2, 1)
+    return tally(cell[None], ((first - second) ** 2).sum(0), cells)[0]

@@ -83,7 +83,7 @@ class Replicated(Method):
             contrast=None,
             doubling=True,
             period=period,
-            shifted_strata=period > 1,
+            aligned=period == 1,
         )
 
     def _open_ended(self, seed: Array, space: Space, length: int) -> Design:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,111 +15,52 @@ from jax import Array
 from jaxmc._core.checks import one_of, whole_number
 from jaxmc._core.numerics import ceil_power_of_two, floor_power_of_two
 from jaxmc._engine.design import Design, Points, Space
-from jaxmc._engine.kernel import Kernel
+from jaxmc._engine.kernel import Kernel, PilotValues, Term
 from jaxmc._engine.loop import fold
 from jaxmc._engine.random import derive, inside, words
 from jaxmc._points.base import Method
-from jaxmc._points.cells import MAX_CELLS, Cells, allocate, corners, even_grid
+from jaxmc._points.cells import MAX_CELLS, Cells, allocate, cell_variances, corners, even_grid
 from jaxmc._points.plain import Plain
-from jaxmc._statistics.moments import Accumulator, Batch, power_of_two_below
-from jaxmc._statistics.status import Status, flag_if
+from jaxmc._statistics.error_bar import Caveats
+from jaxmc._statistics.moments import Accumulator, Batch
 
-_ONE_COPY = 2**12  # Indices in the longest batch that adds into a single table.
-_INDICES_PER_COPY = 2**8
 _MAX_TABLE = 2**20  # Cells under optimal allocation.
 _LINE_ROUNDS = 16  # On a line a jump lies in one cell, and only many pairs are sure to straddle it.
 
 
-class Tables(NamedTuple):
-    """Sums of squares in units of `exp(log_scale)` squared, and the flags of the samples seen."""
+class _Table(NamedTuple):
+    """A multiple of each cell's variance, in units of `exp(log_unit)` squared; and any faults."""
 
-    log_scale: Array
-    sums: list[Array]
+    log_unit: Array
+    variances: Array
     flags: Array
 
 
-def tally(slots: Array, terms: Array, size: int) -> Array:
-    """The sums of `terms` (replicate, index) by `slots` (table, replicate, index).
-
-    A large batch adds into several copies, or an accelerator's threads would queue for each slot.
-    """
-    tables, _, length = slots.shape
-    wanted = length // _INDICES_PER_COPY if length > _ONE_COPY else 1
-    copies = max(min(wanted, 2**22 // (tables * size)), 1)
-    copy = (jnp.arange(length, dtype=np.int32) % copies)[None, None]
-    table = copy * tables + jnp.arange(tables, dtype=np.int32)[:, None, None]
-    where, terms = table * size + slots.astype(np.int32), jnp.broadcast_to(terms, slots.shape)
-    sums = jnp.zeros(copies * tables * size, terms.dtype)
-    sums = sums.at[where.ravel()].add(terms.ravel(), mode="promise_in_bounds")
-    return sums.reshape(copies, tables, size).sum(0)
-
-
-def cell_variances(values: Array, batch: Batch, cell: Array, cells: int) -> Array:
-    """Terms that sum, over a round of `Cells`, to a multiple of each cell's variance."""
-    gap = ((values[:, 0] - values[:, 1]) ** 2).sum(0, keepdims=True)
-    return tally(cell[None, None], gap, cells)[0]
-
-
-@partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["tabulate"],
-    meta_fields=["columns", "shapes", "dtype", "counts"],
-)
+@jax.tree_util.register_static
 @dataclass(frozen=True)
-class Training(Accumulator):
-    """Accumulates `Tables`.
+class _CellVariances(Accumulator):
+    """Accumulates a `_Table` for so many `cells`, from the first so many `outputs` of `Cells`."""
 
-    Attributes:
-        columns: The columns to adapt to.
-        shapes: The shape of each table.
-        tabulate: From scaled values (column, replicate, index) and their batch to the tables. If it
-            reads a traced array, it must be a `Partial` of that.
-        dtype: The working precision.
-        counts: How many of the tables, first among them, count points and so have no unit.
-    """
-
-    columns: slice
-    shapes: list[tuple[int, ...]]
-    tabulate: Callable[[Array, Batch], list[Array]]
+    cells: int
+    outputs: int
     dtype: Any
-    counts: int = 0
 
-    def empty(self) -> Tables:
+    def empty(self) -> _Table:
         lowest = jnp.full((), jnp.finfo(self.dtype).min, self.dtype)
-        sums = [jnp.zeros(shape, self.dtype) for shape in self.shapes]
-        return Tables(lowest, sums, jnp.zeros((), np.int32))
+        return _Table(lowest, jnp.zeros(self.cells, self.dtype), jnp.zeros((), np.int32))
 
-    def update(self, state: Tables, batch: Batch) -> Tables:
-        values, log_weight = batch.values, batch.log_weight
-        columns, shift = self.columns, jnp.zeros((), self.dtype)
-        if log_weight is not None:  # A ratio is best served by adapting to its weights.
-            shift = jnp.where(jnp.isfinite(log_weight), batch.masked(log_weight, -np.inf), -np.inf)
-            shift = jnp.maximum(shift.max(), self.empty().log_scale)
-            values, columns = jnp.concatenate([jnp.exp(log_weight - shift)[None], values]), slice(1)
-        jacobian = batch.jacobian
-        values = batch.masked(values if jacobian is None else values * jacobian[None], 0.0)
-        # The generator will steer away from samples that count as zero, so the flag must outlive
-        # them.
-        finite = jnp.isfinite(values)
-        flags = flag_if(~finite.all(), Status.NONFINITE)
-        flags |= flag_if(~batch.masked(batch.ok, True).all(), Status.INVALID)
-        values = jnp.where(finite, values, 0)[columns]
-        scale = power_of_two_below(jnp.abs(values).max())
-        sums = self.tabulate(values * (1 / scale), batch)
-        return self.merge(state, Tables(jnp.log(scale) + shift, sums, flags))
+    def update(self, state: _Table, batch: Batch) -> _Table:
+        values, ok = batch.masked(batch.values[: self.outputs], 0.0), batch.masked(batch.ok, True)
+        log_weight = None if batch.log_weight is None else batch.masked(batch.log_weight, -np.inf)
+        seen = PilotValues.of(Term(values, ok, log_weight=log_weight))
+        values, log_unit = seen.in_one_unit()
+        variances = cell_variances(values, batch.labels, self.cells)
+        return self.merge(state, _Table(log_unit, variances, seen.flags))
 
-    def merge(self, a: Tables, b: Tables) -> Tables:
-        log_scale = jnp.maximum(a.log_scale, b.log_scale)
-        first, second = (jnp.exp(2 * (side.log_scale - log_scale)) for side in (a, b))
-        sums = [
-            x + y if number < self.counts else x * first + y * second
-            for number, (x, y) in enumerate(zip(a.sums, b.sums, strict=True))
-        ]
-        return Tables(log_scale, sums, a.flags | b.flags)
-
-    def run(self, design: Design, kernel: Kernel) -> Tables:
-        """The tables of one pass over `design`."""
-        return fold(kernel, design, self)
+    def merge(self, a: _Table, b: _Table) -> _Table:
+        log_unit = jnp.maximum(a.log_unit, b.log_unit)
+        first, second = (own.variances * jnp.exp(2 * (own.log_unit - log_unit)) for own in (a, b))
+        return _Table(log_unit, first + second, a.flags | b.flags)
 
 
 def _whole_numbers(name: str, value: Any, minimum: int) -> Any:
@@ -234,25 +174,19 @@ class Stratified(Method):
         cells = math.prod(counts)
         trials = max(min(budget // 5, 2**22) // cells, 1) * cells
         pairs = n // 2 - trials
-
-        def tabulate(values: Array, batch: Batch) -> list[Array]:
-            return [cell_variances(values, batch, batch.labels, cells)]
-
         pilot = Cells(derive(seed, "pilot"), space, counts, trials).design(1)
-        tables = Training(kernel.parts["value"], [(cells,)], tabulate, space.dtype).run(
-            pilot, kernel
-        )
+        seen = fold(kernel, pilot, _CellVariances(cells, kernel.parts["value"].stop, space.dtype))
         round_size = min(_repeatable_round(budget // 16, 16 * cells), 2**22)
         if 8 * round_size > pairs:
             round_size = (
                 _repeatable_round(min(pairs, budget), cells) if kernel.plan.first_stage else pairs
             )
         # A cell whose few pilot pairs happened to agree may still vary, and must not be starved.
-        table = allocate(jnp.sqrt(tables.sums[0]), round_size, even_share=0.15)
+        table = allocate(jnp.sqrt(seen.variances), round_size, even_share=0.15)
         design = Cells(seed, space, counts, round_size, table).design(
             pairs // round_size, 2 * trials
         )
-        return replace(design, adapted=True, flags=tables.flags)
+        return replace(design, adapted=True, caveats=Caveats(seen.flags))
 
     def _points(self, seed: Array, n: int, space: Space) -> Points:
         if self.allocation == "optimal":

@@ -13,16 +13,16 @@ from jax.flatten_util import ravel_pytree
 
 from jaxmc._core.autodiff import log_where
 from jaxmc._core.module import PyTree
-from jaxmc._core.numerics import precise_matmul
 from jaxmc._distributions.base import Distribution, Draw, Facts, Measure, Motion, is_continuous
 from jaxmc._distributions.discrete import choose, cumulative
 from jaxmc._distributions.members import draw_from
-from jaxmc._distributions.normal import gaussian_log_density
+from jaxmc._distributions.normal import LOG_ROOT_TWO_PI
 from jaxmc._distributions.probit import standard_quantile
 from jaxmc._engine.design import Space
 from jaxmc._engine.random import inside
 from jaxmc._proposals.axis_map import crowding
-from jaxmc._proposals.mixture import Cover
+from jaxmc._proposals.gaussians import Gaussians, LogSum
+from jaxmc._proposals.mixture import DefensiveMixture
 
 
 class Fitted(Distribution):
@@ -48,7 +48,7 @@ def bin_of(cuts: Array, u: Array) -> Array:
     return jax.vmap(choose)(cuts[:, 1:], inside(u))
 
 
-class Warped(Fitted):
+class Bins(Fitted):
     """`base`, fed with uniforms whose density is constant on each bin of `cuts` (dim, bins + 1).
 
     A subclass gives `_choose` and `_log_mass`.
@@ -71,18 +71,18 @@ class Warped(Fitted):
         """The log probability of the cell with these bins."""
         raise NotImplementedError
 
-    def _warp(self, u: Array) -> tuple[Array, Array]:
-        """The uniforms to feed `base`, and their log density."""
+    def transport(self, u: Array) -> tuple[Array, Array, Array]:
+        """The uniforms to feed `base`, their log density, and their bin on each axis."""
         slot, within = self._choose(u)
         start, end = _lookup(self.cuts, slot), _lookup(self.cuts, slot + 1)
-        return inside(start + (end - start) * within), self._log_cube_density(slot)
+        return inside(start + (end - start) * within), self._log_cube_density(slot), slot
 
     def _log_cube_density(self, slot: Array) -> Array:
         widths = _lookup(self.cuts, slot + 1) - _lookup(self.cuts, slot)
         return self._log_mass(slot) - jnp.log(jnp.where(widths > 0, widths, 1)).sum()
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
-        return self.base._draw(self._warp(u)[0], key)._replace(weight=None)
+        return self.base._draw(self.transport(u)[0], key)._replace(weight=None)
 
     def _log_density(self, x: PyTree) -> Array:
         inverse = self.base._inverse()
@@ -90,7 +90,7 @@ class Warped(Fitted):
         return inverse.log_density(x) + self._log_cube_density(slot)
 
 
-class AxisWarped(Warped):
+class AxisBins(Bins):
     """Independent axes, with `masses` shaped (dim, bins), or None for equal ones."""
 
     def _facts(self) -> Facts:
@@ -114,7 +114,7 @@ class AxisWarped(Warped):
         return log_where(mass > 0, mass).sum()
 
 
-class GridWarped(Warped):
+class GridBins(Bins):
     """A full grid, with `masses` shaped (bins, ..., bins). One more uniform chooses the cell."""
 
     masses: Array
@@ -137,8 +137,8 @@ def flatten_sample(x: PyTree) -> Array:
     return ravel_pytree(x)[0]
 
 
-class Gaussians(Fitted):
-    """Normal components and, last among the `weights`, the measure's own sampler as a defence.
+class SampleMixture(Fitted):
+    """A defensive mixture in the samples' own coordinates. The last of the `weights` is `base`'s.
 
     `means` is shaped (k, d); `factors` and their inverses `whiteners` are shaped (k, d, d).
     """
@@ -169,28 +169,29 @@ class Gaussians(Fitted):
         z = standard_quantile(u[1 : 1 + self.means.shape[1]])
         own = draw_from(self.base, u[1:], key)
         flat, restore = ravel_pytree(own.x)
-        for k, (mean, factor) in enumerate(zip(self.means, self.factors, strict=True)):
-            flat = jnp.where(which == k, mean + precise_matmul(factor, z), flat)
+        flat = self._gaussians.draw(which, z, flat, np.int32(len(self.means)))
         return Draw(restore(flat), ok=own.ok)
 
-    def _log_parts(self, flat: Array) -> Array:
-        """The log density of each normal component, times its weight."""
-        parts: Any = zip(self.means, self.factors, self.whiteners, strict=True)
-        logs = jnp.stack([gaussian_log_density(flat, *part) for part in parts])
-        return logs + jnp.log(self.weights[:-1])
+    @property
+    def _gaussians(self) -> Gaussians:
+        return Gaussians.of(*map(jnp.asarray, (self.means, self.factors, self.whiteners)))
 
     def _log_density(self, x: PyTree) -> Array:
-        defence = self.base._inverse().log_density(x) + jnp.log(self.weights[-1])
-        return jax.nn.logsumexp(jnp.append(self._log_parts(flatten_sample(x)), defence))
+        flat, logs = flatten_sample(x), jnp.log(self.weights)
+        offsets, used = logs[:-1, None] - len(flat) * LOG_ROOT_TWO_PI, np.int32(len(self.means))
+        normals = self._gaussians.added_to(LogSum.of(logs[-1] - np.inf), flat, offsets, used).log
+        return jnp.logaddexp(normals, self.base._inverse().log_density(x) + logs[-1])
 
 
-class Covered(Fitted):
-    """`base`, fed with normal variates from a `cover`; `blur` is as in `Estimand`."""
+class SearchMixture(Fitted):
+    """`base`, fed with normal variates from a `mixture`; the rest are as in `SearchResult`."""
 
-    _order = ("base", "blur", "cover", "sound")
+    _order = ("base", "error_floor", "mixture", "sound")
 
-    def __init__(self, base: Measure, cover: Cover, blur: Array, sound: Array) -> None:
-        self.base, self.cover, self.blur, self.sound = base, cover, blur, sound
+    def __init__(
+        self, base: Measure, mixture: DefensiveMixture, error_floor: Array, sound: Array
+    ) -> None:
+        self.base, self.mixture, self.error_floor, self.sound = base, mixture, error_floor, sound
 
     @property
     def _space(self) -> Space:
@@ -198,17 +199,17 @@ class Covered(Fitted):
         return space._replace(dim=space.dim + 1, bounded=False, probability=True, searched=True)
 
     def _facts(self) -> Facts:
-        crowding = 1 + self.blur / float(jnp.finfo(self.blur.dtype).epsneg)
+        crowding = 1 + self.error_floor / float(jnp.finfo(self.error_floor.dtype).epsneg)
         return super()._facts()._replace(crowding=crowding)
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
-        return self.base._from_normals(self.cover.draw(u)).draw._replace(weight=None)
+        return self.base._from_normals(self.mixture.draw(u)).draw._replace(weight=None)
 
     def _draw_with_density(self, u: Array, key: Any) -> tuple[Draw, Array]:
         # With the variates in hand, this serves a measure that has no way back to them too.
-        z = self.cover.draw(u)
+        z = self.mixture.draw(u)
         x, weight, ok = self.base._from_normals(z).draw
-        log_density = self.base._log_density(x) + self.cover.log_ratio(z)
+        log_density = self.base._log_density(x) + self.mixture.log_ratio(z)
         return Draw(x, ok=ok), log_density - (0 if weight is None else jnp.log(jnp.abs(weight)))
 
     @property
@@ -221,5 +222,5 @@ class Covered(Fitted):
                 "A search's fit to a discrete measure has no log_prob. Fit Binned(bins)."
             )
         z = self.base._to_normals(x)
-        log_ratio = self.cover.log_ratio(jnp.where(jnp.isfinite(z), z, 0))
+        log_ratio = self.mixture.log_ratio(jnp.where(jnp.isfinite(z), z, 0))
         return self.base._inverse().log_density(x) + log_ratio

@@ -1,8 +1,12 @@
-"""From moments to a value, an error bar that can be believed, and flags."""
+"""From moments to a value, an error bar that can be believed, and flags.
+
+The standard error is that of the replicates' means, or of a contrast along the indices, and the
+interval is Student's (Owen, *Monte Carlo theory, methods and examples*, chapters 2, 8 and 17). Both
+rest on a variance that the samples can show. Each rule here covers one way in which they cannot.
+"""
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -43,8 +47,8 @@ _LEAST_DOF, _REPLICATES_PER_DOF = 4, 8
 # The error, in units of eps, from rounding the value; and from rounding the points, which moves a
 # share of them to anywhere in the range of the integrand.
 _VALUE_ROUNDING, _RANGE_ROUNDING = 0.75, 0.5
-# The same for the integrand under an adapted design. The runs that miss there are those whose tail
-# looks lightest, and no wider interval is left to catch them.
+# `HEAVY_SHAPE`, for the integrand under an adapted design. The runs that miss there are those whose
+# tail looks lightest, and no wider interval is left to catch them.
 _BARE_SHAPE = 0.33
 # Under an adapted design, a heavy integrand matters if it leaves fewer degrees of freedom than
 # this, among pairs or among replicates. A peak in many dimensions looks heavy, and leaves plenty.
@@ -57,35 +61,48 @@ _MAP_ESS = 25.0
 _NOTABLE_DEVIATIONS, _NOTABLE_ERRORS = 4.0, 0.08
 # With fewer samples than this carrying the variance, it is itself unknown.
 _FEW_ESS = 5.0
-# If this many samples carry the variance under Auto's smooth map, it hides no pole: one would leave
-# the variance to the last few. So the integrand's own tail, that of a peak, is not judged.
-_SPLINE_ESS = 100.0
 
 
-class Tuning(NamedTuple):
-    """The generator's kind, and the errors that its own replicates may not show.
+class Floor(NamedTuple):
+    """Errors that the replicates may not show, for each column or for all, relative to `sizes`.
 
     Attributes:
-        mapped: Whether its weights are those of a per-axis map, which can hide a pole.
-        searched: Whether they are those of a mixture, which a share of the measure bounds.
-        sizes: (columns,), the integral of each one's absolute value. The rest are relative to it.
-        rounding: (columns,), what the precision leaves in the weights and at the cube's faces.
-        starved: (columns,), the share that lies where the pilot saw it and the generator seldom
-            goes.
-        variance: (columns,), what that share adds to the variance of one sample.
+        rounding: One that no number of samples reduces.
+        missed: The share of the integral that a pilot saw where the proposal seldom goes.
+        variance: What that share adds to the variance of one sample.
+        sizes: The integral of each column's absolute value; by default, the size of its estimate.
     """
 
-    mapped: Array
-    searched: Array
-    sizes: Array
-    rounding: Array
-    starved: Array
-    variance: Array
+    rounding: Array | float
+    missed: Array | None = None
+    variance: Array | None = None
+    sizes: Array | None = None
 
-    def errors(self, samples: Any, sizes: Any) -> tuple[Array, Array]:
-        """In these units: the rounding error, and the least standard error of so many `samples`."""
-        unseen = jnp.minimum(self.starved, jnp.sqrt(self.variance / samples))
-        return self.rounding * sizes, unseen * sizes
+
+class Caveats(NamedTuple):
+    """What an error bar must know of a run, and cannot see in its samples.
+
+    Attributes:
+        flags: The `Status` bits that pilots raised.
+        crowding: How many times more of the points can fall on one float of an axis than of even
+            ones, once a map has moved them.
+        jumps: Whether the values may jump where no pair of points straddles it.
+        defensive: Whether a share of the measure itself bounds the importance weights.
+        pole_ess: An adapted design's weights may hide a pole, unless this many samples carry the
+            variance.
+        floors: The least errors.
+    """
+
+    flags: Array | int = 0
+    crowding: Array | float = 1.0
+    jumps: Array | bool = False
+    defensive: Array | bool = False
+    pole_ess: Array | float = np.inf
+    floors: tuple[Floor, ...] = ()
+
+    def added(self, flags: Array | int = 0, *floors: Floor) -> Caveats:
+        """With further flags and floors."""
+        return self._replace(flags=self.flags | flags, floors=self.floors + floors)
 
 
 class Summary(NamedTuple):
@@ -122,9 +139,16 @@ class Summary(NamedTuple):
         rounding = self.rounding + lax.stop_gradient(rounding)
         return self._replace(rounding=rounding, stderr=jnp.maximum(self.stderr, rounding))
 
-    def doubted(self, rounding: Array, least: Array) -> Summary:
-        """The same, and with a standard error of at `least` so much, which more samples reduce."""
-        return self.floored(rounding).raised(least)
+    def with_floors(self, floors: tuple[Floor, ...], samples: Array, sizes: Any) -> Summary:
+        """The summary of so many `samples` above `floors`, whose default `sizes` these are."""
+        for floor in floors:
+            unit = sizes if floor.sizes is None else floor.sizes
+            self = self.floored(floor.rounding * unit)
+            if floor.missed is not None and floor.variance is not None:
+                # A run that misses that share errs by all of it, and a long one by its variance.
+                least = jnp.minimum(floor.missed, jnp.sqrt(floor.variance / samples))
+                self = self.raised(least * unit)
+        return self
 
     def raised(self, least: Array) -> Summary:
         """The summary with a standard error of at `least` so much, whose derivative is unknown."""
@@ -169,20 +193,50 @@ def _tails(extremes: Array, moments: Moments) -> tuple[Tail, Tail]:
     return jax.tree.map(lambda a: a[0], both), jax.tree.map(lambda a: a[1], both)
 
 
-def summarize(
-    moments: Moments,
+def _heavy_tailed(
+    tails: tuple[Tail, Tail],
+    notable: Array,
+    ess: Array,
+    dof: Array,
     accumulator: Mean,
-    eps: Any,
-    crowding: Array | float = 1.0,
-    jumps: Array | bool = False,
-    searched: Array | bool = False,
-    tuning: Tuning | None = None,
-) -> Summary:
-    """Judge `moments`, whose columns have the relative precision `eps`; see `Design.crowding`.
+    caveats: Caveats,
+) -> Array:
+    """Whether the variance looks infinite, by more than a proposal's bounded weights explain."""
+    (tail, own), bounded = tails, caveats.defensive
+    heavy = (tail.heavy & notable).any(0)
+    if accumulator.adapted:
+        # The weights of a map have a tail of their own, which ends soon if the integrand's does.
+        # And they can hide the integrand's, whose last cell then carries the error.
+        pole = own.heavy.any(0) & (ess < caveats.pole_ess)
+        heavy |= pole & (dof < (_POLE_PAIRS_DOF if accumulator.paired else _POLE_REPLICATES_DOF))
+        bounded |= ~pole & (caveats.pole_ess > 0)
+    return heavy & ~(bounded & (ess >= _MAP_ESS))
 
-    `jumps` says whether the values may have a jump that no pair of points straddles, and `searched`
-    whether their weights are those of a search. A `tuning` describes a generator that a pilot
-    chose.
+
+def _dof_under_tail(dof: Array, shapes: Array, carries: Array) -> Array:
+    """Even points leave the error to the few in a tail. If those fall short, so does the bar."""
+    low, high = _DOUBTFUL_SHAPES
+    doubt = jnp.clip(jnp.nan_to_num(jnp.where(carries, shapes, 0)).max(0), low, high) - low
+    return jnp.maximum(dof / (1 + _TAIL_PENALTY * doubt * dof), 1)
+
+
+def _one_point_error(
+    tail: Tail, reach: Array, notable: Array, accumulator: Mean, jumps: Array | bool
+) -> Array:
+    """Even points can all agree on a step and all be wrong, by what one of them adds to the sum."""
+    step = jnp.where(tail.flat.all(0), reach.sum(0), jnp.where(jumps, tail.shoulder.sum(0), 0))
+    if accumulator.paired and not accumulator.adapted:
+        # The one pair in a tail's last cell may happen to agree.
+        last_cell = _LAST_CELL_FLOOR * jnp.where(notable, tail.scale, 0).max(0)
+        return jnp.maximum(STEP_FLOOR * step, last_cell)
+    return STEP_FLOOR * step
+
+
+def summarize(moments: Moments, accumulator: Mean, eps: Any, caveats: Caveats) -> Summary:
+    """Judge `moments`, whose columns have the relative precision `eps`.
+
+    The flags and the floors of the `caveats` are left to the caller, who knows which columns they
+    are for.
     """
     value = moments.average()
     sampling = safe_sqrt(accumulator.covariance(moments)[0]) * moments.scale
@@ -193,12 +247,13 @@ def summarize(
     square = moments.square + moments.length * between.sum(1)
     deviation = jnp.sqrt(square / (count - 1))
 
+    # These have a first axis for the upper and the lower tail.
     extremes = jnp.stack([moments.high, -moments.low]).reshape(2, len(scale), -1)
     extremes /= scale[None, :, None]
     excess = extremes - jnp.stack([mean, -mean])[..., None]
     reach = excess.max(-1)
     # Rounding moves a share of the points: eps, unless a map has crowded them.
-    share = float(np.finfo(accumulator.dtype).epsneg) * crowding
+    share = float(np.finfo(accumulator.dtype).epsneg) * caveats.crowding
     rounding = jnp.maximum(eps, share) * (
         _VALUE_ROUNDING * jnp.abs(mean) + _RANGE_ROUNDING * jnp.maximum(reach.sum(0), 0)
     )
@@ -207,37 +262,17 @@ def summarize(
     # Block extremes hold nearly all of the fourth moment exactly when few samples carry it.
     effective_count = square**2 / (jnp.maximum(excess, 0) ** 4).sum((0, 2))
     effective_count = jnp.where(varies, jnp.fmin(effective_count, count), count)
+    few = effective_count < jnp.minimum(_FEW_ESS, SMALL_RUN_SHARE * count)
     dof = _degrees_of_freedom(moments, accumulator, effective_count)
-    tail, own = _tails(extremes, moments)
-    mapped: Array | bool = True
-    if tuning is not None:
-        mapped = tuning.mapped & (effective_count < _SPLINE_ESS)
-        own = jax.tree.map(partial(jnp.where, mapped[None]), own, tail)
-        searched = tuning.searched | tuning.mapped & ~mapped
+    tail, own = tails = _tails(extremes, moments)
     errors = count * lax.stop_gradient(sampling) / scale
     notable = reach > jnp.maximum(_NOTABLE_DEVIATIONS * deviation, _NOTABLE_ERRORS * errors)[None]
-    heavy = (tail.heavy & notable).any(0)
-    if accumulator.adapted:
-        # The weights of a map have a tail of their own, which ends soon if the integrand's does.
-        # And they can hide the integrand's, whose last cell then carries the error.
-        narrow = dof < (_POLE_PAIRS_DOF if accumulator.paired else _POLE_REPLICATES_DOF)
-        bare = own.heavy.any(0) & mapped
-        heavy, searched = heavy | bare & narrow, searched | ~bare & mapped
-    heavy &= ~(searched & (effective_count >= _MAP_ESS))
-    few = effective_count < jnp.minimum(_FEW_ESS, SMALL_RUN_SHARE * count)
+    heavy = _heavy_tailed(tails, notable, effective_count, dof, accumulator, caveats)
     if accumulator.paired or accumulator.contrast is None:
-        # Even points leave the error to the few in the tail. If those fall short, so does the bar.
-        carries = notable & (reach > _CARRYING_ERRORS * errors[None])
-        low, high = _DOUBTFUL_SHAPES
-        doubt = jnp.clip(jnp.nan_to_num(jnp.where(carries, own.shape, 0)).max(0), low, high) - low
-        dof = jnp.maximum(dof / (1 + _TAIL_PENALTY * doubt * dof), 1)
+        shapes = jnp.where((effective_count < caveats.pole_ess)[None], own.shape, tail.shape)
+        dof = _dof_under_tail(dof, shapes, notable & (reach > _CARRYING_ERRORS * errors[None]))
+    unseen = _one_point_error(tail, reach, notable, accumulator, caveats.jumps)
 
-    # Evenly spread points can all agree on a step and all be wrong, by up to one point.
-    step = jnp.where(tail.flat.all(0), reach.sum(0), jnp.where(jumps, tail.shoulder.sum(0), 0))
-    unseen = STEP_FLOOR * step
-    if accumulator.paired and not accumulator.adapted:
-        # The one pair in a tail's last cell may happen to agree.
-        unseen = jnp.maximum(unseen, _LAST_CELL_FLOOR * jnp.where(notable, tail.scale, 0).max(0))
     tiny = jnp.where(moments.hits > 0, np.finfo(accumulator.dtype).tiny, 0)
     coarse = share > COARSE_SHARE
     finite = (moments.nonfinite == 0) & jnp.isfinite(value)

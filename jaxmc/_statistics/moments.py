@@ -32,7 +32,7 @@ class Batch(NamedTuple):
         values: The real columns of each sample's term, along a first axis.
         ok: False where an assumption was seen to fail, or one such answer for all.
         log_weight: Unnormalised weights, for ratio estimators.
-        u, jacobian, stratum_weight, labels: As in the `Points` that the samples came from.
+        jacobian, stratum_weight, labels: As in the `Points` that the samples came from.
     """
 
     number: Array
@@ -41,7 +41,6 @@ class Batch(NamedTuple):
     values: Array
     ok: Array
     log_weight: Array | None
-    u: Array
     jacobian: Array | None
     stratum_weight: Array | None
     labels: Any

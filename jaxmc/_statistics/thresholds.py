@@ -14,9 +14,7 @@ CONSTANT_ROUNDINGS = 16
 TOLERANCE_CONFIDENCE = 0.95
 # A Pareto shape short of 1/2, so that the borderline case is caught despite the fit's noise.
 HEAVY_SHAPE = 0.4
-# It matters if a map, or the fit of a search, has lost this share of the answer.
-LOST_SHARE = 1e-3
-# A short run is not asked for more carriers, or effective weights, than this share of it.
+# A short run is not asked for more effective samples than this share of it.
 SMALL_RUN_SHARE = 0.1
 # With more of the points than this on one float, any amount may lie beyond it.
 COARSE_SHARE = 1e-3
@@ -34,9 +32,6 @@ MIN_ACCEPTANCE = 1e-4
 # The chance that `compare_sensitivities` marks any estimator that is right, or `merge` any runs
 # that are independent.
 FALSE_ALARM = 0.01
-# A chain whose log density is this far below that of the tempered particles lies in a local peak
-# that does not matter. It would have to be 100 times as wide to hold a thousandth of the mass.
-JUNK = 12.0
 # On doubling the distance from a root, the integrand's change grows by 2 if its sides are straight,
 # give or take the first of these. A square root shows 1.41, and a cube root 1.26. Below the second
 # it has a pole, as a logarithm has at 1.
