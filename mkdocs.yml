@@ -10,6 +10,7 @@ nav:
   - methods.md
   - search.md
   - gradients.md
+  - extending.md
   - results.md
   - error-bars.md
   - compilation.md

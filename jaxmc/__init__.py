@@ -9,6 +9,7 @@ from jaxmc._analysis.compare import compare, running
 from jaxmc._analysis.merge import merge
 from jaxmc._analysis.planning import confidence, error_bound, sample_size
 from jaxmc._analysis.propagate import propagate
+from jaxmc._distributions.abstract import AbstractDistribution
 from jaxmc._distributions.box import Box
 from jaxmc._distributions.brownian import Brownian
 from jaxmc._distributions.chain import Chain
@@ -39,6 +40,7 @@ from jaxmc._gradients.rao_blackwell import rao_blackwellize
 from jaxmc._gradients.score import Score
 from jaxmc._gradients.sensitivity import sensitivity
 from jaxmc._interop import translation as _translation  # noqa: F401
+from jaxmc._points.abstract import AbstractPointSet
 from jaxmc._points.latin import LatinHypercube
 from jaxmc._points.lattice import Lattice
 from jaxmc._points.plain import Antithetic, Plain
@@ -51,6 +53,8 @@ from jaxmc._trace.host import on_host
 __version__ = "0.1.0"
 
 __all__ = [
+    "AbstractDistribution",
+    "AbstractPointSet",
     "Antithetic",
     "Auto",
     "Bernoulli",

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -202,6 +204,7 @@ def _is_lost(seed: Array, trained: Training, seen: _Round, n: int, kernel: Kerne
     return lost | missed_mass(log_weights, jnp.ones_like(log_weights), limit, limit).lost
 
 
+@partial(jax.tree_util.register_dataclass, data_fields=["points"], meta_fields=["adapt_to"])
 @dataclass(frozen=True)
 class Vegas(Method):
     """VEGAS+ (Lepage, J. Comput. Phys. 439, 2021), for peaks; `n` ≥ 256, up to 1,024 dimensions.
@@ -213,8 +216,8 @@ class Vegas(Method):
     learnt, and estimates from fresh points, so it is unbiased. Gradients hold the map fixed.
 
     Args:
-        points: `Sobol()` or `Lattice()`, to feed the trained map in place of adaptive strata. That
-            is usually far more accurate.
+        points: `Sobol()`, `Lattice()` or a set of your own, to feed the trained map in place of
+            adaptive strata. That is usually far more accurate.
         adapt_to: Which number of the flattened output to adapt to. By default, the Euclidean norm
             of all. Under `self_normalized` it always adapts to the weights.
 
@@ -231,6 +234,7 @@ class Vegas(Method):
     adapt_to: int | None = None
 
     _max_dim = 1024
+    _has_leaves = True  # Those of a user's own points.
 
     def __post_init__(self) -> None:
         if self.points is not None and not isinstance(self.points, Replicated):

@@ -51,10 +51,10 @@ class Module:
     def __init_subclass__(cls) -> None:
         def flatten(self: Module) -> tuple[list[Any], Any]:
             fields = sorted(vars(self).items())
-            traced = [(k, v) for k, v in fields if k not in cls._static]
+            traced = [(k, v) for k, v in fields if k not in self._static]
             if cls._order:
                 traced.sort(key=lambda field: cls._order.index(field[0]))
-            static = tuple((k, v) for k, v in fields if k in cls._static)
+            static = tuple((k, v) for k, v in fields if k in self._static)
             children = [(jax.tree_util.GetAttrKey(k), v) for k, v in traced]
             return children, (tuple(k for k, _ in traced), static)
 
@@ -79,6 +79,19 @@ class Module:
         other = object.__new__(type(self))
         vars(other).update(vars(self), **changes)
         return other
+
+
+class UserModule(Module):
+    """A `Module` that users subclass. An attribute that holds no array or float is static."""
+
+    _static: ClassVar[tuple[str, ...]] = ("_static",)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # It is settled here, once, since JAX may later put anything in place of a leaf.
+        super().__setattr__(name, value)
+        leaves = jax.tree.leaves(value)
+        if not any(is_array(leaf) or isinstance(leaf, float | complex) for leaf in leaves):
+            vars(self)["_static"] = *self._static, name
 
 
 def form_of(tree: PyTree) -> Hashable:

@@ -331,8 +331,8 @@ class Truncated(Cut):
         measure = as_measure(dist, "Truncated's dist")
         if not isinstance(measure, Univariate):
             raise TypeError(
-                "Truncated needs a continuous distribution of independent components; got "
-                f"{type(dist).__name__}. Use Rejection for any other."
+                "Truncated needs a continuous distribution of independent components, with a cdf; "
+                f"got {type(dist).__name__}. Use Rejection for any other."
             )
         self.dist = measure
         template = self.dist._template

@@ -93,6 +93,13 @@ def _checked_mesh(mesh: Any) -> Mesh | None:
     return mesh
 
 
+def check_method(method: Any) -> Any:
+    """`method`, which must be a method or None."""
+    if method is not None and (isinstance(method, type) or not hasattr(method, "_design")):
+        raise TypeError(f"method must be an instance such as Sobol() or Plain(); got {method!r}.")
+    return method
+
+
 def _run(estimator: StaticValue, plan: Plan, *args: Any) -> Any:
     for program in () if plan.eager else programs_in(args):
         declare_outer_switches(program)
@@ -121,7 +128,6 @@ class Plan(Module):
 
     _static = (
         "n",
-        "method",
         "batch_size",
         "mesh",
         "progress",
@@ -144,7 +150,7 @@ class Plan(Module):
         covariance: Any = False,
         running: bool = False,
     ) -> None:
-        self.n, self.method = whole_number("n", n, 2), method
+        self.n, self.method = whole_number("n", n, 2), check_method(method)
         self.tolerance = Tolerance.checked(rtol, atol)
         self.batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
         self.mesh, self.progress = _checked_mesh(mesh), bool(progress)

@@ -19,8 +19,9 @@ from jaxmc._core.tracing import is_traced
 from jaxmc._distributions.rejection import Envelope
 from jaxmc._driver.source import Sampler
 from jaxmc._engine.design import Points
+from jaxmc._engine.plan import check_method
 from jaxmc._engine.random import as_key, check_key, seed_of
-from jaxmc._points.base import Method, check_method
+from jaxmc._points.base import Method
 from jaxmc._points.plain import Independent, Plain
 from jaxmc._statistics.status import Status, flag_if
 from jaxmc._statistics.thresholds import MIN_ACCEPTANCE

@@ -21,14 +21,16 @@ Outline = Callable[[Array, Any], Term]  # The integrand of which a term is a der
 
 
 class Method:
-    """A way to lay out points. A subclass is a frozen dataclass, and is static under `jit`."""
+    """A way to lay out points. One of ours is a frozen dataclass, and is static under `jit`."""
 
     _max_dim: ClassVar[int] = 2**20
     _supplies_keys: ClassVar[bool] = False
     _differentiates: ClassVar[bool] = False  # Whether its pilot takes the integrand's gradient.
+    _has_leaves: ClassVar[bool] = False  # If so, it makes itself a pytree in another way.
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_static(cls)
+        if not cls._has_leaves:
+            jax.tree_util.register_static(cls)
 
     def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
         """A design that spends at most `n` samples, its own making included."""
@@ -83,13 +85,6 @@ class Method:
                 f"{self} needs n >= {self._minimum(space):,} samples here, after any pilot; "
                 f"got {n:,}. Raise n, or use Plain()."
             )
-
-
-def check_method(method: Any) -> Method | None:
-    """`method`, which must be a method or None."""
-    if method is not None and not isinstance(method, Method):
-        raise TypeError(f"method must be an instance such as Sobol() or Plain(); got {method!r}.")
-    return method
 
 
 def first_points(generator: PointGenerator, n: int, replicates: int = 1) -> Points:

@@ -13,7 +13,7 @@ from jaxmc._engine.design import PointGenerator, Points, Space
 from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.random import U32, derive, indices_of, inside, uniforms, words
 from jaxmc._points.plain import Plain
-from jaxmc._points.replicated import Replicated
+from jaxmc._points.replicated import BuiltIn
 
 
 class _Permuted(PointGenerator):
@@ -43,7 +43,7 @@ class _Permuted(PointGenerator):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class LatinHypercube(Replicated):
+class LatinHypercube(BuiltIn):
     """One point in each slice of each axis (McKay, Beckman and Conover, 1979); `n` ≥ 2.
 
     It removes the variance of the integrand's additive part. It cannot stop at a tolerance.
@@ -52,7 +52,11 @@ class LatinHypercube(Replicated):
         replicates: The fewest independent hypercubes to use; by default 32.
     """
 
-    _extensible = False
+    def _check_extensible(self) -> None:
+        raise ValueError(
+            f"{self} cannot be cut short or extended, as a tolerance, a running estimate and "
+            "multilevel need. Use Sobol(), which is stratified on each axis at every stage."
+        )
 
     def _fewest_replicates(self, n: int, kernel: Kernel) -> int:
         return self.replicates or 32  # A larger hypercube is hardly more accurate per point.

@@ -15,7 +15,7 @@ from jaxmc._core.numerics import set_bits, word_type
 from jaxmc._core.platforms import unfused
 from jaxmc._engine.design import PointGenerator, Points, Space
 from jaxmc._engine.random import derive, to_unit, words
-from jaxmc._points.replicated import Replicated
+from jaxmc._points.replicated import BuiltIn
 
 _SEARCHED_BITS = 20
 
@@ -73,7 +73,7 @@ class _Shifted(PointGenerator):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Lattice(Replicated):
+class Lattice(BuiltIn):
     """A rank-1 lattice under random shifts: the most accurate method for smooth integrands.
 
     It supports 4,096 dimensions and any `n` ≥ 2, split into replicates as `Sobol` does. The

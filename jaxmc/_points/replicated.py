@@ -14,7 +14,7 @@ from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.random import derive, to_unit, words
 from jaxmc._points.base import Method, ShiftedStrata, first_points
 
-MAX_LENGTH = 2**30
+MAX_LENGTH, MAX_REPLICATES = 2**30, 2**12
 _MOST_REPLICATES = 32
 
 
@@ -25,22 +25,18 @@ def fewest_replicates(n: int, kernel: Kernel) -> int:
     return 8 if n >= 2**18 else 16
 
 
-@dataclass(frozen=True, kw_only=True)
 class Replicated(Method):
-    """A subclass gives `_generator`: so many independent randomisations of `2**bits` points."""
+    """Randomised quasi-Monte Carlo: the mean of R independent randomisations of one point set.
+
+    The standard error is s/√R, for the deviation s of their means (Cranley and Patterson, 1976). A
+    subclass gives `_generator`: so many randomisations of `2**bits` points.
+    """
 
     replicates: int | None = None
-    _extensible: ClassVar[bool] = True
     _max_shifted_dim: ClassVar[int] = 1  # A shift needs equally many points in each orthant.
 
-    def __post_init__(self) -> None:
-        if self.replicates is not None:
-            count = whole_number("replicates", self.replicates, 2, 2**12)
-            object.__setattr__(self, "replicates", count)
-
-    def __repr__(self) -> str:
-        changed = (f.name for f in fields(self) if getattr(self, f.name) != f.default)
-        return f"{type(self).__name__}({', '.join(f'{k}={getattr(self, k)}' for k in changed)})"
+    def _check_extensible(self) -> None:
+        """Refuse, unless the first 2ᵏ points of a longer set are themselves evenly spread."""
 
     def _generator(self, seed: Array, space: Space, replicates: int, bits: int) -> PointGenerator:
         raise NotImplementedError
@@ -52,11 +48,8 @@ class Replicated(Method):
         return self.replicates or 2
 
     def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
-        if kernel.plan.first_stage and not self._extensible:
-            raise ValueError(
-                f"{self} cannot be cut short or extended, as a tolerance or a running estimate "
-                "needs. Use Sobol(), which is stratified on each axis at every stage."
-            )
+        if kernel.plan.first_stage:
+            self._check_extensible()
         fewest = max(self._fewest_replicates(n, kernel), kernel.plan.replicates)
         # Whole powers of two are far more accurate than parts of them, so spare budget buys
         # replicates. Likewise the few samples that a check has taken cost one replicate, and not
@@ -69,13 +62,8 @@ class Replicated(Method):
         if 0 < space.dim <= self._max_shifted_dim and length >= 2 << space.dim:
             # A few dozen cells' worth is enough, and less shift costs a smooth integrand less.
             reach = min(1 / 8, 64 * replicates / (kernel.plan.first_stage or n))
-            stratum_shift = to_unit(
-                words(derive(seed, "tilt"), (space.dim, replicates, 1), space.dtype)
-            )
-            generator, period = (
-                ShiftedStrata(generator, (2 * stratum_shift - 1) * reach),
-                2 << space.dim,
-            )
+            shifts = to_unit(words(derive(seed, "tilt"), (space.dim, replicates, 1), space.dtype))
+            generator, period = ShiftedStrata(generator, (2 * shifts - 1) * reach), 2 << space.dim
         return Design(
             replicates,
             length,
@@ -87,8 +75,7 @@ class Replicated(Method):
         )
 
     def _open_ended(self, seed: Array, space: Space, length: int) -> Design:
-        if not self._extensible:
-            return super()._open_ended(seed, space, length)
+        self._check_extensible()
         replicates = self.replicates or _MOST_REPLICATES
         generator = self._generator(seed, space, replicates, length.bit_length() - 1)
         return Design(replicates, length, generator, contrast=None, doubling=True)
@@ -97,3 +84,19 @@ class Replicated(Method):
         return first_points(
             self._generator(seed, space, 1, ceil_power_of_two(n).bit_length() - 1), n
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class BuiltIn(Replicated):
+    """One of our own, with its options."""
+
+    replicates: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.replicates is not None:
+            count = whole_number("replicates", self.replicates, 2, MAX_REPLICATES)
+            object.__setattr__(self, "replicates", count)
+
+    def __repr__(self) -> str:
+        changed = (f.name for f in fields(self) if getattr(self, f.name) != f.default)
+        return f"{type(self).__name__}({', '.join(f'{k}={getattr(self, k)}' for k in changed)})"

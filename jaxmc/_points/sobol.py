@@ -18,9 +18,9 @@ from jaxmc._core.platforms import unfused
 from jaxmc._engine.design import PointGenerator, Points, Space
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import U64, derive, shuffle_bits, splitmix, to_unit, words
-from jaxmc._points.base import Method, check_method
+from jaxmc._points.base import Method
 from jaxmc._points.plain import Plain
-from jaxmc._points.replicated import Replicated
+from jaxmc._points.replicated import BuiltIn
 
 _BITS = 32
 
@@ -125,7 +125,7 @@ def _scrambled(
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Sobol(Replicated):
+class Sobol(BuiltIn):
     """Sobol points under a random linear scramble and shift (Matoušek, J. Complexity 14, 1998).
 
     The default, and the safe choice: up to 21,201 dimensions, and hardly ever worse than `Plain`.
@@ -155,6 +155,6 @@ def default_for(space: Space) -> Method:
 
 def method_for(plan: Plan, space: Space) -> Method:
     """The method that `plan` asks for, or the default for `space`."""
-    method = check_method(plan.method) or default_for(space)
+    method = plan.method or default_for(space)
     method._check(space)
     return method
