@@ -2,7 +2,6 @@
 
 import gc
 import os
-import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -26,14 +25,10 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    """Let the workers of one run reuse each other's programs. A reuse counts as a compilation."""
-    if not hasattr(config, "workerinput"):
-        if config.option.quick_compiler:
-            os.environ["XLA_FLAGS"] = quick_flags()
-        folder = tempfile.TemporaryDirectory(prefix="jaxmc-programs-")
-        config.add_cleanup(folder.cleanup)
-        os.environ["JAXMC_TEST_PROGRAMS"] = folder.name
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAXMC_TEST_PROGRAMS"])
+    """Share compiled programs between workers and between runs. A reuse counts as a compilation."""
+    if config.option.quick_compiler and not hasattr(config, "workerinput"):
+        os.environ["XLA_FLAGS"] = quick_flags()
+    jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".pytest_cache" / "xla"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # A worker may read a program that another is still writing. JAX then compiles it afresh.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")

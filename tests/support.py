@@ -1,4 +1,4 @@
-"""Thresholds from theory. Each check fails by chance about once in a million keys."""
+"""Checks with thresholds from theory. `project/test_checks.py` shows what they catch."""
 
 import contextlib
 
@@ -11,7 +11,10 @@ from scipy import stats
 import jaxmc as mc
 
 KEY = jax.random.key(0)
-RISK = 1e-6
+# The chance of a false alarm: in a check of one estimate, of which there are hundreds; and in one
+# over many keys.
+RISK, STUDY_RISK = 1e-4, 1e-3
+FEWEST_KEYS = 32  # With so many, an error bar of half the true size fails nineteen times in twenty.
 SIGMAS = stats.norm.isf(RISK / 2)
 UNIT, Z = (lambda: mc.Box(0.0, 1.0)), (lambda: mc.Normal(0.0, 1.0))
 METHODS = {
@@ -80,12 +83,29 @@ def assert_covers(estimate, exact, *, within=None, slack=0.0, ok=True):
 
 def assert_rate_at_most(events, rate):
     events = np.asarray(events)
-    assert np.sum(events) <= stats.binom.isf(RISK, np.size(events), rate), np.mean(events)
+    most = stats.binom.isf(STUDY_RISK, events.size, rate)
+    assert most <= (rate + 0.3) * events.size, "Too few runs for this check to mean anything."
+    assert events.sum() <= most, events.mean()
 
 
 def misses(estimates, exact):
     low, high = estimates.interval()
     return ~((np.asarray(low) <= exact) & (exact <= np.asarray(high)))
+
+
+def assert_calibrated(estimates, exact, rate=0.07):
+    """Along a first axis of keys, the error bars are at least as wide as those that miss at `rate`.
+
+    Counting misses takes a hundred keys to catch much. So the errors are also taken as normal
+    scores, whose squares sum to a χ². They are clipped, so that one far run does not decide.
+    """
+    errors = (np.asarray(estimates.value, float) - exact) / np.asarray(estimates.stderr, float)
+    scores = stats.norm.isf(stats.t.sf(np.abs(errors), np.asarray(estimates.diagnostics.dof)))
+    keys, slack = len(scores), (stats.norm.isf(0.025) / stats.norm.isf(rate / 2)) ** 2
+    assert keys >= FEWEST_KEYS
+    squares = np.minimum(scores**2, 12).sum(0)
+    assert np.all(squares <= slack * stats.chi2.isf(STUDY_RISK, keys)), squares / keys
+    assert_rate_at_most(misses(estimates, exact), rate)
 
 
 def assert_nominal(estimates, exact):
@@ -96,16 +116,19 @@ def assert_nominal(estimates, exact):
 
 def assert_unbiased(values, exact, slack=0.0):
     values = np.asarray(values, float)
-    margin = stats.t.isf(RISK / 2, len(values) - 1) * values.std(0, ddof=1) / len(values) ** 0.5
+    assert len(values) >= 16, "Too few runs for this check to mean anything."
+    errors = stats.t.isf(STUDY_RISK / 2 / values[0].size, len(values) - 1)
+    margin = errors * values.std(0, ddof=1) / len(values) ** 0.5
     assert np.all(np.abs(values.mean(0) - exact) <= margin + slack), (values.mean(0), exact)
 
 
 def assert_honest(estimates, exact):
-    """Unbiased, and with squared errors whose mean is that of the claimed variances."""
+    """Unbiased, and with error bars that are neither too narrow nor twice too wide."""
     values, claimed = np.asarray(estimates.value, float), np.asarray(estimates.stderr, float) ** 2
     assert_unbiased(values, exact)
-    assert_unbiased(((values - exact) ** 2 - claimed) / claimed.mean(0), 0.0)
-    assert_rate_at_most(misses(estimates, exact), 0.07)
+    assert_calibrated(estimates, exact)
+    least = stats.chi2.ppf(STUDY_RISK, len(values)) / 2
+    assert np.all(((values - exact) ** 2).sum(0) >= least * claimed.mean(0))
 
 
 def assert_variance(estimate, variance, samples=None):

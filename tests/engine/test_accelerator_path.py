@@ -199,7 +199,7 @@ def test_a_long_batch_has_the_moments_of_its_samples(length, outlier, random):
     values = generator.normal(5, 1, (2, 2, 2**14)).astype(np.float32)
     values[:, :, 0] += outlier
     balance = generator.uniform(0.9, 1.1, (2, 2**14)).astype(np.float32)
-    arrays = np.arange(2**14) < length, values, np.True_, None, None, None, balance, None
+    arrays = np.arange(2**14) < length, values, np.True_, None, None, balance, None
     mean = Mean(2, length, (0.5, 0.5), False, 2, np.float32, partners=2)
     with accelerator_path(True):
         found = summarize(Batch(np.int32(0), np.int32(length), *arrays))

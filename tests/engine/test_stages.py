@@ -15,11 +15,10 @@ from tests.support import (
     METHODS,
     UNIT,
     Z,
+    assert_calibrated,
     assert_covers,
-    assert_rate_at_most,
     cube,
     flags,
-    misses,
     over_keys,
 )
 
@@ -35,7 +34,7 @@ def test_it_stops_early_and_keeps_its_coverage(name):
     estimates = over_keys(run, 100)
     assert estimates.ok.all() and estimates.n.max() < 2**19
     assert (estimates.interval()[1] - estimates.value <= 4.001e-3 * estimates.value).all()
-    assert_rate_at_most(misses(estimates, (np.e - 1) ** 3), 0.06)
+    assert_calibrated(estimates, (np.e - 1) ** 3, 0.06)
 
 
 @pytest.mark.fast

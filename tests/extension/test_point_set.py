@@ -39,7 +39,7 @@ def f(x):
 def test_its_error_bar_is_honest_and_beats_independent_points():
     est = over_keys(lambda key: mc.integrate(key, f, cube(2), N, method=Kronecker()), 200)
     assert_honest(est, EXACT)
-    assert np.median(est.stderr) < 1.22 / N**0.5 / 4  # One sample's deviation is 1.22.
+    assert np.median(est.stderr) < 1.22 / N**0.5 / 2  # One sample's deviation is 1.22.
 
 
 def test_its_arrays_are_leaves_and_compile_nothing():

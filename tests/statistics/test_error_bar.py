@@ -11,6 +11,7 @@ from tests.support import (
     KEY,
     UNIT,
     Z,
+    assert_calibrated,
     assert_covers,
     assert_nominal,
     assert_rate_at_most,
@@ -83,7 +84,7 @@ def test_the_error_bar_covers_rounding_in_float32():
         return jnp.stack([jnp.exp(x), 1e3 * (x - 0.5)])
 
     estimates = over_keys(lambda k: mc.integrate(k, f, UNIT(), 2**21, method=mc.Lattice()), 32)
-    assert_rate_at_most(misses(estimates, np.array([np.e - 1, 0])), 0.05)
+    assert_calibrated(estimates, np.array([np.e - 1, 0]), 0.05)
 
 
 def test_a_rare_event_that_never_happens_has_no_signal():
@@ -136,7 +137,7 @@ def test_the_other_estimators_cover_in_float32(name):
     run, exact = OTHER_ESTIMATORS[name]
     estimates = over_keys(run, 1000)
     assert_rate_at_most(~estimates.ok, 0.02)
-    assert_rate_at_most(misses(estimates, exact), 0.07)
+    assert_calibrated(estimates, exact)
 
 
 @pytest.mark.long
@@ -167,4 +168,4 @@ def test_vegas_does_not_cry_wolf_on_a_bounded_integrand(name):
     p = (problems.suite() | problems.genz())[name]
     estimates = over_keys(lambda k: mc.integrate(k, p.f, p.measure, 10_000, method=mc.Vegas()), 400)
     assert_rate_at_most(~estimates.ok, 0.05)
-    assert_rate_at_most(misses(estimates, p.exact), 0.07)
+    assert_calibrated(estimates, p.exact)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from tests.measures.zoo import APART, DENSE, REFUSED, dx, nd, their_samples
+from tests.interop.zoo import APART, DENSE, REFUSED, dx, nd, their_samples
 from tests.support import KEY, SIGMAS, assert_covers, sampled
 
 pytestmark = [

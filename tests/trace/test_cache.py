@@ -13,8 +13,8 @@ from jax.extend import backend
 import jaxmc as mc
 from jaxmc._trace import cache
 from jaxmc._trace.program import trace
-from tests.program.calls import mean, with_jvp
 from tests.support import KEY, UNIT, assert_covers, compilations, cube
+from tests.trace.calls import mean, with_jvp
 
 pytestmark = pytest.mark.fast
 

@@ -16,12 +16,12 @@ from tests.support import (
     KEY,
     SIGMAS,
     Z,
+    assert_calibrated,
     assert_covers,
     assert_honest,
     assert_rate_at_most,
     compilations,
     flags,
-    misses,
     over_keys,
 )
 
@@ -137,7 +137,7 @@ def test_the_error_bar_is_honest(method):
     )
     assert_honest(estimates[0], geometric_asian())
     deviation = (1 + 0.1 * 9 / 16 + 0.05**2 * 9 * 17 / 6 / 64) ** 0.5
-    assert_rate_at_most(misses(estimates[1], stats.norm.sf(1 / deviation)), 0.07)
+    assert_calibrated(estimates[1], stats.norm.sf(1 / deviation))
     assert_rate_at_most(estimates.status & ~np.int32(mc.Status.NOT_CONVERGED) != 0, 0.1)
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tests.program.calls import mean, with_jvp, with_vjp
 from tests.support import compilations
+from tests.trace.calls import mean, with_jvp, with_vjp
 
 pytestmark = pytest.mark.fast
 

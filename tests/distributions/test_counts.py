@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from tests.measures.zoo import APART, dx, nd, their_samples, v
+from tests.interop.zoo import APART, dx, nd, their_samples, v
 from tests.support import KEY, assert_covers, flags, sampled
 
 pytestmark = [

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from tests.measures.zoo import COV, T, dx, nd, tfd, v
+from tests.interop.zoo import COV, T, dx, nd, tfd, v
 from tests.support import KEY, METHODS, Z, assert_covers, flags
 
 pytestmark = [

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from tests.sensitivity.options import DISCOUNT, MARKET, STRIKE, price
+from tests.gradients.options import DISCOUNT, MARKET, STRIKE, price
 from tests.support import KEY, UNIT, Z, assert_covers, assert_variance
 
 pytestmark = pytest.mark.usefixtures("x64")

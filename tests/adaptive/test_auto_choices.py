@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxmc as mc
 from jaxmc import problems
-from tests.support import KEY, assert_covers, assert_rate_at_most, cube, misses
+from tests.support import KEY, assert_calibrated, assert_covers, assert_rate_at_most, cube, misses
 
 pytestmark = pytest.mark.slow
 N, KEYS = 2**14, 48
@@ -78,7 +78,7 @@ def test_it_finds_the_way_and_covers(name):
     est = runs(f, measure())
     assert word in est.diagnostics.choice.name
     assert np.median(est.stderr) < (variance / N) ** 0.5 / 10
-    assert_rate_at_most(misses(est, exact), 0.07)
+    assert_calibrated(est, exact)
     assert_rate_at_most(~est.ok, 0.05)
     assert 0.9 * N < est.n[0] <= N
 
@@ -86,7 +86,7 @@ def test_it_finds_the_way_and_covers(name):
 def test_a_smooth_integrand_gets_a_periodised_lattice(x64):
     est = runs(lambda x: jnp.cos(3 * x.sum()), cube(2), 2**15)
     assert est.diagnostics.choice.name == "a periodised lattice"
-    assert_rate_at_most(misses(est, math.cos(3) * (math.sin(1.5) / 1.5) ** 2), 0.07)
+    assert_calibrated(est, math.cos(3) * (math.sin(1.5) / 1.5) ** 2)
 
 
 def test_a_pole_is_flagged_or_covered():

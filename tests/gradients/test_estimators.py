@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from tests.sensitivity.options import DISCOUNT, MARKET, STRIKE, call, digital, terminal
+from tests.gradients.options import DISCOUNT, MARKET, STRIKE, call, digital, terminal
 from tests.support import (
     KEY,
     UNIT,

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from tests.program.calls import mean
 from tests.support import KEY, Z, assert_covers, compilations
+from tests.trace.calls import mean
 
 pytestmark = pytest.mark.fast
 K = 1.0

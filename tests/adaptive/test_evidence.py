@@ -13,19 +13,37 @@ from scipy import integrate, stats
 
 import jaxmc as mc
 from jaxmc import problems
-from tests.support import KEY, assert_covers, assert_rate_at_most, assert_unbiased, flags
+from tests.support import (
+    FEWEST_KEYS,
+    KEY,
+    assert_calibrated,
+    assert_covers,
+    assert_rate_at_most,
+    assert_unbiased,
+)
+
+
+def over_keys(f, prior, n, count=FEWEST_KEYS):
+    def run(i):
+        keys = jax.random.split(KEY, count)
+        return lax.map(lambda key: mc.evidence(key, f, prior, n, args=(i,)), keys)
+
+    return jax.jit(run)
 
 
 @pytest.mark.long
-def test_shells_keep_both_modes_and_regressions_do_not_underflow():
-    table = problems.evidence()
-    shells = table["shells20"]
+def test_shells_keep_both_modes():
+    shells = problems.evidence()["shells20"]
     assert shells.exact == pytest.approx(-36.086548)
-    runs = [mc.evidence(key, shells.f, shells.measure, 2**17) for key in jax.random.split(KEY, 10)]
-    for est in runs:
-        assert_covers(est, shells.exact, ok=False)
-    assert_rate_at_most([not est.ok or est.stderr > 0.02 for est in runs], 0.05)
+    est = over_keys(lambda x, i: shells.f(x), shells.measure, 2**17)(0)
+    # To lose one of the two would be an error of log 2.
+    assert_calibrated(est, shells.exact)
+    assert_rate_at_most(~est.ok | (est.stderr > 0.02), 0.05)
 
+
+@pytest.mark.long
+def test_regressions_do_not_underflow():
+    table = problems.evidence()
     both = table["linear10"], table["logistic10"]
     for i, p in enumerate(both):
         est = mc.evidence(
@@ -51,17 +69,15 @@ def test_many_modes_a_ridge_a_wall_and_faults_on_a_bounded_prior():
         mc.Status.NONFINITE: lambda x: jnp.log(x[0] - 1),
     }
     functions = [*(f for f, _ in cases), *faulty.values()]
-
-    def run(key, i):
-        prior = mc.Uniform(jnp.zeros(2), 10 * math.pi)
-        return mc.evidence(key, lambda x, i: lax.switch(i, functions, x), prior, 2**17, args=(i,))
-
+    prior = mc.Uniform(jnp.zeros(2), 10 * math.pi)
+    run = over_keys(lambda x, i: lax.switch(i, functions, x), prior, 2**17)
     for i, (_, exact) in enumerate(cases):
-        runs = [run(key, i) for key in jax.random.split(KEY, 6)]
-        assert_unbiased([est.value for est in runs], exact, slack=1e-4)
-        assert_rate_at_most([not est.ok or est.stderr > 0.01 for est in runs], 0.05)
+        est = run(i)
+        assert_unbiased(est.value, exact, slack=1e-4)
+        assert_calibrated(est, exact)
+        assert_rate_at_most(~est.ok | (est.stderr > 0.01), 0.05)
     for i, flag in enumerate(faulty, len(cases)):
-        assert flag in flags(run(KEY, i))
+        assert np.all(run(i).status & flag.value)
 
 
 @pytest.mark.slow

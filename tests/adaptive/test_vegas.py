@@ -5,7 +5,17 @@ import pytest
 
 import jaxmc as mc
 from jaxmc import problems
-from tests.support import KEY, UNIT, Z, assert_covers, assert_rate_at_most, cube, misses, over_keys
+from tests.support import (
+    KEY,
+    UNIT,
+    Z,
+    assert_calibrated,
+    assert_covers,
+    assert_rate_at_most,
+    cube,
+    misses,
+    over_keys,
+)
 
 
 @pytest.mark.slow
@@ -69,7 +79,7 @@ def test_a_small_budget_learns_a_peak_as_well_as_the_vegas_package():
     p, box = problems.suite()["peak4"], mc.Box([-1.0, 0.0, 0.0, 0.0], 1.0)
     est = over_keys(lambda k: mc.integrate(k, p.f, box, 10**4, method=mc.Vegas()), 100)
     assert np.median(est.stderr) < 0.009  # That package's error, from ten iterations of 1,000.
-    assert_rate_at_most(misses(est, p.exact), 0.07)
+    assert_calibrated(est, p.exact)
 
 
 @pytest.mark.parametrize("points", [mc.Sobol(), mc.Lattice()], ids=str)
@@ -97,7 +107,7 @@ def test_it_adapts_to_the_component_named():
 def test_the_map_leaves_no_sliver_of_a_step_in_its_widest_bin():
     p = problems.classic()["tail3"]
     estimates = over_keys(lambda k: mc.expect(k, p.f, p.measure, 2**16, method=mc.Vegas()), 200)
-    assert_rate_at_most(misses(estimates, p.exact), 0.06)
+    assert_calibrated(estimates, p.exact, 0.06)
 
 
 @pytest.mark.long
@@ -126,4 +136,4 @@ def test_the_bin_that_holds_a_step_is_not_left_to_a_few_heavy_samples():
     tail, method = lambda z: z > 3, mc.Vegas(mc.Sobol())
     estimates = over_keys(lambda key: mc.expect(key, tail, Z(), 2**16, method=method), 300)
     assert_rate_at_most(~estimates.ok, 0.04)
-    assert_rate_at_most(misses(estimates, 1.34989803e-3), 0.07)
+    assert_calibrated(estimates, 1.34989803e-3)

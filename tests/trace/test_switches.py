@@ -10,7 +10,7 @@ from jax.scipy import special, stats
 
 from jaxmc._trace.program import trace
 from jaxmc._trace.switches import Role, may_jump
-from tests.program.test_seams import X, switches
+from tests.trace.test_seams import X, switches
 
 pytestmark = pytest.mark.fast
 
