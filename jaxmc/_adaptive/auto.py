@@ -193,7 +193,7 @@ def _pilot(seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> tupl
     # The regions of an event show themselves to the multistart alone, so it gets twice the share.
     share, steps = (3, 24) if target.is_event else (6, 16)
     count = min(budget // (2 * share * steps) * 2, _MOST_STARTS)
-    starts = multistart(derive(seed, "scouts"), target, count, steps)
+    starts = multistart(derive(seed, "starts"), target, count, steps)
     mixture, peaked, visited = _findings(starts, space)
     if outline is not None or not (kernel.weighted or kernel.parts["value"].stop == 1):
         visited = []  # The target's values are those of no one column.

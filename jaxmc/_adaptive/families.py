@@ -120,7 +120,7 @@ class Binned(Family):
 
     Those weights give the least variance that a piecewise-constant density can (Lepage, 1978).
     It serves continuous and discrete measures. A twentieth of the mass stays as it was, so no bin
-    is starved. In several dimensions it fits the full grid if that has at most 65,536 cells and
+    is left empty. In several dimensions it fits the full grid if that has at most 65,536 cells and
     `n` gives eight points to each; otherwise it fits each axis apart, over four rounds.
 
     Args:
@@ -151,6 +151,9 @@ class Binned(Family):
 @dataclass(frozen=True)
 class Separable(Family):
     """The VEGAS map as a distribution: on each axis, bins that crowd where the integrand is large.
+
+    The density is Π 1/(bins · width of the bin), fitted as by `Vegas` (Lepage, J. Comput. Phys. 27,
+    1978).
 
     It suits one peak, or any product of one-dimensional features, on a continuous measure. It
     needs `n` ≥ 256, and spends at most 8.4 million evaluations.

@@ -201,6 +201,8 @@ def _with_covariance(total: Estimate, runs: Estimate) -> Estimate:
 def merge(*estimates: Estimate) -> Estimate:
     """Pool runs of one estimator on independent keys.
 
+    The value is Σ wᵢ valueᵢ and the variance Σ wᵢ² stderrᵢ², where wᵢ = nᵢ / Σ n.
+
     Runs count by their evaluations. Weighing them by their own error bars would be biased, since
     a run that misses a peak looks both low and precise. A flag in any run stays set, except that
     `NO_SIGNAL` needs it in all. Covariances are pooled too. The result has no

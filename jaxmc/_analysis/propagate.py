@@ -178,6 +178,8 @@ def _propagate(
 def propagate(g: Callable[..., PyTree], *estimates: Estimate) -> Estimate:
     """Estimate `g(*values)`, with the error that the estimates give it by the delta method.
 
+    The variance is ∇gᵀ Σ ∇g, for the covariance Σ of the estimates (Oehlert, Am. Stat. 46, 1992).
+
     Estimates from different keys are independent. Those from one key are taken to err in the worst
     way together, which bounds the error. The entries of one estimate need its `covariance=True`.
     Every flag is kept. The error bar also covers the curvature of `g` across theirs, and if that is

@@ -72,14 +72,14 @@ class Findings(NamedTuple):
     Attributes:
         aim: How to draw lines.
         active: Whether any switch is a jump. If not, there is no boundary term.
-        blur: The relative error that finite margins leave in the term.
+        error_floor: The relative error that finite margins leave in the term.
         unresolved: The number of a limit state whose jumps could not be resolved, or −1.
         cornered: Whether a jump may meet another switch.
     """
 
     aim: LineProposal
     active: Array
-    blur: Array
+    error_floor: Array
     unresolved: Array
     cornered: Array
 
@@ -306,8 +306,8 @@ def _concluded(
     unresolved |= jumps & (aim.parting * speed > _WIDEST_PARTING)
     several = tally.fewest < jumps.sum().astype(margin.dtype)
     cornered = jumps & (several | piecewise.has_corners)
-    blur = jnp.where(jumps.any(), margin / 4 + aim.parting * speed, 0)
-    return Findings(aim, jumps.any(), blur, _first(unresolved), cornered.any())
+    error_floor = jnp.where(jumps.any(), margin / 4 + aim.parting * speed, 0)
+    return Findings(aim, jumps.any(), error_floor, _first(unresolved), cornered.any())
 
 
 def explore(piecewise: PiecewiseIntegrand, theta: Theta, seed: Array, n: int) -> Findings:

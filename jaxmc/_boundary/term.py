@@ -1,8 +1,9 @@
 """The boundary term of an integrand, ready to be added to each sample.
 
-Most of them do not: an adaptive solver decides at every step, and its answer hardly changes. So
-each of some samples is held still while the parameters move, and the integrand is looked at on both
-sides of a place where one of the switches flips.
+Some switches are hidden: no line can follow them. Most of those make no jump, as when an adaptive
+solver decides at every step and its answer hardly changes. So each of some samples is held still
+while the parameters move, and the integrand is looked at on both sides of a place where one of them
+flips.
 """
 
 from __future__ import annotations
@@ -202,10 +203,10 @@ class BoundarySampler(NamedTuple):
         return self.incomplete | (self.found is not None and self.found.active)
 
     @property
-    def blur(self) -> Array:
+    def error_floor(self) -> Array:
         """The relative error that the derivative is left with."""
         share = 0 if self.hidden is None else self.hidden.share
-        return jnp.asarray(share if self.found is None else share + self.found.blur)
+        return jnp.asarray(share if self.found is None else share + self.found.error_floor)
 
     def if_active(self, compute: Callable[[], PyTree], like: PyTree) -> PyTree:
         """`compute()`, or zeros at no cost if no switch is a jump."""

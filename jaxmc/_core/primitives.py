@@ -1,6 +1,8 @@
 """Two primitives of our own: a reshape that keeps a batch's axes last, and a vanishing term.
 
-`jax.custom_jvp` cannot say this, since the term must also be transposed as a function of tangents.
+The second is a term of a first derivative that is zero, and costs nothing until it is
+differentiated again. `jax.custom_jvp` cannot say this, since the term must also be transposed as a
+function of tangents.
 """
 
 from __future__ import annotations

@@ -1,7 +1,8 @@
 """What every measure and every distribution provides.
 
-Any mass outweighs any density. So two laws can be compared at a point only if the same elements of
-it are atoms of both (Wu, Srivastava, Hay, Du and Russell, ICML 2018).
+A real sample may fall on an atom, where `_log_density` gives a mass and not a density. Any mass
+outweighs any density. So two laws can be compared at a point only if the same elements of it are
+atoms of both (Wu, Srivastava, Hay, Du and Russell, ICML 2018).
 """
 
 from __future__ import annotations

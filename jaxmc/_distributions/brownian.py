@@ -1,8 +1,10 @@
 """Brownian motion at a set of times, and its constructions from normal variates.
 
-Any rotation gives the right law, so none needs a derivative. A bridge splits each increment in two
-by a rotation of the plane. Principal components rotate all of them at once, on a grid that is
-halved until it is small, and the bridge fills in the rest: so no cost grows faster than the dates.
+Each construction is a rotation from the variates to the scaled increments (Glasserman, *Monte Carlo
+methods in financial engineering*, section 3.1). Any rotation gives the right law, so none needs a
+derivative. A bridge splits each increment in two by a rotation of the plane. Principal components
+rotate all of them at once, on a grid that is halved until it is small, and the bridge fills in the
+rest: so no cost grows faster than the dates.
 """
 
 from __future__ import annotations

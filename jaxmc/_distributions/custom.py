@@ -33,6 +33,9 @@ def _one_number(x: Any) -> Array:
 class InverseCDF(Univariate):
     """The distribution of `icdf(U)`, for one uniform U.
 
+    This is inversion: P(F⁻¹(U) ≤ x) = F(x) (Devroye, *Non-uniform random variate generation*, 1986,
+    section 2.2).
+
     Args:
         icdf: The quantile function, from a scalar in (0, 1) to a scalar. For several independent
             components, use `Joint`.

@@ -45,6 +45,8 @@ def _as_arrays(tree: PyTree) -> PyTree:
 class Controls(Module):
     """Functions with known integrals, whose errors are subtracted from the estimate's.
 
+    These are control variates (Lavenberg and Welch, Manage. Sci. 27, 1981).
+
     The estimate is that of `f − c·(g − means)`. By default c = Cov(g)⁻¹ Cov(g, f), fitted on a
     pilot of a tenth of `n` under the same method, so the result stays unbiased. Collinear and
     constant controls are ignored. If the samples contradict `means`, the estimate is `INVALID`.

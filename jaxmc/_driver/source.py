@@ -1,4 +1,8 @@
-"""Where the samples of an integral come from: the measure itself, or a proposal and its weights."""
+"""Where the samples of an integral come from: the measure itself, or a proposal and its weights.
+
+Importance sampling takes ∫ f dp as the mean of f p/q under the proposal q (Kahn and Marshall,
+1953).
+"""
 
 from __future__ import annotations
 

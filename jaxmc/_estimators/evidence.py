@@ -73,10 +73,11 @@ def evidence(
 ) -> Estimate:
     """Estimate log ∫ exp(log_likelihood(x, *args)) d prior(x), without underflow.
 
-    A search tempers from the prior to the posterior, and fits a mixture to its modes. That is
-    frozen, and fresh points from it give an estimate whose exponential is unbiased. `jax.grad`
-    reaches the parameters of the likelihood and of the prior. For the posterior itself, see
-    `fit_proposal`. The keywords are those of `integrate`.
+    This is importance sampling: the log of the mean of likelihood · prior / q. A search tempers
+    from the prior to the posterior (Del Moral, Doucet and Jasra, 2006), and fits a defensive
+    mixture q to its modes (Cappé et al., 2008). That is frozen, so the exponential of the estimate
+    is unbiased. `jax.grad` reaches the parameters of the likelihood and of the prior. For the
+    posterior itself, see `fit_proposal`. The keywords are those of `integrate`.
 
     Args:
         key: A JAX random key.

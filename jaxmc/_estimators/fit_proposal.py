@@ -49,6 +49,8 @@ def fit_proposal(
 ) -> Distribution:
     """Fit a proposal to an integrand, a posterior or an event, times the measure.
 
+    The proposal of least variance is ∝ |f| p (Kahn and Marshall, 1953), and each family nears it.
+
     The result is a pytree of arrays with no derivative: fit once, and pass it as `proposal=` under
     any method. If the pilot meets a NaN or a bad parameter, estimates that use it are `INVALID`.
 

@@ -73,6 +73,9 @@ def hit_or_miss(
 ) -> Estimate:
     """Estimate ∫ f as the volume of `box` × `height` × the share of points under the graph.
 
+    One sample has the variance I·(volume · height − I), for the integral I (Hammersley and
+    Handscomb, *Monte Carlo methods*, 1964, section 5.2).
+
     It is never more accurate than `integrate`, and has no gradient. The keywords are those of
     `integrate`, but the default method is `Plain()`, as in the textbook estimator.
 

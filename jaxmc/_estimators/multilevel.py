@@ -1,7 +1,8 @@
-"""Running the levels: a pilot, and then one round on fresh points, or as many as a tolerance needs.
+"""Multilevel Monte Carlo: E f = E f₀ + Σ E (fₗ − fₗ₋₁), with samples ∝ √(variance / cost).
 
-All rounds are turns of one loop, so each level is compiled once. The pilot's samples are not kept:
-a level that looked quiet in them would get few others, and its error bar would be too narrow.
+It runs a pilot, and then one round on fresh points, or as many as a tolerance needs. All rounds are
+turns of one loop, so each level is compiled once. The pilot's samples are not kept: a level that
+looked quiet in them would get few others, and its error bar would be too narrow.
 """
 
 from __future__ import annotations

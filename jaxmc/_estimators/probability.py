@@ -82,10 +82,11 @@ def probability(
 ) -> Estimate:
     """Estimate P(level(X, *args) > 0), however small it is.
 
-    A search finds every region of the event that it can, by the gradient of the level and by
-    particles that climb it. A mixture on those regions is frozen, and fresh points from it give an
-    unbiased estimate. `jax.grad` reaches the parameters of the level and of the measure. The
-    keywords are those of `integrate`.
+    This is importance sampling: the mean of 1{level > 0} p/q. A search finds every region of the
+    event that it can, by its design points (Hasofer and Lind, 1974) and by subset simulation (Au
+    and Beck, 2001), and fits a defensive mixture q to them. That is frozen, so the estimate is
+    unbiased. `jax.grad` reaches the parameters of the level and of the measure. The keywords are
+    those of `integrate`.
 
     Args:
         key: A JAX random key.

@@ -123,6 +123,9 @@ def quadrature(
 ) -> PyTree:
     """Integrate on a grid, streamed in batches. It is differentiable, and has no error bar.
 
+    The result is Σ w₁w₂⋯ f(x₁, x₂, …), over the nodes and weights of one rule on each axis
+    (Davis and Rabinowitz, *Methods of numerical integration*, 1984, section 5.6).
+
     With N points in d dimensions, a rule of order p errs as N^(−p/d) on a smooth integrand. Where
     a parameter moves a jump, the derivative has its boundary term, from fixed Sobol points.
 

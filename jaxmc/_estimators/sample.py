@@ -1,4 +1,4 @@
-"""Drawing samples."""
+"""Drawing samples: from a measure, or by acceptance-rejection."""
 
 from __future__ import annotations
 
@@ -178,6 +178,9 @@ def rejection_sample(
     n: int | float,
 ) -> RejectionSamples:
     """Draw exactly `n` samples from the density ∝ `exp(log_target)`, at about n/rate proposals.
+
+    A draw x of the proposal q is kept with the probability exp(log_target(x)) / (bound · q(x)) (von
+    Neumann, 1951).
 
     It stops with the flag `INVALID` if the envelope is seen to be too low, the density is NaN, or
     the acceptance rate is under about 1e-4.

@@ -123,6 +123,9 @@ def difference(
 ) -> Estimate:
     """Estimate ∫ f − ∫ g, with the error bar of the paired differences.
 
+    With common random numbers, one sample has the variance Var f + Var g − 2 Cov(f, g) (Glasserman
+    and Yao, Manage. Sci. 38, 1992).
+
     `f` and `g` are each evaluated at most `n` times. With `common`, they see the same samples, and
     the noise that they share cancels; without it they see independent ones. The other arguments
     are those of `integrate`.
@@ -140,6 +143,9 @@ def difference(
 
 class FiniteDifference(GradientEstimator):
     """Difference quotients, for a `Simulator`, a jump, or code that JAX cannot differentiate.
+
+    The central one is (f(θ + h) − f(θ − h))/2h, and the forward one (f(θ + h) − f(θ))/h
+    (Glasserman, *Monte Carlo methods in financial engineering*, section 7.1).
 
     The error bar covers the sampling and rounding errors, but not the quotient's own bias, of
     order step² (central) or step (forward). For P parameters a sample costs 2P evaluations

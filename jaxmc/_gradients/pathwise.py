@@ -41,6 +41,9 @@ def pathwise(model: Model, differentiate: Callable[..., Term] = differentiated) 
 class Pathwise(GradientEstimator):
     """Differentiate each sample, by the cheaper mode that `f` allows, and look for no jump.
 
+    The pathwise or reparameterisation estimator is the mean of ∂/∂θ f(x(u, θ), θ) (Glasserman,
+    *Monte Carlo methods in financial engineering*, section 7.2).
+
     It is **wrong where the integrand jumps**, and nothing says so. Where the integrand is known to
     be continuous, it gives what `Boundary` does, and spares the time to check that.
     """
@@ -67,6 +70,9 @@ def _slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
 class Boundary(GradientEstimator):
     """What `jax.grad` computes: each sample's derivative, and the term of each jump that moves.
 
+    By Reynolds's transport theorem, a jump on the surface g(x, θ) = 0 adds ∫ (f₊ − f₋) p ∂g/∂θ /
+    |∇g| dS to the pathwise derivative (Lee, Yu and Yang, NeurIPS 2018).
+
     The jumps are read from the program of `f` and of the measure. If the parameters move none,
     this is `Pathwise`. If a pilot finds that some are real jumps, each sample also searches one
     line for one of them, which takes some 20 to 60 evaluations that `n` does not count. Where the
@@ -86,7 +92,7 @@ class Boundary(GradientEstimator):
             return base
         sampler = BoundarySampler.of(piecewise, theta, seed, plan.n)
         flags = flag_if(sampler.incomplete.any(), Status.JUMP)
-        base = replace(base, caveats=base.caveats.added(flags, Floor(sampler.blur)))
+        base = replace(base, caveats=base.caveats.added(flags, Floor(sampler.error_floor)))
         if sampler.found is None:
             return base
         columns = Columns(shapes_of(model.integral_at(model.theta).term, space).value)

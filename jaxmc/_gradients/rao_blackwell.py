@@ -1,7 +1,8 @@
 """Integrating one variable out of an integrand.
 
-They are those of the quadrature rule itself, on panels whose ends move with the roots of the
-program's switches, by the implicit function theorem.
+A continuous one is integrated by `panels.py`. The derivatives are those of that quadrature rule
+itself, on panels whose ends move with the roots of the program's switches, by the implicit function
+theorem.
 """
 
 from __future__ import annotations
@@ -282,6 +283,9 @@ def rao_blackwellize(
     switches: int = 2,
 ) -> Callable[..., PyTree]:
     """Integrate `y` out: `g(x, *args) = E[f(x, Y, *args) · 1{where(x, Y, *args) > 0}]`.
+
+    This is conditional Monte Carlo: Var E[f | X] = Var f − E Var[f | X] (Casella and Robert,
+    Biometrika 83, 1996).
 
     `g` has the same mean as `f` and less variance. The jumps and kinks of `f` and of the condition
     are read from their programs, found and differentiated implicitly. So `g` is smooth, and

@@ -59,6 +59,8 @@ def _moving_jumps(seed: Array, model: Model, plan: Plan) -> Array | int:
 class Score(GradientEstimator):
     """The likelihood ratio: the mean of (f − b)·∇log p + ∇f, with a baseline b from a small pilot.
 
+    It is also called the score function, or REINFORCE (Glynn, Commun. ACM 33, 1990).
+
     It is right for discrete distributions, and where `f` jumps as long as only the measure's
     parameters move the jump: otherwise it is NaN, and flagged `JUMP`. The measure needs a density,
     and a support that the parameters do not move: otherwise it raises, or under `jit` is `INVALID`.

@@ -126,15 +126,16 @@ class Cells(PointGenerator):
 
 
 def allocate(spread: Array, round_size: int, even_share: float) -> tuple[Array, Array]:
-    """The cell of each ticket and its weight, with tickets about in proportion to `spread`.
+    """The cell of each pair of a round and its weight, with pairs about in proportion to `spread`.
 
-    Every cell gets one ticket, and `even_share` of the rest are spread evenly.
+    That is Neyman's allocation (1934), if the spread is the standard deviation. Every cell gets one
+    pair, and `even_share` of the rest are spread evenly.
     """
     cells, dtype = len(spread), spread.dtype
     assert round_size >= cells
     mean = spread.mean()
     share = jnp.where(mean > 0, safe_divide((1 - even_share) * spread, mean) + even_share, 1)
-    # Coarse levels and integer sums keep rounding, which varies by device, from moving tickets.
+    # Coarse levels and integer sums keep rounding, which varies by device, from moving pairs.
     level = jnp.exp2(jnp.round(2 * jnp.log2(share)) / 2)
     running = jnp.cumsum((level * (2**29 // cells)).astype(np.int32), dtype=np.int32).astype(dtype)
     spare = round_size - cells

@@ -46,6 +46,8 @@ class _Permuted(PointGenerator):
 class LatinHypercube(BuiltIn):
     """One point in each slice of each axis (McKay, Beckman and Conover, 1979); `n` ≥ 2.
 
+    Point i has the coordinates (πⱼ(i) + Uᵢⱼ)/n, for a random permutation πⱼ of each axis.
+
     It removes the variance of the integrand's additive part. It cannot stop at a tolerance.
 
     Args:

@@ -76,6 +76,9 @@ class _Shifted(PointGenerator):
 class Lattice(BuiltIn):
     """A rank-1 lattice under random shifts: the most accurate method for smooth integrands.
 
+    Point i of n is the fractional part of i·z/n + shift, for a generating vector z that was found
+    one component at a time (Cranley and Patterson, 1976; Cools, Kuo and Nuyens, 2006).
+
     It supports 4,096 dimensions and any `n` ≥ 2, split into replicates as `Sobol` does. The
     generating vector is optimised up to 2²⁰ points a replicate, and extended at random beyond.
 

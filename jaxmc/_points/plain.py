@@ -36,6 +36,9 @@ class Independent(PointGenerator):
 class Plain(Method):
     """Independent draws. It serves every measure, and spends exactly `n` ≥ 2 evaluations.
 
+    The estimate is the mean of the values, and its standard error is s/√n (Owen, *Monte Carlo
+    theory, methods and examples*, chapter 2).
+
     Example:
         >>> mc.integrate(key, jnp.exp, mc.Box(0.0, 1.0), 1001, method=mc.Plain()).n
         1001
@@ -67,6 +70,9 @@ class _Mirrored(Independent):
 @dataclass(frozen=True)
 class Antithetic(Method):
     """Pairs of points u and 1 − u; `n` ≥ 4.
+
+    These are antithetic variates (Hammersley and Morton, 1956). The variance is σ²(1 + ρ)/n, for
+    the correlation ρ of f(u) and f(1 − u).
 
     It helps where the integrand is monotone, and doubles the variance where it is symmetric.
     `diagnostics.variance_reduction` says which.

@@ -128,6 +128,10 @@ def _scrambled(
 class Sobol(BuiltIn):
     """Sobol points under a random linear scramble and shift (Matoušek, J. Complexity 14, 1998).
 
+    The digits of point i are L C d + e (mod 2), for the digits d of i, a generator matrix C for
+    each axis, and a random triangular L and shift e. On a smooth integrand the error falls as about
+    n^(−3/2) (Owen, Ann. Stat. 25, 1997).
+
     The default, and the safe choice: up to 21,201 dimensions, and hardly ever worse than `Plain`.
     Each replicate holds a power of two of points, and there are as many as fit in `n` ≥ 2.
 

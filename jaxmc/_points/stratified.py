@@ -80,6 +80,9 @@ def _repeatable_round(pairs: int, cells: int) -> int:
 class Stratified(Method):
     """Independent pairs of points in every cell of a grid; `n` ≥ 2 per cell, and `n` ≥ 4.
 
+    The variance is Σ pₖ²σₖ²/nₖ, over cells of mass pₖ, and the difference within each pair
+    estimates σₖ² (Owen, *Monte Carlo theory, methods and examples*, section 8.4).
+
     Args:
         strata: Slices per stratified axis: one count for all, or one each. By default, about as
             many as `n` allows.

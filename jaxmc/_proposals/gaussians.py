@@ -95,8 +95,8 @@ class Gaussians(NamedTuple):
         logs = -precise_matmul(precisions, white**2) / 2 - self.log_volumes
         if along is None:
             return logs
-        way = precise_matmul(self.whiteners, along)
-        sharpness, pull = (precise_matmul(precisions, way * a) for a in (way, white))
+        ahead = precise_matmul(self.whiteners, along)
+        sharpness, pull = (precise_matmul(precisions, ahead * a) for a in (ahead, white))
         return logs + (pull**2 / sharpness - jnp.log(sharpness)) / 2
 
     def added_to(

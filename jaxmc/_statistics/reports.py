@@ -16,13 +16,13 @@ from jaxmc._statistics.display import Tabular, entries, with_error
 
 
 class Choice(Tabular, Module):
-    """The ways of sampling that a pilot weighed, and the one that it took. It prints as a table.
+    """The candidates that a pilot weighed, and the one that it took. It prints as a table.
 
     Attributes:
         ways: Their names. The first is that of `method=None`.
         index: The number of the one that was taken.
         forecasts: The standard error that the pilot expected of each, over the integral of |f|;
-            infinite for one that it ruled out. They are rough, and only rank the ways.
+            infinite for one that it ruled out. They are rough, and only rank them.
         reason: Why there was no pilot, if there was none.
     """
 
@@ -36,14 +36,14 @@ class Choice(Tabular, Module):
 
     @property
     def name(self) -> str:
-        """The way that was taken; for a batch of estimates, the one that was taken most."""
+        """The candidate that was taken; for a batch of estimates, the one that was taken most."""
         return self._taken()[0][0]
 
     def _taken(self) -> list[tuple[str, int]]:
         return Counter(self.ways[i] for i in np.ravel(self.index)).most_common()
 
     def _typical(self) -> np.ndarray:
-        """The median forecasts of the runs that took the commonest way."""
+        """The median forecasts of the runs that took the commonest."""
         usual = np.ravel(self.index) == self.ways.index(self.name)
         return np.median(np.reshape(self.forecasts, (-1, len(self.ways)))[usual], 0)
 
@@ -71,7 +71,7 @@ class Choice(Tabular, Module):
             return [[self.summary()]], []
         errors = (f"{error:.0e}" if error < np.inf else "ruled out" for error in self._typical())
         rows = [list(row) for row in zip(self.ways, errors, strict=True)]
-        return [["way", "forecast of the relative error"], *rows], [self.summary()]
+        return [["candidate", "forecast of the relative error"], *rows], [self.summary()]
 
 
 class Levels(Tabular, Module):

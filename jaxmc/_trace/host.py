@@ -255,7 +255,7 @@ def _described(example: Any, working: Any) -> jax.ShapeDtypeStruct:
 
 
 def on_host(f: Callable[..., PyTree], out: PyTree = None) -> Callable[..., PyTree]:
-    """Make a NumPy or SciPy function into an integrand, or into an equation within one.
+    """Make a NumPy or SciPy function into an integrand, or into a step within one.
 
     It adds one host callback for each batch, and works with every method. It has no derivative:
     for a sensitivity use `FiniteDifference`, or `Score` if only the measure moves.
