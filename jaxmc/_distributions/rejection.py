@@ -127,8 +127,8 @@ def _survey(envelope: Envelope) -> tuple[Array, ...]:
 class Rejection(Envelope):
     """The distribution with density ∝ `exp(log_target)`, drawn by acceptance-rejection.
 
-    A draw x of the proposal q is kept with the probability exp(log_target(x)) / (bound · q(x)) (von
-    Neumann, 1951).
+    A draw x of the proposal q is kept with the probability exp(log_target(x)) / (exp(log_bound)
+    q(x)) (von Neumann, 1951).
 
     Each sample retries by itself until it is accepted, so a batch costs what its unluckiest member
     does; `rejection_sample` is faster if the samples are all you need. An envelope seen to be too

@@ -1,4 +1,4 @@
-"""Numerical inversion of a one-dimensional density, as by Derflinger, Hörmann and Leydold (2010)."""
+"""Numerical inversion of a one-dimensional density (Derflinger, Hörmann and Leydold, 2010)."""
 
 from __future__ import annotations
 

@@ -179,8 +179,8 @@ def rejection_sample(
 ) -> RejectionSamples:
     """Draw exactly `n` samples from the density ∝ `exp(log_target)`, at about n/rate proposals.
 
-    A draw x of the proposal q is kept with the probability exp(log_target(x)) / (bound · q(x)) (von
-    Neumann, 1951).
+    A draw x of the proposal q is kept with the probability exp(log_target(x)) / (exp(log_bound)
+    q(x)) (von Neumann, 1951).
 
     It stops with the flag `INVALID` if the envelope is seen to be too low, the density is NaN, or
     the acceptance rate is under about 1e-4.

@@ -28,12 +28,12 @@ class Form(enum.Enum):
     LINEAR = "Moves, adds or multiplies. A pole stays a pole."
     EVEN = "Smooth, and alike on both sides of a pole."
     SMOOTH = "Smooth, but it may turn a pole into a jump, as arctan does."
-    KINK = "Continuous, with a kink where its level is zero."
-    JUMP = "Jumps where its level is zero, and is constant in between."
-    CUT = "Jumps where its level is zero, and is smooth in between."
-    POLE = "Infinite where its level is zero."
-    EDGE = "NaN where its level is negative, and perhaps infinite where it is zero."
-    CALL = "As smooth as the code that it holds."
+    KINK = "Continuous, with a kink where its limit state is zero."
+    JUMP = "Jumps where its limit state is zero, and is constant in between."
+    CUT = "Jumps where its limit state is zero, and is smooth in between."
+    POLE = "Infinite where its limit state is zero."
+    EDGE = "NaN where its limit state is negative, and perhaps infinite where it is zero."
+    CALL = "As smooth as the jaxpr that it holds."
     FOREIGN = "Runs code that cannot be read, and has no derivative."
 
 
@@ -90,10 +90,12 @@ class Rule(NamedTuple):
     factors: bool = False
 
 
-_MOVES = """broadcast_in_dim reshape transpose squeeze slice rev concatenate stack unstack split
-    tile pad copy dynamic_slice dynamic_update_slice gather scatter select_n convert_element_type
-    reduce_precision stop_gradient name device_put optimization_barrier pvary reshard
-    sharding_constraint layout_constraint jaxmc_batch_last jaxmc_retype"""
+# These only move elements about: the first kind by fixed places, and the second by an operand too.
+REARRANGEMENTS = "broadcast_in_dim reshape transpose squeeze slice rev concatenate stack"
+MOVES = f"""{REARRANGEMENTS} unstack split tile pad copy dynamic_slice dynamic_update_slice gather
+    scatter convert_element_type"""
+_KEEPING = f"""{MOVES} select_n reduce_precision stop_gradient name device_put optimization_barrier
+    pvary reshard sharding_constraint layout_constraint jaxmc_batch_last jaxmc_retype"""
 _LINEAR = """sub real imag complex conj fft scatter-sub scatter-mul triangular_solve
     tridiagonal_solve custom_linear_solve psum psum_invariant all_gather ppermute all_to_all get
     swap addupdate new_ref freeze nextafter debug_callback debug_print check jaxmc_vanishing
@@ -108,7 +110,9 @@ _CALLS = "shard_map custom_vmap_call reduce reduce_window linear_call composite 
 _ZERO, _ORDER = gaps.operand(0), Rule(Form.JUMP, gaps.difference)
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(f"{_MOVES} {_PRODUCTS}".split(), Rule(Form.LINEAR, sign=_least, factors=True)),
+    **dict.fromkeys(
+        f"{_KEEPING} {_PRODUCTS}".split(), Rule(Form.LINEAR, sign=_least, factors=True)
+    ),
     **dict.fromkeys(_SUMS.split(), Rule(Form.LINEAR, sign=_least)),
     "neg": Rule(Form.LINEAR, factors=True),
     **dict.fromkeys(_LINEAR.split(), Rule(Form.LINEAR)),

@@ -15,10 +15,11 @@ from jaxmc._core.autodiff import nan_unless
 from jaxmc._core.module import is_real
 from jaxmc._trace.interpreter import PLAIN, Body, Watch, loop_parts, masked
 from jaxmc._trace.jaxpr import ESTIMATOR, Equation, Jaxpr, read_body
+from jaxmc._trace.primitives import REARRANGEMENTS
 from jaxmc._trace.scopes import CHOICE, OWN, SAMPLING, SEALED, is_under, pruned
 
 _MAX_TURNS = 2**17
-_MOVES = ("reshape", "slice", "dynamic_slice", "gather", "squeeze", "transpose", "broadcast_in_dim")
+_SELECTIONS = {*REARRANGEMENTS.split(), "dynamic_slice", "gather"} - {"concatenate", "stack"}
 
 
 def _bounded_while(eqn: Equation, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
@@ -94,7 +95,7 @@ def given_normals(u: Array, z: Array, quantile: Callable[[Array], Array] | None 
             with jax.named_scope(OWN):
                 operands = [known[1], quantile(operands[1])]
         results = rule(eqn, bodies, operands)
-        if known and eqn.name in _MOVES:
+        if known and eqn.name in _SELECTIONS:
             normals[id(results[0])] = results[0], rule(eqn, bodies, [known[1], *operands[1:]])[0]
         return results
 

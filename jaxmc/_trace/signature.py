@@ -189,7 +189,7 @@ def _custom(eqn: Equation, within: tuple[Hashable, ...]) -> Any:
     return call, _with_values(*rule, (*within, call))
 
 
-def _step(eqn: Equation, within: tuple[Hashable, ...]) -> Hashable:
+def _equation(eqn: Equation, within: tuple[Hashable, ...]) -> Hashable:
     name = eqn.name
     head = eqn.primitive, eqn.operands, eqn.outputs, eqn.context
     if name == ESTIMATOR:  # It came from the cache, so equal ones are the same one.
@@ -205,7 +205,7 @@ def _step(eqn: Equation, within: tuple[Hashable, ...]) -> Hashable:
 def signature(jaxpr: Jaxpr, within: tuple[Hashable, ...] = ()) -> Hashable:
     """The key of `jaxpr`, apart from its values; `within` lists the rules that it is part of."""
     if (signature, within) not in jaxpr.derived:
-        eqns = (_step(eqn, within) for eqn in jaxpr.eqns)
+        eqns = (_equation(eqn, within) for eqn in jaxpr.eqns)
         jaxpr.derived[signature, within] = _Signature(
             jaxpr.inputs, jaxpr.values, jaxpr.literal, jaxpr.results, *eqns
         )

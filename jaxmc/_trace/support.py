@@ -17,15 +17,15 @@ from jax import Array, lax
 
 from jaxmc._trace.interpreter import Body, Interpreter, bind
 from jaxmc._trace.jaxpr import CALLS, Equation, is_float
+from jaxmc._trace.primitives import REARRANGEMENTS
 from jaxmc._trace.program import Program
 from jaxmc._trace.searching import SEARCHING
 
-_MOVES = "reshape squeeze broadcast_in_dim transpose slice rev concatenate stack"
 _SCALINGS = "convert_element_type neg abs copy sqrt square div"
 
 
 @dataclass(frozen=True)
-class _Known:
+class _Followed:
     """An array, whether it `varies` with the inputs or is plainly `zero`, and any limit state."""
 
     array: Any
@@ -34,13 +34,13 @@ class _Known:
     limit_state: Array | None = None
 
 
-def _known(item: Any) -> _Known:
-    if isinstance(item, _Known):
+def _wrapped(item: Any) -> _Followed:
+    if isinstance(item, _Followed):
         return item
-    return _Known(item, False, not isinstance(item, jax.Array) and not np.any(item))
+    return _Followed(item, False, not isinstance(item, jax.Array) and not np.any(item))
 
 
-def _above(high: _Known, low: _Known) -> Array | None:
+def _above(high: _Followed, low: _Followed) -> Array | None:
     real = is_float(jax.typeof(high.array))
     return lax.sub(high.array, low.array) if real and (high.varies or low.varies) else None
 
@@ -55,11 +55,11 @@ def _joined(join: Callable[..., Array], limit_states: Sequence[Array | None]) ->
     )
 
 
-def _all(*operands: _Known) -> Array | None:
+def _all(*operands: _Followed) -> Array | None:
     return _joined(jnp.minimum, [own.limit_state for own in operands])
 
 
-def _any(*operands: _Known) -> Array | None:
+def _any(*operands: _Followed) -> Array | None:
     limit_states = [own.limit_state for own in operands if not own.zero]
     return (
         None
@@ -68,17 +68,17 @@ def _any(*operands: _Known) -> Array | None:
     )
 
 
-def _not(own: _Known) -> Array | None:
+def _not(own: _Followed) -> Array | None:
     return None if own.limit_state is None or own.array.dtype != bool else -own.limit_state
 
 
-def _greater(a: _Known, b: _Known) -> Array | None:
+def _greater(a: _Followed, b: _Followed) -> Array | None:
     if a.zero == b.zero:
         return _any(a, b)
     return _above(a, b) if b.zero else _above(b, a)
 
 
-def _selected(which: _Known, *cases: _Known) -> Array | None:
+def _selected(which: _Followed, *cases: _Followed) -> Array | None:
     if len(cases) != 2 or cases[0].zero == cases[1].zero:
         return None
     return _all(which if cases[0].zero else replace(which, limit_state=_not(which)), *cases)
@@ -100,7 +100,7 @@ _REDUCTIONS: dict[str, Callable[..., Array]] = {
 }
 
 
-def _limit_state_of(eqn: Equation, operands: list[_Known]) -> Array | None:
+def _limit_state_of(eqn: Equation, operands: list[_Followed]) -> Array | None:
     if eqn.name in _ELEMENTWISE:
         limit_state = _ELEMENTWISE[eqn.name](*operands)
         return None if limit_state is None else jnp.broadcast_to(limit_state, eqn.outputs[0].shape)
@@ -112,16 +112,19 @@ def _limit_state_of(eqn: Equation, operands: list[_Known]) -> Array | None:
         return None
     if eqn.name in _REDUCTIONS and limit_states[0].size:
         return _REDUCTIONS[eqn.name](limit_states[0], eqn.params["axes"])
-    return bind(eqn, (), limit_states)[0] if eqn.name in _MOVES.split() else None
+    return bind(eqn, (), limit_states)[0] if eqn.name in REARRANGEMENTS.split() else None
 
 
-def _followed(eqn: Equation, bodies: Sequence[Body], given: Sequence[Any]) -> list[_Known]:
-    operands, plain = list(map(_known, given)), [replace(b, interpreter=SEARCHING) for b in bodies]
+def _followed(eqn: Equation, bodies: Sequence[Body], given: Sequence[Any]) -> list[_Followed]:
+    operands, plain = (
+        list(map(_wrapped, given)),
+        [replace(b, interpreter=SEARCHING) for b in bodies],
+    )
     rule: Any = SEARCHING.rules.get(eqn.name, bind)
     results = rule(eqn, plain, [own.array for own in operands])
-    keeps = eqn.name in (*_MOVES.split(), *_SCALINGS.split())
+    keeps = eqn.name in (*REARRANGEMENTS.split(), *_SCALINGS.split())
     facts = any(own.varies for own in operands), keeps and all(own.zero for own in operands)
-    return [_Known(result, *facts, _limit_state_of(eqn, operands)) for result in results]
+    return [_Followed(result, *facts, _limit_state_of(eqn, operands)) for result in results]
 
 
 _FOLLOWING = Interpreter(
@@ -131,6 +134,6 @@ _FOLLOWING = Interpreter(
 
 def limit_state_behind(program: Program, *inputs: Array) -> Array | None:
     """That of the one array that `program` gives, being any of its elements'; None if unknown."""
-    (result,) = _FOLLOWING.run(program.jaxpr, program.values, [_Known(a, True) for a in inputs])
-    limit_state = _known(result).limit_state
+    (result,) = _FOLLOWING.run(program.jaxpr, program.values, [_Followed(a, True) for a in inputs])
+    limit_state = _wrapped(result).limit_state
     return limit_state.max() if limit_state is not None and limit_state.size else None

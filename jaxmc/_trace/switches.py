@@ -249,10 +249,10 @@ def _ruled(
     """
     found = _walk(body, given, used, replace(place, trusted=place.sought is not Sought.VALUES))
     pairs = zip(used, found.results, strict=True)
-    eqns = [u and own.traits & (Trait.ROUGH | Trait.MOVED) == Trait.ROUGH for u, own in pairs]
+    stepped = [u and own.traits & (Trait.ROUGH | Trait.MOVED) == Trait.ROUGH for u, own in pairs]
     switches, forward = found.switches, eqn.name == "custom_jvp_call" and eqn.params
-    if any(eqns) and forward and Trait.MOVED in result.traits:
-        silent = [a and b for a, b in zip(eqns, without_derivative(eqn), strict=True)]
+    if any(stepped) and forward and Trait.MOVED in result.traits:
+        silent = [a and b for a, b in zip(stepped, without_derivative(eqn), strict=True)]
         switches = _walk(body, given, silent, place).switches if any(silent) else switches
     # What its body does with gradients means nothing, but its values are as they are.
     results = [
@@ -262,7 +262,7 @@ def _ruled(
     return results, [switches]
 
 
-def _step(
+def _equation(
     body: Body, number: int, given: list[Known], used: list[bool], outer: _Place
 ) -> tuple[list[Known], Switch | list[Switches] | None]:
     """The results of one equation, and its switch or those within it."""
@@ -313,7 +313,7 @@ def _walk(body: Body, inputs: Sequence[Known], wanted: Sequence[bool], place: _P
     for number, (eqn, used) in enumerate(zip(jaxpr.eqns, usages, strict=True)):
         given = list(map(at, eqn.operands))
         place.eqns.append((eqn, [own.traits for own in given]))
-        results, found = _step(body, number, given, used, place)
+        results, found = _equation(body, number, given, used, place)
         if isinstance(found, Switch) or (found and any(found)):
             switches[number] = found
         scalars = either(given).scalars

@@ -17,11 +17,9 @@ import numpy as np
 from jaxmc._core.module import PyTree
 from jaxmc._trace.interpreter import PLAIN, Body, Interpreter, bind
 from jaxmc._trace.jaxpr import CALLS, Equation, is_inexact
+from jaxmc._trace.primitives import MOVES
 from jaxmc._trace.program import Program
 
-_MOVES = """broadcast_in_dim reshape transpose squeeze slice rev concatenate stack unstack
-    split tile pad copy dynamic_slice dynamic_update_slice gather scatter scatter-add
-    convert_element_type complex real imag conj"""
 _SPREADS = "add add_any sub neg abs sqrt square sin tanh log1p expm1 integer_pow reduce_sum cumsum"
 _MASKS = "iota eq ne lt le gt ge and or not"  # For known integers and bools alone.
 Known = Sequence[Any]  # Arrays, and None for one of which nothing is known.
@@ -93,7 +91,7 @@ def _select(eqn: Equation, bodies: Sequence[Body], operands: Known) -> Known:
 
 _KNOWING = Interpreter(
     {
-        **dict.fromkeys(_MOVES.split(), _move),
+        **dict.fromkeys(f"{MOVES} scatter-add complex real imag conj".split(), _move),
         **dict.fromkeys(_SPREADS.split(), _spread),
         **dict.fromkeys(_MASKS.split(), _mask),
         **dict.fromkeys(("mul", "div"), _product),
