@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxmc as mc
-from jaxmc._core.platforms import accelerator_path
+from jaxmc._core.tracing import accelerator_path
 from tools.quick_compiler import quick_flags
 
 jax.config.update("jax_num_cpu_devices", 8)

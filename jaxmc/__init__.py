@@ -2,27 +2,25 @@
 
 from jaxmc import _stored  # noqa: F401
 from jaxmc._adaptive.auto import Auto
-from jaxmc._adaptive.families import Binned, Separable
-from jaxmc._adaptive.gaussian_mixture import GaussianMixture
+from jaxmc._adaptive.families import Binned, GaussianMixture, Separable
 from jaxmc._adaptive.vegas import Vegas
 from jaxmc._analysis.compare import compare, running
 from jaxmc._analysis.merge import merge
 from jaxmc._analysis.planning import confidence, error_bound, sample_size
 from jaxmc._analysis.propagate import propagate
-from jaxmc._distributions.abstract import AbstractDistribution
 from jaxmc._distributions.box import Box
 from jaxmc._distributions.brownian import Brownian
 from jaxmc._distributions.chain import Chain
 from jaxmc._distributions.counts import Poisson
-from jaxmc._distributions.custom import InverseCDF, Simulator
+from jaxmc._distributions.custom import AbstractDistribution, InverseCDF, Simulator
 from jaxmc._distributions.discrete import Bernoulli, Categorical, Indices
-from jaxmc._distributions.elementary import Cauchy, Exponential, PowerLaw, Uniform
 from jaxmc._distributions.gamma import Beta, Gamma, StudentT
 from jaxmc._distributions.joint import Joint, Mixture
 from jaxmc._distributions.normal import LogNormal, MultivariateNormal, Normal
 from jaxmc._distributions.rejection import Rejection
 from jaxmc._distributions.tabulated import Tabulated
 from jaxmc._distributions.truncated import Truncated
+from jaxmc._distributions.univariate import Cauchy, Exponential, PowerLaw, Uniform
 from jaxmc._driver.controls import Controls
 from jaxmc._estimators.evidence import evidence
 from jaxmc._estimators.fit_proposal import fit_proposal
@@ -40,10 +38,10 @@ from jaxmc._gradients.rao_blackwell import rao_blackwellize
 from jaxmc._gradients.score import Score
 from jaxmc._gradients.sensitivity import sensitivity
 from jaxmc._interop import translation as _translation  # noqa: F401
-from jaxmc._points.abstract import AbstractPointSet
 from jaxmc._points.latin import LatinHypercube
 from jaxmc._points.lattice import Lattice
 from jaxmc._points.plain import Antithetic, Plain
+from jaxmc._points.replicated import AbstractPointSet
 from jaxmc._points.sobol import Sobol
 from jaxmc._points.stratified import Stratified
 from jaxmc._statistics.estimate import Estimate

@@ -1,7 +1,5 @@
 """`python -m jaxmc`: a short tour that also checks an install."""
 
-from __future__ import annotations
-
 import argparse
 import math
 import sys
@@ -13,7 +11,7 @@ import jax.numpy as jnp
 
 import jaxmc as mc
 from jaxmc import problems
-from jaxmc._core.platforms import accelerator_path
+from jaxmc._core.tracing import accelerator_path
 
 
 def _row(name: str, estimate: mc.Estimate, exact: float) -> bool:

@@ -5,8 +5,6 @@ JAX's. So this module keeps its name, a class keeps its tag, and a field that is
 in `_RENAMED` under a new `FORMAT`. The order of a class's leaves is its `_order`.
 """
 
-from __future__ import annotations
-
 import copyreg
 import sys
 import types
@@ -23,13 +21,13 @@ from jaxmc._distributions.chain import Chain
 from jaxmc._distributions.counts import Poisson
 from jaxmc._distributions.custom import InverseCDF, Simulator
 from jaxmc._distributions.discrete import Bernoulli, Categorical, Indices
-from jaxmc._distributions.elementary import Cauchy, Exponential, PowerLaw, Uniform
 from jaxmc._distributions.gamma import Beta, Gamma, StudentT
 from jaxmc._distributions.joint import Joint, Mixture
 from jaxmc._distributions.normal import LogNormal, MultivariateNormal, Normal
 from jaxmc._distributions.rejection import Rejection
 from jaxmc._distributions.tabulated import Tabulated
 from jaxmc._distributions.truncated import Truncated
+from jaxmc._distributions.univariate import Cauchy, Exponential, PowerLaw, Uniform
 from jaxmc._interop.translation import Foreign, Invertible
 from jaxmc._proposals.fitted import AxisBins, GridBins, SampleMixture, SearchMixture
 from jaxmc._proposals.gaussians import Gaussians

@@ -3,8 +3,6 @@
 This module needs Matplotlib, which the `plot` extra installs. Labels are shown as plain text.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,8 +12,8 @@ import numpy as np
 
 from jaxmc._analysis.compare import Comparison
 from jaxmc._gradients.compare import SensitivityReport
-from jaxmc._statistics.display import entries
 from jaxmc._statistics.estimate import Estimate
+from jaxmc._statistics.reports import entries
 
 try:
     from matplotlib import pyplot, ticker

@@ -9,8 +9,6 @@ Example:
     0.525 0.525
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable
@@ -24,8 +22,8 @@ from scipy import integrate, optimize, special, stats
 
 from jaxmc._core.checks import whole_number
 from jaxmc._distributions.box import Box
-from jaxmc._distributions.elementary import Cauchy, Uniform
 from jaxmc._distributions.normal import MultivariateNormal, Normal
+from jaxmc._distributions.univariate import Cauchy, Uniform
 
 __all__ = ["Problem", "classic", "correlated", "evidence", "genz", "hard", "rare_events", "suite"]
 

@@ -10,7 +10,7 @@ import jax
 
 import jaxmc as mc
 from benchmarks.accelerator import checks, timings
-from jaxmc._core.platforms import accelerator_path
+from jaxmc._core.tracing import accelerator_path
 
 
 def main(arguments):

@@ -1,7 +1,5 @@
 """The method that chooses: a multistart, a race between candidates, and the winner's design."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

@@ -5,8 +5,6 @@ takes the event there to be a half-space, of probability Φ(−distance), and a 
 that point samples it well (Hasofer and Lind, 1974; Au and Beck, Struct. Saf. 21, 1999).
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp

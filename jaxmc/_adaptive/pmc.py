@@ -5,8 +5,6 @@ that it is responsible for (Cappé, Douc, Guillin, Marin and Robert, Stat. Compu
 the weights of the final mixture tell the regions' shares.
 """
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any, Self
 

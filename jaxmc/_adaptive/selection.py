@@ -6,8 +6,6 @@ mass that others found where it seldom goes; and its rounding. The least forecas
 wins.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from typing import Any, NamedTuple
@@ -32,10 +30,9 @@ from jaxmc._adaptive.candidates import (
 from jaxmc._adaptive.loop import MissedMass, missed_mass
 from jaxmc._core.reductions import mean, times
 from jaxmc._proposals.axis_map import crowding
-from jaxmc._statistics.error_bar import Caveats, Floor
+from jaxmc._statistics.error_bar import COARSE_SHARE, Caveats, Floor
 from jaxmc._statistics.reports import Choice
 from jaxmc._statistics.status import Status, flag_if, union
-from jaxmc._statistics.thresholds import COARSE_SHARE
 
 # The power by which a variance goes on falling is a + b × the power by which it has fallen so far.
 # That of a lattice keeps rising, if the integrand is smooth and fades out at the faces. The figures

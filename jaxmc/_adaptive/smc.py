@@ -9,8 +9,6 @@ they start on the target itself, where the multistart ended, and are never resam
 No estimate is taken from a chain. So each may tune its step as it goes, and need not converge.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple, Self
 

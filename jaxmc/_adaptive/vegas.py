@@ -1,7 +1,5 @@
 """VEGAS+: an adaptive map of each axis, and adaptive stratification behind it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
@@ -17,16 +15,15 @@ from jaxmc._adaptive.loop import Learner, adapt, evaluator, largest_round, misse
 from jaxmc._core.autodiff import safe_divide
 from jaxmc._core.checks import whole_number
 from jaxmc._core.numerics import floor_power_of_two
-from jaxmc._core.platforms import unfused
 from jaxmc._core.reductions import tally
+from jaxmc._core.tracing import unfused
 from jaxmc._engine.backend import in_turns
 from jaxmc._engine.design import Design, PointGenerator, Points, Space
 from jaxmc._engine.kernel import Kernel, PilotValues
 from jaxmc._engine.random import derive, inside, uniforms
 from jaxmc._points.base import Method
-from jaxmc._points.cells import Cells, allocate, cell_variances, even_grid
 from jaxmc._points.replicated import Replicated
-from jaxmc._points.stratified import Stratified
+from jaxmc._points.stratified import Cells, Stratified, allocate, cell_variances, even_grid
 from jaxmc._proposals.axis_map import AxisMap, crowding, first_edges
 from jaxmc._statistics.error_bar import Caveats
 from jaxmc._statistics.status import Status, flag_if

@@ -1,7 +1,5 @@
 """How estimates converge: estimators side by side over many keys, and one at growing counts."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -20,8 +18,8 @@ from jaxmc._driver.integral import launch_integral
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key
 from jaxmc._points.base import Method
-from jaxmc._statistics.display import Tabular
 from jaxmc._statistics.estimate import Estimate
+from jaxmc._statistics.reports import Tabular
 
 _FORMATS = {
     "bias": ".2g",

@@ -1,7 +1,5 @@
 """Pooling independent runs."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,14 +15,18 @@ from jaxmc._core.autodiff import safe_divide, safe_sqrt
 from jaxmc._core.columns import MANY_LEAVES, Form, Packed, opened
 from jaxmc._core.module import PyTree, form_of, stacked
 from jaxmc._engine.random import U32, shuffle_bits
-from jaxmc._estimators.telescoping_sum import bias_flag
 from jaxmc._statistics.assemble import finished, nan_if_biased
 from jaxmc._statistics.correlation import per_column
+from jaxmc._statistics.error_bar import (
+    FALSE_ALARM,
+    REFUTING_CONFIDENCE,
+    UNSEEN_SAMPLES,
+    bias_flag,
+    half_width,
+)
 from jaxmc._statistics.estimate import Diagnostics, Estimate
 from jaxmc._statistics.status import Status, flag_if, union_of
-from jaxmc._statistics.student import half_width
 from jaxmc._statistics.tags import Tags
-from jaxmc._statistics.thresholds import FALSE_ALARM, REFUTING_CONFIDENCE, UNSEEN_SAMPLES
 
 # Merged runs contradict one another if they differ by this many such half-widths, of the widest of
 # them. Two would do for normal errors, and short runs are skewed.

@@ -1,7 +1,5 @@
 """Any one of sample size, error and confidence, from the other two."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +7,7 @@ from typing import NamedTuple
 from scipy.special import erf, erfinv
 
 from jaxmc._core.checks import one_of, whole_number
-from jaxmc._statistics.student import check_confidence
+from jaxmc._statistics.error_bar import check_confidence
 
 
 class _Bound(NamedTuple):

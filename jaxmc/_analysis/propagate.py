@@ -1,7 +1,5 @@
 """A function of estimates, with its error by the delta method."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,8 +14,8 @@ from scipy import special
 from jaxmc._core.autodiff import safe_divide, safe_sqrt
 from jaxmc._core.columns import Columns, as_inexact, opened, to_columns
 from jaxmc._core.module import PyTree, stacked
-from jaxmc._core.nan_derivatives import nan_derivative_if
 from jaxmc._core.numerics import even_midpoints, precise_matmul
+from jaxmc._core.primitives import nan_derivative_if
 from jaxmc._distributions.parameters import float_type
 from jaxmc._statistics.assemble import assemble
 from jaxmc._statistics.correlation import (
@@ -27,11 +25,10 @@ from jaxmc._statistics.correlation import (
     normalized,
     per_column,
 )
-from jaxmc._statistics.error_bar import Summary
+from jaxmc._statistics.error_bar import REFUTING_ROUNDINGS, Summary
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._statistics.status import BIASED, Status, flag_if, union
 from jaxmc._statistics.tags import Tags
-from jaxmc._statistics.thresholds import REFUTING_ROUNDINGS
 from jaxmc._trace.cache import staged
 from jaxmc._trace.derivatives import jacobian
 from jaxmc._trace.program import Program, trace

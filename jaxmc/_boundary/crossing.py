@@ -9,8 +9,6 @@ position s on a line adds to the derivative
 line and one root, each at random, so its cost does not grow with the number of any of them.
 """
 
-from __future__ import annotations
-
 import functools
 from functools import partial
 from typing import Any, NamedTuple
@@ -29,7 +27,6 @@ from jaxmc._core.reductions import dot
 from jaxmc._distributions.discrete import choose
 from jaxmc._distributions.probit import normal_cdf
 from jaxmc._engine.random import inside, shuffle_bits, to_unit
-from jaxmc._statistics.thresholds import POLE_GROWTH, REMOTE, SLIGHT_JUMP, STRAIGHT
 from jaxmc._trace.derivatives import slopes
 from jaxmc._trace.limit_states import LimitState
 
@@ -43,6 +40,20 @@ _GRADUAL = 0.6
 # A limit state has a kink at its root if its slopes on the two sides differ by this share of their
 # sum. Rounding leaves under a tenth.
 _KINKED = 0.2
+# On doubling the distance from a root, the integrand's change grows by 2 if its sides are straight,
+# give or take the first of these. A square root shows 1.41, and a cube root 1.26. Below the second
+# it has a pole, as a logarithm has at 1.
+STRAIGHT, POLE_GROWTH = 0.3, 1.15
+# A step is no jump if it is under this share of what the sides' slopes add to it, since rounding
+# and the root's own error leave as much at a kink. And it is no pole if its sides fall away by
+# under this share of it.
+SLIGHT_JUMP, SLIGHT_POLE = 0.25, 0.01
+# Beyond this many standard deviations no sample of a usual run lies, so that an integrand may
+# overflow there unseen. A jump out there that is not finite is left out.
+REMOTE = 5.5
+# Levels that flip together are two switches if their speeds differ by this share of the greater,
+# and by this share of the fastest of all. A level at rest has a speed that is only rounding.
+OTHER_PACE, AT_REST = 0.2, 1e-3
 
 
 class LineProposal(NamedTuple):

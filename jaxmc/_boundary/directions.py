@@ -1,7 +1,5 @@
 """Which way to draw lines for each limit state, from its gradient at a few points."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

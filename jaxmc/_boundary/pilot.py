@@ -1,7 +1,5 @@
 """A short run of lines, which finds out which switches are jumps and how to aim at them."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._boundary.crossing import Crossing, Flips, LineProposal, cross, draw_line, flips_of
+from jaxmc._boundary.crossing import (
+    AT_REST,
+    OTHER_PACE,
+    POLE_GROWTH,
+    REMOTE,
+    SLIGHT_POLE,
+    Crossing,
+    Flips,
+    LineProposal,
+    cross,
+    draw_line,
+    flips_of,
+)
 from jaxmc._boundary.directions import SPREAD, first_aim
 from jaxmc._boundary.field import PiecewiseIntegrand, Theta, pick
 from jaxmc._boundary.roots import DEPTH, density
@@ -19,7 +29,6 @@ from jaxmc._core.autodiff import safe_divide
 from jaxmc._core.module import is_real
 from jaxmc._core.numerics import floor_power_of_two
 from jaxmc._engine.random import derive, key_words, uniforms
-from jaxmc._statistics.thresholds import AT_REST, OTHER_PACE, POLE_GROWTH, REMOTE, SLIGHT_POLE
 from jaxmc._trace.derivatives import slopes
 from jaxmc._trace.switches import Role
 

@@ -7,8 +7,6 @@ cells, and what it finds there counts for all the cells that it left out. So no 
 to the finest cell.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial

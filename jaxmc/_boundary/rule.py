@@ -5,8 +5,6 @@ term of the integrand's own first derivative, which jumps at a kink as well. A d
 term is seen to be missing is NaN, as is any beyond the second if the integrand jumps or bends.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,9 +20,8 @@ from jaxmc._boundary.term import BoundarySampler, marks_of
 from jaxmc._core.autodiff import no_tangent, tangents_of
 from jaxmc._core.columns import to_columns
 from jaxmc._core.module import PyTree, arrays_apart
-from jaxmc._core.nan_derivatives import nan_derivative_if, zero_depending_on
 from jaxmc._core.numerics import full_precision
-from jaxmc._core.primitives import vanishing
+from jaxmc._core.primitives import nan_derivative_if, vanishing, zero_depending_on
 from jaxmc._engine.batching import Span
 from jaxmc._engine.derivative import replicate_means
 from jaxmc._engine.design import Design, Space

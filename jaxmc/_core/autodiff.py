@@ -1,7 +1,5 @@
 """Small functions that steer `grad` and `vmap`."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """Checks on arguments that several functions share."""
 
-from __future__ import annotations
-
 import numbers
 from typing import Any
 

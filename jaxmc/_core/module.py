@@ -1,7 +1,5 @@
 """Immutable pytree objects, and stacks of pytrees."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar, Self
 

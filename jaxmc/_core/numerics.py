@@ -1,7 +1,5 @@
 """Arithmetic that keeps its digits and its range on any device, and the bits of integers."""
 
-from __future__ import annotations
-
 import functools
 import operator
 from collections.abc import Iterable

@@ -1,11 +1,13 @@
-"""Two primitives of our own: a reshape that keeps a batch's axes last, and a vanishing term.
+"""Primitives of our own, for what JAX's transformations cannot be told in any other way.
 
-The second is a term of a first derivative that is zero, and costs nothing until it is
+`nan_derivative_if` and its kin give NaN derivatives that reach whoever asks for them, and nobody
+else. A product with NaN would not do: reverse mode gives a zero cotangent to each entry that is not
+asked for, and 0 · NaN would spoil the gradient of the entries that are.
+
+`vanishing` is a term of a first derivative that is zero, and costs nothing until it is
 differentiated again. `jax.custom_jvp` cannot say this, since the term must also be transposed as a
-function of tangents.
+function of tangents. `batch_last` steers where `vmap` puts the axis of a batch.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -13,10 +15,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from jaxmc._core.module import PyTree
+
+_Elementwise = Callable[[Array], Array]
+
+# An elementwise map of tangents, whose transpose is given apart.
+_linear = core.Primitive("jaxmc_linear")
 # The first `rank` axes take another `shape`. The rest are those of the batches round it.
 _reshape = core.Primitive("jaxmc_batch_last")
 # From the primals, the first tangents and the second ones (by their place) to a list of arrays.
@@ -24,6 +33,92 @@ Rule = Callable[[list[Array], list[Array], dict[int, Array]], list[Array]]
 
 _vanishing = core.Primitive("jaxmc_vanishing")
 _vanishing.multiple_results = True
+
+
+def _apply(x: Array, *, forward: _Elementwise, transpose: _Elementwise) -> Array:
+    return forward(x)
+
+
+def _linear_transposed(
+    cotangent: Any, x: Any, *, forward: _Elementwise, transpose: _Elementwise
+) -> list[Any]:
+    if isinstance(cotangent, ad.Zero):
+        return [None]
+    return [_linear.bind(cotangent, forward=transpose, transpose=transpose)]
+
+
+_linear.def_impl(_apply)
+_linear.def_abstract_eval(lambda x, **rules: x)
+mlir.register_lowering(_linear, mlir.lower_fun(_apply, multiple_results=False))
+ad.deflinear2(_linear, _linear_transposed)
+batching.defvectorized(_linear)
+
+
+def _nan(x: Array) -> Array:
+    return jnp.full_like(x, np.nan)
+
+
+def _nan_if_nonzero(x: Array) -> Array:
+    return jnp.where(x == 0, x, np.nan)
+
+
+def _nan_if_nan(x: Array) -> Array:
+    return 0 * x
+
+
+def _inexact(tree: PyTree) -> list[Array]:
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array))
+    return [array for array in arrays if jnp.issubdtype(array.dtype, jnp.inexact)]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _zero(x: Array, forward: _Elementwise, transpose: _Elementwise) -> Array:
+    # The zeros are made from x, so that vmap batches them as it does their derivative.
+    zeros = jnp.zeros_like(x)
+    return lax.select(x == 0, zeros, zeros)
+
+
+@_zero.defjvp
+def _zero_derivative(
+    forward: _Elementwise, transpose: _Elementwise, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    slope = _linear.bind(tangents[0], forward=forward, transpose=transpose)
+    return _zero(primals[0], forward, transpose), slope
+
+
+def _with_nan_tangent(x: Array, forward: _Elementwise) -> Array:
+    return _zero(x, forward, _nan_if_nonzero)
+
+
+def zero_depending_on(tree: PyTree, dtype: Any) -> Array:
+    """Zero, with a zero derivative, through which a NaN cotangent reaches every float in `tree`."""
+    total = sum((a.real.sum().astype(dtype) for a in _inexact(tree)), jnp.zeros((), dtype))
+    # A curve passes that NaN on to the next derivative.
+    return jnp.expm1(_zero(total, jnp.zeros_like, _nan_if_nan))
+
+
+def nan_derivative_if(unknown: Array | bool, x: Array, cause: Array | None = None) -> Array:
+    """`x`, with a NaN derivative where `unknown` holds, in all that `cause` depends on.
+
+    `cause` is `x` itself, or else any real array that broadcasts to it, such as a
+    `zero_depending_on`.
+    """
+    cause = x if cause is None else jnp.broadcast_to(cause, x.shape).astype(x.dtype)
+    zero = _with_nan_tangent(cause, _nan)
+    return x + (zero if unknown is True else jnp.where(unknown, zero, 0))
+
+
+def nan_derivative_in(tree: PyTree, x: Array) -> Array:
+    """`x`, with a NaN derivative in each number of `tree`, and its own in any other direction."""
+    zeros = [
+        _with_nan_tangent(array.real, _nan_if_nonzero).sum().astype(x.dtype)
+        for array in _inexact(tree)
+    ]
+    return (
+        x + _with_nan_tangent(jnp.broadcast_to(sum(zeros), x.shape), _nan_if_nonzero)
+        if zeros
+        else x
+    )
 
 
 def _reshaped(x: Array, rank: int, shape: tuple[int, ...]) -> Array:

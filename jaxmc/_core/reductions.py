@@ -4,8 +4,6 @@ Its CPU backend makes three kernels of a long `sum`, and each takes as long to c
 integrand. A product with a constant makes one, and a short sum that is written out makes none.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Sequence
 from typing import Any

@@ -1,11 +1,18 @@
-"""What JAX is doing just now. These are the only questions that we put to its tracing machinery."""
+"""What JAX is doing just now, and for which platform: all that we ask of its tracing machinery."""
 
-from __future__ import annotations
-
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.extend import core
+
+Result = TypeVar("Result")
+
+# Within `with accelerator_path(True)`, a CPU runs what any other device would, for its numbers to
+# be checked. The setting is the thread's own, and is part of the key of every compiled program.
+accelerator_path = jax.make_user_context(False)
 
 
 def is_eager() -> bool:
@@ -28,3 +35,26 @@ def is_traced(*trees: Any) -> bool:
 def concrete_value(leaf: Any) -> Any:
     """`leaf`, or the value behind a tracer if it has one, as under an eager `grad`; else None."""
     return leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
+
+
+def by_platform(
+    *args: Any, cpu: Callable[..., Result], accelerator: Callable[..., Result]
+) -> Result:
+    """One of two functions of `args`, by the platform that is compiled for. Both are traced."""
+    if accelerator_path.value:
+        return accelerator(*args)
+    return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
+
+
+def unfused(index: Array, compute: Callable[[], Array]) -> Array:
+    """`compute()`, written to memory once; `index` is any non-negative integer of the loop.
+
+    XLA's CPU backend takes integer arithmetic and sines to be free, and copies them into every
+    consumer. It drops optimisation barriers before it fuses, but cannot fuse through a conditional.
+    """
+    compute = jax.jit(compute)  # So that it is traced once, for its shape and both branches.
+    like = jax.eval_shape(compute)
+    return by_platform(
+        cpu=lambda: lax.cond(index >= 0, compute, lambda: jnp.zeros(like.shape, like.dtype)),
+        accelerator=compute,
+    )

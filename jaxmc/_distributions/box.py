@@ -1,7 +1,5 @@
 """Lebesgue measure on a box."""
 
-from __future__ import annotations
-
 from typing import Any, Self
 
 import jax.numpy as jnp

@@ -23,12 +23,16 @@ from jaxmc._core.numerics import every, precise_matmul
 from jaxmc._core.primitives import batch_last
 from jaxmc._core.tracing import is_traced
 from jaxmc._distributions.base import Distribution, Draw, Facts, InverseMap, Placed, array_space
-from jaxmc._distributions.normal import MultivariateNormal, Normal
+from jaxmc._distributions.normal import (
+    FACTOR_ROUNDINGS,
+    MultivariateNormal,
+    Normal,
+    eigenvectors,
+    signs_of,
+)
 from jaxmc._distributions.parameters import Numbers, parameters
-from jaxmc._distributions.principal import eigenvectors, signs_of
 from jaxmc._distributions.probit import standard_quantile
 from jaxmc._engine.design import Space
-from jaxmc._statistics.thresholds import FACTOR_ROUNDINGS
 from jaxmc._trace.cache import staged
 
 CONSTRUCTIONS = ("pca", "bridge", "steps")

@@ -1,7 +1,5 @@
 """Measures that each depend on the samples of those before."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -25,7 +23,7 @@ from jaxmc._distributions.base import (
     typical,
 )
 from jaxmc._distributions.convert import as_measure, gives_measure, read_measure
-from jaxmc._distributions.members import (
+from jaxmc._distributions.joint import (
     Placing,
     common_space,
     gathered,

@@ -1,7 +1,5 @@
 """Whatever a user gives as a measure: one of ours, a list of bounds, or NumPyro's or Distrax's."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, NamedTuple
 

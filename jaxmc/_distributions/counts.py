@@ -3,8 +3,6 @@
 The usual rejection samplers subtract log factorials, and so are biased at large counts in float32.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import Any

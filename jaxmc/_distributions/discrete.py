@@ -1,7 +1,5 @@
 """Measures on small integers, and the choice among weighted options by one uniform."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence

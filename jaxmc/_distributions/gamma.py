@@ -1,7 +1,5 @@
 """The gamma law and its relatives, by inverting the incomplete gamma and beta functions."""
 
-from __future__ import annotations
-
 import functools
 import math
 from typing import Any

@@ -6,8 +6,6 @@ fixed quadrature rule gives any tail, Newton's method inverts it, and JAX can di
 the shape. JAX's own functions take time that grows with the shape, and lose digits in float32.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any

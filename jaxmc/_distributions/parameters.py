@@ -1,7 +1,5 @@
 """What a user gives to a measure: numbers, as arrays of one precision, and lists of bounds."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Sequence
 from typing import Any

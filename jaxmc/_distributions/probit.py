@@ -9,8 +9,6 @@ In float64 that polynomial has 44 terms. A CPU does better to look up 7, by the 
 min(u, 1 − u). In float32 the look-up is the slower, and its 64-bit words may not suit a TPU.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from typing import Any
@@ -23,7 +21,7 @@ from jax.scipy.special import erfc, log_ndtr
 from numpy.polynomial import chebyshev
 from scipy import fft, special
 
-from jaxmc._core.platforms import by_platform
+from jaxmc._core.tracing import by_platform
 from jaxmc._engine.random import inside
 
 _OFFSET = 6.0

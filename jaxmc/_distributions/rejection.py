@@ -1,7 +1,5 @@
 """Acceptance-rejection as a distribution."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -26,7 +24,6 @@ from jaxmc._distributions.convert import as_distribution
 from jaxmc._distributions.parameters import Numbers, parameters
 from jaxmc._engine.design import Space
 from jaxmc._engine.random import as_key, key_words, uniforms
-from jaxmc._statistics.thresholds import MIN_ACCEPTANCE
 from jaxmc._trace.cache import staged
 from jaxmc._trace.held import user_function
 from jaxmc._trace.program import Program
@@ -36,6 +33,8 @@ _SURVEY = 2**14
 # A rejection target is plainly not normalised if its acceptance rate is this many standard errors,
 # and this relative amount, from what the bound implies.
 _NORMALIZED_SIGMAS, _NORMALIZED_SLACK = 6.0, 1e-4
+# Below this rate, acceptance-rejection would seem to hang.
+MIN_ACCEPTANCE = 1e-4
 
 
 def _one_real(value: Any) -> Array:

@@ -1,7 +1,5 @@
 """Numerical inversion of a one-dimensional density (Derflinger, Hörmann and Leydold, 2010)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.autodiff import log_where
-from jaxmc._core.nan_derivatives import nan_derivative_if, nan_derivative_in, zero_depending_on
 from jaxmc._core.numerics import every, precise_matmul
+from jaxmc._core.primitives import nan_derivative_if, nan_derivative_in, zero_depending_on
 from jaxmc._distributions.base import strictly_between, typical
 from jaxmc._distributions.box import Box
 from jaxmc._distributions.discrete import choose

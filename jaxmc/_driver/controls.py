@@ -1,7 +1,5 @@
 """Control variates."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -13,16 +11,18 @@ from jax import Array, lax
 from jaxmc._core.columns import to_columns
 from jaxmc._core.module import Module, PyTree, is_array
 from jaxmc._engine.kernel import Term
-from jaxmc._statistics.error_bar import Caveats, Summary, summarize
-from jaxmc._statistics.moments import Mean, Moments
-from jaxmc._statistics.status import Status, flag_if
-from jaxmc._statistics.student import half_width
-from jaxmc._statistics.thresholds import (
+from jaxmc._statistics.error_bar import (
     CONSTANT_ROUNDINGS,
     REFUTING_CONFIDENCE,
     REFUTING_ROUNDINGS,
     UNSEEN_SAMPLES,
+    Caveats,
+    Summary,
+    half_width,
+    summarize,
 )
+from jaxmc._statistics.moments import Mean, Moments
+from jaxmc._statistics.status import Status, flag_if
 from jaxmc._trace.held import user_function
 from jaxmc._trace.program import trace
 

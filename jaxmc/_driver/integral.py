@@ -12,16 +12,15 @@ from jax import Array, lax
 from jaxmc._core.autodiff import motion
 from jaxmc._core.columns import precision_of, to_columns
 from jaxmc._core.module import Module, PyTree
-from jaxmc._core.nan_derivatives import nan_derivative_in
+from jaxmc._core.primitives import nan_derivative_in
 from jaxmc._distributions.base import is_continuous
-from jaxmc._distributions.members import draw_from
+from jaxmc._distributions.joint import draw_from
 from jaxmc._driver.controls import Controls, corrected, read_controls
-from jaxmc._driver.estimand import Estimand
-from jaxmc._driver.mean import estimate_mean
+from jaxmc._driver.mean import Estimand, estimate_mean
 from jaxmc._driver.piles import Piles
 from jaxmc._driver.rounding import allowing_for_rounding, is_coarse
 from jaxmc._driver.source import Sampler, WeightedDraw, is_smooth
-from jaxmc._engine.error_derivative import Tunable
+from jaxmc._engine.derivative import Tunable
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
@@ -29,8 +28,8 @@ from jaxmc._engine.run import Outcome
 from jaxmc._statistics.error_bar import Caveats
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._trace.program import Program
+from jaxmc._trace.support import known_outputs
 from jaxmc._trace.switches import may_diverge, may_jump, trace_integrand
-from jaxmc._trace.zeros import known_outputs
 
 
 class Integral(Module):

@@ -1,39 +1,248 @@
-"""The mean of an `Estimand`: its main run, and the statistics of the result."""
+"""The mean of an `Estimand`: its pilots, its main run, and the statistics of the result."""
 
-from __future__ import annotations
-
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc._boundary.rule import Setting, boundary_tangent
-from jaxmc._core.columns import Columns
-from jaxmc._driver.controls import judge_controls
-from jaxmc._driver.estimand import Estimand, Finisher, Setup, set_up
-from jaxmc._driver.piles import pile_flags
+from jaxmc._core.columns import Columns, to_columns
+from jaxmc._core.module import Module, PyTree, arrays_apart
+from jaxmc._driver.controls import corrected, judge_controls, regress
+from jaxmc._driver.piles import Loss, Piles, pile_flags
+from jaxmc._driver.pilot import faults_of, look_at_rows, pilot_run
 from jaxmc._engine.batching import Span
+from jaxmc._engine.derivative import Tunable
+from jaxmc._engine.design import Design, Space
 from jaxmc._engine.doubts import Marks
+from jaxmc._engine.kernel import Kernel, Term, shapes_of
 from jaxmc._engine.plan import Plan
+from jaxmc._engine.random import derive
 from jaxmc._engine.run import Outcome, Run
+from jaxmc._points.base import Method
+from jaxmc._points.plain import Plain
+from jaxmc._points.sobol import method_for
+from jaxmc._proposals.mixture import DefensiveMixture
 from jaxmc._statistics.assemble import assemble, effective_size, too_few
-from jaxmc._statistics.error_bar import Summary, summarize
-from jaxmc._statistics.estimate import Count, Estimate
-from jaxmc._statistics.moments import Mean, Moments
-from jaxmc._statistics.status import FAULTS, Status, flag_if, union, without_silence
-from jaxmc._statistics.student import half_width
-from jaxmc._statistics.tags import tag_of
-from jaxmc._statistics.thresholds import (
+from jaxmc._statistics.correlation import check_correlated
+from jaxmc._statistics.error_bar import (
     MISSED_SHARE,
     REFUTING_CONFIDENCE,
     TOLERANCE_CONFIDENCE,
     UNSEEN_SAMPLES,
+    Caveats,
+    Summary,
+    half_width,
+    summarize,
 )
+from jaxmc._statistics.estimate import Count, Estimate
+from jaxmc._statistics.moments import Mean, Moments
+from jaxmc._statistics.status import FAULTS, Status, flag_if, union, without_silence
+from jaxmc._statistics.tags import tag_of
 
 # How far above one the rounding of large log densities may put the mean importance weight.
 _WEIGHT_SLACK = 1e-3
+
+
+@dataclass(frozen=True)
+class Estimand:
+    """The mean of `term(u, key)` over `space`; a weighted one, if the term has a log weight.
+
+    Attributes:
+        term: The per-sample function.
+        space: What it consumes.
+        valid: Whether the parameters are in range; if not, the answer is NaN.
+        empty: Whether the measure has no mass, so that zeros are expected.
+        cost: Evaluations per sample.
+        spent: Evaluations already spent on a pilot.
+        caveats: What the error bar must know of the term, and of that pilot.
+        missed: A term whose mean must be negligible: what a proposal never draws.
+        measure_space: What that consumes.
+        piles: Where draws may pile up, and the integrand may be singular.
+        controls: The user's `Controls`, if the term has any.
+        eps: The relative precision of the integrand, if coarser than that of the space.
+        known: Like the term's value: zero where the program shows that it always is.
+        probability: Whether any importance weights must average to at most one.
+        across: The part of the term's value whose jumps have a boundary term under `jax.grad`.
+        guide: The mixture that the term draws its normal variates from, if `across` is on their own
+            law, with one uniform fewer. Its lines are then drawn through the mixture's points.
+        outline: The integrand's own term, if this one is a derivative of it.
+        held: Parameters that the error bar depends on in a way that `term` does not show.
+        tunable: The term as a function of more such, if that can be had.
+    """
+
+    term: Callable[[Array, Any], Term]
+    space: Space
+    valid: Array | bool
+    empty: Array | bool = False
+    cost: int = 1
+    spent: int = 0
+    caveats: Caveats = field(default_factory=Caveats)
+    missed: Callable[[Array, Any], Term] | None = None
+    measure_space: Space | None = None
+    piles: tuple[Piles, ...] = ()
+    controls: Any = None
+    eps: float = 0.0
+    known: Any = None
+    probability: bool = False
+    across: Callable[[Array, Any], PyTree] | None = None
+    guide: DefensiveMixture | None = None
+    outline: Callable[[Array, Any], Term] | None = None
+    held: PyTree = ()
+    tunable: Tunable | None = None
+
+
+class Findings(NamedTuple):
+    """What the pilots found.
+
+    Attributes:
+        flags: The `Status` bits that their samples raised.
+        samples: How many they drew.
+        known, coefficients: The means of any controls, and their (outputs, controls) coefficients.
+        missed: For each output, the integral of its size over what the proposal never draws.
+        piled: For each check, what is lost where draws pile up.
+    """
+
+    flags: Array | int = 0
+    samples: int = 0
+    known: Any = None
+    coefficients: Any = None
+    missed: Array | None = None
+    piled: tuple[Loss, ...] = ()
+
+
+def _pilot_size(plan: Plan, cost: int, share: int, least: int, most: int) -> int:
+    return plan.pilot_size(share, least * cost, most * cost) // cost
+
+
+def _budget(estimand: Estimand, plan: Plan, found: Findings) -> int:
+    """The samples that are left after the pilots so far."""
+    return (plan.n - estimand.spent) // estimand.cost - found.samples
+
+
+def _fit_controls(seed: Array, estimand: Estimand, plan: Plan, method: Method) -> Findings:
+    controls, space = estimand.controls, estimand.space
+    known = lax.stop_gradient(to_columns(controls.means, space.dtype))
+    count = known.size
+    if controls.coefficients is not None:
+        given = controls._given(shapes_of(estimand.term, space).value, count, space.dtype)
+        return Findings(known=known, coefficients=lax.stop_gradient(given))
+    method = method._for_pilot(space)
+    n = _pilot_size(plan, estimand.cost, 10, max(32 + 8 * count, method._minimum(space)), 2**17)
+    if n < count + 3:
+        raise ValueError(
+            f"Fitting {count} controls needs n >= {4 * (count + 3) * estimand.cost}; got "
+            f"n={plan.n}. Raise n, or give Controls its coefficients."
+        )
+
+    def term(u: Array, key: Any) -> Term:
+        return estimand.term(u, key)._replace(weight=None, noise=None)
+
+    method = method if n >= method._minimum(space) else Plain()
+    moments, accumulator = pilot_run(derive(seed, "controls"), term, space, n, plan, method, count)
+    samples = accumulator.replicates * accumulator.length
+    return Findings(faults_of(moments), samples, known, regress(moments, accumulator))
+
+
+def _look_outside(seed: Array, estimand: Estimand, plan: Plan, found: Findings) -> Findings:
+    missed, space = estimand.missed, estimand.measure_space
+    assert missed is not None and space is not None
+    n = _pilot_size(plan, estimand.cost, 64, 32, 2**15)
+    if n < 1:
+        raise ValueError(
+            f"This proposal may miss part of the measure, and checking that needs "
+            f"n >= {4 * estimand.cost}; got n={plan.n}."
+        )
+
+    def size(u: Array, key: Any) -> Term:
+        term = missed(u, key)
+        value = jnp.abs(to_columns(term.value, estimand.space.dtype))
+        if term.controls is not None:
+            value += jnp.abs(found.coefficients * term.controls[None]).sum(1)
+        return Term(value)
+
+    moments, _ = pilot_run(derive(seed, "probe"), size, space, n, plan)
+    return found._replace(samples=found.samples + n, missed=moments.average())
+
+
+def _corrected(term: Term, found: Findings, dtype: Any) -> Term:
+    """`term` less its controls' errors. Only its value keeps a derivative."""
+    weight, noise, controls = lax.stop_gradient((term.weight, term.noise, term.controls))
+    term = term._replace(weight=weight, noise=noise, controls=controls)
+    return corrected(term, found.known, found.coefficients, dtype)
+
+
+class Setup(NamedTuple):
+    """A main run, ready to start after `spent` evaluations that its design does not count."""
+
+    seed: Array
+    estimand: Estimand
+    found: Findings
+    kernel: Kernel
+    design: Design
+    spent: int
+
+
+def set_up(seed: Array, estimand: Estimand, plan: Plan) -> Setup:
+    """Run the pilots that `estimand` needs, trace its term, and have the method lay out points."""
+    space, cost, found = estimand.space, estimand.cost, Findings()
+    method = method_for(plan, space)
+    if plan.covariance:
+        check_correlated(Columns(shapes_of(estimand.term, space).value).size)
+    if estimand.controls is not None:
+        found = _fit_controls(seed, estimand, plan, method)
+    if estimand.missed is not None:
+        found = _look_outside(seed, estimand, plan, found)
+    if (budget := _budget(estimand, plan, found)) < 2:
+        raise ValueError(
+            f"Each sample costs {cost} evaluations here, and an error bar needs two "
+            f"samples after any pilot; got n={plan.n}. Raise n."
+        )
+    method._check(space, budget)
+    kernel = Kernel(
+        lambda u, key: _corrected(estimand.term(u, key), found, space.dtype), space, plan
+    )
+    spare, taken = budget - method._minimum(space), 0
+    for piles in estimand.piles:
+        loss, samples = piles.look(seed, plan, spare - taken, cost)
+        found, taken = found._replace(piled=(*found.piled, loss)), taken + samples
+    flags, samples = look_at_rows(seed, kernel, spare - taken, cost)
+    found, taken = found._replace(flags=found.flags | flags), taken + samples
+    budget -= min(taken, spare)
+    design = method._design_with(seed, budget, kernel._replace(taken=taken), estimand.outline)
+    spent = estimand.spent + cost * (found.samples + taken)
+    return Setup(seed, estimand, found, kernel, design, spent)
+
+
+class Finisher(Module):
+    """From what the main run accumulated to an `Estimate`: a subclass gives `__call__`.
+
+    It holds nothing of the integrand, so that all integrands can share its compiled program.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ("accumulator", "like", "eps", "covariance")
+
+    def __init__(self, setup: Setup, accumulator: Mean, like: PyTree) -> None:
+        self.seed, estimand, found, kernel, design, _ = setup
+        self.accumulator = accumulator.correlated() if kernel.plan.covariance else accumulator
+        self.like, self.covariance, self.choice = like, kernel.plan.covariance, design.choice
+        self.found, self.valid = found, estimand.valid
+        self.eps = max(estimand.eps, float(jnp.finfo(accumulator.dtype).eps))
+        own, adapted = estimand.caveats, design.caveats
+        self.caveats = adapted.added(own.flags | found.flags, *own.floors)._replace(
+            crowding=adapted.crowding * own.crowding,
+            jumps=own.jumps and design.aligned,
+            defensive=adapted.defensive | estimand.space.searched,
+        )
+        # What a pilot has fitted moves with every parameter, and has no derivative.
+        fitted = estimand.controls is not None and estimand.controls.coefficients is None
+        held = estimand.held, kernel.program.values * bool(fitted or estimand.spent or design.spent)
+        self.held = () if kernel.plan.eager else arrays_apart(held)[0]
+        known = np.ones(Columns(like).size) if estimand.known is None else estimand.known
+        self.zeros = to_columns(known, accumulator.dtype) == 0
 
 
 def _exceeds_one(weights: Summary, samples: Array) -> Array:

@@ -4,8 +4,6 @@ A sixth of Gamma(0.02) lies below the smallest float32. That does no harm to the
 every such draw has the same log x, and no sample can show how far off that is.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -25,9 +23,8 @@ from jaxmc._driver.source import Sampler, toward_ends
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
-from jaxmc._statistics.error_bar import Summary
+from jaxmc._statistics.error_bar import MISSED_SHARE, Summary
 from jaxmc._statistics.status import Status, flag_if
-from jaxmc._statistics.thresholds import MISSED_SHARE
 
 _COST = 3  # Evaluations for each sample of the check.
 _ENOUGH = 32  # Fewer samples than this may all miss a pile.

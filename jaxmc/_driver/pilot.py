@@ -1,7 +1,5 @@
 """A short run whose moments tune the main one."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any

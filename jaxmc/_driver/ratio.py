@@ -4,8 +4,6 @@ The error bar is the delta method's, √Σ w² (f − μ)² / Σ w for independe
 order 1/n (Owen, *Monte Carlo theory, methods and examples*, section 9.2).
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,32 +16,31 @@ from jax import Array, lax
 from jaxmc._boundary.rule import Setting, boundary_tangent
 from jaxmc._core.columns import Columns, as_inexact, precision_of, to_columns
 from jaxmc._core.module import PyTree
-from jaxmc._core.nan_derivatives import nan_derivative_if
+from jaxmc._core.primitives import nan_derivative_if
 from jaxmc._distributions.base import Measure
 from jaxmc._distributions.convert import read_distribution
 from jaxmc._distributions.rejection import trace_log_target
-from jaxmc._driver.estimand import Estimand, Finisher, Setup, set_up
+from jaxmc._driver.mean import Estimand, Finisher, Setup, set_up
 from jaxmc._driver.piles import Piles, pile_flags
 from jaxmc._driver.rounding import resolved_facts
 from jaxmc._driver.source import is_smooth
 from jaxmc._engine.batching import Span
+from jaxmc._engine.derivative import Tunable
 from jaxmc._engine.doubts import Marks
-from jaxmc._engine.error_derivative import Tunable
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Outcome, Run
 from jaxmc._statistics.assemble import assemble, effective_size, too_few
-from jaxmc._statistics.error_bar import Caveats, Summary, summarize
+from jaxmc._statistics.error_bar import CONSTANT_ROUNDINGS, Caveats, Summary, summarize
 from jaxmc._statistics.estimate import Count, Estimate
 from jaxmc._statistics.moments import Moments, power_of_two_below
 from jaxmc._statistics.status import Status, flag_if, without_silence
 from jaxmc._statistics.tags import tag_of
-from jaxmc._statistics.thresholds import CONSTANT_ROUNDINGS
 from jaxmc._statistics.weighted import Weighted, WeightedMean
 from jaxmc._trace.program import Program
+from jaxmc._trace.support import known_outputs
 from jaxmc._trace.switches import may_jump, trace_integrand
-from jaxmc._trace.zeros import known_outputs
 
 # Log weights that are rounded to steps of h bias a mean by about this many h deviations, at worst:
 # by h/√12 if the target changes by just one step, and far less if by many.

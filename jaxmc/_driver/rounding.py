@@ -4,8 +4,6 @@ Next to 1.7e9, float32 numbers are 128 apart. The mean of 1 or of x there is sti
 of x − 1.7e9 or sin x is not. Only the integrand can tell, so it is tried on neighbouring floats.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -21,7 +19,7 @@ from jaxmc._core.module import PyTree, is_real
 from jaxmc._core.numerics import even_midpoints, every, in_quadrature, next_up
 from jaxmc._core.tracing import concrete_value, is_traced
 from jaxmc._distributions.base import Facts, Measure
-from jaxmc._driver.estimand import Estimand
+from jaxmc._driver.mean import Estimand
 from jaxmc._driver.source import Sampler
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.random import as_key

@@ -20,7 +20,7 @@ from jaxmc._core.module import Module, PyTree, is_real
 from jaxmc._core.numerics import every
 from jaxmc._distributions.base import Facts, Measure, comparable, is_continuous, typical
 from jaxmc._distributions.convert import read_distribution, read_measure
-from jaxmc._distributions.members import draw_from, uniforms_for
+from jaxmc._distributions.joint import draw_from, uniforms_for
 from jaxmc._engine.design import Space
 from jaxmc._statistics.error_bar import Floor
 from jaxmc._trace.program import Program

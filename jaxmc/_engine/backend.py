@@ -28,8 +28,7 @@ from jax.sharding import Mesh
 
 from jaxmc._core.module import PyTree, arrays_apart
 from jaxmc._core.numerics import full_precision
-from jaxmc._core.platforms import accelerator_path
-from jaxmc._core.tracing import is_stepwise, is_traced
+from jaxmc._core.tracing import accelerator_path, is_stepwise, is_traced
 from jaxmc._trace.jaxpr import ESTIMATOR, ON_HOST, PASS, read_body
 from jaxmc._trace.program import Program
 

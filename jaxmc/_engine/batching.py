@@ -4,8 +4,6 @@ A CPU takes batches that stay in its cache. An accelerator takes as much at once
 since each batch costs it several kernel launches.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

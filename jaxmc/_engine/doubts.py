@@ -5,8 +5,6 @@ apply to what is being differentiated. So the warning is given outside the cache
 call whose samples can be read, and never for the value alone.
 """
 
-from __future__ import annotations
-
 import enum
 import warnings
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The one sampling loop: make a batch of points, evaluate it, fold it into a state."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +13,7 @@ from jax import Array, lax
 
 from jaxmc._core.module import PyTree
 from jaxmc._core.numerics import ceil_power_of_two
-from jaxmc._core.platforms import unfused
+from jaxmc._core.tracing import unfused
 from jaxmc._engine.backend import Backend, on_backend, on_each_device
 from jaxmc._engine.batching import Batching, Span, in_batches
 from jaxmc._engine.design import Design, Points

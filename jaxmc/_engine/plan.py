@@ -1,4 +1,9 @@
-"""The keywords that all estimators share, and the launch of an estimator with them."""
+"""The keywords that all estimators share, and the launch of an estimator with them.
+
+Most of what XLA compiles for an estimate is its statistics. An eager call leaves those `Pending`,
+to a second program. They are then compiled once for each shape of run, and a new integrand pays
+only for its own evaluation.
+"""
 
 from __future__ import annotations
 
@@ -16,22 +21,55 @@ from jax.sharding import Mesh
 
 from jaxmc._core.checks import whole_number
 from jaxmc._core.columns import opened
-from jaxmc._core.module import Module
+from jaxmc._core.module import Module, PyTree
 from jaxmc._core.tracing import is_eager, is_traced
 from jaxmc._engine.doubts import announced
-from jaxmc._engine.pending import settled
 from jaxmc._engine.progress import interruptible
-from jaxmc._statistics.error_bar import Summary
-from jaxmc._statistics.estimate import Estimate
+from jaxmc._statistics.error_bar import TOLERANCE_CONFIDENCE, Summary, half_width
+from jaxmc._statistics.estimate import Count, Estimate
+from jaxmc._statistics.moments import Batch, Mean
 from jaxmc._statistics.status import FAULTS, Status, without_silence
-from jaxmc._statistics.student import half_width
-from jaxmc._statistics.thresholds import TOLERANCE_CONFIDENCE
 from jaxmc._trace.cache import staged
 from jaxmc._trace.held import StaticValue
 from jaxmc._trace.limit_states import declare_outer_switches
 from jaxmc._trace.program import programs_in
 from jaxmc._trace.scopes import SAMPLING
 from jaxmc._trace.switches import has_fixed_key
+
+
+class Pending(Module):
+    """An estimate yet to be made, from the accumulator's state or from a batch of all samples."""
+
+    _static = ("accumulator",)
+
+    def __init__(
+        self,
+        seen: PyTree,
+        accumulator: Mean,
+        finish: Callable[[PyTree, Count], Estimate],
+        count: Count,
+    ) -> None:
+        self.seen, self.accumulator, self.finish, self.count = seen, accumulator, finish, count
+
+
+def _finished(pending: Pending) -> Estimate:
+    accumulator, seen = pending.accumulator, pending.seen
+    return pending.finish(
+        accumulator.of_batch(seen) if isinstance(seen, Batch) else seen, pending.count
+    )
+
+
+def _is_pending(item: PyTree) -> bool:
+    return isinstance(item, Pending)
+
+
+def settled(result: PyTree) -> PyTree:
+    """`result`, with an estimate in place of each `Pending`."""
+    return jax.tree.map(
+        lambda item: staged(_finished, item) if _is_pending(item) else item,
+        result,
+        is_leaf=_is_pending,
+    )
 
 
 class Tolerance(NamedTuple):

@@ -1,7 +1,5 @@
 """A progress bar for long runs, and a Ctrl-C that stops them."""
 
-from __future__ import annotations
-
 import contextlib
 import signal
 import socket
@@ -12,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc._statistics.display import with_error
+from jaxmc._statistics.reports import with_error
 
 _SECONDS = 0.2  # Between two visits to the host.
 

@@ -6,8 +6,6 @@ Threefry a coordinate would cost more than most integrands. Both are written out
 operations because `jax.random` does not vectorise on a CPU.
 """
 
-from __future__ import annotations
-
 import zlib
 from typing import Any
 
@@ -17,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.numerics import word_type
-from jaxmc._core.platforms import by_platform, unfused
+from jaxmc._core.tracing import by_platform, unfused
 
 U32, U64 = np.uint32, np.uint64
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

@@ -1,7 +1,5 @@
 """Running the loop: at once, or in stages for a tolerance, a bar or a running estimate."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -18,14 +16,12 @@ from jaxmc._core.module import PyTree
 from jaxmc._core.numerics import floor_power_of_two
 from jaxmc._engine.backend import in_turns, on_first_device
 from jaxmc._engine.batching import Span
-from jaxmc._engine.derivative import differentiable
+from jaxmc._engine.derivative import Tunable, differentiable, with_spread_tangent
 from jaxmc._engine.design import Design
 from jaxmc._engine.doubts import Doubted, Marks
-from jaxmc._engine.error_derivative import Tunable, with_spread_tangent
 from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.loop import Stages, fold, fold_stages, keep
-from jaxmc._engine.pending import Pending
-from jaxmc._engine.plan import Plan, Tolerance, stage_samples
+from jaxmc._engine.plan import Pending, Plan, Tolerance, stage_samples
 from jaxmc._engine.progress import Bar
 from jaxmc._statistics.assemble import without_nans
 from jaxmc._statistics.estimate import Count, Estimate

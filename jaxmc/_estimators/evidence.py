@@ -1,7 +1,5 @@
 """The evidence for a Bayesian model, from its likelihood and prior alone."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +13,7 @@ from jaxmc._adaptive.target import NormalTransform, Target, trace_target
 from jaxmc._core.columns import precision_of
 from jaxmc._distributions.base import Measure
 from jaxmc._distributions.convert import read_distribution
-from jaxmc._driver.estimand import Estimand
+from jaxmc._driver.mean import Estimand
 from jaxmc._driver.piles import Piles
 from jaxmc._driver.ratio import estimate_ratio
 from jaxmc._driver.rounding import resolved_facts

@@ -1,7 +1,5 @@
 """Fitting a proposal to an integrand."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._adaptive.families import Family
-from jaxmc._adaptive.gaussian_mixture import Searched
+from jaxmc._adaptive.families import Family, Searched
 from jaxmc._adaptive.target import KINDS, trace_target
 from jaxmc._core.checks import one_of
 from jaxmc._core.module import PyTree

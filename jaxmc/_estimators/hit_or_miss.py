@@ -1,7 +1,5 @@
 """Integration by counting the points that fall under a graph."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -14,8 +12,7 @@ from jax.typing import ArrayLike
 from jaxmc._core.autodiff import forbid_gradient
 from jaxmc._distributions.box import Box, check_box
 from jaxmc._distributions.parameters import parameters
-from jaxmc._driver.estimand import Estimand
-from jaxmc._driver.mean import estimate_mean
+from jaxmc._driver.mean import Estimand, estimate_mean
 from jaxmc._driver.rounding import allowing_for_rounding, is_coarse
 from jaxmc._driver.source import Sampler
 from jaxmc._engine.kernel import Term

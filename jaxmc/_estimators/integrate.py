@@ -1,7 +1,5 @@
 """Integrals and expectations."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

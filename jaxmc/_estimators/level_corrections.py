@@ -1,7 +1,5 @@
 """The terms of `multilevel`: the integrand on each level, less that on the level below."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable
 from functools import partial

@@ -5,8 +5,6 @@ turns of one loop, so each level is compiled once. The pilot's samples are not k
 looked quiet in them would get few others, and its error bar would be too narrow.
 """
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Callable, Sequence

@@ -1,7 +1,5 @@
 """The probability of an event, however small."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -16,8 +14,7 @@ from jaxmc._distributions.base import Measure
 from jaxmc._distributions.convert import read_distribution
 from jaxmc._distributions.discrete import choosing
 from jaxmc._distributions.probit import standard_quantile
-from jaxmc._driver.estimand import Estimand
-from jaxmc._driver.mean import estimate_mean
+from jaxmc._driver.mean import Estimand, estimate_mean
 from jaxmc._driver.rounding import resolved_facts
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan

@@ -1,7 +1,5 @@
 """Tensor-product rules on a grid, as baselines."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -29,8 +27,8 @@ from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.loop import fold
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import indices_of, seed_of
-from jaxmc._points.cells import corners
 from jaxmc._points.sobol import Sobol
+from jaxmc._points.stratified import corners
 from jaxmc._statistics.moments import Mean
 from jaxmc._trace.host import with_row_check
 from jaxmc._trace.program import Program, trace

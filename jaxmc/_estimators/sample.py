@@ -1,7 +1,5 @@
 """Drawing samples: from a measure, or by acceptance-rejection."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +14,7 @@ from jaxmc._core.checks import whole_number
 from jaxmc._core.module import PyTree
 from jaxmc._core.numerics import ceil_power_of_two
 from jaxmc._core.tracing import is_traced
-from jaxmc._distributions.rejection import Envelope
+from jaxmc._distributions.rejection import MIN_ACCEPTANCE, Envelope
 from jaxmc._driver.source import Sampler
 from jaxmc._engine.design import Points
 from jaxmc._engine.plan import check_method
@@ -24,7 +22,6 @@ from jaxmc._engine.random import as_key, check_key, seed_of
 from jaxmc._points.base import Method
 from jaxmc._points.plain import Independent, Plain
 from jaxmc._statistics.status import Status, flag_if
-from jaxmc._statistics.thresholds import MIN_ACCEPTANCE
 from jaxmc._trace.cache import staged
 from jaxmc._trace.held import StaticValue
 

@@ -1,7 +1,5 @@
 """Expectations under a target that is known only up to a constant, and that constant."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

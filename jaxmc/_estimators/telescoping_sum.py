@@ -22,20 +22,22 @@ from jaxmc._estimators.level_corrections import Correction
 from jaxmc._points.replicated import MAX_LENGTH
 from jaxmc._statistics.assemble import assemble
 from jaxmc._statistics.correlation import normalized, scaled
-from jaxmc._statistics.error_bar import Caveats, Summary, summarize
-from jaxmc._statistics.estimate import Count, Estimate
-from jaxmc._statistics.moments import Mean, Moments
-from jaxmc._statistics.reports import Levels
-from jaxmc._statistics.status import FAULTS, Status, flag_if, union_of
-from jaxmc._statistics.student import half_width
-from jaxmc._statistics.thresholds import (
+from jaxmc._statistics.error_bar import (
     CONSTANT_ROUNDINGS,
     REFUTING_CONFIDENCE,
     REFUTING_ROUNDINGS,
     STEP_FLOOR,
-    TOLERANCE_CONFIDENCE,
+    Caveats,
+    Summary,
+    bias_flag,
+    half_width,
+    summarize,
 )
-from jaxmc._trace.zeros import known_outputs
+from jaxmc._statistics.estimate import Count, Estimate
+from jaxmc._statistics.moments import Mean, Moments
+from jaxmc._statistics.reports import Levels
+from jaxmc._statistics.status import FAULTS, Status, flag_if, union_of
+from jaxmc._trace.support import known_outputs
 
 _PILOT_SHARE, _FEWEST = 16, 32
 _MARGIN = 1 - 1e-5  # For the rounding of a sum of prices, which must never pass n.
@@ -323,8 +325,3 @@ def remaining_bias(means: Array, errors: Array) -> Array:
     # Means that change sign fit no decay, but the last of them is still there.
     size = jnp.maximum(fitted, jnp.abs(means[-1]) - _SURE_ERRORS * errors[-1])
     return unit * size / (jnp.exp2(jnp.asarray(orders)[best]) - 1)
-
-
-def bias_flag(bias: Array, stderr: Array, dof: Array) -> Array:
-    """`NOT_CONVERGED` where `bias` exceeds the half-width of the error bar."""
-    return flag_if(bias > half_width(stderr, dof, TOLERANCE_CONFIDENCE), Status.NOT_CONVERGED)

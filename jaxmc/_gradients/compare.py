@@ -1,7 +1,5 @@
 """Gradient estimators side by side."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import itertools
@@ -25,11 +23,10 @@ from jaxmc._gradients.score import Score
 from jaxmc._gradients.sensitivity import launch_sensitivity
 from jaxmc._points.base import Method
 from jaxmc._points.plain import Plain
-from jaxmc._statistics.display import MAX_ROWS, Tabular, entries, with_error
+from jaxmc._statistics.error_bar import FALSE_ALARM, half_width
 from jaxmc._statistics.estimate import Estimate
+from jaxmc._statistics.reports import MAX_ROWS, Tabular, entries, with_error
 from jaxmc._statistics.status import FAULTS, Status
-from jaxmc._statistics.student import half_width
-from jaxmc._statistics.thresholds import FALSE_ALARM
 
 ORDER = ("pathwise", "independent", "common", "score", "boundary", "conditioned")
 

@@ -1,7 +1,5 @@
 """The difference of two integrals on common variates, and gradients by difference quotients."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -19,9 +17,8 @@ from jaxmc._core.module import PyTree
 from jaxmc._core.tracing import is_traced
 from jaxmc._distributions.parameters import parameters
 from jaxmc._driver.controls import Controls
-from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.integral import Integral
-from jaxmc._driver.mean import estimate_mean
+from jaxmc._driver.mean import Estimand, estimate_mean
 from jaxmc._engine.design import Space
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan

@@ -1,7 +1,5 @@
 """An integral as a function of parameters, and the shape of its Jacobian."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -17,16 +15,16 @@ from jaxmc._distributions.base import Measure
 from jaxmc._distributions.convert import gives_measure, read_distribution, read_measure
 from jaxmc._distributions.parameters import float_type
 from jaxmc._driver.controls import read_controls
-from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.integral import Integral
+from jaxmc._driver.mean import Estimand
 from jaxmc._driver.source import Sampler
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
 from jaxmc._trace.derivatives import jacobian
 from jaxmc._trace.held import UserObject
 from jaxmc._trace.program import Program, trace
+from jaxmc._trace.support import known_outputs
 from jaxmc._trace.switches import trace_integrand, unread_inputs
-from jaxmc._trace.zeros import known_outputs
 
 Part = Callable[[Integral, Array, Any], Term]  # `Integral.term` or `Integral.missed`.
 

@@ -6,8 +6,6 @@ The error of a panel is read from the two highest Legendre coefficients of its i
 how far their series misses the integrand at the two ends.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, NamedTuple
 

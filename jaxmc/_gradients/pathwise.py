@@ -1,7 +1,5 @@
 """Gradients by differentiating each sample, with or without what moving jumps contribute."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -13,9 +11,9 @@ from jax import Array
 from jaxmc._boundary.field import PiecewiseIntegrand, Theta, read_integrand
 from jaxmc._boundary.term import BoundarySampler
 from jaxmc._core.columns import Columns, to_columns
-from jaxmc._core.nan_derivatives import nan_derivative_if, zero_depending_on
-from jaxmc._driver.estimand import Estimand
+from jaxmc._core.primitives import nan_derivative_if, zero_depending_on
 from jaxmc._driver.integral import Integral
+from jaxmc._driver.mean import Estimand
 from jaxmc._engine.kernel import Term, shapes_of
 from jaxmc._engine.plan import Plan
 from jaxmc._gradients.model import GradientEstimator, Model, Part, differentiated

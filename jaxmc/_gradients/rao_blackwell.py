@@ -5,8 +5,6 @@ itself, on panels whose ends move with the roots of the program's switches, by t
 theorem.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._boundary.crossing import AT_REST
 from jaxmc._boundary.field import heading_of
 from jaxmc._boundary.roots import density
 from jaxmc._core.autodiff import largest_in_batch, motion, nan_unless, nudge, tangents_of
 from jaxmc._core.checks import whole_number
 from jaxmc._core.columns import Columns, as_inexact, to_columns
 from jaxmc._core.module import Module, PyTree, arrays_apart
-from jaxmc._core.nan_derivatives import nan_derivative_if, zero_depending_on
+from jaxmc._core.primitives import nan_derivative_if, zero_depending_on
 from jaxmc._distributions.base import Measure
 from jaxmc._distributions.convert import as_measure, gives_measure, read_measure
 from jaxmc._distributions.discrete import choosing
@@ -31,7 +30,6 @@ from jaxmc._distributions.univariate import Univariate
 from jaxmc._engine.derivative import sum_over
 from jaxmc._gradients import panels as rule
 from jaxmc._gradients.panels import ORDER, Line, Panels
-from jaxmc._statistics.thresholds import AT_REST
 from jaxmc._trace.cache import staged
 from jaxmc._trace.derivatives import GUARDED
 from jaxmc._trace.held import UserObject, user_function

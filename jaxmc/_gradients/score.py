@@ -1,7 +1,5 @@
 """Gradients by the likelihood ratio."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 
@@ -15,8 +13,8 @@ from jaxmc._boundary.term import BoundarySampler
 from jaxmc._core.autodiff import motion
 from jaxmc._core.columns import Columns, to_columns
 from jaxmc._distributions.base import spread_out
-from jaxmc._driver.estimand import Estimand
 from jaxmc._driver.integral import Integral
+from jaxmc._driver.mean import Estimand
 from jaxmc._driver.pilot import faults_of, pilot_run
 from jaxmc._engine.kernel import Term, shapes_of
 from jaxmc._engine.plan import Plan

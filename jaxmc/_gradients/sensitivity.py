@@ -1,7 +1,5 @@
 """Derivatives of an integral, with error bars."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any

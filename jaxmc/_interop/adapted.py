@@ -1,7 +1,5 @@
 """Another library's distribution that has no counterpart here, run by its own methods."""
 
-from __future__ import annotations
-
 from typing import Any, ClassVar, Self
 
 import jax

@@ -1,7 +1,5 @@
 """NumPyro's transforms and Distrax's bijectors, and a distribution that is sent through them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Another library's methods as pure functions of arrays, fit to be held by a measure."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import Any

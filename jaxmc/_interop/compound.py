@@ -1,7 +1,5 @@
 """Laws that other libraries have and we do not export: clipped, folded, blended and Dirichlet."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -28,7 +26,7 @@ from jaxmc._distributions.base import (
 )
 from jaxmc._distributions.discrete import choosing, cumulative, valid_weights
 from jaxmc._distributions.gamma import Gamma
-from jaxmc._distributions.members import common_facts, common_space, draw_from
+from jaxmc._distributions.joint import common_facts, common_space, draw_from
 from jaxmc._distributions.univariate import Univariate, lump_width
 from jaxmc._engine.design import Space
 

@@ -1,7 +1,5 @@
 """Closed forms for the tails of other libraries' families. Theirs work by 1 − cdf, and overflow."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """What we ask of a NumPyro or Distrax distribution, without importing either library."""
 
-from __future__ import annotations
-
 import types
 from collections.abc import Iterator
 from typing import Any

@@ -5,8 +5,6 @@ a transformed law's support. So a family that we know is rebuilt from its parame
 from its parts. Only what is left runs on the library's own methods.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,13 +19,12 @@ from jaxmc._distributions.base import Distribution, Measure
 from jaxmc._distributions.convert import CONVERTERS, Converter
 from jaxmc._distributions.counts import Binomial, Geometric, NegativeBinomial, Poisson
 from jaxmc._distributions.discrete import Categorical, Coin, Recast
-from jaxmc._distributions.elementary import Cauchy, Exponential, Uniform
 from jaxmc._distributions.gamma import Beta, Gamma, StudentT
 from jaxmc._distributions.joint import Joint
 from jaxmc._distributions.normal import LogNormal, Normal
 from jaxmc._distributions.parameters import float_type, shaped
 from jaxmc._distributions.truncated import Cut, Truncated
-from jaxmc._distributions.univariate import Univariate
+from jaxmc._distributions.univariate import Cauchy, Exponential, Uniform, Univariate
 from jaxmc._engine.design import Space
 from jaxmc._engine.random import key_like
 from jaxmc._interop import bijectors, libraries

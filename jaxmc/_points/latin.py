@@ -1,7 +1,5 @@
 """Latin hypercube sampling."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

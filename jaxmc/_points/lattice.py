@@ -1,7 +1,5 @@
 """Randomly shifted rank-1 lattices."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.numerics import set_bits, word_type
-from jaxmc._core.platforms import unfused
+from jaxmc._core.tracing import unfused
 from jaxmc._engine.design import PointGenerator, Points, Space
 from jaxmc._engine.random import derive, to_unit, words
 from jaxmc._points.replicated import BuiltIn

@@ -1,7 +1,5 @@
 """Independent points, and points in mirrored pairs."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Scrambled Sobol points, which are the default."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.numerics import set_bits, word_type
-from jaxmc._core.platforms import unfused
+from jaxmc._core.tracing import unfused
 from jaxmc._engine.design import PointGenerator, Points, Space
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import U64, derive, shuffle_bits, splitmix, to_unit, words

@@ -1,7 +1,5 @@
 """The distributions that `fit_proposal` returns."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -15,7 +13,7 @@ from jaxmc._core.autodiff import log_where
 from jaxmc._core.module import PyTree
 from jaxmc._distributions.base import Distribution, Draw, Facts, Measure, Motion, is_continuous
 from jaxmc._distributions.discrete import choose, cumulative
-from jaxmc._distributions.members import draw_from
+from jaxmc._distributions.joint import draw_from
 from jaxmc._distributions.normal import LOG_ROOT_TWO_PI
 from jaxmc._distributions.probit import standard_quantile
 from jaxmc._engine.design import Space

@@ -1,7 +1,5 @@
 """From the summary of each column to an `Estimate` shaped like the output."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 
@@ -12,14 +10,13 @@ from jax import Array, lax
 
 from jaxmc._core.columns import Columns
 from jaxmc._core.module import PyTree
-from jaxmc._core.nan_derivatives import nan_derivative_if, zero_depending_on
 from jaxmc._core.numerics import in_quadrature
+from jaxmc._core.primitives import nan_derivative_if, zero_depending_on
 from jaxmc._statistics.correlation import Correlation
-from jaxmc._statistics.error_bar import Summary
+from jaxmc._statistics.error_bar import SMALL_RUN_SHARE, Summary
 from jaxmc._statistics.estimate import Count, Diagnostics, Estimate
 from jaxmc._statistics.status import BIASED, Status, union_of
 from jaxmc._statistics.tags import tagged
-from jaxmc._statistics.thresholds import SMALL_RUN_SHARE
 
 _NO_SLOPE = "rounding tail_index effective_count variance_reduction ess coefficients bias levels"
 # Fewer effective samples than this are too few for a normal interval.

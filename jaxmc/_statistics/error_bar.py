@@ -7,27 +7,48 @@ rest on a variance that the samples can show. Each rule here covers one way in w
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy.special import stdtrit
 
 from jaxmc._core.autodiff import safe_sqrt
 from jaxmc._core.module import PyTree
-from jaxmc._core.nan_derivatives import nan_derivative_if, nan_derivative_in
+from jaxmc._core.primitives import nan_derivative_if, nan_derivative_in
+from jaxmc._core.tracing import is_traced
 from jaxmc._statistics.moments import Mean, Moments
 from jaxmc._statistics.status import Status, flag_if
-from jaxmc._statistics.tails import Tail, fit_tail
-from jaxmc._statistics.thresholds import (
-    COARSE_SHARE,
-    CONSTANT_ROUNDINGS,
-    HEAVY_SHAPE,
-    SMALL_RUN_SHARE,
-    STEP_FLOOR,
-)
+from jaxmc._statistics.tails import HEAVY_SHAPE, Tail, fit_tail
 
+# A step function's least error, in jumps per sample. With t ≈ 2 this is the "rule of three" for a
+# jump that no replicate saw.
+STEP_FLOOR = 1.5
+# An output whose deviation is within this many roundings of its mean is constant, and has no tail
+# but that of its rounding errors.
+CONSTANT_ROUNDINGS = 16
+# The confidence of the interval that `rtol` and `atol` bound, as of `interval()` by default.
+TOLERANCE_CONFIDENCE = 0.95
+# A short run is not asked for more effective samples than this share of it.
+SMALL_RUN_SHARE = 0.1
+# With more of the points than this on one float, any amount may lie beyond it.
+COARSE_SHARE = 1e-3
+# What a proposal never draws, or a pile of draws hides, may be this share of the standard error,
+# which costs a 95% interval under one point of coverage.
+MISSED_SHARE = 0.25
+# A part of the measure that is due this many samples gets none once in 10⁷ runs. So much may be
+# missing from a short run by chance, however well its samples agree.
+UNSEEN_SAMPLES = 16.0
+# A control's stated mean is refuted outside an interval of this confidence, widened by so many
+# roundings: with the most controls allowed, a false alarm comes once in 40,000 runs.
+REFUTING_CONFIDENCE, REFUTING_ROUNDINGS = 1 - 1e-7, 8
+# The chance that `compare_sensitivities` marks any estimator that is right, or `merge` any runs
+# that are independent.
+FALSE_ALARM = 0.01
+_INVERSE_DOF = np.linspace(0.0, 1.0, 1025)
 # The least error of paired points under an unbounded tail, per sample, in units of the tail's
 # `scale`: about what the last cell and its neighbours contribute under an exponential tail.
 _LAST_CELL_FLOOR = 1.0
@@ -61,6 +82,29 @@ _MAP_ESS = 25.0
 _NOTABLE_DEVIATIONS, _NOTABLE_ERRORS = 4.0, 0.08
 # With fewer samples than this carrying the variance, it is itself unknown.
 _FEW_ESS = 5.0
+
+
+@functools.lru_cache(maxsize=64)
+def _log_quantiles(confidence: float) -> np.ndarray:
+    return np.log(-stdtrit(1 / np.maximum(_INVERSE_DOF, 1e-12), (1 - confidence) / 2))
+
+
+def check_confidence(confidence: float) -> float:
+    """`confidence` as a static probability strictly between 0 and 1."""
+    if is_traced(confidence):
+        raise TypeError("A confidence level must be a static number, but it is traced.")
+    if not 0 < confidence < 1:
+        raise ValueError(
+            f"A confidence level lies between 0 and 1, as 0.95 does; got {confidence}."
+        )
+    return float(confidence)
+
+
+def half_width(stderr: Array, dof: Array, confidence: float) -> Array:
+    """Half the width of the central t interval. The log quantile is nearly linear in 1/dof."""
+    stderr, dof = jnp.asarray(stderr), jnp.asarray(dof)
+    table = _log_quantiles(check_confidence(confidence)).astype(stderr.dtype)
+    return stderr * jnp.exp(jnp.interp(1 / dof, _INVERSE_DOF.astype(stderr.dtype), table))
 
 
 class Floor(NamedTuple):
@@ -295,3 +339,8 @@ def summarize(moments: Moments, accumulator: Mean, eps: Any, caveats: Caveats) -
         nonfinite=moments.nonfinite,
         flags=flags,
     ).raised(unseen / count * scale)
+
+
+def bias_flag(bias: Array, stderr: Array, dof: Array) -> Array:
+    """`NOT_CONVERGED` where `bias` exceeds the half-width of the error bar."""
+    return flag_if(bias > half_width(stderr, dof, TOLERANCE_CONFIDENCE), Status.NOT_CONVERGED)

@@ -18,10 +18,17 @@ from jaxmc._core.columns import Columns
 from jaxmc._core.module import Module, PyTree, is_array
 from jaxmc._core.tracing import is_traced
 from jaxmc._statistics.correlation import Correlation, per_column, scaled
-from jaxmc._statistics.display import MAX_ROWS, entries, html_table, text_table, with_error
-from jaxmc._statistics.reports import Choice, Levels
+from jaxmc._statistics.error_bar import half_width
+from jaxmc._statistics.reports import (
+    MAX_ROWS,
+    Choice,
+    Levels,
+    entries,
+    html_table,
+    text_table,
+    with_error,
+)
 from jaxmc._statistics.status import EstimateError, Status, explain, union_of
-from jaxmc._statistics.student import half_width
 
 _BASE = 2**20
 _LIKE_THE_VALUE = """flags dof rounding tail_index effective_count hits nonfinite variance_reduction

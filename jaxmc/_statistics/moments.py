@@ -1,7 +1,5 @@
 """Streaming moments that keep their digits in float32, at any scale and any sample count."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 

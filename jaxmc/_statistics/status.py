@@ -1,7 +1,5 @@
 """The flags that an estimate can carry, each with its cause and remedy."""
 
-from __future__ import annotations
-
 import enum
 from typing import Any
 

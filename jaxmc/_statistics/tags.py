@@ -5,8 +5,6 @@ So the tag takes the place of the last bits of two rough diagnostics, and moves 
 5e-4 of their size. Two keys have the same tag once in 2¹⁹ pairs, which only widens an error bar.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any

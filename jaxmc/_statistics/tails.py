@@ -6,16 +6,12 @@ Vehtari, Simpson, Gelman, Yao and Gabry ("Pareto smoothed importance sampling", 
 variance is finite if k < 1/2. Block maxima can be kept while streaming, and gaps ignore an offset.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy.special import digamma
-
-from jaxmc._statistics.thresholds import HEAVY_SHAPE
 
 _RANKS = np.array([1, 3, 6, 12, 24, 48, 96, 144, 192])
 # A light tail has a shape of at most 0; a flag needs it this many standard errors above that.
@@ -25,6 +21,8 @@ _HEAVY_SIGMAS = 4.0
 _UNBUNCHED_SHARE = 0.3
 # Block maxima that change fewer times than this are those of a step function.
 _FLAT_VALUES = 4
+# A Pareto shape short of 1/2, so that the borderline case is caught despite the fit's noise.
+HEAVY_SHAPE = 0.4
 
 
 class Tail(NamedTuple):

@@ -1,7 +1,5 @@
 """Moments of values under unnormalised weights that are known by their logarithm."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """What to tell a user whose function cannot be traced: their line, and the cure."""
 
-from __future__ import annotations
-
 import inspect
 import traceback
 from collections.abc import Sequence

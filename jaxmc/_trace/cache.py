@@ -1,7 +1,5 @@
 """Compile an estimator once for each program, whatever the values that the program closed over."""
 
-from __future__ import annotations
-
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Hashable

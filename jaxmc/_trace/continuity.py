@@ -8,8 +8,6 @@ all that a function is given, as in JAX's `ndtr`, the function's own value serve
 of a formula that may be infinite there, since 0 · ∞ can be any number.
 """
 
-from __future__ import annotations
-
 import math
 import operator
 import random

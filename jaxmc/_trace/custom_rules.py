@@ -1,7 +1,5 @@
 """A user's rules for derivatives and batches, as jaxprs. JAX holds them as Python functions."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any

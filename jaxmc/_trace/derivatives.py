@@ -4,8 +4,6 @@ In reverse mode one sample's cotangent is about 1/n, which float16 cannot hold, 
 of a shared parameter are summed in that parameter's type, where small terms are lost.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

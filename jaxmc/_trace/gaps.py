@@ -1,7 +1,5 @@
 """Each kind of switch as a number that passes through zero where the switch flips."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from functools import partial

@@ -4,8 +4,6 @@ The equation's operands have their own axes first and then one for each `vmap` r
 one where they do not vary. That is how the loop holds a batch, so nothing is transposed.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Running a program for the limit states of its switches."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.nan_derivatives import zero_depending_on
+from jaxmc._core.primitives import zero_depending_on
 from jaxmc._core.reductions import least
 from jaxmc._trace.interpreter import PLAIN, Body, bind, loop_parts
 from jaxmc._trace.jaxpr import Equation, Jaxpr, is_inexact

@@ -4,8 +4,6 @@ JAX writes an array's place on a mesh into its type. Our loops, and the user's f
 with plain types, so the place is taken off on the way in and put back on the way out.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The table of how smooth each primitive is. One that is not in it may jump anywhere."""
 
-from __future__ import annotations
-
 import enum
 import math
 from collections.abc import Callable, Sequence

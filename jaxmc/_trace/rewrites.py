@@ -1,7 +1,5 @@
 """Other spellings of a per-sample program, which a backend runs several times faster."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Sequence
@@ -11,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.platforms import by_platform
+from jaxmc._core.tracing import by_platform
 from jaxmc._trace.interpreter import PLAIN, Body, Interpreter, bind, branch, inline
 from jaxmc._trace.jaxpr import CUSTOM_RULES, Equation, Jaxpr
 

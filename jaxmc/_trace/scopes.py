@@ -3,8 +3,6 @@
 A name outlasts `jit`, `vmap` and differentiation, and costs nothing at run time.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Running a user's program where no sample goes: far out, at other parameters, on a boundary."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any

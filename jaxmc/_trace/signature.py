@@ -1,7 +1,5 @@
 """The cache key of a program: equal only for code that computes the same from the same values."""
 
-from __future__ import annotations
-
 import dataclasses
 import dis
 import functools

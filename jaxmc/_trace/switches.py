@@ -4,8 +4,6 @@ A *switch* is an equation at which a float that varies decides something discret
 says which equations may be, and `traits.py` what each passes on.
 """
 
-from __future__ import annotations
-
 import contextlib
 import enum
 import functools

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import jaxmc as mc
 from benchmarks.accelerator import checks
 from benchmarks.accelerator.__main__ import main
-from jaxmc._core.platforms import accelerator_path
 from jaxmc._core.reductions import at_once, together
+from jaxmc._core.tracing import accelerator_path
 from jaxmc._engine import batching, random
 from jaxmc._statistics.moments import Batch, Mean
 from tests.support import (

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc._core.platforms import accelerator_path
+from jaxmc._core.tracing import accelerator_path
 from jaxmc._engine import backend
 from tests.support import KEY, Z, sampled
 

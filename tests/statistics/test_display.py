@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxmc as mc
-from jaxmc._statistics.display import with_error
+from jaxmc._statistics.reports import with_error
 from jaxmc._statistics.status import explain
 from tests.support import KEY, UNIT
 
