@@ -111,13 +111,12 @@ class Gaussians(NamedTuple):
 
     def draw(self, which: Array, normals: Array, otherwise: Array, used: Any) -> Array:
         """A point of variant `which`, counted along the first `used` rows; if none, `otherwise`."""
-        sizes, variants = self.sizes.reshape(-1, len(normals)), self.sizes.shape[1]
-        scaled = normals * sizes.at[jnp.maximum(which, 0)].get(mode="clip")
+        row, variant = jnp.divmod(which, self.sizes.shape[1])
 
         def offer(number: Array, x: Array) -> Array:
-            own, first = self.row(number), variants * number
-            chosen = (first <= which) & (which < first + variants)
-            return jnp.where(chosen, own.means + precise_matmul(own.axes, scaled), x)
+            own = self.row(number)
+            scaled = normals * lax.select_n(variant, *own.sizes)
+            return jnp.where(row == number, own.means + precise_matmul(own.axes, scaled), x)
 
         return lax.fori_loop(np.int32(0), used, offer, otherwise)
 

@@ -16,7 +16,6 @@ from jax import Array, lax
 from jaxmc._core.autodiff import safe_divide
 from jaxmc._core.numerics import precise_matmul
 from jaxmc._core.reductions import dot, row_sum, shares
-from jaxmc._distributions.discrete import choose
 from jaxmc._distributions.normal import LOG_ROOT_TWO_PI
 from jaxmc._distributions.probit import normal_cdf, standard_quantile
 from jaxmc._engine.random import inside
@@ -90,7 +89,9 @@ class DefensiveMixture(NamedTuple):
 
     def place(self, coin: Array, v: Array, on_cube: bool = False) -> Array:
         """The point that the uniforms `v` give, in the component that a `coin` chooses."""
-        which = choose(jnp.cumsum(jnp.append(self.shift_weights, self.weights)), coin)
+        # By counting, since XLA would copy a binary search into the loop of each coordinate.
+        ends = jnp.cumsum(jnp.append(self.shift_weights, self.weights))
+        which = (ends[:-1] <= coin).sum(dtype=np.int32)
         normals = standard_quantile(v)
         x = v if on_cube else normals
         if len(self.shifts) > 1:
