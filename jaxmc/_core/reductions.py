@@ -17,7 +17,7 @@ from jaxmc._core.autodiff import safe_divide
 
 _LONGEST_WRITTEN_OUT = 64
 _REDUCTIONS = {"sum": (lax.add, 0.0), "max": (lax.max, -np.inf), "min": (lax.min, np.inf)}
-_MOST_ROWS_WRITTEN_OUT = 16
+MOST_WRITTEN_OUT = 16
 _MOST_IN_ONE_COPY, _POINTS_PER_COPY = 2**13, 2**9
 
 
@@ -92,14 +92,14 @@ def shares(array: Array) -> Array:
 
 def row_product(rows: Array) -> Array:
     """The product along the first axis."""
-    if len(rows) > _MOST_ROWS_WRITTEN_OUT:
+    if len(rows) > MOST_WRITTEN_OUT:
         return rows.prod(0)
     return functools.reduce(lax.mul, list(rows))
 
 
 def row_sum(rows: Array) -> Array:
     """The sum along the first axis."""
-    if len(rows) > _MOST_ROWS_WRITTEN_OUT:
+    if len(rows) > MOST_WRITTEN_OUT:
         return jnp.tensordot(np.ones(len(rows), rows.dtype), rows, 1, precision="highest")
     return functools.reduce(lax.add, list(rows))
 

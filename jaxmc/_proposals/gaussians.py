@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxmc._core.numerics import precise_matmul
-from jaxmc._core.reductions import dot
+from jaxmc._core.reductions import MOST_WRITTEN_OUT, row_sum
 
 # Eigenvalues of a sample covariance are noise within the Marchenko–Pastur law's edges. Weighted and
 # correlated points spread them this much further than their effective number says.
@@ -44,7 +44,7 @@ class LogSum(NamedTuple):
     def plus(self, logs: Array) -> LogSum:
         """With the terms of a vector of `logs`."""
         top = jnp.maximum(self.top, lax.stop_gradient(logs.max()))
-        return LogSum(top, self.total * jnp.exp(self.top - top) + dot(jnp.exp(logs - top)))
+        return LogSum(top, self.total * jnp.exp(self.top - top) + jnp.exp(logs - top).sum())
 
     @property
     def log(self) -> Array:
@@ -92,7 +92,12 @@ class Gaussians(NamedTuple):
         With a unit vector, that is integrated over the line through `x` that runs `along` it.
         """
         white, precisions = precise_matmul(self.whiteners, x - self.means), self.sizes**-2
-        logs = -precise_matmul(precisions, white**2) / 2 - self.log_volumes
+        if len(x) > MOST_WRITTEN_OUT:
+            logs = -precise_matmul(precisions, white**2) / 2 - self.log_volumes
+        else:  # So short a product is sooner done within the loop that takes its exponential.
+            logs = (
+                -jnp.stack([row_sum(own * white**2) for own in precisions]) / 2 - self.log_volumes
+            )
         if along is None:
             return logs
         ahead = precise_matmul(self.whiteners, along)
@@ -110,13 +115,19 @@ class Gaussians(NamedTuple):
         return lax.fori_loop(np.int32(0), used, add, total)
 
     def draw(self, which: Array, normals: Array, otherwise: Array, used: Any) -> Array:
-        """A point of variant `which`, counted along the first `used` rows; if none, `otherwise`."""
-        row, variant = jnp.divmod(which, self.sizes.shape[1])
+        """Points of the variants `which`, counted along the first `used` rows, or else `otherwise`.
+
+        The `normals` are (d,), or (d, points) with a vector `which`.
+        """
+        variants, wide = self.sizes.shape[1], (..., *(None,) * which.ndim)
 
         def offer(number: Array, x: Array) -> Array:
-            own = self.row(number)
-            scaled = normals * lax.select_n(variant, *own.sizes)
-            return jnp.where(row == number, own.means + precise_matmul(own.axes, scaled), x)
+            own, variant = self.row(number), which[None] - variants * number
+            size = own.sizes[0][wide]
+            for other in range(1, variants):
+                size = jnp.where(variant == other, own.sizes[other][wide], size)
+            chosen = (variant >= 0) & (variant < variants)
+            return jnp.where(chosen, own.means[wide] + precise_matmul(own.axes, normals * size), x)
 
         return lax.fori_loop(np.int32(0), used, offer, otherwise)
 

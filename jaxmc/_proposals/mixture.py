@@ -88,10 +88,10 @@ class DefensiveMixture(NamedTuple):
         return self.place(u[0], u[1:])
 
     def place(self, coin: Array, v: Array, on_cube: bool = False) -> Array:
-        """The point that the uniforms `v` give, in the component that a `coin` chooses."""
+        """The points that uniforms `v` (d, ...) give, in the components chosen by a `coin`."""
         # By counting, since XLA would copy a binary search into the loop of each coordinate.
         ends = jnp.cumsum(jnp.append(self.shift_weights, self.weights))
-        which = (ends[:-1] <= coin).sum(dtype=np.int32)
+        which = (ends[:-1].reshape(-1, *(1,) * coin.ndim) <= coin[None]).sum(0, dtype=np.int32)
         normals = standard_quantile(v)
         x = v if on_cube else normals
         if len(self.shifts) > 1:
@@ -100,8 +100,8 @@ class DefensiveMixture(NamedTuple):
             mirrors = safe_divide(self.shifts, lengths)
             mirrors = mirrors.at[:, 0].add(jnp.where(mirrors[:, 0] < 0, -1, 1).astype(v.dtype))
             mirrors *= 2**0.5 / jnp.linalg.norm(mirrors, axis=1, keepdims=True)
-            shift, mirror = (a.at[which].get(mode="clip") for a in (self.shifts, mirrors))
-            x = shift + normals - mirror * dot(mirror * normals)
+            shift, mirror = (a.T.at[:, which].get(mode="clip") for a in (self.shifts, mirrors))
+            x = shift + normals - mirror * row_sum(mirror * normals)[None]
         if self.gaussians is None:
             return x
         return self.gaussians.draw(which - len(self.shifts), normals, x, _in_use(self.weights))
@@ -202,8 +202,7 @@ class MixtureProposal(Proposal):
         return jax.vmap(lambda x: self._at(setting).log_ratio(x, None, self.on_cube), 1)(x)
 
     def sample(self, v: Array, coins: Any = None, setting: Any = 0.0) -> tuple[Array, Array]:
-        mixture = self._at(setting)
-        x = jax.vmap(lambda coin, v: mixture.place(coin, v, self.on_cube), (0, 1), 1)(coins, v)
+        x = self._at(setting).place(coins, v, self.on_cube)
         weights = jnp.exp(-self._log_ratio(x, setting))
         if not self.on_cube:
             # Where the weight underflows, the integrand sees a harmless point.
