@@ -134,6 +134,14 @@ class SplineMap(AxisMap):
         curve = 3 * widths - 2 * low - high, low + high - 2 * widths
         return jnp.stack([edges[:, :-1], low, *curve], -1)
 
+    def _equalized(self, mass: Array) -> Array:
+        # With so few bins, to sum each one's part of each edge compiles far sooner than a search.
+        ends, places = times(mass, np.tri(self.bins).T), np.arange(self.bins + 1)
+        wanted = (places / self.bins).astype(mass.dtype)[None, :, None] * ends[:, None, -1:]
+        parts = jnp.clip(1 + safe_divide(wanted - ends[:, None], mass[:, None]), 0, 1)
+        edges = jnp.minimum(self.bins * mean(parts * jnp.diff(self.edges)[:, None]), 1)
+        return jnp.where(places[None] % self.bins == 0, self.edges, edges)
+
     def sample(self, v: Array, coins: Any = None, setting: Any = 0.0) -> tuple[Array, Array]:
         u, weights = super().sample(v)
         return u if self.rotation is None else self.rotation.forth(standard_quantile(u)), weights
