@@ -110,7 +110,7 @@ def test_the_budget_is_never_passed(n, growth, doubling):
     budget = Budget.of(Plan(n), costs, 32 if doubling else 1)
     forecast = Forecast(jnp.ones((4, 1)), jnp.ones((4, 1)))
     units = budget.shared_out(np.ones(4, np.int32), forecast, doubling, -1.0, np.inf)
-    samples = (np.asarray(units, int) + 1) * budget.steps * (32 if doubling else 1)
+    samples = (np.asarray(units, int) + 1) * budget.length * (32 if doubling else 1)
     assert samples @ sample_costs(costs) <= budget.spent(units).as_integer() <= n
 
 
