@@ -115,6 +115,13 @@ def _converted(fields: Any, kind: type, convert: Any) -> Any:
     )
 
 
+def _on_device(array: np.ndarray) -> Any:
+    """A JAX array, unless that would drop digits, as of float64 where JAX is in 32 bits."""
+    return (
+        jnp.asarray(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
+    )
+
+
 def _migrated(tag: str, version: int, fields: dict[str, Any]) -> dict[str, Any]:
     for old in range(version, FORMAT):
         names = _RENAMED.get(old, {}).get(tag, {})
@@ -136,7 +143,7 @@ def load(tag: str, version: int, fields: Any) -> Any:
     if version > FORMAT:
         raise ValueError(f"This pickle has format {version}, and needs a later release of jaxmc.")
     cls: Any = _CLASSES[tag]
-    fields = _converted(fields, np.ndarray, jnp.asarray) if tag in _RESULTS else fields
+    fields = _converted(fields, np.ndarray, _on_device) if tag in _RESULTS else fields
     if issubclass(cls, tuple):
         return cls(*fields)
     item, fields = object.__new__(cls), _migrated(tag, version, fields)

@@ -93,9 +93,6 @@ class Auto(Method):
 
     _without_pilot = _for_pilot
 
-    def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
-        return self._design_with(seed, n, kernel, None)
-
     def _design_with(self, seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> Design:
         if not (reason := _no_pilot(n, kernel)):
             with jax.default_matmul_precision("highest"):

@@ -1,6 +1,6 @@
 """The one loop of adaptive importance sampling, and the one check of what it has fitted.
 
-`Vegas`, `Auto`, `fit_proposal`, `probability` and `evidence` all go through four stages (Bugallo et
+`Vegas`, `Auto`, `fit_proposal`, `probability` and `evidence` share four stages (Bugallo et
 al., IEEE Signal Process. Mag. 34, 2017, survey the field):
 
 1. **Pilot.** Ask a `Learner` for points, and evaluate the integrand on them.
@@ -9,7 +9,8 @@ al., IEEE Signal Process. Mag. 34, 2017, survey the field):
 4. **Select.** If there are several proposals, take the one of least error, and freeze it.
 
 The estimate then comes from fresh points, so that nothing here can bias it. A learner never sees
-the integrand: it is a pytree of arrays, with pure functions of them.
+the integrand: it is a pytree of arrays, with pure functions of them. `Binned` and `Separable` stop
+after the fit.
 """
 
 from __future__ import annotations

@@ -34,7 +34,7 @@ NEGLIGIBLE_MODE = 12.0
 class Multistart(Learner):
     """Starts that each go their own way. One with no gradient draws a new point.
 
-    The even ones begin at draws of the measure, and the odd ones are spread more widely. For an
+    Every other one begins at a draw of the measure, and the rest are spread more widely. For an
     event, the odd ones seek design points. The even ones seek the points nearest to themselves,
     which are typical of a boundary that curves in many dimensions. For a density they go uphill,
     the odd ones from the best of a few draws.

@@ -19,6 +19,7 @@ from scipy import special
 from jaxmc._adaptive.candidates import (
     FACE_SIDES,
     LATTICE,
+    ON_ONE_PEAK,
     PERIODIC,
     REPLICATES,
     Candidate,
@@ -256,8 +257,9 @@ def select(
         if weighted
         else Floor(rounding, share, variance, sizes)
     )
-    is_map, is_mixture = jnp.asarray(mapped)[best], jnp.asarray(mixed)[best]
+    defended = mixed & np.array([own is not ON_ONE_PEAK for own in pilot.candidates])
+    is_map, is_mixture, defensive = jnp.asarray(np.stack([mapped, mixed, defended]))[:, best]
     pole_ess = jnp.where(is_map, _SPLINE_ESS, 0).astype(dtype)
-    caveats = Caveats(flags, crowded[best], False, is_mixture, pole_ess, (floor,))
+    caveats = Caveats(flags, crowded[best], False, defensive, pole_ess, (floor,))
     choice = Choice(tuple(own.name for own in pilot.candidates), best, jnp.sqrt(squares))
     return choice, caveats, (is_map | is_mixture) & (missed.share[0].max() > 0.5)

@@ -51,8 +51,8 @@ SLIGHT_JUMP, SLIGHT_POLE = 0.25, 0.01
 # Beyond this many standard deviations no sample of a usual run lies, so that an integrand may
 # overflow there unseen. A jump out there that is not finite is left out.
 REMOTE = 5.5
-# Levels that flip together are two switches if their speeds differ by this share of the greater,
-# and by this share of the fastest of all. A level at rest has a speed that is only rounding.
+# Limit states that flip together are two switches if their speeds differ by this share of the
+# greater, and by this share of the fastest of all. One at rest has a speed that is only rounding.
 OTHER_PACE, AT_REST = 0.2, 1e-3
 
 

@@ -104,7 +104,7 @@ class PiecewiseIntegrand(Module):
 
     Attributes:
         whole: The integrand's columns and the records of its switches; see `recorded_run`.
-        moving: The `LimitState` of each switch that is sought, with no step that the rest needs.
+        moving: The `LimitState` of each switch that is sought, and no other equation.
         switches: The switches, by their role.
         moved: Which parameters the derivative is for.
         space: What a sample consumes.

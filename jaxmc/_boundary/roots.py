@@ -1,8 +1,8 @@
 """One root of a limit state along a line, drawn from all of them, and its importance weight.
 
-A grid shows the roots that change the limit state's index from one point to the next. The others
+A grid shows the roots that change the limit state's outcome from one point to the next. The others
 come in pairs within a cell. Halve the cells again and again: each pair is first shown by one
-midpoint, whose index lies outside those of its cell's ends. A line walks down one random chain of
+midpoint, whose outcome lies outside those of its cell's ends. A line walks down one random chain of
 cells, and what it finds there counts for all the cells that it left out. So no root is lost, down
 to the finest cell.
 """
@@ -29,7 +29,7 @@ _MAX_TURNS = 160
 
 
 class Root(NamedTuple):
-    """A place where the limit state's index changes.
+    """A place where the limit state's outcome changes.
 
     Attributes:
         position: Where it is on the line.
@@ -48,7 +48,7 @@ class _Drawn(NamedTuple):
     """One root, drawn from those shown so far as from a weighted reservoir.
 
     Attributes:
-        below, above: Positions on either side of it, where the index is short of `target` or not.
+        below, above: Positions on either side of it, where the outcome is short of `target` or not.
         lowest, thresholds: Those between the two, of which the coin will choose the target.
         claim, total: Its claim to be drawn, were it the only one in its cell; and that of them all.
         depth: See `Root`.
@@ -77,7 +77,7 @@ class _Search(NamedTuple):
 
     Attributes:
         drawn: The root, whose bracket narrows once the walk is over.
-        last, ends: The index at the last point of the grid, and at the ends of the walk's cell.
+        last, ends: The outcome at the last point of the grid, and at the ends of the walk's cell.
         older, newer: The last two points near the root, as (position, height above the target).
     """
 
@@ -103,7 +103,7 @@ def _edge(number: Array, cells: Array) -> Array:
 
 
 def _offered(drawn: _Drawn, start: Any, end: Any, stands_for: Array, depth: Array) -> _Drawn:
-    """`drawn`, after the roots between two points (position, index) have competed for its place."""
+    """`drawn`, after the roots between two points (position, outcome) have competed for it."""
     count, claim = jnp.abs(end[1] - start[1]), density(start[0]) + density(end[0])
     count = lax.select(jnp.isfinite(count), count, jnp.zeros_like(count))
     total = drawn.total + count * stands_for * claim
@@ -176,20 +176,20 @@ def draw_root(
         return lax.select(turn <= cells + finest, shown, nearer)
 
     def show(turn: Array, search: _Search, s: Array, there: LimitState) -> _Search:
-        index, (left, right), on_grid = there.outcome(strict), search.ends, turn <= cells
+        outcome, (left, right), on_grid = there.outcome(strict), search.ends, turn <= cells
         _, half, to_left = walked(turn)
         # The walk shows roots in both halves, and one half stands for the two.
-        known = jnp.clip(index, jnp.minimum(left, right), jnp.maximum(left, right))
+        known = jnp.clip(outcome, jnp.minimum(left, right), jnp.maximum(left, right))
         walking = (s + lax.select(leftward, -half, half), known), cells * width / half, turn - cells
-        last = _edge(turn - 1, cells), lax.select(turn == 0, index, search.last)
+        last = _edge(turn - 1, cells), lax.select(turn == 0, outcome, search.last)
         start, stands_for, depth = _either(on_grid, (last, zero + 1, zero), walking)
-        left = lax.select(lax.select(on_grid, turn == cell, ~to_left), index, left)
-        right = lax.select(lax.select(on_grid, turn == cell + 1, to_left), index, right)
-        drawn = _offered(search.drawn, start, (s, index), stands_for, depth)
+        left = lax.select(lax.select(on_grid, turn == cell, ~to_left), outcome, left)
+        right = lax.select(lax.select(on_grid, turn == cell + 1, to_left), outcome, right)
+        drawn = _offered(search.drawn, start, (s, outcome), stands_for, depth)
         # The secants start from the point where the limit state is least, with its usual slope.
         least = ~(jnp.abs(there.gap) >= jnp.abs(search.newer[1])) & (there.number == 1) & ~deep
         points = _either(least, ((s - 1, there.gap - slope), (s, there.gap)), search[3:])
-        return _Search(drawn, index, (left, right), *points)
+        return _Search(drawn, outcome, (left, right), *points)
 
     def narrow(turn: Array, search: _Search, s: Array, there: LimitState) -> _Search:
         drawn, reached = search.drawn, there.outcome(strict) >= search.drawn.target

@@ -43,7 +43,7 @@ class Setting(NamedTuple):
     Attributes:
         seed: For the pilot.
         plan, design, span: The run's own; no span if it is the whole design.
-        length: How many steps it took.
+        length: How many indices it covered.
         means: Those of each column and replicate; or within a rule, only their shape.
         guide: See `PiecewiseIntegrand`.
     """

@@ -48,11 +48,12 @@ class Module:
 
     def __init_subclass__(cls) -> None:
         def flatten(self: Module) -> tuple[list[Any], Any]:
+            names = self._static_names()
             fields = sorted(vars(self).items())
-            traced = [(k, v) for k, v in fields if k not in self._static]
+            traced = [(k, v) for k, v in fields if k not in names]
             if cls._order:
                 traced.sort(key=lambda field: cls._order.index(field[0]))
-            static = tuple((k, v) for k, v in fields if k in self._static)
+            static = tuple((k, v) for k, v in fields if k in names)
             children = [(jax.tree_util.GetAttrKey(k), v) for k, v in traced]
             return children, (tuple(k for k, _ in traced), static)
 
@@ -63,6 +64,9 @@ class Module:
             return self
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def _static_names(self) -> tuple[str, ...]:
+        return self._static
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self):
@@ -82,14 +86,17 @@ class Module:
 class UserModule(Module):
     """A `Module` that users subclass. An attribute that holds no array or float is static."""
 
-    _static: ClassVar[tuple[str, ...]] = ("_static",)
+    def _static_names(self) -> tuple[str, ...]:
+        def is_static(value: Any) -> bool:
+            return not any(
+                is_array(a) or isinstance(a, float | complex) for a in jax.tree.leaves(value)
+            )
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        # It is settled here, once, since JAX may later put anything in place of a leaf.
-        super().__setattr__(name, value)
-        leaves = jax.tree.leaves(value)
-        if not any(is_array(leaf) or isinstance(leaf, float | complex) for leaf in leaves):
-            vars(self)["_static"] = *self._static, name
+        # It is settled when first asked, since JAX may later put anything in place of a leaf.
+        if "_settled" not in vars(self):
+            names = sorted(name for name, value in vars(self).items() if is_static(value))
+            vars(self)["_settled"] = "_settled", *self._static, *names
+        return vars(self)["_settled"]
 
 
 def form_of(tree: PyTree) -> Hashable:

@@ -150,7 +150,7 @@ class AbstractDistribution(UserModule, Distribution):
         18
     """
 
-    _static = (*UserModule._static, "dim")
+    _static = ("dim",)
     dim: int
 
     def from_uniform(self, u: Array) -> PyTree:

@@ -19,7 +19,7 @@ from jaxmc._driver.controls import Controls, corrected, read_controls
 from jaxmc._driver.mean import Estimand, estimate_mean
 from jaxmc._driver.piles import Piles
 from jaxmc._driver.rounding import allowing_for_rounding, is_coarse
-from jaxmc._driver.source import Sampler, WeightedDraw, is_smooth
+from jaxmc._driver.source import Sampler, WeightedDraw, is_smooth, may_step
 from jaxmc._engine.derivative import Tunable
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
@@ -86,7 +86,9 @@ class Integral(Module):
         """What the driver is to average."""
         assert self.f is not None
         sampler, space, facts = self.sampler, self.sampler.space, self.sampler.facts()
-        jumps = may_jump(self.f) or not is_continuous(sampler.measure)
+        jumps = may_step(sampler.measure, self.f) or bool(
+            sampler.proposal and may_step(sampler.proposal)
+        )
         estimand = Estimand(
             self.term,
             space,
@@ -144,9 +146,12 @@ def _tunable(integral: Integral) -> Estimand:
     fitted, atoms = controls and controls.coefficients is None, proposal and measure._space.atoms
     if fitted or atoms or not (proposal or controls):
         return estimand
+    assert integral.f is not None
     steps = controls is not None and may_jump(controls.g)
     smooth = proposal is None or (
-        not (estimand.caveats.jumps or steps) and is_smooth(proposal, sampler.log_weight)
+        not (steps or may_jump(integral.f))
+        and is_continuous(measure)
+        and is_smooth(proposal, sampler.log_weight)
     )
     followed, reweighted = _followed if smooth else None, _reweighted if proposal else None
     tunable = Tunable((proposal, controls), (integral.f, measure), followed, reweighted)

@@ -23,7 +23,7 @@ from jaxmc._distributions.rejection import trace_log_target
 from jaxmc._driver.mean import Estimand, Finisher, Setup, set_up
 from jaxmc._driver.piles import Piles, pile_flags
 from jaxmc._driver.rounding import resolved_facts
-from jaxmc._driver.source import is_smooth
+from jaxmc._driver.source import is_smooth, may_step
 from jaxmc._engine.batching import Span
 from jaxmc._engine.derivative import Tunable
 from jaxmc._engine.doubts import Marks
@@ -185,7 +185,7 @@ def _ratio(
         partial(_term, held, functions),
         space,
         facts.valid & facts.normalized,
-        caveats=Caveats(crowding=facts.crowding, jumps=jumps),
+        caveats=Caveats(crowding=facts.crowding, jumps=may_step(held, *functions)),
         piles=(Piles(held, piled),) * space.piles,
         eps=precision_of(log_target.like, space.dtype),
         tunable=Tunable(proposal, functions, _term if smooth else None),

@@ -24,9 +24,10 @@ from jaxmc._distributions.joint import draw_from, uniforms_for
 from jaxmc._engine.design import Space
 from jaxmc._statistics.error_bar import Floor
 from jaxmc._trace.program import Program
-from jaxmc._trace.switches import may_jump
+from jaxmc._trace.switches import may_jump, survey
+from jaxmc._trace.traits import Trait
 
-_DEFENCE = 0.25  # The share of such draws.
+_DEFENCE = 0.25  # The share of draws that come from a measure with atoms, beside its proposal.
 
 
 class WeightedDraw(NamedTuple):
@@ -75,6 +76,18 @@ def _is_kept(x: PyTree, cast: PyTree) -> Array:
 def _defends(measure: Measure) -> bool:
     """Whether some draws must come from `measure` itself: it has atoms that a proposal may lack."""
     return measure._space.atoms and measure._space.probability
+
+
+def may_step(measure: Measure, *functions: Program | None) -> bool:
+    """Whether a draw of `measure`, or any of these `functions` of it, may jump in its uniforms."""
+    if not is_continuous(measure) or any(may_jump(own) for own in functions if own):
+        return True
+    space = measure._space
+    u = jax.ShapeDtypeStruct((space.dim,), space.dtype)
+    if space.keyed:
+        return False  # Its points are independent.
+    draw = Program.of(lambda u: draw_from(measure, u, None).x, u).with_open_choices()
+    return bool(survey(draw, [Trait.SAMPLED | Trait.MOVED]).switches)
 
 
 def is_smooth(proposal: Measure, log_weight: Callable[[PyTree], Array]) -> bool:

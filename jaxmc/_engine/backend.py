@@ -78,7 +78,7 @@ def _bind(function: Callable[..., Any], size: Size | None, operands: Sequence[An
 
     usual = jaxpr(Backend.of(jax.default_backend()))
     if any(hasattr(effect, "error_type") for effect in usual.effects):
-        return core.jaxpr_as_fun(usual)(*operands)  # `checkify` sees into none but JAX's own steps.
+        return core.jaxpr_as_fun(usual)(*operands)  # `checkify` sees only into JAX's primitives.
     return _pass.bind(*operands, jaxpr=usual, own=_Pass(jaxpr, size or footprint))
 
 
@@ -113,7 +113,7 @@ def in_turns(pilot: Callable[[], PyTree]) -> PyTree:
         fillers.append(filled)
         return found
 
-    arrays.__name__ = ESTIMATOR  # As one step that is never read, it costs nothing to trace again.
+    arrays.__name__ = ESTIMATOR  # As one unread equation, it costs nothing to trace again.
     program = Program.of(lambda: jax.jit(arrays)()).frozen()
     pairs = zip(program.jaxpr.results, on_backend(lambda _, own: own(), program), strict=True)
     # What it only passes on, such as a seed, may be one for all members.
@@ -212,7 +212,7 @@ def _batched(axis: Any, operands: Any, axes: Any, *, jaxpr: Any, own: _Pass) -> 
 
 
 def _inlined(backend: Backend, *operands: Array, jaxpr: Any, own: _Pass) -> list[Array]:
-    """The pass, less the steps that no result needs, as `jit` would have left them out."""
+    """The pass, less the equations that no result needs, as `jit` would have left them out."""
     traced = own.jaxpr(backend)
     needed = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
     return core.jaxpr_as_fun(core.ClosedJaxpr(needed[0], traced.consts))(*operands)
@@ -227,7 +227,7 @@ def _lowered(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
 
 class _Primitive(core.Primitive):
     def is_high(self, *avals: Any, **params: Any) -> bool:
-        """JAX expands some steps, as of `searchsorted`, before it lowers. `lower_fun` does ours."""
+        """JAX expands some primitives, as `searchsorted`, before it lowers. `lower_fun` does ours."""
         return False
 
 

@@ -78,9 +78,9 @@ def _evaluate(kernel: Kernel, points: Points, batching: Batching) -> Term:
         return batching.evaluate(kernel, points, differentiated=True)
     log_weight: Any = batching.evaluate(kernel.frozen(), points).log_weight
     live = log_weight != -np.inf
-    replicate, step = jnp.unravel_index(lax.argmax(live.ravel(), 0, np.int32), live.shape)
+    replicate, index = jnp.unravel_index(lax.argmax(live.ravel(), 0, np.int32), live.shape)
     points = jax.tree.map(
-        lambda a: jnp.where(live[None], a, a[:, replicate, step, None, None]), points
+        lambda a: jnp.where(live[None], a, a[:, replicate, index, None, None]), points
     )
     values = [
         jnp.where(live.any(), v, lax.stop_gradient(v)) if is_traced(v) else v

@@ -43,11 +43,6 @@ class Points(NamedTuple):
     z: Array | None = None
 
     @property
-    def places(self) -> Array:
-        """`z`, or else `u`."""
-        return self.u if self.z is None else self.z
-
-    @property
     def inputs(self) -> Points:
         """Only what a kernel reads."""
         return Points(self.u, keys=self.keys, z=self.z)

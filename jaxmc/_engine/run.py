@@ -29,7 +29,7 @@ from jaxmc._statistics.moments import Mean
 from jaxmc._statistics.status import Status, flag_if
 
 Outcome = Estimate | Pending | Doubted  # What `Plan.launch` makes an estimate of.
-# From a state and its span to what jumps add to the drift, and any marks.
+# From a state and its span to what jumps add to `mean_tangent`, and any marks.
 BoundaryTerm = Callable[[PyTree, Span | None], tuple[Array | None, list[Marks]]]
 
 _MOST_KEPT = 2**19  # Values. Up to this many are kept, for their statistics to be taken apart.
@@ -117,11 +117,11 @@ class Run:
 
     def _count(self, units: Array | None = None, unit: int = 0) -> Count:
         design = self.design
-        spent, per_step = self.spent + self.cost * design.spent, self.cost * design.replicates
-        whole = Count.of(spent + per_step * design.length)
+        spent, per_index = self.spent + self.cost * design.spent, self.cost * design.replicates
+        whole = Count.of(spent + per_index * design.length)
         if units is None:
             return whole
-        part = Count.of(per_step * unit, units).plus(Count.of(spent))
+        part = Count.of(per_index * unit, units).plus(Count.of(spent))
         return jax.tree.map(
             lambda a, b: jnp.where(units > design.length // unit, a, b), whole, part
         )

@@ -17,6 +17,7 @@ from jaxmc._driver.mean import Estimand
 from jaxmc._driver.piles import Piles
 from jaxmc._driver.ratio import estimate_ratio
 from jaxmc._driver.rounding import resolved_facts
+from jaxmc._driver.source import may_step
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
@@ -25,7 +26,7 @@ from jaxmc._points.base import Method
 from jaxmc._statistics.error_bar import Caveats, Floor
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._trace.program import Program
-from jaxmc._trace.switches import may_diverge, may_jump
+from jaxmc._trace.switches import may_diverge
 
 
 def _evidence(plan: Plan, key: Array, log_likelihood: Program, prior: Measure) -> Outcome:
@@ -40,7 +41,7 @@ def _evidence(plan: Plan, key: Array, log_likelihood: Program, prior: Measure) -
         log_weight += log_likelihood(point.x).astype(u.dtype)
         return Term(jnp.zeros(0, u.dtype), point.ok, log_weight=log_weight)
 
-    facts, jumps = resolved_facts(prior), may_jump(log_likelihood)
+    facts, jumps = resolved_facts(prior), may_step(prior, log_likelihood)
     singular = may_diverge(log_likelihood, len(jax.tree.leaves(prior._space.like)))
     piles = Piles(prior, lambda x: Term(1.0, log_weight=log_likelihood(x)))
     estimand = Estimand(

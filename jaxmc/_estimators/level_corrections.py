@@ -15,16 +15,16 @@ from jaxmc._core.columns import as_inexact, to_columns
 from jaxmc._core.module import Module, PyTree, form_of
 from jaxmc._core.numerics import every
 from jaxmc._core.tracing import is_traced
-from jaxmc._distributions.base import Measure, is_continuous
+from jaxmc._distributions.base import Measure
 from jaxmc._distributions.brownian import Brownian
 from jaxmc._distributions.convert import as_measure, gives_measure
 from jaxmc._distributions.joint import Joint
 from jaxmc._driver.rounding import resolved_facts
-from jaxmc._driver.source import Sampler
+from jaxmc._driver.source import Sampler, may_step
 from jaxmc._engine.kernel import Term
 from jaxmc._trace.program import Program, trace
 from jaxmc._trace.signature import UnrepeatableError, contents
-from jaxmc._trace.switches import may_diverge, may_jump, trace_integrand
+from jaxmc._trace.switches import may_diverge, trace_integrand
 
 _CUTS = ("slice", "dynamic_slice", "gather", "reshape")
 # Two grids share a time if they agree on it within so many roundings of their last.
@@ -121,8 +121,7 @@ class Correction(Module):
     @property
     def jumps(self) -> bool:
         """Whether the term may be discontinuous."""
-        programs = filter(None, (self.fine, self.coarse, self.coarsen))
-        return any(may_jump(p) for p in programs) or not is_continuous(self.measure)
+        return may_step(self.measure, self.fine, self.coarse, self.coarsen)
 
     def valid(self) -> Array:
         """Whether the parameters are in range, and the paths nested."""
@@ -185,7 +184,7 @@ def read_levels(f: Any, measure: Any, count: int, coarsen: Any, args: Any) -> li
 
 
 def _is_same(a: Program, b: Program) -> bool:
-    """Whether two traces of one function have the same steps, on the same known numbers."""
+    """Whether two traces of one function have the same equations, on the same numbers."""
     pairs = zip(a.values, b.values, strict=False)
     with contextlib.suppress(UnrepeatableError):
         return a.static == b.static and all(x is y or contents(x) == contents(y) for x, y in pairs)

@@ -92,7 +92,7 @@ class Budget(NamedTuple):
 
     Attributes:
         n: The evaluations at level 0 that there are to spend.
-        length: The steps in each level's unit, a power of two.
+        length: The indices in each level's unit, a power of two.
         prices: The evaluations that a unit counts for.
         most: The most units that each level can run.
     """
@@ -226,7 +226,7 @@ class TelescopingSum:
         shares = safe_divide(terms.stderr, whole) ** 2 - safe_divide(terms.rounding, whole) ** 2
         rates = jnp.ones_like(shares)
         if self.accumulator.contrast is None:
-            # One step of a replicate is an independent draw, and the rest have gained this much.
+            # One point of a replicate is an independent draw, and the rest have gained this much.
             gain = 2 * jnp.log(terms.deviation / terms.stderr) - jnp.log(samples)
             rates += jnp.nan_to_num(gain) / jnp.log(
                 jnp.maximum(samples / self.accumulator.replicates, 4)

@@ -104,10 +104,10 @@ class Cells(PointGenerator):
 
     def _position(self, batch_number: Array, width: int) -> Array:
         """Each index's place in its round. `round_size` is a power of two, or the only round."""
-        step = indices_of(batch_number, width)[0]
-        position = lax.rem(step, U32(self.round_size))
+        index = indices_of(batch_number, width)[0]
+        position = lax.rem(index, U32(self.round_size))
         # Neighbouring cells must fall into unrelated blocks of the tail diagnostic.
-        mixed = position ^ shuffle_bits(step // U32(_BLOCK)) & U32(_BLOCK - 1)
+        mixed = position ^ shuffle_bits(index // U32(_BLOCK)) & U32(_BLOCK - 1)
         return jnp.where(position < self.round_size // _BLOCK * _BLOCK, mixed, position)
 
     def batches(self, width: int) -> Callable[[Array], Points]:

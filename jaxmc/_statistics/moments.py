@@ -72,28 +72,28 @@ class Accumulator:
 
 
 class Moments(NamedTuple):
-    """All that is kept of the samples, for C columns in L replicates.
+    """All that is kept of the samples, for C columns in R replicates.
 
     Moments are in units of `scale`, so that neither 1e30 nor 1e-30 leaves the range when squared.
 
     Attributes:
         length, length_error: Indices so far, as the unevaluated sum of two floats.
         scale: (C,) about the largest magnitude seen.
-        mean, mean_error: (C, L) replicate means, each the unevaluated sum of two floats.
-        unweighted_gap: (C, L) how much greater the replicate means are without any stratum weights.
+        mean, mean_error: (C, R) replicate means, each the unevaluated sum of two floats.
+        unweighted_gap: (C, R) how much greater the replicate means are without any stratum weights.
         square: (C,) sum of squared deviations of single samples from those unweighted means.
         spread: (C,) sum of squared deviations of the contrast.
         cross: (C, K) sum of products of its deviations with those of the last K columns.
         quartic: (C,) sum of fourth powers of a paired contrast.
-        high, low: (C, L, W) unscaled extremes of W interleaved blocks per replicate.
+        high, low: (C, R, W) unscaled extremes of W interleaved blocks per replicate.
         hits, nonfinite: (C,) counts of non-zero and of non-finite values.
         ok: Whether every sample met its assumptions.
-        bare: (2, C, L, W) `high` and −`low` of the values without their design's weights, if that
+        bare: (2, C, R, W) `high` and −`low` of the values without their design's weights, if that
             is adapted.
-        mean_tangent: (C, L) zeros that carry the derivative of the unscaled replicate means.
+        mean_tangent: (C, R) zeros that carry the derivative of the unscaled replicate means.
             Scaled, a derivative would overflow wherever the values are tiny and their slopes are
             not.
-        spread_tangent: (C, L) the same for what moves the replicate means apart, and not their
+        spread_tangent: (C, R) the same for what moves the replicate means apart, and not their
             expectation.
     """
 
@@ -117,13 +117,13 @@ class Moments(NamedTuple):
     spread_tangent: Array | None = None
 
     def replicate_means(self) -> Array:
-        """(C, L) replicate means in units of `scale`, less the first replicate's leading part."""
+        """(C, R) replicate means in units of `scale`, less the first replicate's leading part."""
         means = (self.mean - self.mean[:, :1]) + self.mean_error
         moves = (move for move in (self.mean_tangent, self.spread_tangent) if move is not None)
         return sum((move / self.scale[:, None] for move in moves), means)
 
     def replicate_deviations(self) -> Array:
-        """(C, L) replicate means in units of `scale`, less their own mean."""
+        """(C, R) replicate means in units of `scale`, less their own mean."""
         means = self.replicate_means()
         return means - means.mean(1, keepdims=True)
 
@@ -242,7 +242,7 @@ class Mean(Accumulator):
         return moments
 
     def values(self, state: Any, batch: Batch) -> Array:
-        """The (C, L, B) values of `batch` as they count in `state`, before any stratum weights."""
+        """The (C, R, B) values of `batch` as they count in `state`, before any stratum weights."""
         values, jacobian = batch.values, batch.jacobian
         return values if jacobian is None else values * jacobian[None]
 
@@ -323,7 +323,7 @@ class Mean(Accumulator):
         return self._centred(moments, gap / length, plain_gap / length)
 
     def _centred(self, moments: Moments, gap: Array, plain_gap: Array) -> Moments:
-        """`moments` that were summed about a guess of the means, which was `gap` (C, L) too low.
+        """`moments` that were summed about a guess of the means, which was `gap` (C, R) too low.
 
         This is the corrected two-pass algorithm (Chan, Golub and LeVeque, 1983), whose first pass
         reads only a part of a long batch. `plain_gap` is the gap without any stratum weights.
@@ -400,7 +400,7 @@ class Mean(Accumulator):
         length, gaps = parts.length[:, None, None], parts.mean - parts.mean[:1] + parts.mean_error
 
         def about_mean(each: Array) -> tuple[Array, Array]:
-            """The mean, and (C, L, part) whose squares sum to Σ length · deviation²."""
+            """The mean, and (C, R, part) whose squares sum to Σ length · deviation²."""
             mean = (length * each).sum(0) / jnp.maximum(whole.length, 1)
             return mean, jnp.moveaxis(jnp.sqrt(length) * (each - mean[None]), 0, -1)
 

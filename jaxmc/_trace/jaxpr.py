@@ -47,7 +47,7 @@ class Equation(NamedTuple):
             all, or has none if the rule was dropped.
         operands: Where each operand is: `i` among the inputs and earlier results, or `~i` among the
             values.
-        bodies: The jaxpr that it calls.
+        bodies: The jaxprs that it calls.
         first: Where the values of those bodies start.
         inputs, outputs: The abstract values of its operands and results.
         source, context: The line that made it, and JAX's settings at that time.

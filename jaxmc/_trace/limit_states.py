@@ -32,7 +32,7 @@ class LimitState(NamedTuple):
     number: Array
 
     def outcome(self, strict: Any) -> Array:
-        """A whole number, its index, that changes when a switch flips."""
+        """A whole number that changes when a switch flips."""
         return self.number - (~((self.gap > 0) | ((self.gap == 0) & ~strict))).astype(
             self.gap.dtype
         )
@@ -47,8 +47,8 @@ def _record(switch: Switch, operands: Sequence[Any], dtype: Any) -> Any:
         return limit_state
     # Unequal weights, so that two flips in opposite directions seldom cancel.
     weights = (1 + np.arange(gap.size) % 3).astype(dtype).reshape(gap.shape) / 2
-    index = jnp.nan_to_num(limit_state.outcome(np.bool_(switch.kind.strict)), posinf=0, neginf=0)
-    return (weights * index).sum()
+    outcome = jnp.nan_to_num(limit_state.outcome(np.bool_(switch.kind.strict)), posinf=0, neginf=0)
+    return (weights * outcome).sum()
 
 
 def _extreme(eqn: Equation, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:

@@ -114,7 +114,7 @@ class Alike:
 
 
 class UnrepeatableError(Exception):
-    """Raised for code whose custom rule closes over a tracer, which no later call can share."""
+    """Raised for a program whose custom rule closes over a tracer, which later calls cannot use."""
 
 
 class _Signature:

@@ -27,12 +27,13 @@ class Rayleigh(mc.AbstractDistribution):
         return jnp.where(x > 0, terms, -jnp.inf).sum()
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class Ramp(mc.AbstractDistribution):
     """Its support ends at its parameter."""
 
     end: float
-    dim = 1
+    dim: int = 1
+    label: str = "static"
 
     def from_uniform(self, u):
         return self.end * jnp.sqrt(u[0])

@@ -1,7 +1,8 @@
 """The things that users store, made through the public API, by the format that they came in.
 
 `write` stores those of one format, by pickle and by Equinox's serialiser. `stored/1` holds what it
-wrote at commit e59f575, and `stored/2` at 0141e5a. Neither is ever written again.
+wrote at commit e59f575, and `stored/2` at 0141e5a. `stored/3` holds those things again, in the
+pickles of format 3. None is ever written again.
 """
 
 import pickle

@@ -126,6 +126,20 @@ def test_a_new_pickle_names_one_loader_and_no_layout():
     assert b"jax._src" not in pickle.dumps([unpickled(2, "multilevel"), unpickled(1, "joint")])
 
 
+@pytest.mark.fast
+def test_format_3_opens():
+    """Its file holds `everything()`, pickled again when that format was new."""
+    assert_same_leaves(unpickled(3, "everything"), everything())
+
+
+def test_a_pickle_in_float64_keeps_its_digits_in_a_program_of_32_bits():
+    wide = jax.tree.map(np.asarray, unpickled(1, "sobol"))
+    wide = jax.tree.map(lambda a: a + np.float64(1e-12) if a.dtype.kind == "f" else a, wide)
+    wide = jax.tree.map(np.asarray, wide)
+    assert wide.value.dtype == np.float64
+    assert_same_leaves(pickle.loads(pickle.dumps(wide)), wide)
+
+
 def test_a_later_format_is_refused():
     with pytest.raises(ValueError, match="later release"):
         mc._stored.load("Count", 99, [jnp.int32(0), jnp.int32(1)])

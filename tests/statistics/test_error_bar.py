@@ -78,6 +78,16 @@ def test_a_step_near_the_edge_of_a_cell_is_covered(method):
         assert_rate_at_most(column, 0.06)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("estimator", ["expect", "self_normalized"])
+def test_a_step_within_the_draw_is_covered(estimator):
+    p = 0.25 + 0.04 / 1024
+    two = mc.Mixture(jnp.array([p, 1 - p]), [mc.Uniform(0.0, 1.0), mc.Uniform(5.0, 6.0)])
+    target = [two.log_prob] * (estimator == "self_normalized")
+    run = lambda k: getattr(mc, estimator)(k, lambda x: x, *target, two, 8192, method=mc.Lattice())
+    assert_rate_at_most(misses(over_keys(run, 200), 0.5 + 5 * (1 - p)), 0.06)
+
+
 @pytest.mark.long
 def test_the_error_bar_covers_rounding_in_float32():
     def f(x):
