@@ -227,7 +227,7 @@ def _lowered(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
 
 class _Primitive(core.Primitive):
     def is_high(self, *avals: Any, **params: Any) -> bool:
-        """JAX expands some primitives, as `searchsorted`, before it lowers. `lower_fun` does ours."""
+        """JAX expands `searchsorted` and the like before it lowers. `lower_fun` does ours."""
         return False
 
 

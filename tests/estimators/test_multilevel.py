@@ -138,7 +138,11 @@ def test_the_error_bar_is_honest(method):
     assert_honest(estimates[0], geometric_asian())
     deviation = (1 + 0.1 * 9 / 16 + 0.05**2 * 9 * 17 / 6 / 64) ** 0.5
     assert_calibrated(estimates[1], stats.norm.sf(1 / deviation))
-    assert_rate_at_most(estimates.status & ~np.int32(mc.Status.NOT_CONVERGED) != 0, 0.1)
+    on_kink, on_jump = (
+        np.asarray(own) & ~int(mc.Status.NOT_CONVERGED) != 0 for own in estimates.diagnostics.flags
+    )
+    assert_rate_at_most(on_kink, 0.02)
+    assert_rate_at_most(on_jump, 0.2)  # At this n, a few samples often carry that level's variance.
 
 
 @pytest.mark.slow
