@@ -25,7 +25,7 @@ def test_a_mixture_fitted_to_an_indicator_keeps_all_four_regions():
         proposal = mc.fit_proposal(key, event, pair, 2**15, family=mc.GaussianMixture(6))
         return mc.expect(key, event, pair, 2**14, proposal=proposal)
 
-    runs = jax.jit(lambda i: lax.map(lambda key: run(key, i), jax.random.split(KEY, 32)))
+    runs = jax.jit(lambda i: lax.map(lambda key: run(key, i), jax.random.split(KEY, 128)))
     for i, p in enumerate(cases):
         est = runs(i)
         assert_honest(est, p.exact)

@@ -114,7 +114,7 @@ def test_the_map_leaves_no_sliver_of_a_step_in_its_widest_bin():
 def test_it_keeps_the_lesser_of_two_tails(x64):
     p, method = problems.rare_events()["two_tails"], mc.Vegas(mc.Sobol())
     est = over_keys(
-        lambda k: mc.expect(k, lambda z: p.f(z) > 0, p.measure, 2**20, method=method), 8
+        lambda k: mc.expect(k, lambda z: p.f(z) > 0, p.measure, 2**20, method=method), 16
     )
     # The lesser tail is 0.9% of the answer.
     assert_covers(est, p.exact, ok=False)

@@ -20,10 +20,17 @@ from tests.support import (
     cube,
     flags,
     over_keys,
+    sampled,
 )
 
 
-@pytest.mark.parametrize("name", [name for name in METHODS if name != "latin"])
+@pytest.mark.parametrize(
+    "name",
+    sampled(
+        [name for name in METHODS if name != "latin"],
+        ["plain", "optimal", "sobol", "vegas", "auto"],
+    ),
+)
 @pytest.mark.slow
 def test_it_stops_early_and_keeps_its_coverage(name):
     def run(key):

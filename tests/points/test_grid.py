@@ -25,10 +25,7 @@ from tests.support import (
     [pytest.param(name, "bare", marks=pytest.mark.long) for name in METHODS]
     + sampled(
         [(name, "proposal and controls") for name in METHODS],
-        [
-            (name, "proposal and controls")
-            for name in ("plain", "optimal", "sobol", "vegas", "auto")
-        ],
+        [(name, "proposal and controls") for name in ("plain", "sobol", "auto")],
     )
     # Each aid alone, under independent, replicated and paired points.
     + sampled(

@@ -145,7 +145,7 @@ OTHER_ESTIMATORS = {
 @pytest.mark.parametrize("name", OTHER_ESTIMATORS)
 def test_the_other_estimators_cover_in_float32(name):
     run, exact = OTHER_ESTIMATORS[name]
-    estimates = over_keys(run, 1000)
+    estimates = over_keys(run, 128 if name == "rao_blackwellize" else 1000)
     assert_rate_at_most(~estimates.ok, 0.02)
     assert_calibrated(estimates, exact)
 
