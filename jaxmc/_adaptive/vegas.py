@@ -116,7 +116,8 @@ class Training(Learner):
         cell_weights = even.jacobian.ravel()
         scaled = columns * lax.rsqrt(cell_weights)[None]
         each, slots = (scaled**2).sum(0), axis_map.slots(even.u).reshape(dim, -1)
-        hits, squares = (tally(slots, terms, axis_map.bins) for terms in (cell_weights, each))
+        hits = tally(slots, cell_weights, axis_map.bins, faint=False)
+        squares = tally(slots, each, axis_map.bins)
         seen = cell_variances(scaled, even.labels, len(self.variances))
         trained = self._replace(
             axis_map=axis_map.refined(squares, hits, turn[1]),

@@ -5,7 +5,7 @@ integrand. A product with a constant makes one, and a short sum that is written 
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -104,22 +104,33 @@ def row_sum(rows: Array) -> Array:
     return functools.reduce(lax.add, list(rows))
 
 
-def tally(slots: Array, terms: Array, size: int) -> Array:
+def tally(slots: Array, terms: Array, size: int, faint: bool = True) -> Array:
     """The sums of non-negative `terms` (points,) by `slots` (tables, points): (tables, size).
 
     An accelerator adds into a slot in no set order, so that floats would give other sums each time.
     So the terms are rounded to 2⁻³⁰ of their total, and added as integers. Many points add into
     several copies of the tables, or its threads would queue for each slot.
+
+    That rounds a faint slot to zero. So unless `faint` is False, no sum is less than its greatest
+    term, which is the same in any order too.
     """
     (tables, points), total = slots.shape, terms.sum()
-    counts = jnp.round(safe_divide(terms, total) * 2**30).astype(np.int32)
     wanted = points // _POINTS_PER_COPY if points > _MOST_IN_ONE_COPY else 1
     copies = max(min(wanted, 2**20 // (tables * size)), 1)
     copy = (jnp.arange(points, dtype=np.int32) % copies)[None]
-    where = (copy * tables + np.arange(tables, dtype=np.int32)[:, None]) * size + slots.astype(
-        np.int32
-    )
-    places = jnp.zeros(copies * tables * size, np.int32).at[where.ravel()]
-    sums = places.add(jnp.broadcast_to(counts, slots.shape).ravel(), mode="promise_in_bounds")
-    whole = sums.reshape(copies, tables, size).sum(0, dtype=np.int32)
-    return whole.astype(terms.dtype) * (total / 2**30)
+    first = (copy * tables + np.arange(tables, dtype=np.int32)[:, None]) * size
+    places = jnp.zeros(copies * tables * size, np.int32).at[
+        (first + slots.astype(np.int32)).ravel()
+    ]
+
+    def scattered(into: Callable[..., Array], numbers: Array) -> Array:
+        each = jnp.broadcast_to(numbers, slots.shape).ravel()
+        return into(each, mode="promise_in_bounds").reshape(copies, tables, size)
+
+    shares = safe_divide(terms, total)
+    counts = scattered(places.add, jnp.round(shares * 2**30).astype(np.int32))
+    sums = counts.sum(0, dtype=np.int32).astype(terms.dtype) / 2**30
+    if faint:  # Positive floats are in the order of their bits.
+        bits = scattered(places.max, shares.astype(np.float32).view(np.int32)).max(0)
+        sums = jnp.maximum(sums, bits.view(np.float32).astype(terms.dtype))
+    return sums * total

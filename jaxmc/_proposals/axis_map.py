@@ -161,7 +161,7 @@ class SplineMap(AxisMap):
         (axes, bins, _), count = self.table.shape, len(sizes)
         squares = tempered(sizes**2, jnp.ones_like(sizes)[None], count / 16)[0]
         halves = bins * (np.arange(count) >= count // 2).astype(np.int32)[None]
-        sums = tally(self.slots(v) + halves, squares, 2 * bins)
+        sums = tally(self.slots(v) + halves, squares, 2 * bins, faint=False)
         smoothing = 6 * np.eye(bins) + np.eye(bins, k=1) + np.eye(bins, k=-1)
         smoothing += np.diag(8 - smoothing.sum(0))
         # The replicates' mean, less its own mean, is the signal; half their difference is noise.

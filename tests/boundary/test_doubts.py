@@ -116,6 +116,7 @@ def test_the_value_alone_or_another_parameter_has_no_doubt():
 
 
 @pytest.mark.fast
+@pytest.mark.slow
 def test_an_adaptive_solver_is_seen_to_be_harmless():
     """Under `jit` too, and at a parameter so small that a move in proportion flips nothing."""
     jump = Jump(newton, normals(), 1.0, None)

@@ -59,6 +59,7 @@ def assert_digits(est, expected):
     assert not np.any(est.status & ~np.int32(mc.Status.NO_SIGNAL))
 
 
+@pytest.mark.slow
 def test_the_mean_of_a_truncated_normal_and_its_derivatives_in_all_four_parameters():
     def measure(p):
         return mc.Truncated(mc.Normal(p[0], p[1]), p[2], p[3])

@@ -30,6 +30,7 @@ def shifted_strata(mean, rate=1.0, method=PLAIN, **options):
         ["plain", "antithetic", "stratified", "latin", "sobol", "lattice"], kept=["plain", "sobol"]
     ),
 )
+@pytest.mark.slow
 def test_the_error_bar_has_its_derivative_in_the_proposal(name, x64):
     assert_is_the_slope(lambda mean: shifted_strata(mean, method=METHODS[name]).stderr, 0.6)
 

@@ -109,6 +109,7 @@ def test_inverted_laws_and_a_chain_lower_for_accelerators():
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_value_and_gradient_lower_for_accelerators(name):
     measure, controls = (
         mc.MultivariateNormal(jnp.zeros(3), jnp.eye(3)),

@@ -172,6 +172,12 @@ def test_a_tally_is_the_same_in_any_order(seed, scale):
     np.testing.assert_allclose(sums, [np.bincount(own, terms) for own in slots], rtol=1e-5)
 
 
+def test_a_tally_keeps_a_faint_slot():
+    """Lepage's step takes the log of each share, and would leave a peak whose flank read zero."""
+    sums = tally(np.array([[0, 1, 1, 3]]), jnp.array([2.0, 1e-20, 3e-21, 1e-12]), 4)
+    np.testing.assert_allclose(sums, [[2, 1e-20, 0, 1e-12]], rtol=0.3)
+
+
 def test_a_mixture_draws_by_its_density_and_knows_its_lines(x64):
     random = np.random.default_rng(0)
     axes, sizes = np.eye(2) + random.normal(size=(2, 2, 2)) / 4, random.uniform(0.5, 1.5, (2, 3, 2))

@@ -157,6 +157,7 @@ CALLABLES = {
 
 
 @pytest.mark.parametrize("name", CALLABLES)
+@pytest.mark.slow
 def test_every_callable_is_read_at_each_call_and_a_sweep_stops_compiling(name):
     set_global(1.0)
     call = CALLABLES[name]()

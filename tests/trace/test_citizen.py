@@ -69,6 +69,7 @@ def test_disable_jit_changes_nothing(name):
 @pytest.mark.parametrize(
     "method", [None, mc.Plain(), pytest.param(mc.Stratified(), marks=pytest.mark.slow)], ids=str
 )
+@pytest.mark.slow
 def test_a_bare_call_runs_under_disable_jit(method):
     with jax.disable_jit():
         estimate = mc.integrate(KEY, squares, cube(3), 1000, method=method, batch_size=256)
@@ -178,6 +179,7 @@ def network(w, x):
 
 @pytest.mark.parametrize("kind", ["explicit", "auto"])
 @pytest.mark.parametrize("spec", [P(), P("d")], ids=["whole", "spread"])
+@pytest.mark.slow
 def test_on_a_mesh_the_integrand_may_close_over_an_array_that_lives_there(kind, spec):
     def value(w, mesh):
         return mc.expect(KEY, lambda x: network(w, x), Z(), 1024, mesh=mesh).value
