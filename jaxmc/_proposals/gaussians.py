@@ -222,9 +222,12 @@ def _fitted(
     (dim, count), eye = (x.shape[1], weights.sum()), jnp.eye(x.shape[1], dtype=x.dtype)
     weights, prior = weights / jnp.where(count > 0, count, 1), 1 / (count + 1)
     mean, spread = moments((x - guess.means[None]) @ guess.whiteners.T, weights)
+    # Steps from the fit so far add up, so each need only be cautious: d more points side with it.
+    stepwise = scores is None and guess is old
     if scores is None:
-        usual = (jnp.trace(spread) + prior * ((guess.whiteners @ old.axes) ** 2).sum()) / dim
-        variances, axes = jnp.linalg.eigh(spread + prior * usual * eye)
+        prior, kept = (dim / (count + dim), count / (count + dim)) if stepwise else (prior, 1)
+        usual = (kept * jnp.trace(spread) + prior * ((guess.whiteners @ old.axes) ** 2).sum()) / dim
+        variances, axes = jnp.linalg.eigh(kept * spread + prior * usual * eye)
         offset = -mean @ axes
     else:
         score, sharpness = moments(scores @ guess.axes, weights)
@@ -235,9 +238,10 @@ def _fitted(
         axes = solve_triangular(left.T, turn) * jnp.sqrt(variances)[None]
         offset = score @ axes
     mean, axes = guess.means + guess.axes @ mean, guess.axes @ axes
-    # James and Stein: the mean goes to the guess by the share of the gap that noise explains.
-    variances, noise = _denoised(variances, count), _BULK_MARGIN * dim / count
-    mean += axes @ offset * jnp.minimum(noise / (offset**2 / variances).sum(), 1)
+    if not stepwise:
+        # James and Stein: the mean goes to the guess by the share of the gap that noise explains.
+        variances, noise = _denoised(variances, count), _BULK_MARGIN * dim / count
+        mean += axes @ offset * jnp.minimum(noise / (offset**2 / variances).sum(), 1)
     sizes = widening(jnp.sqrt(variances), jnp.linalg.norm(axes, axis=0))
     axes, sizes = axes * sizes[:1], sizes / sizes[:1]
     rotation, triangle = jnp.linalg.qr(axes)

@@ -29,7 +29,6 @@ _FIRST_SHARES = np.array([0.4, 0.15, 0.25, 0.1])  # and starts with these shares
 # Weights are multiples of these steps, which even points then share out exactly.
 _PEAK_STEP, _SHIFT_STEP = 2.0**-8, 2.0**-12
 _PEAK_DEFENCE, _EVENT_DEFENCE = 2 * _PEAK_STEP, 1 / 16
-_WORTH = 4.0  # For the moments of a fit, an even point is worth about so many independent ones.
 _MARGIN, _LEAST_WIDTH = 1.1, 1e-4  # Of one normal over a whole event.
 
 
@@ -226,7 +225,7 @@ class MixtureProposal(Proposal):
         gains = masses * safe_divide(masses, mixture.weights) ** 4
         masses = masses.sum(1, keepdims=True) * shares(gains)
         own = tempered(sizes, responsibilities.sum(1), 4 * len(x) + 16)
-        own *= _WORTH * safe_divide(own.sum(1, keepdims=True), (own**2).sum(1, keepdims=True))
+        own *= safe_divide(own.sum(1, keepdims=True), (own**2).sum(1, keepdims=True))
         gaussians = mixture.gaussians.refitted(x.T, None, lambda k: own[k], used, _scaled)
         used = jnp.where(caution > 0, _distinct(gaussians, masses.sum(1), used), used)
         weights = _peak_weights(masses, used, caution)
