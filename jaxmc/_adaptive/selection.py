@@ -20,6 +20,7 @@ from jaxmc._adaptive.candidates import (
     FACE_SIDES,
     LATTICE,
     ON_ONE_PEAK,
+    ON_PEAKS,
     PERIODIC,
     REPLICATES,
     Candidate,
@@ -191,6 +192,17 @@ def _lost_at_faces(sizes: Array, dim: int, bounded: bool) -> Array:
     return _POLE_DEPTH * jnp.maximum(eps**depth * least + eps * (high - 4 * dim), 0)
 
 
+def _has_pole(pilot: Pilot, units: Array) -> Array | bool:
+    """Whether a column passes 1/eps of its integral at the least uniform, eps², as 1/√u does.
+
+    Normals follow such a pole for some way, and then show no sign of the rest.
+    """
+    if not pilot.race.proposals[Slot.EVEN].bounded or ON_PEAKS not in pilot.candidates:
+        return False
+    least = (pilot.blocks.size[-1] * units[-1][:, None])[:, FACE_SIDES == 0]
+    return least.max() > 1 / float(jnp.finfo(units.dtype).eps)
+
+
 def _rounding(pilot: Pilot, units: Array, means: Means) -> Array:
     """For each candidate and column, the relative error that the precision leaves in it."""
     eps, dim = float(jnp.finfo(units.dtype).eps), pilot.rounds.x.shape[1]
@@ -248,17 +260,16 @@ def select(
 
     each = jnp.stack([rounding, missed.share, missed.variance, missed.lost.astype(dtype)])
     rounding, share, variance, lost = lax.dynamic_index_in_dim(each, best, 1, keepdims=False)
-    flags |= flag_if(
-        ((lost > 0) | (rounding > COARSE_SHARE)).any() & (flags == 0), Status.HEAVY_TAIL
-    )
+    defended = mixed & np.array([own is not ON_ONE_PEAK for own in pilot.candidates])
+    is_map, is_mixture, defensive = jnp.asarray(np.stack([mapped, mixed, defended]))[:, best]
+    unsafe = ((lost > 0) | (rounding > COARSE_SHARE)).any() | is_mixture & _has_pole(pilot, units)
+    flags |= flag_if(unsafe & (flags == 0), Status.HEAVY_TAIL)
     # Under unnormalised weights, all errors are those of the weights' own column.
     floor = (
         Floor(rounding[0], share[0], variance[0])
         if weighted
         else Floor(rounding, share, variance, sizes)
     )
-    defended = mixed & np.array([own is not ON_ONE_PEAK for own in pilot.candidates])
-    is_map, is_mixture, defensive = jnp.asarray(np.stack([mapped, mixed, defended]))[:, best]
     pole_ess = jnp.where(is_map, _SPLINE_ESS, 0).astype(dtype)
     caveats = Caveats(flags, crowded[best], False, defensive, pole_ess, (floor,))
     choice = Choice(tuple(own.name for own in pilot.candidates), best, jnp.sqrt(squares))

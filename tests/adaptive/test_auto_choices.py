@@ -94,6 +94,10 @@ def test_a_pole_is_flagged_or_covered():
     assert_rate_at_most(misses(est, 5.0) & est.ok, 0.08)
 
 
+def test_a_mixture_that_follows_a_pole_part_of_the_way_is_flagged(x64):
+    assert_rate_at_most(runs(lambda x: x**-0.9, mc.Box(0.0, 1.0), 10**4, 200).ok, 0.01)
+
+
 def test_a_mean_that_does_not_exist_is_flagged(x64):
     # A mixture reaches both ends of the floats, and leaves no tail to show what lies beyond them.
     assert_rate_at_most(runs(lambda x: x, mc.Cauchy(0.0, 1.0), 10**4).ok, 0.08)
