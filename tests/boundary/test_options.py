@@ -40,7 +40,7 @@ def test_without_a_moving_jump_the_default_does_the_work_of_pathwise():
     def work(estimator):
         def run(t):
             return mc.sensitivity(
-                KEY, lambda z, t: jnp.where(z > 1, t, 0), Z(), t, 64, estimator=estimator
+                KEY, lambda z, t: jnp.where(z > 1, t, 0), Z(), t, 2**13, estimator=estimator
             )
 
         return jax.jit(run).lower(0.3).compile().cost_analysis()["flops"]
