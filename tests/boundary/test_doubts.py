@@ -63,6 +63,7 @@ LOOP = Jump(steps_to_pass, normals(), 3.0, None)
     ],
     ids=["while_loop", "simulator", "callback"],
 )
+@pytest.mark.slow
 def test_a_jump_that_no_line_can_follow(jump):
     est = jump.sensitivity(KEY, 256)
     assert mc.Status.JUMP in flags(est) and "FiniteDifference" in str(est) and np.isnan(est.value)
@@ -76,6 +77,7 @@ def test_a_jump_that_no_line_can_follow(jump):
     [sharded(jnp.greater), above, lambda z, t: jnp.frexp(jnp.exp(z + t))[1]],
     ids=["shard_map", "custom_vmap", "not_in_the_table"],
 )
+@pytest.mark.slow
 def test_a_jump_in_a_step_that_cannot_be_opened(f):
     est = Jump(f, normals(), 0.2, None).sensitivity(KEY, 256)
     assert mc.Status.JUMP in flags(est) and np.isnan(est.value)

@@ -71,6 +71,7 @@ def test_choices_among_several():
 
 
 @pytest.mark.fast
+@pytest.mark.slow
 def test_switches_within_calls_loops_and_branches():
     def counted(x, t):
         return lax.scan(lambda count, x: (count + (x > 2 * t).astype(t.dtype), None), 0 * t, x)[0]

@@ -96,6 +96,7 @@ KEPT = [
 
 
 @pytest.mark.fast
+@pytest.mark.slow
 def test_a_loss_over_a_minibatch():
     np.testing.assert_allclose(jax.grad(loss(above))(TS), -pdf(TS), rtol=1e-4)
 

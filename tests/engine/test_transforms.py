@@ -32,6 +32,7 @@ def exact_wave(theta):
         lambda f: jax.grad(lambda t: jax.vmap(f)(t[None]).sum()),
     ],
 )
+@pytest.mark.slow
 def test_derivatives_in_any_nesting(transform):
     theta = jnp.array([0.3, 0.8])
     np.testing.assert_allclose(transform(wave)(theta), transform(exact_wave)(theta), atol=0.01)

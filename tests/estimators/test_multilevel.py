@@ -105,6 +105,7 @@ def test_the_bias_of_a_geometric_series(order, scale):
 
 
 @given(st.integers(10**4, 2**40), st.floats(1.0, 4.0), st.booleans())
+@pytest.mark.slow
 def test_the_budget_is_never_passed(n, growth, doubling):
     costs = [growth**level for level in range(4)]
     budget = Budget.of(Plan(n), costs, 32 if doubling else 1)

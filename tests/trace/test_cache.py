@@ -102,6 +102,7 @@ HOLDERS = {
 
 @pytest.mark.parametrize("name", HOLDERS)
 @pytest.mark.parametrize("library", [jnp, np], ids=["jax", "numpy"])
+@pytest.mark.slow
 def test_the_cache_holds_no_array_of_the_users(name, library):
     w = library.ones(1001, np.float32)
     alive = weakref.ref(w)

@@ -213,6 +213,7 @@ def test_a_result_from_a_mesh_can_be_closed_over_by_a_conditioned_form(within):
 
 @pytest.mark.parametrize("check_vma", [True, False])
 @pytest.mark.parametrize("kind", ["explicit", "auto"])
+@pytest.mark.slow
 def test_inside_the_users_own_shard_map(kind, check_vma):
     mesh = meshes()[kind]
 
