@@ -53,6 +53,7 @@ from jaxmc._proposals.axis_map import MOST_SPLINE_BINS, SplineMap
 from jaxmc._proposals.mixture import MixtureProposal
 from jaxmc._proposals.transport import Periodizing, Proposal, Rotated, Rotation
 from jaxmc._statistics.reports import Choice
+from jaxmc._trace.stages import stage
 
 _FEWEST, _MOST_OUTPUTS, _MOST_DIM = 2**12, 2**12, Lattice._max_dim - 1
 _MOST_STARTS, _FEWEST_ROUNDS, _LARGEST_ROUND = 256, 14, 2**12
@@ -95,6 +96,7 @@ class Auto(Method):
 
     def _design_with(self, seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> Design:
         if not (reason := _no_pilot(n, kernel)):
+            seed = kernel.plan.piloting(seed)
             with jax.default_matmul_precision("highest"):
                 return in_turns(lambda: _piloted(seed, n, kernel, outline))
         design = default_for(kernel.space)._design(seed, n, kernel)
@@ -137,6 +139,7 @@ def _on_modes(starts: Multistart, bounded: bool) -> MixtureProposal:
     return MixtureProposal.on_peaks(z, widths, used, bounded)
 
 
+@stage
 def _findings(starts: Multistart, space: Space) -> tuple[Proposal | None, Array, list[Visited]]:
     """A mixture on where the starts ended, if one can serve; and `Pilot.peaked` and `visited`."""
     drawn, best, few = starts.first.rows(np.s_[::2]), starts.best, space.dim <= MAX_FULL_DIM
@@ -160,6 +163,7 @@ def _findings(starts: Multistart, space: Space) -> tuple[Proposal | None, Array,
     return mixture, peaked, [Visited(start, drawn.value, None), modes]
 
 
+@stage
 def _proposals(
     starts: Multistart, space: Space, size: int, on_normals: bool
 ) -> dict[Slot, Proposal]:

@@ -21,6 +21,7 @@ from jaxmc._engine.random import inside
 from jaxmc._points.lattice import Lattice
 from jaxmc._points.sobol import ScrambledNet
 from jaxmc._proposals.transport import Proposal, Rotation
+from jaxmc._trace.stages import stage
 
 NET, LATTICE, TENT = range(3)  # Even points: Sobol's, a lattice, and a lattice that is folded.
 REPLICATES, BLOCKS = 2, 8  # In a round of the pilot; and the parts that each is summed in.
@@ -133,6 +134,7 @@ class EvenPoints(PointGenerator):
         return lambda points, number: lax.cond(points == NET, net, lattice, points, number)
 
 
+@stage
 def _sampled(proposal: Proposal, setting: Array, v: Array) -> tuple[Array, Array]:
     rows = v.reshape(len(v), -1)
     x, weights = proposal.sample(rows[:-1], rows[-1], setting)
@@ -263,6 +265,11 @@ class Round(NamedTuple):
     weights: Array
 
 
+@stage
+def _fit(proposal: Proposal, *round_: Array) -> Proposal:
+    return proposal.fit(*round_)
+
+
 class Race(Learner):
     """The `proposals`, of which those in the slots `fitted` learn, in rounds of `size` points.
 
@@ -306,13 +313,15 @@ class Race(Learner):
         )
         blocks = mean(terms.reshape(*terms.shape[:2], REPLICATES * BLOCKS, -1))
         count = min(max(2**13 // len(signed), 8), _MOST_KEPT)
-        kept = (a[:, :count] for a in (x, signed, weights))
+        kept = [a[:, :count] for a in (x, signed, weights)]
         # A ratio is best served by adapting to its weights, and other outputs all count alike.
         target = sizes[0] if values.weighted else sizes.mean(0)
 
         def refitted(slot: Slot | None) -> dict[Slot, Proposal]:
             own = {each: self.proposals[each] for each in self.fitted}
-            return own if slot is None else own | {slot: own[slot].fit(v, x, target, turn.caution)}
+            return (
+                own if slot is None else own | {slot: _fit(own[slot], v, x, target, turn.caution)}
+            )
 
         fitted = lax.switch(turn.refit, [partial(refitted, slot) for slot in (None, *self.fitted)])
         race = self._replace(proposals=self.proposals | fitted)

@@ -17,8 +17,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,7 @@ from jaxmc._core.numerics import floor_power_of_two
 from jaxmc._engine.backend import on_backend
 from jaxmc._engine.design import Points
 from jaxmc._engine.kernel import Kernel, PilotValues, Term
+from jaxmc._trace.stages import long_loop, stage
 
 _LOST_SHARE = 1e-3  # It matters if a proposal has lost this share of the integral.
 _ROUND_ROOM = 2**23  # Numbers in the largest array of a round's points or values.
@@ -38,6 +40,10 @@ _BATCH_ROOM = 2**22  # The same, within one evaluation of the integrand.
 
 class Learner(Module):
     """A proposal that is being fitted, or a search for where to put one."""
+
+    # Whether it takes so many and so short rounds that Python cannot afford to call their stages.
+    # It is then compiled with each integrand.
+    _brief: ClassVar[bool] = False
 
     def ask(self, turn: Any) -> tuple[Self, Any, Any]:
         """The learner, the points that it wants evaluated this `turn`, and notes for `tell`."""
@@ -51,6 +57,16 @@ class Learner(Module):
 Fitted = TypeVar("Fitted", bound=Learner)
 
 
+@stage
+def _ask(learner: Fitted, turn: Any) -> tuple[Fitted, Any, Any]:
+    return learner.ask(turn)
+
+
+@stage
+def _tell(learner: Fitted, turn: Any, notes: Any, values: Any) -> tuple[Fitted, PyTree]:
+    return learner.tell(turn, notes, values)
+
+
 def adapt(learner: Fitted, evaluate: Callable[[Any], Any], turns: PyTree) -> tuple[Fitted, PyTree]:
     """The learner after a round for each of the `turns`, and what it kept of each.
 
@@ -58,11 +74,11 @@ def adapt(learner: Fitted, evaluate: Callable[[Any], Any], turns: PyTree) -> tup
     """
 
     def one_round(learner: Fitted, turn: Any) -> tuple[Fitted, PyTree]:
-        learner, points, notes = learner.ask(turn)
-        return learner.tell(turn, notes, evaluate(points))
+        learner, points, notes = _ask(learner, turn)
+        return _tell(learner, turn, notes, stage(evaluate)(points))
 
     rows = np.arange(turns, dtype=np.int32) if isinstance(turns, int) else turns
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), long_loop() if learner._brief else nullcontext():
         return lax.scan(one_round, learner, rows)
 
 

@@ -45,7 +45,7 @@ class Multistart(Learner):
         flags: The faults at the points that the measure itself drew.
     """
 
-    _static = ("steps",)
+    _static, _brief = ("steps",), True
 
     def __init__(self, seed: Array, nothing: Evaluations, steps: int) -> None:
         self.seed, self.steps, self.flags = seed, steps, jnp.zeros((), np.int32)

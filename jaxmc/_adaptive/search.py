@@ -10,15 +10,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc._adaptive.loop import adapt, missed_mass
-from jaxmc._adaptive.multistart import distinct_shifts, half_spaces, multistart, unshifted
+from jaxmc._adaptive.multistart import (
+    Multistart,
+    distinct_shifts,
+    half_spaces,
+    multistart,
+    unshifted,
+)
 from jaxmc._adaptive.pmc import VARIANTS, Population
-from jaxmc._adaptive.smc import MOVES, cluster, run_chains
-from jaxmc._adaptive.target import Target
+from jaxmc._adaptive.smc import MOVES, Chains, cluster, run_chains
+from jaxmc._adaptive.target import Evaluations, Target
 from jaxmc._engine.backend import in_turns
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
 from jaxmc._proposals.mixture import DefensiveMixture
 from jaxmc._statistics.status import FAULTS, Status, flag_if
+from jaxmc._trace.stages import stage
 
 _MOST_BUDGET = 2**18
 # For `missed_mass`. Above the first weight, a region with a hundredth of the mass gets two samples
@@ -96,29 +103,43 @@ def search(seed: Array, target: Target, budget: int, components: int | None = No
 
 
 def _search(seed: Array, target: Target, budget: Budget, components: int | None) -> SearchResult:
-    seed, dim, dtype = derive(seed, "search"), target.transform.dim, target.transform.space.dtype
+    seed, dim = derive(seed, "search"), target.transform.dim
     # As many normals as a round has points to fit, and as the main run can afford.
     most = 1 + max(min(budget.size // (16 * dim + 32), 512 // dim, 32), 2, components or 0)
     starts = multistart(derive(seed, "starts"), target, budget.starts, budget.steps)
     chains = run_chains(derive(seed, "chains"), target, starts, budget.particles, budget.stages)
-    clusters, shifts = (
-        cluster(chains, most, VARIANTS),
-        (jnp.zeros((1, dim), dtype), jnp.zeros(1, dtype)),
+    shifted, nothing = target.is_event and components is None, target.unevaluated(budget.size)
+    first, log_shares = _first_population(
+        derive(seed, "rounds"), starts, chains, most, shifted, nothing
     )
-    if shifted := target.is_event and components is None:
-        shifts = distinct_shifts(*half_spaces(starts.best))
-    nothing = target.unevaluated(budget.size)
-    first = Population(derive(seed, "rounds"), chains.past, clusters, shifts, nothing)
     last, _ = adapt(first, target.evaluator(gradients=not target.is_event), budget.rounds)
-    mixture = last.selected(may_stand_alone=components is None)
+    return SearchResult(
+        *_checked(starts, last, log_shares, shifted, components is None), budget.spent
+    )
 
-    visited, shares = chains.past.rows(-1), jnp.exp(clusters.log_shares)
+
+@stage
+def _first_population(
+    seed: Array, starts: Multistart, chains: Chains, most: int, shifted: bool, nothing: Evaluations
+) -> tuple[Population, Array]:
+    """One with at `most` so many normals, and the `log_shares` of the chains."""
+    clusters, zero = cluster(chains, most, VARIANTS), jnp.zeros_like(nothing.z[:1])
+    shifts = distinct_shifts(*half_spaces(starts.best)) if shifted else (zero, zero[:, 0])
+    return Population(seed, chains.past, clusters, shifts, nothing), clusters.log_shares
+
+
+@stage
+def _checked(
+    starts: Multistart, last: Population, log_shares: Array, shifted: bool, may_stand_alone: bool
+) -> tuple[DefensiveMixture, Population, Array, Array]:
+    mixture = last.selected(may_stand_alone)
+    visited, shares = last.past.rows(-1), jnp.exp(log_shares)
     if shifted:
         visited = visited.joined(starts.best)
-        shares = jnp.append(shares, unshifted(starts.best, shifts[0], last.log_total))
+        shares = jnp.append(shares, unshifted(starts.best, mixture.shifts, last.log_total))
     logs = visited.log_ratio - jax.vmap(mixture.log_ratio)(visited.z) - last.log_total
     missed = missed_mass(logs[None], shares[None], _SELDOM, _NEVER)
     rounding = jnp.where(last.weights.any(), jnp.exp(last.log_rounding), 0)
     unsafe = missed.lost | (rounding > _COARSE_SHARE)
     flags = starts.flags | last.flags | flag_if(unsafe, Status.HEAVY_TAIL)
-    return SearchResult(mixture, last, jnp.minimum(missed.share + rounding, 1), flags, budget.spent)
+    return mixture, last, jnp.minimum(missed.share + rounding, 1), flags

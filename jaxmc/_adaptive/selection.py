@@ -35,6 +35,7 @@ from jaxmc._proposals.axis_map import crowding
 from jaxmc._statistics.error_bar import COARSE_SHARE, Caveats, Floor
 from jaxmc._statistics.reports import Choice
 from jaxmc._statistics.status import Status, flag_if, union
+from jaxmc._trace.stages import stage
 
 # The power by which a variance goes on falling is a + b × the power by which it has fallen so far.
 # That of a lattice keeps rising, if the integrand is smooth and fades out at the faces. The figures
@@ -230,6 +231,7 @@ def _faults(pilot: Pilot) -> tuple[Array, Array]:
     return met, pilot.flags | union(jnp.where(inherited, flags, 0))
 
 
+@stage
 def select(
     pilot: Pilot, replicates: int, length: int, weighted: bool
 ) -> tuple[Choice, Caveats, Array]:

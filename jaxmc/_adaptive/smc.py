@@ -22,6 +22,7 @@ from jaxmc._adaptive.loop import Learner, adapt
 from jaxmc._adaptive.multistart import NEGLIGIBLE_MODE, Multistart, far_apart
 from jaxmc._adaptive.target import Evaluations, Target, TargetValues, normals_like
 from jaxmc._proposals.gaussians import Gaussians
+from jaxmc._trace.stages import stage
 
 MOVES = 4  # In a stage.
 _KEPT = 4  # Stages.
@@ -74,7 +75,7 @@ class Chains(Learner):
         progress: The β that the particles follow, or the threshold that they pass.
     """
 
-    _static = ("stages",)
+    _static, _brief = ("stages",), True
 
     def __init__(self, seed: Array, starts: Multistart, particles: int, stages: int) -> None:
         first, best, (dim, dtype) = (
@@ -170,14 +171,11 @@ class Chains(Learner):
         return logs - (seen.z**2).sum(1) / 2, self._shaped(score, transposed=True)
 
     def ask(self, turn: Array) -> tuple[Self, Array, Any]:
-        chains = lax.cond(turn % MOVES == 0, lambda: self._resampled(turn // MOVES), lambda: self)
-        now, steps = chains.now, chains.steps[:, None]
-        (coins, noise), (before, drift) = (
-            normals_like(self.seed, turn, now.z),
-            chains._tempered(now),
-        )
-        z = now.z + chains._shaped(steps * (steps / 2 * drift + noise))
-        return chains, jnp.where(jnp.isfinite(z), z, now.z), (coins, noise, before, drift)
+        now, steps = self.now, self.steps[:, None]
+        coins, noise = normals_like(self.seed, turn, now.z)
+        before, drift = self._tempered(now)
+        z = now.z + self._shaped(steps * (steps / 2 * drift + noise))
+        return self, jnp.where(jnp.isfinite(z), z, now.z), (coins, noise, before, drift)
 
     def tell(self, turn: Array, notes: Any, values: TargetValues) -> tuple[Self, None]:
         (coins, noise, before, drift), seen, stage = notes, values.evaluations, turn // MOVES
@@ -197,12 +195,26 @@ class Chains(Learner):
         return self._replace(now=now, past=past, steps=steps), None
 
 
+_first_chains = stage(Chains)
+
+
+@stage
+def _next_stage(chains: Chains, number: Array) -> tuple[Chains, Array]:
+    return chains._resampled(number), number * MOVES + np.arange(MOVES, dtype=np.int32)
+
+
 def run_chains(
     seed: Array, target: Target, starts: Multistart, particles: int, stages: int
 ) -> Chains:
     """The chains after so many `stages`, of `MOVES` evaluations each."""
     evaluate = target.evaluator(gradients=not target.is_event)
-    return adapt(Chains(seed, starts, particles, stages), evaluate, stages * MOVES)[0]
+
+    def advance(chains: Chains, own: Array) -> tuple[Chains, None]:
+        chains, turns = _next_stage(chains, own)
+        return adapt(chains, evaluate, turns)[0], None
+
+    first = _first_chains(seed, starts, particles, stages)
+    return lax.scan(advance, first, np.arange(stages, dtype=np.int32))[0]
 
 
 class Clusters(NamedTuple):

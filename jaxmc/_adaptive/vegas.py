@@ -161,7 +161,7 @@ def train(
 class _Climb(Learner):
     """Points `u` (dim, points) that take random steps, and keep those that raise their `logs`."""
 
-    _static = ("column",)
+    _static, _brief = ("column",), True
 
     def __init__(self, seed: Array, column: int | None, u: Array, logs: Array) -> None:
         self.seed, self.column, self.u, self.logs = seed, column, u, logs
@@ -260,6 +260,7 @@ class Vegas(Method):
         return pairs, rounds, max(bins, 4)
 
     def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
+        seed = kernel.plan.piloting(seed)
         return in_turns(lambda: self._trained(seed, n, kernel))
 
     def _trained(self, seed: Array, n: int, kernel: Kernel) -> Design:

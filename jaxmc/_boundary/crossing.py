@@ -27,8 +27,10 @@ from jaxmc._core.reductions import dot
 from jaxmc._distributions.discrete import choose
 from jaxmc._distributions.probit import normal_cdf
 from jaxmc._engine.random import inside, shuffle_bits, to_unit
+from jaxmc._proposals.mixture import staged_log_ratio
 from jaxmc._trace.derivatives import slopes
 from jaxmc._trace.limit_states import LimitState
+from jaxmc._trace.stages import stage
 
 OFFSETS = (-4.0, -2.0, -1.0, 1.0, 2.0, 4.0)  # Where the sides are seen, in margins from the root.
 WIDEST_MARGIN = 2.0**-6
@@ -173,7 +175,9 @@ def draw_line(
     )
     root = root._replace(position=jnp.where(root.weight > 0, root.position, own))
     if piecewise.guide is not None:
-        root = root._replace(weight=root.weight * jnp.exp(-piecewise.guide.log_ratio(z, along)))
+        root = root._replace(
+            weight=root.weight * jnp.exp(-staged_log_ratio(piecewise.guide, z, along))
+        )
     if piecewise.rounds_to_uniforms:
         upper = jnp.maximum(foot + root.position * along, 0)
         rounding_shares = jnp.minimum(float(jnp.finfo(u.dtype).epsneg) / density(upper), 1)
@@ -330,7 +334,7 @@ def cross(
     which, root = line.which, line.root
     position = root.position + _drift(piecewise, theta, line, data)
     offsets = line.margin * np.array(OFFSETS, position.dtype)
-    sides = jax.vmap(lambda s: piecewise.view(seen_at or theta, line.at(s), data))(
+    sides = stage(jax.vmap(lambda s: piecewise.view(seen_at or theta, line.at(s), data)))(
         position + offsets
     )
     flips = flips_of(sides.moving, piecewise.strict())
@@ -345,7 +349,7 @@ def cross(
         moves = (t[i] * direction for i, direction in enumerate(line.directions))
         return piecewise.gap(theta, sum(moves, point), data, which)[None]
 
-    found = slopes(gap, len(line.directions), point.dtype)[0]
+    found = stage(lambda: slopes(gap, len(line.directions), point.dtype)[0])()
     rates = list(jnp.where(real, found, 1))
     unit = lax.stop_gradient(functools.reduce(jnp.maximum, map(jnp.abs, rates)))
     # Each direction takes a share of the boundary in proportion to the square of its rate.

@@ -15,6 +15,7 @@ from jaxmc._core.numerics import precise_matmul
 from jaxmc._distributions.probit import standard_quantile
 from jaxmc._engine.random import key_words, uniforms
 from jaxmc._trace.derivatives import jacobian
+from jaxmc._trace.stages import stage
 
 SPREAD = 2.0  # Some of a pilot's points lie this many times as far out, to meet what is rare.
 _POINTS = 64
@@ -96,13 +97,16 @@ def _usual_slopes(gradients: Array, directions: Array) -> tuple[Array, Array]:
     return safe_divide(jnp.where(known, rates, 0).sum(0), known.sum(0, dtype=rates.dtype)), known
 
 
+def _nudge_lengths(dtype: Any) -> np.ndarray:
+    return (float(jnp.finfo(dtype).eps) ** np.array(_NUDGES)).astype(dtype)
+
+
 def first_aim(piecewise: PiecewiseIntegrand, theta: Theta, seed: Array) -> LineProposal:
     """An aim that takes the limit states evenly, and looks everywhere for roots."""
     dim, dtype, limit_states = piecewise.space.dim, piecewise.space.dtype, len(piecewise.owners)
-    eps, basis, zero = float(jnp.finfo(dtype).eps), _basis(limit_states, dim, dtype), np.int32(0)
+    basis, zero = _basis(limit_states, dim, dtype), np.int32(0)
     size = dim if basis is None else len(basis)
-    lengths = (eps ** np.array(_NUDGES)).astype(dtype)
-    nudges = (lengths[:, None] * _generic(1, size)).astype(dtype)
+    nudges = (_nudge_lengths(dtype)[:, None] * _generic(1, size)).astype(dtype)
 
     def look(point: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         """The gradients, and how far the limit states stray from what those foretell."""
@@ -132,12 +136,23 @@ def first_aim(piecewise: PiecewiseIntegrand, theta: Theta, seed: Array) -> LineP
     )
     at_once = _ROOM // (size * max(piecewise.moving.jaxpr.footprint(), 1))
     at_once = min(2 ** int(math.log2(max(at_once, 1))), _POINTS)
-    gradients, strays = lax.map(look, points, batch_size=at_once)
+    seen = stage(lambda points: lax.map(look, points, batch_size=at_once))(points)
+    found = _aimed(*seen, piecewise.extremes)
+    ends = np.minimum(np.arange(limit_states + 1) / piecewise.count, 1).astype(dtype)
+    still = jnp.ones((), bool), jnp.zeros((), dtype), heading_of(theta, piecewise.moved)
+    return LineProposal(jnp.asarray(ends), found[0], basis, *found[1:], *still)
+
+
+@stage
+def _aimed(gradients: Array, strays: Array, extremes: Array) -> tuple[Array, ...]:
+    """The `directions`, `straight`, `slopes`, `scales` and `margins` of a `LineProposal`."""
+    dtype = gradients.dtype
+    lengths = _nudge_lengths(dtype)
     directions, straight = jax.vmap(_directions, 1)(_unit(gradients))
 
-    gradients, extremes = gradients[: _POINTS // 2], piecewise.extremes
+    gradients = gradients[: _POINTS // 2]
     slope, known = _usual_slopes(gradients, directions)
-    members = gradients[:, : piecewise.count]
+    members = gradients[:, : extremes.shape[1]]
     rising, _ = jax.vmap(_usual_slopes, (None, 0))(members, directions[extremes])
     scales = jnp.where(rising > 0, jnp.clip(slope[extremes] / rising, 1 / _SCALED, _SCALED), 1)
     # By a rank, since a few points have a jump or a kink within the nudge.
@@ -152,9 +167,4 @@ def first_aim(piecewise: PiecewiseIntegrand, theta: Theta, seed: Array) -> LineP
         2.0 ** (-30 if dtype == np.float64 else -16),
         WIDEST_MARGIN,
     )
-
-    ends = np.minimum(np.arange(limit_states + 1) / piecewise.count, 1).astype(dtype)
-    still = jnp.ones((), bool), jnp.zeros((), dtype), heading_of(theta, piecewise.moved)
-    return LineProposal(
-        jnp.asarray(ends), directions, basis, straight, slope, scales, margins, *still
-    )
+    return directions, straight, slope, scales, margins

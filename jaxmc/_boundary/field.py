@@ -17,7 +17,7 @@ from jaxmc._core.reductions import least
 from jaxmc._distributions.probit import normal_cdf, standard_quantile
 from jaxmc._engine.design import Space
 from jaxmc._engine.random import as_key
-from jaxmc._proposals.mixture import DefensiveMixture
+from jaxmc._proposals.mixture import DefensiveMixture, staged_draw
 from jaxmc._trace.derivatives import GUARDED, NO_DERIVATIVE, slopes, widened
 from jaxmc._trace.limit_states import LimitState, joined, recorded_run
 from jaxmc._trace.program import Program
@@ -179,7 +179,7 @@ class PiecewiseIntegrand(Module):
 
     def variates(self, u: Array) -> Array:
         """The point that the uniforms `u` stand for."""
-        return standard_quantile(u) if self.guide is None else self.guide.draw(u)
+        return standard_quantile(u) if self.guide is None else staged_draw(self.guide, u)
 
     def frozen(self) -> PiecewiseIntegrand:
         """The same, with no derivative in what the programs close over."""

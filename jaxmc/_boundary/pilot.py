@@ -30,6 +30,7 @@ from jaxmc._core.module import is_real
 from jaxmc._core.numerics import floor_power_of_two
 from jaxmc._engine.random import derive, key_words, uniforms
 from jaxmc._trace.derivatives import slopes
+from jaxmc._trace.stages import stage
 from jaxmc._trace.switches import Role
 
 _SHARE, _FEWEST_LINES, _MOST_LINES = 64, 512, 2**14  # One line for so many samples, within bounds.
@@ -149,7 +150,7 @@ def _parting(
         sides = 2 - (flips.rise[0] * flips.rise[2] == 0).astype(dtype)
         return rates * (3 * sides * line.margin) / rise, flips.passed > 0
 
-    rates = slopes(gaps, 1, dtype)[:, 0]
+    rates = stage(lambda: slopes(gaps, 1, dtype)[:, 0])()
     pace, flipped = speeds(flips, rates)
     fastest = jnp.nan_to_num(jnp.abs(rates) / aim.slopes, posinf=0).max()
     own = pick(pace, line.which)
@@ -348,4 +349,6 @@ def explore(piecewise: PiecewiseIntegrand, theta: Theta, seed: Array, n: int) ->
 
     start = jnp.zeros((), np.int32), jnp.zeros((), np.int32), aim.parting, nothing
     *_, parting, tally = lax.while_loop(lambda state: state[0] < rounds, one_round, start)
-    return _concluded(piecewise, aim._replace(parting=parting), tally, rounds * width)
+    return stage(partial(_concluded, piecewise))(
+        aim._replace(parting=parting), tally, rounds * width
+    )

@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from jaxmc._core.autodiff import largest_in_batch, safe_divide
 from jaxmc._trace.limit_states import LimitState
+from jaxmc._trace.stages import stage
 
 REACH = 9.0  # Standard deviations.
 DEPTH = 12  # Halvings of a cell.
@@ -217,10 +218,11 @@ def draw_root(
             state[0] <= cells + finest, show, narrow, *state, s, limit_state(s)
         )
 
-    zero = jnp.zeros((), dtype)
-    unknown = zero, zero + np.nan
-    start = _Search(_Drawn._make([*[zero] * 7, coins[0]]), zero, (zero, zero), unknown, unknown)
-    end = lax.while_loop(going, one_turn, (zero, start))[1]
+    # The start is made from a coin, so that `vmap` widens it outside the stage.
+    zero, blank = jnp.zeros((), dtype), 0 * coins[1]
+    unknown = blank, blank + np.nan
+    start = _Search(_Drawn._make([*[blank] * 7, coins[0]]), blank, (blank, blank), unknown, unknown)
+    end = stage(lambda: lax.while_loop(going, one_turn, (zero, start))[1])()
     drawn = end.drawn
     position = lax.select(_fits(end, tolerance), _secant(end), (drawn.below + drawn.above) / 2)
     return Root(position, safe_divide(drawn.total, drawn.claim), drawn.depth, ~unsettled(end))

@@ -54,6 +54,10 @@ ad.deflinear2(_linear, _linear_transposed)
 batching.defvectorized(_linear)
 
 
+def _still(x: Array) -> Array:
+    return jnp.zeros_like(x)
+
+
 def _nan(x: Array) -> Array:
     return jnp.full_like(x, np.nan)
 
@@ -94,7 +98,7 @@ def zero_depending_on(tree: PyTree, dtype: Any) -> Array:
     """Zero, with a zero derivative, through which a NaN cotangent reaches every float in `tree`."""
     total = sum((a.real.sum().astype(dtype) for a in _inexact(tree)), jnp.zeros((), dtype))
     # A curve passes that NaN on to the next derivative.
-    return jnp.expm1(_zero(total, jnp.zeros_like, _nan_if_nan))
+    return jnp.expm1(_zero(total, _still, _nan_if_nan))
 
 
 def nan_derivative_if(unknown: Array | bool, x: Array, cause: Array | None = None) -> Array:

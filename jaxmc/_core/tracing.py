@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
@@ -20,6 +21,11 @@ def is_eager() -> bool:
     with jax.core.eval_context():
         outermost = core.get_opaque_trace_state()
     return core.get_opaque_trace_state() == outermost
+
+
+def is_staging() -> bool:
+    """Whether operations are being written into a jaxpr, as under `jit`, and not run."""
+    return not is_eager() and is_traced(lax.stop_gradient(np.float32(0)))
 
 
 def is_stepwise() -> bool:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxmc._boundary.rule import Setting, boundary_tangent
 from jaxmc._core.columns import Columns, to_columns
 from jaxmc._core.module import Module, PyTree, arrays_apart
+from jaxmc._core.primitives import nan_derivative_in
 from jaxmc._driver.controls import corrected, judge_controls, regress
 from jaxmc._driver.piles import Loss, Piles, pile_flags
 from jaxmc._driver.pilot import faults_of, look_at_rows, pilot_run
@@ -142,7 +143,8 @@ def _fit_controls(seed: Array, estimand: Estimand, plan: Plan, method: Method) -
         return estimand.term(u, key)._replace(weight=None, noise=None)
 
     method = method if n >= method._minimum(space) else Plain()
-    moments, accumulator = pilot_run(derive(seed, "controls"), term, space, n, plan, method, count)
+    seed = derive(plan.piloting(seed), "controls")
+    moments, accumulator = pilot_run(seed, term, space, n, plan, method, count)
     samples = accumulator.replicates * accumulator.length
     return Findings(faults_of(moments), samples, known, regress(moments, accumulator))
 
@@ -240,7 +242,8 @@ class Finisher(Module):
         # What a pilot has fitted moves with every parameter, and has no derivative.
         fitted = estimand.controls is not None and estimand.controls.coefficients is None
         held = estimand.held, kernel.program.values * bool(fitted or estimand.spent or design.spent)
-        self.held = () if kernel.plan.eager else arrays_apart(held)[0]
+        held = () if kernel.plan.eager else arrays_apart(held)[0]
+        self.held = nan_derivative_in(held, jnp.zeros((), accumulator.dtype)) if held else ()
         known = np.ones(Columns(like).size) if estimand.known is None else estimand.known
         self.zeros = to_columns(known, accumulator.dtype) == 0
 

@@ -29,6 +29,7 @@ from jax.sharding import Mesh
 from jaxmc._core.module import PyTree, arrays_apart
 from jaxmc._core.numerics import full_precision
 from jaxmc._core.tracing import accelerator_path, is_stepwise, is_traced
+from jaxmc._trace.eager import placed
 from jaxmc._trace.jaxpr import ESTIMATOR, ON_HOST, PASS, read_body
 from jaxmc._trace.program import Program
 
@@ -120,12 +121,6 @@ def in_turns(pilot: Callable[[], PyTree]) -> PyTree:
     return fillers[0]([found if place >= 0 else program.values[~place] for place, found in pairs])
 
 
-def _placed(operands: Sequence[Any], places: Sequence[int], others: Sequence[Any]) -> list[Any]:
-    """`operands`, with the `others` at these `places`."""
-    changes = dict(zip(places, others, strict=True))
-    return [changes.get(place, operand) for place, operand in enumerate(operands)]
-
-
 def _derivative(primals: Any, tangents: Any, *, jaxpr: Any, own: _Pass) -> tuple[Any, Any]:
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
     results, count = _pass.bind(*primals, jaxpr=jaxpr, own=own), len(primals)
@@ -133,14 +128,14 @@ def _derivative(primals: Any, tangents: Any, *, jaxpr: Any, own: _Pass) -> tuple
 
     def pushed(backend: Backend, *operands: Array) -> list[Array]:
         def moved(*changed: Array) -> list[Array]:
-            results = own(backend, *_placed(operands[:count], moving, changed))
+            results = own(backend, *placed(operands[:count], moving, changed))
             return [results[i] for i in floats]
 
         return jax.jvp(moved, tuple(operands[i] for i in moving), operands[count:])[1]
 
     slopes = _bind(pushed, own.size, [*primals, *(tangents[i] for i in moving)])
     still = [ad.Zero(aval.to_tangent_aval()) for aval in jaxpr.out_avals]
-    return results, _placed(still, floats, slopes)
+    return results, placed(still, floats, slopes)
 
 
 def _transposed(cotangents: Any, *operands: Any, jaxpr: Any, own: _Pass) -> list[Any]:
@@ -150,10 +145,10 @@ def _transposed(cotangents: Any, *operands: Any, jaxpr: Any, own: _Pass) -> list
     likes, nothing = [operands[i].aval for i in linear], [None] * len(operands)
 
     def pulled(backend: Backend, *given: Array) -> list[Array]:
-        fixed = _placed(nothing, known, given[: len(known)])
+        fixed = placed(nothing, known, given[: len(known)])
 
         def pushed(*tangents: Array) -> list[Array]:
-            results = own(backend, *_placed(fixed, linear, tangents))
+            results = own(backend, *placed(fixed, linear, tangents))
             return [results[i] for i in seeded]
 
         return list(jax.linear_transpose(pushed, *likes)(list(given[len(known) :])))
@@ -161,7 +156,7 @@ def _transposed(cotangents: Any, *operands: Any, jaxpr: Any, own: _Pass) -> list
     if not seeded:
         return nothing
     given = [*(operands[i] for i in known), *(cotangents[i] for i in seeded)]
-    return _placed(nothing, linear, _bind(pulled, own.size, given))
+    return placed(nothing, linear, _bind(pulled, own.size, given))
 
 
 def _batched(axis: Any, operands: Any, axes: Any, *, jaxpr: Any, own: _Pass) -> tuple[Any, Any]:
@@ -199,7 +194,7 @@ def _batched(axis: Any, operands: Any, axes: Any, *, jaxpr: Any, own: _Pass) -> 
         @partial(jax.checkpoint, prevent_cse=False)  # Or reverse mode keeps every member's tables.
         def turn(rows: list[Array]) -> list[Array]:
             first = tuple(None if place is None else 0 for place in axes)
-            return together(first)(*_placed(operands, batched, rows))
+            return together(first)(*placed(operands, batched, rows))
 
         results = lax.map(turn, [dealt(jnp.moveaxis(operands[i], axes[i], 0)) for i in batched])
         return [a.swapaxes(0, 1).reshape(turns * members, *a.shape[2:])[:count] for a in results]

@@ -25,6 +25,10 @@ from jaxmc._trace.jaxpr import ON_HOST
 _ROOM = 2**30  # Bytes in the largest array of an accelerator's batch.
 _MOST_SAMPLES = 2**26  # In one batch. With more, a launch costs nothing beside the work.
 _TILE = 2**10  # Indices. A table of points this long stays in an accelerator's cache.
+# Up to so many batches are run stage by stage. A call from Python costs as much as a small batch,
+# so they are wider, unless a loop may make a sample so dear that Ctrl-C would have long to wait.
+_MOST_CUT, _WIDER, _LOOPS = 16, 8, ("while", "scan", ON_HOST)
+_CUT_TILE = 2**8  # Indices. So few batches would not repay a wider table.
 
 
 @partial(jax.tree_util.register_dataclass, data_fields=["first", "last"], meta_fields=["unit"])
@@ -50,6 +54,7 @@ class Batching(NamedTuple):
         rest: The indices of a batch that is cut short by the end of the design, if one may be.
         limit: If even one index is too much, how many of its samples to evaluate at a time.
         on_cpu: Whether they are for a CPU.
+        cut: Whether they are so few that Python can afford to call each stage of each.
     """
 
     length: int
@@ -61,6 +66,7 @@ class Batching(NamedTuple):
     rest: int
     limit: int | None
     on_cpu: bool
+    cut: bool
 
     @property
     def width(self) -> int:
@@ -101,7 +107,7 @@ class Batching(NamedTuple):
     def evaluate(self, kernel: Kernel, points: Points, differentiated: bool = False) -> Term:
         """The kernel on `points`, by tiles: XLA fuses a long computation across no reshape."""
         tiles, rest = divmod(width := points.u.shape[-1], self.tile)
-        if rest or tiles == 1:
+        if rest or tiles == 1 or self.on_cpu:
             return kernel(points, self.limit, self.on_cpu, differentiated)
         points = jax.tree.map(lambda a: a.reshape(*a.shape[:-1], tiles, self.tile), points.inputs)
         term = kernel(points, self.limit, self.on_cpu, differentiated)
@@ -125,15 +131,20 @@ class _Sizes(NamedTuple):
     width: int
     limit: int | None
     bytes: int
+    cut: bool
 
 
-def _sizes(kernel: Kernel, design: Design, size: int, unit: int | None, on_cpu: bool) -> _Sizes:
+def _sizes(
+    kernel: Kernel, design: Design, size: int, unit: int | None, on_cpu: bool, cut: bool
+) -> _Sizes:
     plan, replicates = kernel.plan, design.replicates
     if plan.batch_size:
         samples = most = plan.batch_size
     elif on_cpu:
         # Replicate counts are rarely powers of two, and this size is a target, not a bound.
-        most = (samples := _cpu_samples(kernel)) + samples // 2
+        samples = _cpu_samples(kernel)
+        samples *= _WIDER if cut and kernel.program.jaxpr.names.isdisjoint(_LOOPS) else 1
+        most = samples + samples // 2
     else:
         samples = most = min(_ROOM // size, _MOST_SAMPLES)
     per_device = ceil_power_of_two(-(-design.length // plan.devices))
@@ -145,18 +156,23 @@ def _sizes(kernel: Kernel, design: Design, size: int, unit: int | None, on_cpu: 
         # number of units makes those two counts alike.
         units = 1 if on_cpu else floor_power_of_two(math.isqrt(-(-design.length // unit)))
         width = min(width, unit * units)
+    if cut and design.length > _MOST_CUT * width:
+        return _sizes(kernel, design, size, unit, on_cpu, cut=False)
     limit = None if most >= replicates else max(samples, 1)
-    return _Sizes(width, limit, size * (limit or width * replicates))
+    return _Sizes(width, limit, size * (limit or width * replicates), cut)
 
 
 def _batchings(design: Design, span: Span | None, sizes: _Sizes, on_cpu: bool) -> list[Batching]:
     """The batches of `span`, or of the whole design."""
     length, width = design.length, sizes.width
     narrow = width if span is None else min(width, span.unit)
-    tile = narrow if on_cpu else min(narrow, max(_TILE, ceil_power_of_two(length >> 30)))
+    tile = min(narrow, _CUT_TILE if sizes.cut else max(_TILE, ceil_power_of_two(length >> 30)))
+    tile = narrow if on_cpu and not sizes.cut else tile
 
     def batches(width: int, first: Any, count: Any, most: int, rest: int = 0) -> Batching:
-        return Batching(length, tile, width // tile, first, count, most, rest, sizes.limit, on_cpu)
+        return Batching(
+            length, tile, width // tile, first, count, most, rest, sizes.limit, on_cpu, sizes.cut
+        )
 
     whole, rest = divmod(length, narrow)
     total, tiles = whole + bool(rest), narrow // tile
@@ -186,14 +202,19 @@ def in_batches(
     span: Span | None,
     *others: PyTree,
     size: int = 0,
+    cut: bool = False,
 ) -> PyTree:
     """`run(batchings, kernel, design, *others)`, for the platform that is compiled for.
 
     The batchings cover `span`, or the whole design. A sample takes `size` bytes, or those of the
     kernel's largest array if more. As for `on_backend`, `run` may close over no traced array.
+    If `cut`, it can run a CPU's batches stage by stage.
     """
     size, unit = max(size, kernel.sample_bytes), None if span is None else span.unit
-    sizes = {on_cpu: _sizes(kernel, design, size, unit, on_cpu) for on_cpu in (True, False)}
+    sizes = {
+        on_cpu: _sizes(kernel, design, size, unit, on_cpu, cut and on_cpu)
+        for on_cpu in (True, False)
+    }
 
     def batched(backend: Backend, kernel: Kernel, design: Design, span: Any, *rest: Any) -> PyTree:
         batchings = _batchings(design, span, sizes[backend.on_cpu], backend.on_cpu)

@@ -40,12 +40,15 @@ from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.loop import batch_of
 from jaxmc._statistics.moments import Mean, contrast_of, products
 from jaxmc._trace.derivatives import NO_DERIVATIVE, widened
+from jaxmc._trace.stages import long_loop, stage
 
 _ONE_LEVEL = 64  # Up to this many batches are summed by one scan; more by a scan of scans.
 Moves = dict[int, Array]  # Tangents or values of some of the arrays, by their place.
 
 
-def sum_over(term: Callable[[Array], PyTree], count: int, needed: Array | None) -> PyTree:
+def sum_over(
+    term: Callable[[Array], PyTree], count: int, needed: Array | None, cut: bool = False
+) -> PyTree:
     """The sum of `term(i)` for `i < count`; `term` must vanish from `needed` and `count` on."""
     term = jax.jit(term)  # So that it is traced once, for its shapes and for the loop.
     zeros = jax.tree.map(jnp.zeros_like, term.eval_shape(jnp.zeros((), np.int32)))
@@ -62,7 +65,8 @@ def sum_over(term: Callable[[Array], PyTree], count: int, needed: Array | None) 
 
         def total(start: Array) -> PyTree:
             starts = start + stride * jnp.arange(length, dtype=np.int32)
-            return lax.scan(add, zeros, starts)[0]
+            with contextlib.nullcontext() if cut else long_loop():
+                return lax.scan(add, zeros, starts)[0]
 
         return total
 
@@ -118,7 +122,7 @@ def plain_sums(
         def term(turn: Array) -> PyTree:
             wanted, last = turn * devices + device, jnp.asarray(batching.count, np.int32)
             start = batching.start_of(jnp.minimum(wanted, largest_in_batch(last) - 1))
-            points, valid = make_points(start), batching.length_of(start)[1]
+            points, valid = stage(make_points)(start), batching.length_of(start)[1]
             seen = points.inputs
             if valid is not None:
                 # Past the end, f sees a point it has seen: zero times a new NaN would be NaN.
@@ -141,12 +145,21 @@ def plain_sums(
             return [jnp.where(wanted < last, part, 0) for part in sums]
 
         needed = None if whole else largest_in_batch(-(-batching.count // devices))
-        return sum_over(term, -(-batching.most // devices), needed)
+        return sum_over(term, -(-batching.most // devices), needed, batching.cut)
 
     def run(batchings: list[Batching], *given: Any) -> PyTree:
         return jax.tree.map(lambda a, *b: sum(b, a), *(summed(each, *given) for each in batchings))
 
-    work = partial(in_batches, run, kernel, design, span, state, size=kernel.residual_bytes)
+    work = partial(
+        in_batches,
+        run,
+        kernel,
+        design,
+        span,
+        state,
+        size=kernel.residual_bytes,
+        cut=kernel.plan.in_parts,
+    )
     mean_tangent, *sums = on_each_device(work, lax.psum, kernel.plan.mesh)
     if not sums:
         return mean_tangent, moments.spread, moments.cross

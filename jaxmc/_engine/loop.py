@@ -19,8 +19,9 @@ from jaxmc._engine.batching import Batching, Span, in_batches
 from jaxmc._engine.design import Design, Points
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._statistics.moments import Accumulator, Batch, Mean, Moments
+from jaxmc._trace.stages import long_loop, stage
 
-_MOST_STORED = 2**25  # Values.
+_MOST_STORED, _MOST_SHARED = 2**25, 2**19  # Values that are kept: in `fold`, and in `fold_start`.
 
 
 @dataclass(frozen=True)
@@ -92,17 +93,48 @@ def _evaluator(kernel: Kernel, design: Design, batching: Batching) -> Callable[[
             lambda a: jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, width - rest)]), wholly(part)
         )
 
-    def evaluate(turn: Array) -> Batch:
-        points = make_points(start := batching.start_of(turn))
+    def at(start: Array, points: Points) -> Term:
         if rest and batching.most > 1:
-            term = lax.cond(batching.is_whole(start), wholly, partly, points.inputs)
-        else:
-            term = partly(points) if rest else wholly(points)
-            # Or an integrand that ends in a cosine is computed again for each statistic.
-            term = term._replace(value=unfused(start, lambda: term.value))
-        return batch_of(start, points, term, batching)
+            return lax.cond(batching.is_whole(start), wholly, partly, points)
+        term = partly(points) if rest else wholly(points)
+        # Or an integrand that ends in a cosine is computed again for each statistic.
+        return term if batching.cut else term._replace(value=unfused(start, lambda: term.value))
+
+    def place(turn: Array) -> tuple[Array, Points]:
+        return (start := batching.start_of(turn)), make_points(start)
+
+    def evaluate(turn: Array) -> Batch:
+        start, points = (stage(place) if batching.cut else place)(turn)
+        return batch_of(
+            start, points, (stage(at) if batching.cut else at)(start, points.inputs), batching
+        )
 
     return evaluate
+
+
+@stage
+def _state_of(accumulator: Mean, batch: Batch) -> PyTree:
+    return accumulator.of_batch(batch)
+
+
+@stage
+def _updated(accumulator: Accumulator, state: PyTree, batch: Batch, turn: Array, turns: Any) -> Any:
+    return turn + 1, turn + 1 < turns, accumulator.update(state, batch)
+
+
+def _in_parts(
+    evaluate: Callable[[Array], Batch], accumulator: Accumulator, state: PyTree, turns: Any
+) -> PyTree:
+    """A few batches, whose points, values and statistics are programs of their own."""
+    first: Any = np.int32(0)
+    if isinstance(turns, int) and turns == 1 and isinstance(accumulator, Mean):
+        return _state_of(accumulator, evaluate(first))
+    turns = np.int32(turns) if isinstance(turns, int) else turns
+
+    def step(carry: Any) -> Any:
+        return _updated(accumulator, carry[2], evaluate(carry[0]), carry[0], turns)
+
+    return lax.while_loop(lambda carry: carry[1], step, (first, turns > 0, state))[2]
 
 
 def _folded(
@@ -117,6 +149,8 @@ def _folded(
 
     def after(state: PyTree, batching: Batching) -> PyTree:
         evaluate, count = _evaluator(kernel, design, batching), batching.count
+        if batching.cut:
+            return _in_parts(evaluate, accumulator, state, count)
         # If the count is known and all devices have as many, the host need not wait at each turn.
         even = isinstance(count, int) and count % devices == 0
         turns = count // devices if even else -((device - count) // devices)
@@ -126,7 +160,8 @@ def _folded(
             return turn + 1, accumulator.update(state, evaluate(device + turn * devices))
 
         start = jnp.zeros((), np.int32), state
-        return lax.while_loop(lambda carry: carry[0] < turns, step, start)[1]
+        with long_loop():
+            return lax.while_loop(lambda carry: carry[0] < turns, step, start)[1]
 
     return functools.reduce(after, batchings, accumulator.empty())
 
@@ -142,20 +177,20 @@ def fold(
 
     `size` is the bytes that the accumulator needs for each sample, if that may be the most.
     """
-    plan, values = (
-        kernel.plan,
-        ceil_power_of_two(design.length) * design.replicates * kernel.columns,
-    )
+    plan, padded = kernel.plan, ceil_power_of_two(design.length)
+    values = padded * design.replicates * kernel.columns
     at_once = span is None and plan.mesh is None and plan.batch_size is None
     keeps = at_once and isinstance(accumulator, Mean) and values <= _MOST_STORED
 
     def run(batchings: list[Batching], kernel: Kernel, design: Design, *others: Any) -> PyTree:
         if keeps and not batchings[0].on_cpu:
             # Where samples are wide, their values still fit: the statistics are launched only once.
-            return others[0].of_batch(_kept(batchings, kernel, design))
+            return _state_of(others[0], _kept(padded, batchings, kernel, design))
         return _folded(batchings, kernel, design, *others)
 
-    work = partial(in_batches, run, kernel.frozen(), design, span, accumulator, size=size)
+    work = partial(
+        in_batches, run, kernel.frozen(), design, span, accumulator, size=size, cut=plan.in_parts
+    )
     return on_each_device(work, accumulator.pool, plan.mesh)
 
 
@@ -167,16 +202,34 @@ def fold_stages(kernel: Kernel, design: Design, stages: Stages) -> PyTree:
         if not backend.on_cpu:
             return fold(kernel, design, stages, size=stages.sample_bytes)
 
-        def stage(state: PyTree, span: Span) -> tuple[PyTree, PyTree]:
+        def advance(state: PyTree, span: Span) -> tuple[PyTree, PyTree]:
             return (mean.merge(state, fold(kernel, design, mean, span)),) * 2
 
-        return lax.scan(stage, mean.empty(), Span(np.pad(ends[:-1], (1, 0)), ends, stages.unit))[1]
+        return lax.scan(advance, mean.empty(), Span(np.pad(ends[:-1], (1, 0)), ends, stages.unit))[
+            1
+        ]
 
     return on_backend(states, kernel.frozen(), design)
 
 
-def _kept(batchings: list[Batching], kernel: Kernel, design: Design) -> Batch:
-    padded, first = ceil_power_of_two(design.length), batchings[0]
+def fold_start(kernel: Kernel, design: Design, mean: Mean, span: Span) -> PyTree:
+    """`fold`, for a `span` from the start of one of several designs that share their `mean`.
+
+    Outside `jit`, short ones keep their values, so that all share one program for the statistics.
+    """
+    padded = ceil_power_of_two(mean.length)
+    if not kernel.plan.in_parts or padded * mean.replicates * mean.columns > _MOST_SHARED:
+        return fold(kernel, design, mean, span)
+    batch = in_batches(partial(_kept, padded), kernel.frozen(), design, span)
+    length = jnp.minimum(span.last * span.unit, design.length)
+    return _state_of(
+        mean, batch._replace(length=length, valid=np.arange(padded, dtype=np.int32) < length)
+    )
+
+
+def _kept(padded: int, batchings: list[Batching], kernel: Kernel, design: Design) -> Batch:
+    """The samples as one batch, of a `padded` length, without their points."""
+    first = batchings[0]
     single = first._replace(tiles=padded // first.tile, most=1, rest=design.length % padded)
     zero: Any = np.int32(0)
 
@@ -199,19 +252,13 @@ def _kept(batchings: list[Batching], kernel: Kernel, design: Design) -> Batch:
             like = own.eval_shape(zero)[0]
             empty = jax.tree.map(lambda a: lax.empty((*a.shape[:-1], padded), a.dtype), like)
             kept = empty, np.True_
-        return lax.fori_loop(zero, np.int32(batching.count), step, kept)
+        with long_loop():
+            return lax.fori_loop(zero, jnp.asarray(batching.count, np.int32), step, kept)
 
-    if first.on_cpu and padded == 2 * first.width and kernel.plan.batch_size is None:
-        first = single._replace(tile=padded, tiles=1)  # A loop would take as long to compile.
     if first.width == padded:
-        arrays, ok = samples(_evaluator(kernel, design, first), jnp.asarray(zero))
+        arrays, ok = stage(partial(samples, _evaluator(kernel, design, first)))(zero)
     else:
         arrays, ok = functools.reduce(filled, batchings, None)
     values, log_weight, jacobian, stratum_weight = arrays
     length, valid = single.length_of(zero)
     return Batch(zero, length, valid, values, ok, log_weight, jacobian, stratum_weight, None)
-
-
-def keep(kernel: Kernel, design: Design) -> Batch:
-    """All the samples of a short design, on one device, as a single batch without its points."""
-    return in_batches(_kept, kernel.frozen(), design, None)

@@ -1,9 +1,4 @@
-"""The keywords that all estimators share, and the launch of an estimator with them.
-
-Most of what XLA compiles for an estimate is its statistics. An eager call leaves those `Pending`,
-to a second program. They are then compiled once for each shape of run, and a new integrand pays
-only for its own evaluation.
-"""
+"""The keywords that all estimators share, and the launch of an estimator with them."""
 
 from __future__ import annotations
 
@@ -17,59 +12,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental import io_callback
 from jax.sharding import Mesh
 
 from jaxmc._core.checks import whole_number
 from jaxmc._core.columns import opened
-from jaxmc._core.module import Module, PyTree
+from jaxmc._core.module import Module
 from jaxmc._core.tracing import is_eager, is_traced
+from jaxmc._engine.backend import on_first_device
 from jaxmc._engine.doubts import announced
-from jaxmc._engine.progress import interruptible
+from jaxmc._engine.progress import announce, interruptible
 from jaxmc._statistics.error_bar import TOLERANCE_CONFIDENCE, Summary, half_width
-from jaxmc._statistics.estimate import Count, Estimate
-from jaxmc._statistics.moments import Batch, Mean
+from jaxmc._statistics.estimate import Estimate
 from jaxmc._statistics.status import FAULTS, Status, without_silence
-from jaxmc._trace.cache import staged
+from jaxmc._trace.cache import runs_in_parts, staged
 from jaxmc._trace.held import StaticValue
 from jaxmc._trace.limit_states import declare_outer_switches
 from jaxmc._trace.program import programs_in
 from jaxmc._trace.scopes import SAMPLING
+from jaxmc._trace.stages import display
 from jaxmc._trace.switches import has_fixed_key
-
-
-class Pending(Module):
-    """An estimate yet to be made, from the accumulator's state or from a batch of all samples."""
-
-    _static = ("accumulator",)
-
-    def __init__(
-        self,
-        seen: PyTree,
-        accumulator: Mean,
-        finish: Callable[[PyTree, Count], Estimate],
-        count: Count,
-    ) -> None:
-        self.seen, self.accumulator, self.finish, self.count = seen, accumulator, finish, count
-
-
-def _finished(pending: Pending) -> Estimate:
-    accumulator, seen = pending.accumulator, pending.seen
-    return pending.finish(
-        accumulator.of_batch(seen) if isinstance(seen, Batch) else seen, pending.count
-    )
-
-
-def _is_pending(item: PyTree) -> bool:
-    return isinstance(item, Pending)
-
-
-def settled(result: PyTree) -> PyTree:
-    """`result`, with an estimate in place of each `Pending`."""
-    return jax.tree.map(
-        lambda item: staged(_finished, item) if _is_pending(item) else item,
-        result,
-        is_leaf=_is_pending,
-    )
 
 
 class Tolerance(NamedTuple):
@@ -139,6 +101,8 @@ def check_method(method: Any) -> Any:
 
 
 def _run(estimator: StaticValue, plan: Plan, *args: Any) -> Any:
+    if plan.progress:
+        announce("compiling")  # This runs only as a new program is traced.
     for program in () if plan.eager else programs_in(args):
         declare_outer_switches(program)
     return estimator.item(plan, *args)
@@ -161,6 +125,7 @@ class Plan(Module):
         running: Whether estimates at growing counts are wanted.
         replicates: The fewest replicates that the caller can use.
         eager: Whether no transformation is at work, so that the result has no derivative.
+        in_parts: Whether the call is cut into several programs, as one outside `jit` is.
         debug_nans: Whether a NaN in the result would stop the user's program.
     """
 
@@ -173,6 +138,7 @@ class Plan(Module):
         "running",
         "replicates",
         "eager",
+        "in_parts",
         "debug_nans",
     )
 
@@ -193,7 +159,7 @@ class Plan(Module):
         self.batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
         self.mesh, self.progress = _checked_mesh(mesh), bool(progress)
         self.covariance, self.running, self.replicates = bool(covariance), running, 2
-        self.eager = is_eager()
+        self.eager, self.in_parts = is_eager(), runs_in_parts(self.mesh)
         self.debug_nans = bool(jax.debug_nans.value)
 
     @property
@@ -217,6 +183,16 @@ class Plan(Module):
         """The plan of a pilot, which is never cut short."""
         return self._replace(tolerance=None, running=False, replicates=replicates)
 
+    def piloting(self, seed: Array) -> Array:
+        """`seed`, for a pilot, which under `progress` says that it has begun."""
+        if not self.progress:
+            return seed
+        say = partial(
+            io_callback, partial(announce, "piloting"), jax.ShapeDtypeStruct((), np.int32)
+        )
+        with display():
+            return seed + on_first_device(say, self.mesh).astype(seed.dtype)
+
     def launch(
         self, estimator: Callable[..., Any], *args: Any, differentiates: bool = False
     ) -> Any:
@@ -230,9 +206,11 @@ class Plan(Module):
             *args,
             mesh=self.mesh,
             differentiates=differentiates,
+            in_parts=self.in_parts,
         )
-        with interruptible() if self.progress else nullcontext(), jax.named_scope(SAMPLING):
-            result = jax.block_until_ready(call()) if self.progress else settled(call())
+        by_bar = self.progress and not self.in_parts
+        with interruptible() if by_bar else nullcontext(), jax.named_scope(SAMPLING):
+            result = jax.block_until_ready(call()) if by_bar else call()
             result = opened(announced(result))
         if not any(map(has_fixed_key, programs_in(args))):
             return result

@@ -3,6 +3,7 @@
 import contextlib
 import signal
 import socket
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -13,6 +14,22 @@ import numpy as np
 from jaxmc._statistics.reports import with_error
 
 _SECONDS = 0.2  # Between two visits to the host.
+
+
+def _tqdm() -> Any:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError(
+            "progress=True needs tqdm. Install it, or jaxmc's 'progress' extra."
+        ) from error
+    return tqdm
+
+
+def announce(activity: str) -> np.int32:
+    """Say what is keeping the bar waiting. The result is zero."""
+    _tqdm().write(f"jaxmc is {activity}...", file=sys.stderr)
+    return np.int32(0)
 
 
 class _Interrupt:
@@ -37,7 +54,7 @@ class _Interrupt:
 
 @contextlib.contextmanager
 def interruptible() -> Iterator[None]:
-    """Within this block, Ctrl-C makes a `Bar` end its run, and is raised afterwards."""
+    """For a run that is one program: Ctrl-C makes its `Bar` end it, and is raised afterwards."""
     previous = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or previous is None:
         yield
@@ -61,12 +78,7 @@ class Bar:
     """The host's side of a run of `units` units: it draws the bar and paces the visits."""
 
     def __init__(self, units: int, evaluations: int) -> None:
-        try:
-            from tqdm.auto import tqdm
-        except ImportError as error:
-            raise ImportError(
-                "progress=True needs tqdm. Install it, or jaxmc's 'progress' extra."
-            ) from error
+        tqdm = _tqdm()
         self._open = lambda: tqdm(total=evaluations, unit=" evals", unit_scale=True)
         self._units, self._evaluations = units, evaluations
         self._bar: Any = None

@@ -20,19 +20,18 @@ from jaxmc._engine.derivative import Tunable, differentiable, with_spread_tangen
 from jaxmc._engine.design import Design
 from jaxmc._engine.doubts import Doubted, Marks
 from jaxmc._engine.kernel import Kernel
-from jaxmc._engine.loop import Stages, fold, fold_stages, keep
-from jaxmc._engine.plan import Pending, Plan, Tolerance, stage_samples
+from jaxmc._engine.loop import Stages, fold, fold_stages
+from jaxmc._engine.plan import Plan, Tolerance, stage_samples
 from jaxmc._engine.progress import Bar
 from jaxmc._statistics.assemble import without_nans
 from jaxmc._statistics.estimate import Count, Estimate
 from jaxmc._statistics.moments import Mean
 from jaxmc._statistics.status import Status, flag_if
+from jaxmc._trace.stages import display, stage
 
-Outcome = Estimate | Pending | Doubted  # What `Plan.launch` makes an estimate of.
+Outcome = Estimate | Doubted  # What `Plan.launch` makes an estimate of.
 # From a state and its span to what jumps add to `mean_tangent`, and any marks.
 BoundaryTerm = Callable[[PyTree, Span | None], tuple[Array | None, list[Marks]]]
-
-_MOST_KEPT = 2**19  # Values. Up to this many are kept, for their statistics to be taken apart.
 
 
 def _unit(design: Design, samples: int) -> int:
@@ -65,7 +64,9 @@ def with_derivatives(
     boundary: BoundaryTerm | None,
 ) -> tuple[PyTree, list[Marks]]:
     """`state`, as `differentiable` gives it, with what any jumps add, and the marks of that."""
-    if boundary is None or kernel.plan.eager:
+    if kernel.plan.eager:
+        return state, []
+    if boundary is None:
         return differentiable(kernel, design, accumulator, state, span), []
     mean_tangent, marks = boundary(state, span)
     kernel = kernel._replace(program=kernel.program.with_open_choices())
@@ -88,6 +89,11 @@ def outcome_of(estimate: Estimate, marks: list[Marks], plan: Plan) -> Outcome:
     if plan.debug_nans:
         estimate = estimate._replace(diagnostics=without_nans(estimate.diagnostics))
     return Doubted(estimate, marks) if marks else estimate
+
+
+@stage
+def _estimate_from(finish: Callable[..., Estimate], state: PyTree, count: Count) -> Estimate:
+    return finish(state, count)
 
 
 class _Reached(NamedTuple):
@@ -131,12 +137,7 @@ class Run:
 
     def complete(self) -> Outcome:
         """The estimate that the kernel's plan asks for."""
-        kernel, design, plan = self.kernel, self.design, self.kernel.plan
-        in_stages = plan.tolerance is not None or plan.progress or plan.running
-        if plan.eager and not (in_stages or plan.debug_nans or plan.mesh is not None):
-            kept = design.replicates * design.length * kernel.columns <= _MOST_KEPT
-            seen = keep(kernel, design) if kept else fold(kernel, design, self.accumulator)
-            return Pending(seen, self.accumulator, self.finish, self._count())
+        plan = self.kernel.plan
         estimate, marks = (self._running(), []) if plan.running else self._estimate(plan.tolerance)
         return outcome_of(estimate, marks, plan)
 
@@ -148,7 +149,7 @@ class Run:
         state, marks = with_derivatives(*own, state, span, self.boundary)
         if self.tunable is not None and not self.kernel.plan.eager:
             state = with_spread_tangent(self.tunable, *own, state, span)
-        return self.finish(state, count), marks
+        return _estimate_from(self.finish, state, count), marks
 
     def _estimate(self, tolerance: Tolerance | None) -> tuple[Estimate, list[Marks]]:
         """The estimate from the whole design, or from as much of it as `tolerance` needs."""
@@ -167,7 +168,8 @@ class Run:
         shown = [jax.tree.leaves(t)[0].ravel()[0].real for t in (estimate.value, estimate.stderr)]
         reply = jax.ShapeDtypeStruct((), np.int32)
         visit = partial(io_callback, bar, reply, done, finished, *map(largest_in_batch, shown))
-        return on_first_device(visit, self.kernel.plan.mesh)
+        with display():
+            return on_first_device(visit, self.kernel.plan.mesh)
 
     def _in_stages(self, tolerance: Tolerance | None, unit: int) -> _Reached:
         design = self.design
@@ -175,11 +177,11 @@ class Run:
         bar = Bar(total, design.replicates * design.length) if self.kernel.plan.progress else None
 
         # Under vmap all runs advance together, and one that has stopped keeps its result.
-        def stage(carry: Any) -> Any:
+        def advance(carry: Any) -> Any:
             position, check, pace, kept = carry
             end = jnp.minimum(check, position + pace)
             state = self._extended(kept.state, Span(position, end, unit))
-            estimate = lax.stop_gradient(self.finish(state, self._count(end, unit)))
+            estimate = lax.stop_gradient(_estimate_from(self.finish, state, self._count(end, unit)))
             met, stop = (end == total,) * 2 if tolerance is None else tolerance.judge(estimate)
             due = end == check
             new = _Reached(state, end, met & due, (stop & due) | (end == total))
@@ -193,7 +195,7 @@ class Run:
         first = total if tolerance is None else _first_check(design, unit)
         nothing = _Reached(self.accumulator.empty(), np.int32(0), np.False_, np.False_)
         start: Any = np.int32(0), np.int32(first), np.int32(1 if bar else total), nothing
-        return lax.while_loop(lambda carry: carry[2] > 0, stage, start)[3]
+        return lax.while_loop(lambda carry: carry[2] > 0, advance, start)[3]
 
     def _running(self) -> Estimate:
         """Estimates at growing counts, stacked along a first axis. They have no derivative."""

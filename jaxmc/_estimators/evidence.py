@@ -23,6 +23,7 @@ from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Outcome
 from jaxmc._points.base import Method
+from jaxmc._proposals.mixture import staged_draw, staged_log_ratio
 from jaxmc._statistics.error_bar import Caveats, Floor
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._trace.program import Program
@@ -32,12 +33,12 @@ from jaxmc._trace.switches import may_diverge
 def _evidence(plan: Plan, key: Array, log_likelihood: Program, prior: Measure) -> Outcome:
     seed, transform = seed_of(key), NormalTransform.of(prior, "evidence")
     target = Target.of(log_likelihood, "log", transform, plan.batch_size)
-    found = search(seed, target, budget_for(plan, "evidence"))
+    found = search(plan.piloting(seed), target, budget_for(plan, "evidence"))
 
     def term(u: Array, key: Any) -> Term:
-        z = found.mixture.draw(u)
+        z = staged_draw(found.mixture, u)
         point = transform.at(z) if plan.eager else transform.held(z)
-        log_weight = point.log_weight - found.mixture.log_ratio(z)
+        log_weight = point.log_weight - staged_log_ratio(found.mixture, z)
         log_weight += log_likelihood(point.x).astype(u.dtype)
         return Term(jnp.zeros(0, u.dtype), point.ok, log_weight=log_weight)
 

@@ -27,7 +27,7 @@ from jaxmc._driver.pilot import look_at_rows
 from jaxmc._engine.batching import Span
 from jaxmc._engine.design import Design
 from jaxmc._engine.kernel import Kernel, Term
-from jaxmc._engine.loop import fold
+from jaxmc._engine.loop import fold, fold_start
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, derive, seed_of
 from jaxmc._engine.run import Outcome, outcome_of, with_derivatives
@@ -104,8 +104,9 @@ class _Rounds:
         accumulator, pilot, states = self.accumulator, now.turn == 0, []
         for number, (kernel, state) in enumerate(zip(self.kernels, now.states, strict=True)):
             span = self._span(number, now.done, now.wanted)
-            new = fold(kernel, self._design(number, pilot), accumulator, span)
-            states.append(new if self.plan.tolerance is None else accumulator.merge(state, new))
+            given = kernel, self._design(number, pilot), accumulator, span
+            whole = self.plan.tolerance is None
+            states.append(fold_start(*given) if whole else accumulator.merge(state, fold(*given)))
         summaries = lax.stop_gradient(self.series.read(states))
         faults = now.faults | union(summaries.flags & FAULTS)
         forecast = self.series.forecast(summaries, states, now.wanted)

@@ -21,6 +21,7 @@ from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Outcome
 from jaxmc._points.base import Method
+from jaxmc._proposals.mixture import staged_draw, staged_log_ratio
 from jaxmc._statistics.error_bar import Caveats, Floor
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._trace.program import Program
@@ -29,7 +30,10 @@ from jaxmc._trace.program import Program
 def _probability(plan: Plan, key: Array, level: Program, measure: Measure) -> Outcome:
     seed, transform = seed_of(key), NormalTransform.of(measure, "probability")
     target = Target.of(level, "level", transform, plan.batch_size)
-    found, space = search(seed, target, budget_for(plan, "probability")), transform.space
+    found, space = (
+        search(plan.piloting(seed), target, budget_for(plan, "probability")),
+        transform.space,
+    )
 
     def at(z: Array) -> tuple[Array, Point]:
         """Whether `z` is in the event, as a number that is NaN where the level is."""
@@ -40,8 +44,8 @@ def _probability(plan: Plan, key: Array, level: Program, measure: Measure) -> Ou
         return jnp.where(jnp.isnan(value), np.nan, hit.astype(z.dtype)), point
 
     def term(u: Array, key: Any) -> Term:
-        hit, point = at(z := found.mixture.draw(u))
-        weight = jnp.exp(point.log_weight - found.mixture.log_ratio(z))
+        hit, point = at(z := staged_draw(found.mixture, u))
+        weight = jnp.exp(point.log_weight - staged_log_ratio(found.mixture, z))
         return Term(hit * weight, point.ok, weight)
 
     def across(u: Array, key: Any) -> Array:

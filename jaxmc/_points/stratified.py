@@ -320,7 +320,7 @@ class Stratified(Method):
         cells = math.prod(counts)
         trials = max(min(budget // 5, 2**22) // cells, 1) * cells
         pairs = n // 2 - trials
-        pilot = Cells(derive(seed, "pilot"), space, counts, trials).design(1)
+        pilot = Cells(derive(kernel.plan.piloting(seed), "pilot"), space, counts, trials).design(1)
         seen = fold(kernel, pilot, _CellVariances(cells, kernel.parts["value"].stop, space.dtype))
         round_size = min(_repeatable_round(budget // 16, 16 * cells), 2**22)
         if 8 * round_size > pairs:

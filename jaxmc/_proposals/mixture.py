@@ -21,6 +21,7 @@ from jaxmc._distributions.probit import normal_cdf, standard_quantile
 from jaxmc._engine.random import inside
 from jaxmc._proposals.gaussians import Gaussians, LogSum, tempered
 from jaxmc._proposals.transport import Proposal
+from jaxmc._trace.stages import stage
 
 DEFENCE = 0.05
 SHIFTS_AT_ONCE = 8  # There is one shift, or a multiple of this many.
@@ -147,6 +148,10 @@ class DefensiveMixture(NamedTuple):
             safe_divide(jnp.exp(shifted - log_ratio), others.shift_weights.sum()),
             log_ratio,
         )
+
+
+# For use beside an integrand, so that they are not compiled again with each.
+staged_draw, staged_log_ratio = stage(DefensiveMixture.draw), stage(DefensiveMixture.log_ratio)
 
 
 class MixtureProposal(Proposal):

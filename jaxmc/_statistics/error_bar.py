@@ -104,7 +104,11 @@ def half_width(stderr: Array, dof: Array, confidence: float) -> Array:
     """Half the width of the central t interval. The log quantile is nearly linear in 1/dof."""
     stderr, dof = jnp.asarray(stderr), jnp.asarray(dof)
     table = _log_quantiles(check_confidence(confidence)).astype(stderr.dtype)
-    return stderr * jnp.exp(jnp.interp(1 / dof, _INVERSE_DOF.astype(stderr.dtype), table))
+    # The table is even, so it needs no search, which would take long to compile.
+    place = jnp.minimum(1 / dof, 1).astype(stderr.dtype) * (len(table) - 1)
+    row = jnp.clip(jnp.nan_to_num(place).astype(np.int32), 0, len(table) - 2)
+    low, rise = (jnp.asarray(column)[row] for column in (table, np.diff(table)))
+    return stderr * jnp.exp(low + (place - row.astype(stderr.dtype)) * rise)
 
 
 class Floor(NamedTuple):

@@ -12,7 +12,8 @@ from jax.extend import backend
 from jax.sharding import Mesh
 
 from jaxmc._core.numerics import full_precision
-from jaxmc._core.tracing import is_eager, is_stepwise
+from jaxmc._core.tracing import is_eager, is_staging, is_stepwise, is_traced
+from jaxmc._trace.eager import EagerCall
 from jaxmc._trace.jaxpr import ESTIMATOR
 from jaxmc._trace.meshes import gathered, on_mesh
 from jaxmc._trace.program import is_program, programs_in
@@ -34,12 +35,23 @@ class _Variant(NamedTuple):
         written: The contents of each literal that is written in, by its place among the leaves.
         passed: The places of the others, by their type. Those of one type travel as one vector.
         compiled: A function of those vectors and of the leaves that are not literals.
+        calls: Its traces, as they run outside `jit`.
     """
 
     statics: list[Any]
     written: dict[int, Hashable]
     passed: dict[str, list[int]]
-    compiled: Callable[..., Any]
+    compiled: Any
+    calls: dict[Any, EagerCall]
+
+    def in_parts(self, *arrays: Any) -> Any:
+        """`compiled(*arrays)`, cut at its marks. An effect cannot be transformed in parts."""
+        traced = self.compiled.trace(*arrays)
+        if is_traced(traced.jaxpr.consts) or (traced.jaxpr.effects and not is_eager()):
+            return self.compiled(*arrays)
+        if (key := traced.jaxpr.jaxpr) not in self.calls:
+            self.calls[key] = EagerCall(traced.jaxpr)
+        return traced.out_tree.unflatten(self.calls[key](*arrays))
 
     def serves(self, statics: list[Any], literals: dict[int, Hashable]) -> bool:
         """Whether it does what these programs would, with these contents of their literals.
@@ -87,7 +99,13 @@ def _variant(
             return on_mesh(assembled, arrays, results, mesh)
 
     estimator.__name__ = estimator.__qualname__ = ESTIMATOR
-    return _Variant(statics, written, passed, jax.jit(estimator))
+    return _Variant(statics, written, passed, jax.jit(estimator), {})
+
+
+def runs_in_parts(mesh: Mesh | None) -> bool:
+    """Whether a call that is made now, on this `mesh`, is cut at the marks of `stages.py`."""
+    placed = mesh is not None or not jax.sharding.get_abstract_mesh().empty
+    return not (placed or is_staging() or is_stepwise() or jax.debug_nans.value)
 
 
 def staged(
@@ -95,6 +113,7 @@ def staged(
     *args: Any,
     mesh: Mesh | None = None,
     differentiates: bool = True,
+    in_parts: bool = False,
 ) -> Result:
     """Call `function(*args)` under `jit`, on each device of `mesh`.
 
@@ -103,6 +122,7 @@ def staged(
         args: Pytrees, with every function of the user's as a `Program`.
         mesh: Devices.
         differentiates: False if `function` takes no derivative of those programs itself.
+        in_parts: Whether to cut it at its marks, if it `runs_in_parts`.
     """
     nodes, outline = jax.tree.flatten(args, is_leaf=is_program)
     if not differentiates and is_eager():
@@ -131,7 +151,7 @@ def staged(
         variant = _variant(function, structure, literals, written, statics, mesh)
     vectors = [np.array([literals[p] for p in places], t) for t, places in variant.passed.items()]
     arrays = [gathered(leaf, mesh) for place, leaf in enumerate(leaves) if place not in literals]
-    result = variant.compiled(*vectors, *arrays)
+    result = (variant.in_parts if in_parts else variant.compiled)(*vectors, *arrays)
     if new:
         variants.append(variant)
         del variants[1 : 1 - _MAX_VARIANTS]

@@ -26,9 +26,11 @@ from jaxmc._trace.jaxpr import (
     WATCHED,
     Equation,
     Jaxpr,
+    loop_counts,
     read_body,
 )
 from jaxmc._trace.primitives import NAMED_CALLS
+from jaxmc._trace.stages import STAGE
 
 _LARGEST_INLINED = (
     16  # Equations. A larger jitted function stays one, so that it is traced only once.
@@ -126,14 +128,15 @@ def inline(eqn: Equation, bodies: Sequence[Body], operands: Sequence[Any]) -> Se
     name = eqn.params.get("name")
     # Only an equation can read an array that stands for a reference.
     whole = jaxpr.size > _LARGEST_INLINED and jaxpr.names.isdisjoint(("get", "swap", "addupdate"))
-    if not whole and name not in NAMED_CALLS:
+    named = name in NAMED_CALLS or name == STAGE
+    if not whole and not named:
         return interpreter.run(jaxpr, bodies[0].values, operands, partial(_called_from, eqn))
     if interpreter not in jaxpr.derived:
 
         def call(inputs: list[Any], values: list[Any]) -> list[Any]:
             return interpreter.run(jaxpr, values, inputs)
 
-        call.__name__ = name if name in NAMED_CALLS else call.__name__
+        call.__name__ = name if named else call.__name__
         jaxpr.derived[interpreter] = jax.jit(call)
     return jaxpr.derived[interpreter](list(operands), list(bodies[0].values))
 
@@ -145,11 +148,7 @@ def _checkpoint(eqn: Equation, bodies: Sequence[Body], operands: Sequence[Any]) 
 
 def scan_counts(eqn: Equation) -> tuple[int, int]:
     """How many operands of a `scan` are fixed, and how many after those are carried."""
-    # Versions of JAX count these in different ways, but what is scanned always has one more axis.
-    (jaxpr,) = eqn.bodies
-    scanned = sum(a.ndim > b.ndim for a, b in zip(eqn.inputs, jaxpr.inputs, strict=True))
-    carried = sum(a.ndim == b.ndim for a, b in zip(eqn.outputs, jaxpr.outputs, strict=True))
-    return len(eqn.inputs) - scanned - carried, carried
+    return loop_counts(eqn.inputs, eqn.outputs, eqn.bodies[0].inputs, eqn.bodies[0].outputs)
 
 
 def _scan(eqn: Equation, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:

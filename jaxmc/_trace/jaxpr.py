@@ -196,22 +196,31 @@ def is_jaxpr(item: Any) -> bool:
     return isinstance(item, core.Jaxpr | core.ClosedJaxpr)
 
 
-def _jaxprs(items: Iterable[Any]) -> Iterator[Any]:
+def jaxprs_among(items: Iterable[Any]) -> Iterator[Any]:
+    """JAX's jaxprs among some parameters."""
     for item in items:
         if is_jaxpr(item):
             yield item
         elif isinstance(item, tuple):
-            yield from _jaxprs(item)
+            yield from jaxprs_among(item)
 
 
 def in_params(eqn: Equation) -> list[tuple[Jaxpr, list[Any]]]:
     """Each of JAX's jaxprs among the parameters of `eqn`, as `read` gives it."""
-    return list(map(read_body, _jaxprs(eqn.params.values())))
+    return list(map(read_body, jaxprs_among(eqn.params.values())))
 
 
 def called(eqn: Equation) -> Sequence[Jaxpr]:
     """All the jaxprs that `eqn` holds."""
     return eqn.bodies or [jaxpr for jaxpr, _ in in_params(eqn)]
+
+
+def loop_counts(operands: Any, results: Any, inputs: Any, outputs: Any) -> tuple[int, int]:
+    """How many operands of a `scan` are fixed and carried, by its types and its body's."""
+    # Versions of JAX count these in different ways, but what is scanned always has one more axis.
+    scanned = sum(a.ndim > b.ndim for a, b in zip(operands, inputs, strict=True))
+    carried = sum(a.ndim == b.ndim for a, b in zip(results, outputs, strict=True))
+    return len(operands) - scanned - carried, carried
 
 
 def _avals(atoms: Iterable[Any]) -> tuple[Any, ...]:
@@ -256,7 +265,7 @@ def read(traced: Any, bound: Sequence[Any] = ()) -> tuple[Jaxpr, list[Any]]:
         held = () if name == "jit" and params["name"] == ESTIMATOR else _BODIES.get(name, ())
         called = ("call_jaxpr",) if name in CUSTOM_RULES else held
         bodies = []
-        for body, own in map(read_body, _jaxprs(params[key] for key in called)):
+        for body, own in map(read_body, jaxprs_among(params[key] for key in called)):
             bodies.append(body)
             values += own
             avals += body.values

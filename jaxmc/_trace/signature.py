@@ -117,7 +117,7 @@ class UnrepeatableError(Exception):
     """Raised for a program whose custom rule closes over a tracer, which later calls cannot use."""
 
 
-class _Signature:
+class Signature:
     """Nested tuples that are hashed only once."""
 
     def __init__(self, *parts: Hashable) -> None:
@@ -127,7 +127,7 @@ class _Signature:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Signature) and self._parts == other._parts
+        return isinstance(other, Signature) and self._parts == other._parts
 
 
 def contents(value: Any) -> Hashable:
@@ -204,7 +204,7 @@ def signature(jaxpr: Jaxpr, within: tuple[Hashable, ...] = ()) -> Hashable:
     """The key of `jaxpr`, apart from its values; `within` lists the rules that it is part of."""
     if (signature, within) not in jaxpr.derived:
         eqns = (_equation(eqn, within) for eqn in jaxpr.eqns)
-        jaxpr.derived[signature, within] = _Signature(
+        jaxpr.derived[signature, within] = Signature(
             jaxpr.inputs, jaxpr.values, jaxpr.literal, jaxpr.results, *eqns
         )
     return jaxpr.derived[signature, within]

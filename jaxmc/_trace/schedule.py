@@ -1,0 +1,333 @@
+"""A jaxpr as a sequence of small programs, which Python calls in turn.
+
+XLA takes 10 to 25 ms to compile a kernel, however small, and most of an estimator's never touch the
+integrand. So its jaxpr is cut before and after each mark of `stages.py`, and each part is looked up
+by its equations. Python runs any loop or branch that is cut, and any function on the host. The
+parts are compiled side by side, and those of a branch only when it is first taken.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+import weakref
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core, source_info_util
+from jax.interpreters import partial_eval
+
+from jaxmc._trace.executables import compiled, key_of_equation, parts_of
+from jaxmc._trace.jaxpr import CALLS, ON_HOST, PASS, jaxprs_among, loop_counts
+from jaxmc._trace.scopes import USER
+from jaxmc._trace.signature import contents
+from jaxmc._trace.stages import DISPLAY, LONG_LOOP, STAGE
+
+Step = Callable[..., Sequence[Any]]
+_SECONDS = 0.2  # That a long loop runs at a time.
+_GROWTH = 64  # The most times as many turns that it takes as the time before.
+_COUNT = jax.core.ShapedArray((), np.int32)
+_found: weakref.WeakKeyDictionary[Any, frozenset[str]] = weakref.WeakKeyDictionary()
+
+
+def _is_under(scope: str, eqn: Any) -> bool:
+    return scope in str(eqn.source_info.name_stack)
+
+
+def _mark(eqn: Any) -> str | None:
+    name = eqn.primitive.name
+    if name == ON_HOST or (name == "io_callback" and _is_under(DISPLAY, eqn)):
+        return ON_HOST
+    if name == "jit" and eqn.params["name"] == STAGE:
+        return STAGE
+    return LONG_LOOP if name in ("while", "scan") and _is_under(LONG_LOOP, eqn) else None
+
+
+def _marks(traced: Any) -> frozenset[str]:
+    """The marks in a jaxpr. It has none if it holds a reference, which no cut may part."""
+    if traced not in _found:
+        jaxpr, marks = parts_of(traced)[0], set()
+        for eqn in jaxpr.eqns:
+            marks |= {_mark(eqn), *_marks_within(eqn)}
+        variables = [*jaxpr.invars, *(var for eqn in jaxpr.eqns for var in eqn.outvars)]
+        whole = any(hasattr(var.aval, "inner_aval") for var in variables)
+        _found[traced] = frozenset(mark for mark in marks if mark and not whole)
+    return _found[traced]
+
+
+def _marks_within(eqn: Any) -> frozenset[str]:
+    """Those that `eqn` is to be cut at. A long loop, or a user's, is cut only to call the host."""
+    name = eqn.primitive.name
+    if name not in (*CALLS, PASS, "scan", "while", "cond"):
+        return frozenset()
+    if name == "while" and eqn.params["cond_jaxpr"].out_avals[0].shape:
+        return frozenset()  # Under `vmap`, its members stop one by one.
+    marks = frozenset[str]().union(*map(_marks, jaxprs_among(eqn.params.values())))
+    whole = marks and (_mark(eqn) == LONG_LOOP or _is_under(USER, eqn))
+    return marks & {ON_HOST} if whole else marks
+
+
+def _bound(eqn: Any, *operands: Any) -> Sequence[Any]:
+    source = eqn.source_info
+    with source_info_util.user_context(source.traceback, name_stack=source.name_stack):
+        with eqn.ctx.manager:
+            results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+        return results if eqn.primitive.multiple_results else [results]
+
+
+def _avals(atoms: Sequence[Any]) -> list[Any]:
+    return [atom.aval for atom in atoms]
+
+
+def _while_parts(eqn: Any, operands: Sequence[Any]) -> Any:
+    """What the condition closes over, what the body does, and the carry."""
+    middle = eqn.params["cond_nconsts"]
+    end = middle + eqn.params["body_nconsts"]
+    return operands[:middle], operands[middle:end], operands[end:]
+
+
+def _scan_parts(eqn: Any, operands: Sequence[Any]) -> Any:
+    """What the body closes over, the carry, and the rest."""
+    body = eqn.params["jaxpr"]
+    fixed, carried = loop_counts(
+        _avals(eqn.invars), _avals(eqn.outvars), body.in_avals, body.out_avals
+    )
+    return operands[:fixed], operands[fixed : fixed + carried], operands[fixed + carried :]
+
+
+def _while(eqn: Any, threads: Executor) -> Step:
+    going, body = (Schedule(eqn.params[name], threads) for name in ("cond_jaxpr", "body_jaxpr"))
+
+    def step(*operands: Any) -> Sequence[Any]:
+        tested, fixed, carry = _while_parts(eqn, operands)
+        while going(*tested, *carry)[0]:
+            carry = body(*fixed, *carry)
+        return carry
+
+    return step
+
+
+def _scan(eqn: Any, threads: Executor) -> Step:
+    body, turns = Schedule(eqn.params["jaxpr"], threads), range(eqn.params["length"])
+
+    def step(*operands: Any) -> Sequence[Any]:
+        fixed, carry, rows = _scan_parts(eqn, operands)
+        rows, count, kept = list(map(np.asarray, rows)), len(carry), {}
+        for turn in reversed(turns) if eqn.params["reverse"] else turns:
+            results = body(*fixed, *carry, *(row[turn] for row in rows))
+            carry, kept[turn] = results[:count], results[count:]
+        columns = zip(*(kept[turn] for turn in turns), strict=True)
+        return [*carry, *(np.stack(list(map(np.asarray, own))) for own in columns)]
+
+    return step if turns else partial(_bound, eqn)
+
+
+def _cond(eqn: Any, threads: Executor) -> Step:
+    branches = eqn.params["branches"]
+    branch = cache(lambda number: schedule_of(branches[number]))
+    return lambda number, *operands: branch(min(max(int(number), 0), len(branches) - 1))(*operands)
+
+
+def _some_turns(eqn: Any, done: Any, most: Any, *operands: Any) -> list[Any]:
+    """Up to `most` more turns of a loop: how many it took, and its results so far.
+
+    The `operands` are the loop's own, with its carry as it is now, and then any stacked results.
+    """
+    if eqn.primitive.name == "while":
+        tested, fixed, carry = _while_parts(eqn, operands)
+        test, body = (core.jaxpr_as_fun(eqn.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+        return jax.tree.leaves(
+            lax.while_loop(
+                lambda state: (state[0] < most) & test(*tested, *state[1])[0],
+                lambda state: (state[0] + 1, body(*fixed, *state[1])),
+                (0 * most, list(carry)),
+            )
+        )
+    length, (fixed, carry, rows) = (
+        eqn.params["length"],
+        _scan_parts(eqn, operands[: len(eqn.invars)]),
+    )
+
+    def turn(number: Any, state: list[Any]) -> list[Any]:
+        number = length - 1 - number if eqn.params["reverse"] else number
+        own = (lax.dynamic_index_in_dim(row, number, keepdims=False) for row in rows)
+        new = core.jaxpr_as_fun(eqn.params["jaxpr"])(*fixed, *state[: len(carry)], *own)
+        stacked = zip(state[len(carry) :], new[len(carry) :], strict=True)
+        return [*new[: len(carry)], *(a.at[number].set(b) for a, b in stacked)]
+
+    most = jnp.minimum(most, length - done)
+    return [most, *lax.fori_loop(done, done + most, turn, [*carry, *operands[len(eqn.invars) :]])]
+
+
+class _LongLoop:
+    """A loop that comes back to Python now and then. Its results do not depend on when."""
+
+    def __init__(self, eqn: Any, threads: Executor) -> None:
+        self.scans = eqn.primitive.name == "scan"
+        self.parts = partial(_scan_parts if self.scans else _while_parts, eqn)
+        self.carried = len(self.parts(eqn.invars)[1 if self.scans else 2])
+        self.stacked, self.turns = _avals(eqn.outvars)[self.carried :], 1
+        avals = [_COUNT, _COUNT, *_avals(eqn.invars), *self.stacked]
+        self.program = compiled(key_of_equation(eqn), partial(_some_turns, eqn), avals, threads)
+
+    def __call__(self, *operands: Any) -> Sequence[Any]:
+        first, second, third = self.parts(operands)
+        before, carry, after = (first, second, third) if self.scans else (first + second, third, ())
+        program, done = self.program.result(), 0
+        state = [*carry, *(np.zeros(a.shape, a.dtype) for a in self.stacked)]
+        while True:
+            most, start = self.turns, time.perf_counter()
+            carry, stacked = state[: self.carried], state[self.carried :]
+            counts = np.int32(done * self.scans), np.int32(most)
+            taken, *state = program(*counts, *before, *carry, *after, *stacked)
+            done += (taken := int(taken))
+            pace = max(taken, 1) * _SECONDS / (time.perf_counter() - start + 1e-9)
+            self.turns = int(min(max(pace, 1), _GROWTH * most, 2**30))
+            if taken < most:
+                return state
+
+
+def _on_host(eqn: Any, threads: Executor) -> Step:
+    function = eqn.params["call" if eqn.primitive.name == ON_HOST else "callback"]
+    return lambda *operands: list(map(np.asarray, function(*map(np.asarray, operands))))
+
+
+_CUT = {"while": _while, "scan": _scan, "cond": _cond}
+
+
+class _Line(NamedTuple):
+    """An equation or a step, and the places of its operands and its results."""
+
+    item: Any
+    operands: list[int]
+    results: list[int]
+
+
+def _unclamped(eqn: Any, operands: list[int], before: list[_Line]) -> list[int]:
+    """`lax.switch` clamps its index. If Python does that, it need not wait for the device."""
+    for last, own, results in before[-1:] if eqn.primitive.name == "cond" else ():
+        if last.primitive.name == "clamp" and results == operands[:1]:
+            return [own[1], *operands[1:]]
+    return operands
+
+
+class Schedule:
+    """The steps of a jaxpr. Its variables are numbered, and some are `known` beforehand."""
+
+    def __init__(self, traced: Any, threads: Executor) -> None:
+        self.avals: list[Any] = []
+        self.known: dict[int, Any] = {}
+        groups: list[list[_Line]] = [[]]
+        inputs = list(map(self._place, _avals(parts_of(traced)[0].invars)))
+        self.results = self._inline(traced, inputs, groups)
+        needed, steps = set(self.results), []
+        for group in reversed(groups):
+            results = [place for line in group for place in line.results if place in needed]
+            lines = []
+            for line in reversed(group):
+                if line.item.effects or not needed.isdisjoint(line.results):
+                    needed.update(line.operands)
+                    lines.append(line)
+            steps += [(lines[::-1], results)] * bool(lines)
+        self.steps = [self._step(*step, threads) for step in reversed(steps)]
+        self.start: list[Any] = [None] * len(self.avals)
+        for place in {*self.results, *(place for step in self.steps for place in step.operands)}:
+            if place in self.known:
+                self.start[place] = self._constant(place)
+
+    def _place(self, aval: Any, value: Any = None) -> int:
+        if value is not None:
+            self.known[len(self.avals)] = value
+        self.avals.append(aval)
+        return len(self.avals) - 1
+
+    def _constant(self, place: int) -> jax.Array:
+        value, aval = self.known[place], self.avals[place]
+        if isinstance(value, jax.Array):
+            return value
+        value = np.asarray(value, aval.dtype)
+        return jax.device_put(value.item() if aval.weak_type and not aval.shape else value)
+
+    def _inline(self, traced: Any, inputs: list[int], groups: list[list[_Line]]) -> list[int]:
+        """Add the equations of a jaxpr to the `groups`, each of which is to be a step."""
+        jaxpr, consts = parts_of(traced)
+        places = dict(zip(jaxpr.invars, inputs, strict=True))
+        for var, value in zip(jaxpr.constvars, consts, strict=True):
+            places[var] = self._place(var.aval, value)
+
+        def place(atom: Any) -> int:
+            written = isinstance(atom, core.Literal)
+            return self._place(atom.aval, atom.val) if written else places[atom]
+
+        for eqn in jaxpr.eqns:
+            name, operands = eqn.primitive.name, list(map(place, eqn.invars))
+            if name == "stop_gradient":
+                results = operands
+            elif name not in _CUT and _marks_within(eqn):
+                body, apart = next(jaxprs_among(eqn.params.values())), name == PASS or _mark(eqn)
+                groups += [[]] if apart else []
+                results = self._inline(_needed(body) if name == PASS else body, operands, groups)
+                groups += [[]] if apart else []
+            else:
+                results = list(map(self._place, _avals(eqn.outvars)))
+                if _mark(eqn) or _marks_within(eqn):
+                    groups += [[_Line(eqn, _unclamped(eqn, operands, groups[-1]), results)], []]
+                else:
+                    groups[-1].append(_Line(eqn, operands, results))
+            places.update(zip(eqn.outvars, results, strict=True))
+        return list(map(place, jaxpr.outvars))
+
+    def _step(self, lines: list[_Line], results: list[int], threads: Executor) -> _Line:
+        eqn, operands, made = lines[0]
+        if _marks_within(eqn):
+            return _Line(_CUT[eqn.primitive.name](eqn, threads), operands, made)
+        if maker := {ON_HOST: _on_host, LONG_LOOP: _LongLoop}.get(_mark(eqn) or ""):
+            return _Line(maker(eqn, threads), operands, made)
+
+        made = [place for line in lines for place in line.results]
+        read = dict.fromkeys(place for line in lines for place in line.operands)
+        operands = [place for place in read if place not in self.known and place not in made]
+        numbers = {place: number for number, place in enumerate(operands + made)}
+        known = {place: self.known[place] for place in read if place in self.known}
+
+        def function(*arrays: Any) -> list[Any]:
+            values = known | dict(zip(operands, arrays, strict=True))
+            for eqn, own, outputs in lines:
+                values.update(zip(outputs, _bound(eqn, *map(values.get, own)), strict=True))
+            return [values[place] for place in results]
+
+        def name(place: int) -> Any:
+            return (self.avals[place], contents(known[place])) if place in known else numbers[place]
+
+        body = ((key_of_equation(line.item), *map(name, line.operands)) for line in lines)
+        key, avals = (*body, *map(name, results)), [self.avals[place] for place in operands]
+        program = compiled(key, function, avals, threads)
+        return _Line(lambda *arrays: program.result()(*arrays), operands, results)
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        values = [*inputs, *self.start[len(inputs) :]]
+        for step, operands, results in self.steps:
+            for place, result in zip(results, step(*[values[at] for at in operands]), strict=True):
+                values[place] = result
+        return [values[place] for place in self.results]
+
+
+def _needed(traced: Any) -> Any:
+    """A closed jaxpr, less the equations that no result needs, as `jit` would leave them out."""
+    used = [True] * len(traced.out_avals)
+    return core.ClosedJaxpr(partial_eval.dce_jaxpr(traced.jaxpr, used, True)[0], traced.consts)
+
+
+def schedule_of(traced: Any) -> Schedule:
+    """That of a closed jaxpr. Its programs may still be compiling."""
+    threads = ThreadPoolExecutor(max((os.cpu_count() or 1) // 2, 1))  # XLA keeps two busy for each.
+    try:
+        return Schedule(_needed(traced), threads)
+    finally:
+        threads.shutdown(wait=False)
