@@ -21,9 +21,8 @@ from jaxmc._adaptive.candidates import (
     Selector,
     Slot,
     candidates_for,
-    schedule,
+    run_race,
 )
-from jaxmc._adaptive.loop import adapt, evaluator
 from jaxmc._adaptive.multistart import (
     NEGLIGIBLE_MODE,
     Multistart,
@@ -211,13 +210,12 @@ def _pilot(seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> tupl
     proposals = {slot: offered[slot] for slot in (*(own.slot for own in candidates), Slot.FACES)}
     bits = ceil_power_of_two(size // REPLICATES * (trials + fits)).bit_length() - 1
     even = EvenPoints(derive(seed, "trials"), space, REPLICATES, bits)
-    either = (schedule(candidates, fits, trials, each, space.dtype) for each in (True, False))
-    turns = jax.tree.map(lambda a, b: jnp.where(peaked, a, b), *either)
-    race, seen = adapt(Race(even, proposals, fitted, size, on_normals), evaluator(kernel), turns)
+    race = Race(even, proposals, fitted, size, on_normals)
+    race, seen = run_race(race, kernel, candidates, fits, peaked, trials)
     pilot = Pilot(
         candidates, race, seen, fits, trials, visited, target.is_event, peaked, starts.flags
     )
-    return pilot, count * steps + size * len(turns.batch)
+    return pilot, count * steps + size * len(seen.flags)
 
 
 def _piloted(seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> Design:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -12,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._adaptive.loop import Learner
+from jaxmc._adaptive.loop import Learner, adapt, evaluator, largest_round, one_round
 from jaxmc._core.reductions import mean, row_sum
 from jaxmc._distributions.probit import normal_cdf, standard_quantile
+from jaxmc._engine.backend import Backend, on_backend
 from jaxmc._engine.design import PointGenerator, Points, Space
-from jaxmc._engine.kernel import PilotValues
+from jaxmc._engine.kernel import Kernel, PilotValues
 from jaxmc._engine.random import inside
 from jaxmc._points.lattice import Lattice
 from jaxmc._points.sobol import ScrambledNet
@@ -211,19 +213,23 @@ class Turn(NamedTuple):
     caution: Any
 
 
+def _may_mix(candidates: Sequence[Candidate], fits: int) -> np.ndarray:
+    return ((fits - np.arange(fits)) % 3 == 1) & (ON_PEAKS in candidates)
+
+
 def schedule(
     candidates: Sequence[Candidate], fits: int, trials: int, peaked: bool, dtype: Any
 ) -> Turn:
     """The turns: first the `fits`, then so many `trials` of each candidate, and last of `Faces`.
 
-    A mixture on peaks gets a third of the fits, since it needs fewer than the map. If the integrand
-    is not `peaked`, the map gets them all, and Sobol points run the mixtures' trials.
+    A mixture on peaks gets the last third of the fits, since it needs fewer than the map. If the
+    integrand is not `peaked`, the map gets them all, and Sobol points run the mixtures' trials.
     """
     rows: list[Any] = []
-    for turn in range(fits):
-        mixes = peaked and ON_PEAKS in candidates and (fits - turn) % 3 == 1
+    for turn, mixes in enumerate(_may_mix(candidates, fits) & peaked):
         caution = 0.8 * (1 - (turn + 1) / fits) ** 2
         rows.append((ON_PEAKS if mixes else MAPPED, trials + turn, 1 + mixes, caution))
+    rows = [rows[turn] for turn in np.argsort(_may_mix(candidates, fits), kind="stable")]
     for own in candidates:
         runner = own if peaked or own.slot is not Slot.MIXTURE else SOBOL
         rows += [(runner, turn, 0, 0) for turn in range(trials)]
@@ -294,7 +300,7 @@ class Race(Learner):
         v = self.even.uniforms(self.size // REPLICATES)(selector.points, turn.batch)
         branches = [partial(_sampled, self.proposals[slot]) for slot in sorted(self.proposals)]
         x, weights = lax.switch(selector.branch, branches, selector.setting, v)
-        points = _points(self.proposals[Slot.EVEN].bounded, x, weights)
+        points = _points(self.proposals[Slot.MAP].bounded, x, weights)
         return (
             self,
             points,
@@ -326,3 +332,42 @@ class Race(Learner):
         fitted = lax.switch(turn.refit, [partial(refitted, slot) for slot in (None, *self.fitted)])
         race = self._replace(proposals=self.proposals | fitted)
         return race, Round(values.log_unit, values.flags, blocks, *kept)
+
+
+def run_race(
+    race: Race,
+    kernel: Kernel,
+    candidates: Sequence[Candidate],
+    fits: int,
+    peaked: Array,
+    trials: int,
+) -> tuple[Race, Round]:
+    """`adapt`, on the `schedule`.
+
+    An accelerator waits for the host at each branch, and a round is too small to keep it busy. So
+    it fits the map apart from the rest, and runs many trials at once.
+    """
+    dtype, maps = kernel.space.dtype, fits - int(_may_mix(candidates, fits).sum())
+    either = (schedule(candidates, fits, trials, each, dtype) for each in (True, False))
+
+    def run(backend: Backend, race: Race, kernel: Kernel, turns: Turn) -> tuple[Race, Round]:
+        evaluate = evaluator(kernel)
+        if backend.on_cpu:
+            return adapt(race, evaluate, turns)
+        first, second, rest = (
+            jax.tree.map(operator.itemgetter(rows), turns)
+            for rows in np.s_[:maps, maps:fits, fits:]
+        )
+        alone = race._replace(proposals={Slot.MAP: race.proposals[Slot.MAP]}, fitted=(Slot.MAP,))
+        alone, mapped = adapt(alone, evaluate, first)
+        race, mixed = adapt(
+            race._replace(proposals=race.proposals | alone.proposals), evaluate, second
+        )
+
+        def trial(turn: Turn) -> Round:
+            return one_round(evaluate, race._replace(fitted=()), turn)[1]
+
+        tried = lax.map(trial, rest, batch_size=max(largest_round(kernel) // race.size, 1))
+        return race, jax.tree.map(lambda *rows: jnp.concatenate(rows), mapped, mixed, tried)
+
+    return on_backend(run, race, kernel.frozen(), jax.tree.map(partial(jnp.where, peaked), *either))

@@ -67,19 +67,21 @@ def _tell(learner: Fitted, turn: Any, notes: Any, values: Any) -> tuple[Fitted, 
     return learner.tell(turn, notes, values)
 
 
+def one_round(evaluate: Callable[[Any], Any], learner: Fitted, turn: Any) -> tuple[Fitted, PyTree]:
+    """The learner after this `turn`, and what it kept of the round."""
+    learner, points, notes = _ask(learner, turn)
+    return _tell(learner, turn, notes, stage(evaluate)(points))
+
+
 def adapt(learner: Fitted, evaluate: Callable[[Any], Any], turns: PyTree) -> tuple[Fitted, PyTree]:
     """The learner after a round for each of the `turns`, and what it kept of each.
 
     The turns are a count, or the rows of a schedule. The integrand is compiled once for them all.
     """
 
-    def one_round(learner: Fitted, turn: Any) -> tuple[Fitted, PyTree]:
-        learner, points, notes = _ask(learner, turn)
-        return _tell(learner, turn, notes, stage(evaluate)(points))
-
     rows = np.arange(turns, dtype=np.int32) if isinstance(turns, int) else turns
     with jax.default_matmul_precision("highest"), long_loop() if learner._brief else nullcontext():
-        return lax.scan(one_round, learner, rows)
+        return lax.scan(partial(one_round, evaluate), learner, rows)
 
 
 def largest_round(kernel: Kernel) -> int:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxmc._adaptive.loop import Learner, adapt
 from jaxmc._adaptive.target import Evaluations, Target, TargetValues, normals_like
 from jaxmc._core.autodiff import safe_divide
-from jaxmc._core.reductions import shares
+from jaxmc._core.reductions import row_sum, shares
 from jaxmc._distributions.probit import log_standard_tail
 from jaxmc._proposals.mixture import SHIFTS_AT_ONCE
 from jaxmc._statistics.status import union
@@ -160,24 +160,21 @@ def far_apart(
     rank of those beyond the radius. If points have `units`, a distance is in the lesser of two.
     """
 
-    def add(_: Any, state: tuple[Centres, Array]) -> tuple[Centres, Array]:
-        (rows, count, nearest), gaps = state
+    def add(state: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Array]:
+        (gaps, nearest), places = state, np.arange(len(rank), dtype=np.int32)
         wanted = (gaps > radius**2) & (rank > -np.inf)
-        scores = jnp.where(wanted, jnp.where(by_rank | (count == 0), rank, gaps), -np.inf)
-        row, more = lax.argmax(scores, 0, np.int32), wanted.any()
-        own = jnp.nan_to_num(((points - points[row][None]) ** 2).sum(1)).at[row].set(0)
-        own = own if units is None else own / jnp.minimum(units, units[row]) ** 2
-        own = jnp.where(more, own, np.inf)
-        rows = jnp.where(np.arange(most, dtype=np.int32) >= count, row, rows)
-        centres = Centres(
-            rows, count + more.astype(np.int32), jnp.where(own < gaps, count, nearest)
+        scores = jnp.where(wanted, jnp.where(by_rank | (number == 0), rank, gaps), -np.inf)
+        row = lax.argmax(scores, 0, np.int32)
+        own = jnp.where(
+            places == row, 0, jnp.nan_to_num(row_sum((points - points[row][None]).T ** 2))
         )
-        return centres, jnp.fmin(gaps, own)
+        own = own if units is None else own / jnp.minimum(units, units[row]) ** 2
+        own, row = jnp.where(wanted[row], own, np.inf), jnp.where(wanted[row], row, -1)
+        return (jnp.fmin(gaps, own), jnp.where(own < gaps, number, nearest)), row
 
-    none = Centres(
-        jnp.zeros(most, np.int32), jnp.zeros((), np.int32), jnp.zeros(len(rank), np.int32)
+    start = jnp.full(len(rank), np.inf, points.dtype), jnp.zeros(len(rank), np.int32)
+    (_, nearest), rows = lax.scan(add, start, np.arange(most, dtype=np.int32))
+    chosen = rows >= 0
+    return Centres(
+        jnp.where(chosen, rows, jnp.maximum(rows[0], 0)), chosen.sum(dtype=np.int32), nearest
     )
-    start = none, jnp.full(len(rank), np.inf, points.dtype)
-    found = lax.fori_loop(0, most, add, start)[0]
-    spare = np.arange(most, dtype=np.int32) >= found.used
-    return found._replace(rows=jnp.where(spare, found.rows[0], found.rows))

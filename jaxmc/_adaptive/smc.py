@@ -190,17 +190,25 @@ class Chains(Learner):
         if self.shapes is not None:
             reach = self._by_half(*lax.rsqrt((self.shapes**2).sum(2).mean(1)))
         steps = jnp.minimum(self.steps * jnp.exp(_TUNING * (chance - aim)), _LONGEST_STEP * reach)
-        now = seen.where(coins < chance, self.now)
-        past = jax.tree.map(lambda a, b: a.at[stage % kept].set(b), self.past, now)
-        return self._replace(now=now, past=past, steps=steps), None
+        return self._replace(now=seen.where(coins < chance, self.now), steps=steps), None
 
 
 _first_chains = stage(Chains)
 
 
+def _noted(chains: Chains, number: Any) -> Chains:
+    """With where they are now in their `past`, as the end of the stage of this `number`."""
+    row = number % len(chains.past.z)
+    return chains._replace(
+        past=jax.tree.map(lambda a, b: a.at[row].set(b), chains.past, chains.now)
+    )
+
+
 @stage
 def _next_stage(chains: Chains, number: Array) -> tuple[Chains, Array]:
-    return chains._resampled(number), number * MOVES + np.arange(MOVES, dtype=np.int32)
+    return _noted(chains, number - 1)._resampled(number), number * MOVES + np.arange(
+        MOVES, dtype=np.int32
+    )
 
 
 def run_chains(
@@ -214,7 +222,7 @@ def run_chains(
         return adapt(chains, evaluate, turns)[0], None
 
     first = _first_chains(seed, starts, particles, stages)
-    return lax.scan(advance, first, np.arange(stages, dtype=np.int32))[0]
+    return _noted(lax.scan(advance, first, np.arange(stages, dtype=np.int32))[0], stages - 1)
 
 
 class Clusters(NamedTuple):

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc._boundary.crossing import OFFSETS
 from jaxmc._boundary.field import PiecewiseIntegrand, Theta, data_of, heading_of, read_integrand
 from jaxmc._boundary.term import BoundarySampler, marks_of
 from jaxmc._core.autodiff import no_tangent, tangents_of
@@ -152,7 +153,9 @@ class _Rule:
         with full_precision():
             start, reverses = {i: theta[i] for i in moves}, boundary.piecewise.reverses(theta)
 
-        design = setting.design
+        # No derivative goes through the search for a root, but only through the sides and the root.
+        size = (len(OFFSETS) + 1) * int(boundary.piecewise.whole.jaxpr.residuals())
+        design, size = setting.design, size * np.dtype(self.space.dtype).itemsize
         generator, anchored = design.lines or (design.generator, design.adapted)
 
         def means(changed: Moves) -> Array:
@@ -167,7 +170,7 @@ class _Rule:
 
             kernel = Kernel(term, boundary.piecewise.sampled, setting.plan)
             return replicate_means(
-                kernel, replace(design, generator=generator), setting.length, setting.span
+                kernel, replace(design, generator=generator), setting.length, setting.span, size
             )
 
         return boundary.if_active(lambda: jax.jvp(means, (start,), (moves,))[1], setting.means)

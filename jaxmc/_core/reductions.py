@@ -116,7 +116,7 @@ def tally(slots: Array, terms: Array, size: int, faint: bool = True) -> Array:
     """
     (tables, points), total = slots.shape, terms.sum()
     wanted = points // _POINTS_PER_COPY if points > _MOST_IN_ONE_COPY else 1
-    copies = max(min(wanted, 2**20 // (tables * size)), 1)
+    copies = max(min(wanted, 2**17 // (tables * size)), 1)
     copy = (jnp.arange(points, dtype=np.int32) % copies)[None]
     first = (copy * tables + np.arange(tables, dtype=np.int32)[:, None]) * size
     places = jnp.zeros(copies * tables * size, np.int32).at[

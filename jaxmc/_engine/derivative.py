@@ -103,14 +103,16 @@ def plain_sums(
     span: Span | None,
     centred: bool = True,
     checked: bool = True,
+    size: int | None = None,
 ) -> PyTree:
     """`mean_tangent`, `spread` and `cross` as differentiable functions of the kernel's values.
 
     If `checked`, a column's derivative is NaN once a sample is not finite or breaks an assumption.
-    Unless `centred`, deviations are from the means in `state`, and not from their own.
+    Unless `centred`, deviations are from the means in `state`, and not from their own. Reverse mode
+    keeps `size` bytes of a sample, by default as the kernel guesses.
     """
     moments, devices, weights = accumulator.moments(state), kernel.plan.devices, design.contrast
-    whole = span is None
+    whole, size = span is None, kernel.residual_bytes if size is None else size
 
     def summed(
         batching: Batching, kernel: Kernel, design: Design, state: PyTree, device: Array
@@ -157,7 +159,7 @@ def plain_sums(
         design,
         span,
         state,
-        size=kernel.residual_bytes,
+        size=size,
         cut=kernel.plan.in_parts,
     )
     mean_tangent, *sums = on_each_device(work, lax.psum, kernel.plan.mesh)
@@ -169,12 +171,14 @@ def plain_sums(
     return mean_tangent, second - first**2 / moments.length, cross - outer / moments.length
 
 
-def replicate_means(kernel: Kernel, design: Design, length: Array, span: Span | None) -> Array:
+def replicate_means(
+    kernel: Kernel, design: Design, length: Array, span: Span | None, size: int
+) -> Array:
     """The (columns, replicates) means of `kernel` over a `length`, fit to be differentiated."""
     accumulator = Mean(*design.table, kernel.columns, kernel.space.dtype)
     state = accumulator.empty()._replace(length=length)
     design = replace(design, contrast=None)
-    return plain_sums(kernel, design, accumulator, state, span, checked=False)[0]
+    return plain_sums(kernel, design, accumulator, state, span, checked=False, size=size)[0]
 
 
 def differentiable(

@@ -18,6 +18,7 @@ from scipy import special
 
 from jaxmc._core.autodiff import safe_divide
 from jaxmc._core.reductions import mean, row_product, row_sum, tally, times
+from jaxmc._core.tracing import by_platform
 from jaxmc._distributions.probit import normal_cdf, standard_quantile
 from jaxmc._engine.design import Space, even_edges
 from jaxmc._engine.random import inside
@@ -32,6 +33,21 @@ _NEAR, _SOARING = 8, 8  # A pole's mean square in the first of so many bins, ove
 _STEEPEST_CLIMB = 8.0
 _EVEN_BINS = 0.5  # So many bins' worth of a spline's points is spread by width, as a defence.
 MOST_SPLINE_BINS = 64
+
+
+def _places(tables: Array, numbers: Array) -> Array:
+    """For each of some rows of `numbers`, how many of its own rising table each has reached."""
+
+    def by(method: str, *given: Array) -> Array:
+        find = partial(jnp.searchsorted, side="right", method=method)
+        return jax.vmap(find)(*given).astype(np.int32)
+
+    if tables.shape[1] < MOST_SPLINE_BINS:
+        return by("compare_all", tables, numbers)
+    # On an accelerator, a loop would launch its kernels for each halving.
+    return by_platform(
+        tables, numbers, cpu=partial(by, "scan"), accelerator=partial(by, "scan_unrolled")
+    )
 
 
 class AxisMap(Proposal):
@@ -58,9 +74,7 @@ class AxisMap(Proposal):
         return jnp.minimum((v[: len(self.table)] * self.bins).astype(np.int32), self.bins - 1)
 
     def _slots_of_image(self, u: Array) -> Array:
-        method = "compare_all" if self.bins <= MOST_SPLINE_BINS else "scan"
-        find = partial(jnp.searchsorted, side="right", method=method)
-        return jax.vmap(find)(self.edges[:, 1:-1], u).astype(np.int32)
+        return _places(self.edges[:, 1:-1], u)
 
     def _coefficients(self, slot: Array) -> list[Array]:
         """Those of each slot's polynomial. One gather of four is three times as fast as four."""
@@ -86,7 +100,11 @@ class AxisMap(Proposal):
         """The edges that share out evenly a `mass` (axes, bins), which is even within each bin."""
         ends = jnp.pad(jnp.cumsum(mass, 1), [(0, 0), (1, 0)])
         wanted = even_edges(Space(len(mass), mass.dtype), self.bins)
-        moved = jax.vmap(jnp.interp)(wanted, ends / ends[:, -1:], self.edges)
+        ends /= ends[:, -1:]
+        slots = _places(ends[:, 1:-1], wanted)
+        tables = ends, jnp.diff(ends), self.edges, jnp.diff(self.edges)
+        start, share, edge, width = (jnp.take_along_axis(a, slots, 1, mode="clip") for a in tables)
+        moved = edge + safe_divide(wanted - start, share) * width
         return jnp.minimum(lax.cummax(moved.at[:, 0].set(0), 1), 1).at[:, -1].set(1)
 
     def refined(self, squares: Array, hits: Array, damping: Array) -> AxisMap:

@@ -177,7 +177,7 @@ class SampleMixture(Fitted):
     def _log_density(self, x: PyTree) -> Array:
         flat, logs = flatten_sample(x), jnp.log(self.weights)
         offsets, used = logs[:-1, None] - len(flat) * LOG_ROOT_TWO_PI, np.int32(len(self.means))
-        normals = self._gaussians.added_to(LogSum.of(logs[-1] - np.inf), flat, offsets, used).log
+        normals = self._gaussians.added_to(LogSum.of(logs[-1] - np.inf), flat, offsets, 0, used).log
         return jnp.logaddexp(normals, self.base._inverse().log_density(x) + logs[-1])
 
 

@@ -105,12 +105,18 @@ class Gaussians(NamedTuple):
         return logs + (pull**2 / sharpness - jnp.log(sharpness)) / 2
 
     def added_to(
-        self, total: LogSum, x: Array, offsets: Array, used: Any, along: Array | None = None
+        self,
+        total: LogSum,
+        x: Array,
+        offsets: Array,
+        base: Any,
+        used: Any,
+        along: Array | None = None,
     ) -> LogSum:
-        """`total` + Σ exp(`log_kernels` + `offsets` (k, variants)) over the first `used` rows."""
+        """`total` + Σ exp(`log_kernels` + `offsets` (k, variants) − `base`), over `used` rows."""
 
         def add(number: Array, total: LogSum) -> LogSum:
-            return total.plus(self.row(number).log_kernels(x, along) + offsets[number])
+            return total.plus(self.row(number).log_kernels(x, along) + (offsets[number] - base))
 
         return lax.fori_loop(np.int32(0), used, add, total)
 

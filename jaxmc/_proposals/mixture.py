@@ -25,6 +25,7 @@ from jaxmc._trace.stages import stage
 
 DEFENCE = 0.05
 SHIFTS_AT_ONCE = 8  # There is one shift, or a multiple of this many.
+_ROW = 16  # See `_passed`.
 _SCALES = np.array([1.0, 0.3, 1.4, 2.2])  # On a peak, each normal comes in these sizes,
 _FIRST_SHARES = np.array([0.4, 0.15, 0.25, 0.1])  # and starts with these shares of its weight.
 # Weights are multiples of these steps, which even points then share out exactly.
@@ -37,6 +38,20 @@ def _in_use(weights: Array) -> Array:
     """The number of rows up to the last that has any weight."""
     used = (weights > 0).reshape(len(weights), -1).any(1)
     return jnp.where(used, np.arange(1, len(used) + 1, dtype=np.int32), 0).max()
+
+
+def _passed(ends: Array, coin: Array) -> Array:
+    """How many of some rising `ends` each `coin` has reached.
+
+    By counting, since XLA would copy a binary search into the loop of each coordinate. Of many, it
+    counts whole rows, and then within the next.
+    """
+    if len(ends) <= 4 * _ROW:
+        return (ends.reshape(-1, *(1,) * coin.ndim) <= coin[None]).sum(0, dtype=np.int32)
+    table = jnp.pad(ends, (0, _ROW - len(ends) % _ROW), constant_values=2).reshape(-1, _ROW)
+    rows = _passed(table[:-1, -1], coin)
+    own = table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return _ROW * rows + (own <= coin[..., None]).sum(-1, dtype=np.int32)
 
 
 def _log_measure(x: Array, on_cube: bool, along: Array | None = None) -> Array:
@@ -90,9 +105,7 @@ class DefensiveMixture(NamedTuple):
 
     def place(self, coin: Array, v: Array, on_cube: bool = False) -> Array:
         """The points that uniforms `v` (d, ...) give, in the components chosen by a `coin`."""
-        # By counting, since XLA would copy a binary search into the loop of each coordinate.
-        ends = jnp.cumsum(jnp.append(self.shift_weights, self.weights))
-        which = (ends[:-1].reshape(-1, *(1,) * coin.ndim) <= coin[None]).sum(0, dtype=np.int32)
+        which = _passed(jnp.cumsum(jnp.append(self.shift_weights, self.weights))[:-1], coin)
         normals = standard_quantile(v)
         x = v if on_cube else normals
         if len(self.shifts) > 1:
@@ -132,8 +145,8 @@ class DefensiveMixture(NamedTuple):
         total = self._shifted(x, along)
         if self.gaussians is None:
             return total.log
-        offsets = jnp.log(self.weights) - _log_measure(x, on_cube, along)
-        return self.gaussians.added_to(total, x, offsets, _in_use(self.weights), along).log
+        given = jnp.log(self.weights), _log_measure(x, on_cube, along), _in_use(self.weights)
+        return self.gaussians.added_to(total, x, *given, along).log
 
     def parts(self, x: Array, on_cube: bool = False) -> Parts:
         """The E-step of EM, at the rows of `x`. Times its weight, a part is a responsibility."""

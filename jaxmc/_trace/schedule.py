@@ -169,7 +169,7 @@ class _LongLoop:
     """A loop that comes back to Python now and then. Its results do not depend on when."""
 
     def __init__(self, eqn: Any, threads: Executor) -> None:
-        self.scans = eqn.primitive.name == "scan"
+        self.scans, self.length = eqn.primitive.name == "scan", eqn.params.get("length", np.inf)
         self.parts = partial(_scan_parts if self.scans else _while_parts, eqn)
         self.carried = len(self.parts(eqn.invars)[1 if self.scans else 2])
         self.stacked, self.turns = _avals(eqn.outvars)[self.carried :], 1
@@ -186,6 +186,8 @@ class _LongLoop:
             carry, stacked = state[: self.carried], state[self.carried :]
             counts = np.int32(done * self.scans), np.int32(most)
             taken, *state = program(*counts, *before, *carry, *after, *stacked)
+            if most >= self.length - done:  # It is known to end here, so there is no need to wait.
+                return state
             done += (taken := int(taken))
             pace = max(taken, 1) * _SECONDS / (time.perf_counter() - start + 1e-9)
             self.turns = int(min(max(pace, 1), _GROWTH * most, 2**30))
