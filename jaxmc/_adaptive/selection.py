@@ -252,7 +252,7 @@ def select(
     crowded = jnp.where(mapped, crowding(axis_map.edges), 1)
 
     squares = _forecast(pilot, units, means, length) / replicates
-    squares += (rounding**2 + jnp.minimum(missed.share**2, missed.variance / n)).mean(1)
+    squares += (rounding**2 + jnp.minimum(missed.share**2, missed.variance / float(n))).mean(1)
     squares += (float(jnp.finfo(dtype).eps) * crowded) ** 2
     faulty, flags = _faults(pilot)
     barred = (faulty | mixed & ~pilot.peaked) & (np.arange(len(mixed)) > 0)

@@ -25,10 +25,10 @@ from jaxmc._trace.jaxpr import ON_HOST
 _ROOM = 2**30  # Bytes in the largest array of an accelerator's batch.
 _MOST_SAMPLES = 2**26  # In one batch. With more, a launch costs nothing beside the work.
 _TILE = 2**10  # Indices. A table of points this long stays in an accelerator's cache.
-# Up to so many batches are run stage by stage. A call from Python costs as much as a small batch,
-# so they are wider, unless a loop may make a sample so dear that Ctrl-C would have long to wait.
-_MOST_CUT, _WIDER, _LOOPS = 16, 8, ("while", "scan", ON_HOST)
-_CUT_TILE = 2**8  # Indices. So few batches would not repay a wider table.
+# Up to so many of a CPU's batches are run stage by stage. A call from Python costs as much as a
+# small batch, so a design of up to so many bytes is one batch, and is made from a table this long.
+_MOST_CUT, _ONE_BATCH, _CUT_TILE = 16, 2**21, 2**8
+_LOOPS = "while", "scan", ON_HOST  # With these a sample may be dear, and Ctrl-C wait for a batch.
 
 
 @partial(jax.tree_util.register_dataclass, data_fields=["first", "last"], meta_fields=["unit"])
@@ -142,9 +142,15 @@ def _sizes(
         samples = most = plan.batch_size
     elif on_cpu:
         # Replicate counts are rarely powers of two, and this size is a target, not a bound.
-        samples = _cpu_samples(kernel)
-        samples *= _WIDER if cut and kernel.program.jaxpr.names.isdisjoint(_LOOPS) else 1
-        most = samples + samples // 2
+        most = (samples := _cpu_samples(kernel)) + samples // 2
+        whole = replicates * ceil_power_of_two(design.length)
+        if (
+            cut
+            and unit is None
+            and whole * size <= _ONE_BATCH
+            and kernel.program.jaxpr.names.isdisjoint(_LOOPS)
+        ):
+            most = max(most, whole)
     else:
         samples = most = min(_ROOM // size, _MOST_SAMPLES)
     per_device = ceil_power_of_two(-(-design.length // plan.devices))
@@ -156,8 +162,7 @@ def _sizes(
         # number of units makes those two counts alike.
         units = 1 if on_cpu else floor_power_of_two(math.isqrt(-(-design.length // unit)))
         width = min(width, unit * units)
-    if cut and design.length > _MOST_CUT * width:
-        return _sizes(kernel, design, size, unit, on_cpu, cut=False)
+    cut = cut and unit is None and design.length <= _MOST_CUT * width
     limit = None if most >= replicates else max(samples, 1)
     return _Sizes(width, limit, size * (limit or width * replicates), cut)
 
@@ -166,8 +171,8 @@ def _batchings(design: Design, span: Span | None, sizes: _Sizes, on_cpu: bool) -
     """The batches of `span`, or of the whole design."""
     length, width = design.length, sizes.width
     narrow = width if span is None else min(width, span.unit)
-    tile = min(narrow, _CUT_TILE if sizes.cut else max(_TILE, ceil_power_of_two(length >> 30)))
-    tile = narrow if on_cpu and not sizes.cut else tile
+    tile = narrow if on_cpu else min(narrow, max(_TILE, ceil_power_of_two(length >> 30)))
+    tile = min(tile, _CUT_TILE) if sizes.cut and width >= length else tile
 
     def batches(width: int, first: Any, count: Any, most: int, rest: int = 0) -> Batching:
         return Batching(

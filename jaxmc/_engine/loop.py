@@ -21,7 +21,7 @@ from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._statistics.moments import Accumulator, Batch, Mean, Moments
 from jaxmc._trace.stages import long_loop, stage
 
-_MOST_STORED, _MOST_SHARED = 2**25, 2**19  # Values that are kept: in `fold`, and in `fold_start`.
+_MOST_STORED, _MOST_SHARED = 2**25, 2**19  # Values that are kept: by an accelerator, and a CPU.
 
 
 @dataclass(frozen=True)
@@ -118,23 +118,19 @@ def _state_of(accumulator: Mean, batch: Batch) -> PyTree:
 
 
 @stage
-def _updated(accumulator: Accumulator, state: PyTree, batch: Batch, turn: Array, turns: Any) -> Any:
-    return turn + 1, turn + 1 < turns, accumulator.update(state, batch)
+def _updated(accumulator: Accumulator, state: PyTree, batch: Batch) -> PyTree:
+    return accumulator.update(state, batch)
 
 
-def _in_parts(
-    evaluate: Callable[[Array], Batch], accumulator: Accumulator, state: PyTree, turns: Any
-) -> PyTree:
-    """A few batches, whose points, values and statistics are programs of their own."""
-    first: Any = np.int32(0)
-    if isinstance(turns, int) and turns == 1 and isinstance(accumulator, Mean):
-        return _state_of(accumulator, evaluate(first))
-    turns = np.int32(turns) if isinstance(turns, int) else turns
+def _in_parts(evaluate: Callable[[Any], Batch], accumulator: Accumulator, turns: int) -> PyTree:
+    """The state of a few batches, whose points, values and statistics are programs of their own."""
+    if turns == 1 and isinstance(accumulator, Mean):
+        return _state_of(accumulator, evaluate(np.int32(0)))
 
-    def step(carry: Any) -> Any:
-        return _updated(accumulator, carry[2], evaluate(carry[0]), carry[0], turns)
+    def step(state: PyTree, turn: Array) -> tuple[PyTree, None]:
+        return _updated(accumulator, state, evaluate(turn)), None
 
-    return lax.while_loop(lambda carry: carry[1], step, (first, turns > 0, state))[2]
+    return lax.scan(step, accumulator.empty(), np.arange(turns, dtype=np.int32))[0]
 
 
 def _folded(
@@ -150,7 +146,7 @@ def _folded(
     def after(state: PyTree, batching: Batching) -> PyTree:
         evaluate, count = _evaluator(kernel, design, batching), batching.count
         if batching.cut:
-            return _in_parts(evaluate, accumulator, state, count)
+            return _in_parts(evaluate, accumulator, count)
         # If the count is known and all devices have as many, the host need not wait at each turn.
         even = isinstance(count, int) and count % devices == 0
         turns = count // devices if even else -((device - count) // devices)
@@ -180,11 +176,13 @@ def fold(
     plan, padded = kernel.plan, ceil_power_of_two(design.length)
     values = padded * design.replicates * kernel.columns
     at_once = span is None and plan.mesh is None and plan.batch_size is None
-    keeps = at_once and isinstance(accumulator, Mean) and values <= _MOST_STORED
 
     def run(batchings: list[Batching], kernel: Kernel, design: Design, *others: Any) -> PyTree:
-        if keeps and not batchings[0].on_cpu:
-            # Where samples are wide, their values still fit: the statistics are launched only once.
+        # If the values are kept, an accelerator launches the statistics only once, and outside
+        # `jit` a CPU does not compile them with each integrand.
+        first = batchings[0]
+        most = _MOST_SHARED * (plan.in_parts and not first.cut) if first.on_cpu else _MOST_STORED
+        if at_once and isinstance(accumulator, Mean) and values <= most:
             return _state_of(others[0], _kept(padded, batchings, kernel, design))
         return _folded(batchings, kernel, design, *others)
 
@@ -205,9 +203,8 @@ def fold_stages(kernel: Kernel, design: Design, stages: Stages) -> PyTree:
         def advance(state: PyTree, span: Span) -> tuple[PyTree, PyTree]:
             return (mean.merge(state, fold(kernel, design, mean, span)),) * 2
 
-        return lax.scan(advance, mean.empty(), Span(np.pad(ends[:-1], (1, 0)), ends, stages.unit))[
-            1
-        ]
+        spans = Span(np.pad(ends[:-1], (1, 0)), ends, stages.unit)
+        return lax.scan(advance, mean.empty(), spans)[1]
 
     return on_backend(states, kernel.frozen(), design)
 

@@ -181,7 +181,7 @@ class Run:
             position, check, pace, kept = carry
             end = jnp.minimum(check, position + pace)
             state = self._extended(kept.state, Span(position, end, unit))
-            estimate = lax.stop_gradient(_estimate_from(self.finish, state, self._count(end, unit)))
+            estimate = lax.stop_gradient(self.finish(state, self._count(end, unit)))
             met, stop = (end == total,) * 2 if tolerance is None else tolerance.judge(estimate)
             due = end == check
             new = _Reached(state, end, met & due, (stop & due) | (end == total))

@@ -53,7 +53,9 @@ def _probability(plan: Plan, key: Array, level: Program, measure: Measure) -> Ou
         return hit * jnp.exp(point.log_weight)
 
     # Where the measure serves as it is, all samples may hit though one in n would not.
-    floor = found.error_floor + (found.mixture.shift_weights[0] == 1).astype(space.dtype) / plan.n
+    floor = found.error_floor + (found.mixture.shift_weights[0] == 1).astype(space.dtype) / float(
+        plan.n
+    )
     floor += (transform.dim + 32) * float(jnp.finfo(space.dtype).eps)  # That of the log weights.
     estimand = Estimand(
         term,
