@@ -41,9 +41,9 @@ _BATCH_ROOM = 2**22  # The same, within one evaluation of the integrand.
 class Learner(Module):
     """A proposal that is being fitted, or a search for where to put one."""
 
-    # Whether it takes so many and so short rounds that Python cannot afford to call their stages.
-    # It is then compiled with each integrand.
-    _brief: ClassVar[bool] = False
+    # Whether its rounds stay one program outside `jit`, and so are compiled with each integrand.
+    # That suits rounds so short that a call from Python would take as long.
+    _whole: ClassVar[bool] = False
 
     def ask(self, turn: Any) -> tuple[Self, Any, Any]:
         """The learner, the points that it wants evaluated this `turn`, and notes for `tell`."""
@@ -80,7 +80,7 @@ def adapt(learner: Fitted, evaluate: Callable[[Any], Any], turns: PyTree) -> tup
     """
 
     rows = np.arange(turns, dtype=np.int32) if isinstance(turns, int) else turns
-    with jax.default_matmul_precision("highest"), long_loop() if learner._brief else nullcontext():
+    with jax.default_matmul_precision("highest"), long_loop() if learner._whole else nullcontext():
         return lax.scan(partial(one_round, evaluate), learner, rows)
 
 

@@ -45,7 +45,7 @@ class Multistart(Learner):
         flags: The faults at the points that the measure itself drew.
     """
 
-    _static, _brief = ("steps",), True
+    _static, _whole = ("steps",), True
 
     def __init__(self, seed: Array, nothing: Evaluations, steps: int) -> None:
         self.seed, self.steps, self.flags = seed, steps, jnp.zeros((), np.int32)
@@ -160,7 +160,7 @@ def far_apart(
     rank of those beyond the radius. If points have `units`, a distance is in the lesser of two.
     """
 
-    def add(state: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Array]:
+    def add(state: tuple[Array, Array], number: Any) -> tuple[tuple[Array, Array], Array]:
         (gaps, nearest), places = state, np.arange(len(rank), dtype=np.int32)
         wanted = (gaps > radius**2) & (rank > -np.inf)
         scores = jnp.where(wanted, jnp.where(by_rank | (number == 0), rank, gaps), -np.inf)

@@ -113,9 +113,8 @@ def _search(seed: Array, target: Target, budget: Budget, components: int | None)
         derive(seed, "rounds"), starts, chains, most, shifted, nothing
     )
     last, _ = adapt(first, target.evaluator(gradients=not target.is_event), budget.rounds)
-    return SearchResult(
-        *_checked(starts, last, log_shares, shifted, components is None), budget.spent
-    )
+    mixture, floor, flags = _checked(starts, last, log_shares, shifted, components is None)
+    return SearchResult(mixture, last, floor, flags, budget.spent)
 
 
 @stage
@@ -131,7 +130,8 @@ def _first_population(
 @stage
 def _checked(
     starts: Multistart, last: Population, log_shares: Array, shifted: bool, may_stand_alone: bool
-) -> tuple[DefensiveMixture, Population, Array, Array]:
+) -> tuple[DefensiveMixture, Array, Array]:
+    """The `mixture`, `error_floor` and `flags` of a `SearchResult`."""
     mixture = last.selected(may_stand_alone)
     visited, shares = last.past.rows(-1), jnp.exp(log_shares)
     if shifted:
@@ -142,4 +142,4 @@ def _checked(
     rounding = jnp.where(last.weights.any(), jnp.exp(last.log_rounding), 0)
     unsafe = missed.lost | (rounding > _COARSE_SHARE)
     flags = starts.flags | last.flags | flag_if(unsafe, Status.HEAVY_TAIL)
-    return mixture, last, jnp.minimum(missed.share + rounding, 1), flags
+    return mixture, jnp.minimum(missed.share + rounding, 1), flags

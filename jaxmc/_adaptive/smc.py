@@ -75,7 +75,7 @@ class Chains(Learner):
         progress: The β that the particles follow, or the threshold that they pass.
     """
 
-    _static, _brief = ("stages",), True
+    _static, _whole = ("stages",), True
 
     def __init__(self, seed: Array, starts: Multistart, particles: int, stages: int) -> None:
         first, best, (dim, dtype) = (
@@ -217,7 +217,7 @@ def run_chains(
     """The chains after so many `stages`, of `MOVES` evaluations each."""
     evaluate = target.evaluator(gradients=not target.is_event)
 
-    def advance(chains: Chains, own: Array) -> tuple[Chains, None]:
+    def advance(chains: Chains, own: Any) -> tuple[Chains, None]:
         chains, turns = _next_stage(chains, own)
         return adapt(chains, evaluate, turns)[0], None
 

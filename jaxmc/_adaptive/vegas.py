@@ -86,6 +86,9 @@ class Training(Learner):
     """A map, and the variance in each cell of a grid behind it, from rounds of so many `pairs`."""
 
     _static = ("space", "column", "pairs")
+    _whole = (
+        True  # The rounds magnify the last bit, so they must round just as they do under `jit`.
+    )
 
     def __init__(
         self, seed: Array, space: Space, column: int | None, pairs: int, bins: int
@@ -161,7 +164,7 @@ def train(
 class _Climb(Learner):
     """Points `u` (dim, points) that take random steps, and keep those that raise their `logs`."""
 
-    _static, _brief = ("column",), True
+    _static, _whole = ("column",), True
 
     def __init__(self, seed: Array, column: int | None, u: Array, logs: Array) -> None:
         self.seed, self.column, self.u, self.logs = seed, column, u, logs

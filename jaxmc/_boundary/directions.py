@@ -136,15 +136,17 @@ def first_aim(piecewise: PiecewiseIntegrand, theta: Theta, seed: Array) -> LineP
     )
     at_once = _ROOM // (size * max(piecewise.moving.jaxpr.footprint(), 1))
     at_once = min(2 ** int(math.log2(max(at_once, 1))), _POINTS)
-    seen = stage(lambda points: lax.map(look, points, batch_size=at_once))(points)
-    found = _aimed(*seen, piecewise.extremes)
+    gradients, strays = stage(lambda points: lax.map(look, points, batch_size=at_once))(points)
+    directions, straight, slope, scales, margins = _aimed(gradients, strays, piecewise.extremes)
     ends = np.minimum(np.arange(limit_states + 1) / piecewise.count, 1).astype(dtype)
     still = jnp.ones((), bool), jnp.zeros((), dtype), heading_of(theta, piecewise.moved)
-    return LineProposal(jnp.asarray(ends), found[0], basis, *found[1:], *still)
+    return LineProposal(
+        jnp.asarray(ends), directions, basis, straight, slope, scales, margins, *still
+    )
 
 
 @stage
-def _aimed(gradients: Array, strays: Array, extremes: Array) -> tuple[Array, ...]:
+def _aimed(gradients: Array, strays: Array, extremes: Any) -> tuple[Array, ...]:
     """The `directions`, `straight`, `slopes`, `scales` and `margins` of a `LineProposal`."""
     dtype = gradients.dtype
     lengths = _nudge_lengths(dtype)

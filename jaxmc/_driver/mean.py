@@ -242,8 +242,9 @@ class Finisher(Module):
         # What a pilot has fitted moves with every parameter, and has no derivative.
         fitted = estimand.controls is not None and estimand.controls.coefficients is None
         held = estimand.held, kernel.program.values * bool(fitted or estimand.spent or design.spent)
-        held = () if kernel.plan.eager else arrays_apart(held)[0]
-        self.held = nan_derivative_in(held, jnp.zeros((), accumulator.dtype)) if held else ()
+        moving = [] if kernel.plan.eager else arrays_apart(held)[0]
+        # As one number, whatever the integrand closes over.
+        self.held = nan_derivative_in(moving, jnp.zeros((), accumulator.dtype)) if moving else ()
         known = np.ones(Columns(like).size) if estimand.known is None else estimand.known
         self.zeros = to_columns(known, accumulator.dtype) == 0
 

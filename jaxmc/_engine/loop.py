@@ -127,7 +127,7 @@ def _in_parts(evaluate: Callable[[Any], Batch], accumulator: Accumulator, turns:
     if turns == 1 and isinstance(accumulator, Mean):
         return _state_of(accumulator, evaluate(np.int32(0)))
 
-    def step(state: PyTree, turn: Array) -> tuple[PyTree, None]:
+    def step(state: PyTree, turn: Any) -> tuple[PyTree, None]:
         return _updated(accumulator, state, evaluate(turn)), None
 
     return lax.scan(step, accumulator.empty(), np.arange(turns, dtype=np.int32))[0]

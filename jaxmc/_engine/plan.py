@@ -26,6 +26,7 @@ from jaxmc._statistics.error_bar import TOLERANCE_CONFIDENCE, Summary, half_widt
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._statistics.status import FAULTS, Status, without_silence
 from jaxmc._trace.cache import runs_in_parts, staged
+from jaxmc._trace.eager import device_for
 from jaxmc._trace.held import StaticValue
 from jaxmc._trace.limit_states import declare_outer_switches
 from jaxmc._trace.program import programs_in
@@ -208,7 +209,10 @@ class Plan(Module):
             differentiates=differentiates,
             in_parts=self.in_parts,
         )
-        by_bar = self.progress and not self.in_parts
+        # A run with a bar is cut only if it is neither transformed nor spread over devices.
+        by_bar = self.progress and not (
+            self.in_parts and self.eager and device_for(jax.tree.leaves(args))
+        )
         with interruptible() if by_bar else nullcontext(), jax.named_scope(SAMPLING):
             result = jax.block_until_ready(call()) if by_bar else call()
             result = opened(announced(result))

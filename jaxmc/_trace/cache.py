@@ -45,7 +45,7 @@ class _Variant(NamedTuple):
     calls: dict[Any, EagerCall]
 
     def in_parts(self, *arrays: Any) -> Any:
-        """`compiled(*arrays)`, cut at its marks. An effect cannot be transformed in parts."""
+        """`compiled(*arrays)`, cut at its marks; but whole if an effect is to be transformed."""
         traced = self.compiled.trace(*arrays)
         if is_traced(traced.jaxpr.consts) or (traced.jaxpr.effects and not is_eager()):
             return self.compiled(*arrays)
@@ -141,7 +141,7 @@ def staged(
         keys = [static.key() for static in statics]
         variants = _variants((function, outline, mesh, jax.debug_nans.value, *literals, *keys))
     except UnrepeatableError:
-        variants = []
+        variants, in_parts = [], False
 
     now = {place: contents(literal) for place, literal in literals.items()}
     variant = next((v for v in variants if v.serves(statics, now)), None)

@@ -14,8 +14,9 @@ import jax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from jaxmc._core.tracing import is_traced
 from jaxmc._trace.jaxpr import ESTIMATOR
-from jaxmc._trace.schedule import Schedule, schedule_of
+from jaxmc._trace.schedule import schedule_of
 
 
 def placed(operands: Sequence[Any], places: Sequence[int], others: Sequence[Any]) -> list[Any]:
@@ -43,13 +44,8 @@ class EagerCall:
         return self._derived[key]
 
     @cached_property
-    def schedule(self) -> Schedule:
-        """Its steps."""
-        return schedule_of(self.traced)
-
-    @cached_property
     def whole(self) -> Callable[..., Sequence[Any]]:
-        """It as one program, which JAX places where its arguments are."""
+        """The jaxpr as one program, which JAX places where its arguments are."""
 
         def function(*operands: Any) -> Sequence[Any]:
             return self.function(*operands)
@@ -61,17 +57,26 @@ class EagerCall:
         return _call.bind(*operands, call=self)
 
 
-def _on_device(array: Any) -> jax.Array:
-    return array if isinstance(array, jax.Array) else jax.device_put(array)
+def device_for(leaves: Sequence[Any]) -> Any:
+    """The one device of the default platform that a call on these would run on, or None."""
+    arrays = (leaf for leaf in leaves if isinstance(leaf, jax.Array) and not is_traced(leaf))
+    devices = {device for array in arrays if array.committed for device in array.devices()}
+    first, *others = devices or [jax.default_device.value or jax.local_devices()[0]]
+    return first if not others and first in jax.local_devices() else None
 
 
 def _run(*operands: Any, call: EagerCall) -> Sequence[Any]:
-    first = {jax.local_devices()[0]}
-    moved = any(a.devices() != first for a in operands if isinstance(a, jax.Array))
-    if moved or jax.default_device.value is not None:
+    if (device := device_for(operands)) is None:
         return call.whole(*operands)
-    with jax.transfer_guard("allow"):
-        return list(map(_on_device, call.schedule(*map(_on_device, operands))))
+
+    def on_device(array: Any) -> jax.Array:
+        return array if isinstance(array, jax.Array) else jax.device_put(array)
+
+    with jax.default_device(device), jax.transfer_guard("allow"):
+        schedule = call.derived(device, lambda: schedule_of(call.traced))
+        results = list(map(on_device, schedule(*map(on_device, operands))))
+    committed = any(getattr(array, "committed", False) for array in operands)
+    return jax.device_put(results, device) if committed else results
 
 
 def _reached(traced: Any, first: int) -> list[int]:
@@ -88,7 +93,8 @@ def _reached(traced: Any, first: int) -> list[int]:
 
 def _linearized(call: EagerCall, moving: list[int]) -> tuple[EagerCall, EagerCall, list[int]]:
     """To its results and some residuals; from those and tangents to slopes; the slopes' places."""
-    avals, structures = call.traced.in_avals, []
+    avals = call.traced.in_avals
+    structures: list[Any] = []
 
     def forward(*operands: Any) -> list[Any]:
         def moved(*changed: Any) -> list[Any]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend import backend, core
 
 from jaxmc._core.tracing import accelerator_path
-from jaxmc._trace.jaxpr import ESTIMATOR, PASS, is_jaxpr
+from jaxmc._trace.jaxpr import ESTIMATOR, PASS, is_jaxpr, parts_of
 from jaxmc._trace.signature import Signature, contents
 
 _MAX_PROGRAMS = 512
@@ -29,12 +29,7 @@ _RULES = {
 _keys: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
-def parts_of(traced: Any) -> tuple[Any, Sequence[Any]]:
-    """One of JAX's jaxprs, open or closed, as an open one and its constants."""
-    return getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
-
-
-def _parameter(value: Any) -> Hashable:
+def _parameter(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return tuple(map(_parameter, value))
     if is_jaxpr(value):
@@ -87,7 +82,8 @@ def compiled(
     key: Hashable, function: Callable[..., Any], avals: Sequence[Any], threads: Executor
 ) -> Future[Any]:
     """`function` of such arrays: any that has this `key`, or else one that `threads` compile."""
-    found = _compilations(Signature(key, *avals, jax.enable_x64.value, accelerator_path.value))
+    settings = jax.enable_x64, jax.default_device, accelerator_path
+    found = _compilations(Signature(key, *avals, *(setting.value for setting in settings)))
     if not found or (found[-1].done() and found[-1].exception()):
         function.__name__ = function.__qualname__ = ESTIMATOR
         likes = (jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)

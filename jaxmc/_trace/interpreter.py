@@ -125,7 +125,7 @@ def _called_from(
 def inline(eqn: Equation, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
     """The rule that puts a call's body in its place."""
     jaxpr, interpreter = bodies[0].jaxpr, bodies[0].interpreter
-    name = eqn.params.get("name")
+    name = eqn.params.get("name", "")
     # Only an equation can read an array that stands for a reference.
     whole = jaxpr.size > _LARGEST_INLINED and jaxpr.names.isdisjoint(("get", "swap", "addupdate"))
     named = name in NAMED_CALLS or name == STAGE

@@ -196,6 +196,11 @@ def is_jaxpr(item: Any) -> bool:
     return isinstance(item, core.Jaxpr | core.ClosedJaxpr)
 
 
+def parts_of(traced: Any) -> tuple[Any, Sequence[Any]]:
+    """One of JAX's jaxprs, open or closed, as an open one and its constants."""
+    return getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
+
+
 def jaxprs_among(items: Iterable[Any]) -> Iterator[Any]:
     """JAX's jaxprs among some parameters."""
     for item in items:
@@ -223,7 +228,8 @@ def loop_counts(operands: Any, results: Any, inputs: Any, outputs: Any) -> tuple
     return len(operands) - scanned - carried, carried
 
 
-def _avals(atoms: Iterable[Any]) -> tuple[Any, ...]:
+def avals_of(atoms: Iterable[Any]) -> tuple[Any, ...]:
+    """The abstract values of JAX's variables or literals."""
     return tuple(atom.aval for atom in atoms)
 
 
@@ -281,15 +287,20 @@ def read(traced: Any, bound: Sequence[Any] = ()) -> tuple[Jaxpr, list[Any]]:
                 operands,
                 tuple(bodies),
                 first,
-                _avals(equation.invars),
-                _avals(equation.outvars),
+                avals_of(equation.invars),
+                avals_of(equation.outvars),
                 equation.source_info,
                 equation.ctx,
             )
         )
     results = tuple(map(place_of, jaxpr.outvars))
     return Jaxpr(
-        _avals(inputs), _avals(jaxpr.outvars), tuple(avals), tuple(literal), tuple(eqns), results
+        avals_of(inputs),
+        avals_of(jaxpr.outvars),
+        tuple(avals),
+        tuple(literal),
+        tuple(eqns),
+        results,
     ), values
 
 

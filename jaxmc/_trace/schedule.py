@@ -9,68 +9,23 @@ parts are compiled side by side, and those of a branch only when it is first tak
 from __future__ import annotations
 
 import os
-import time
-import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend import core, source_info_util
 from jax.interpreters import partial_eval
 
-from jaxmc._trace.executables import compiled, key_of_equation, parts_of
-from jaxmc._trace.jaxpr import CALLS, ON_HOST, PASS, jaxprs_among, loop_counts
-from jaxmc._trace.scopes import USER
+from jaxmc._trace.executables import compiled, key_of_equation
+from jaxmc._trace.jaxpr import ON_HOST, PASS, avals_of, jaxprs_among, parts_of
+from jaxmc._trace.long_loops import LongLoop, scan_parts, while_parts
 from jaxmc._trace.signature import contents
-from jaxmc._trace.stages import DISPLAY, LONG_LOOP, STAGE
+from jaxmc._trace.stages import LONG_LOOP, mark_of, marks_within
 
 Step = Callable[..., Sequence[Any]]
-_SECONDS = 0.2  # That a long loop runs at a time.
-_GROWTH = 64  # The most times as many turns that it takes as the time before.
-_COUNT = jax.core.ShapedArray((), np.int32)
-_found: weakref.WeakKeyDictionary[Any, frozenset[str]] = weakref.WeakKeyDictionary()
-
-
-def _is_under(scope: str, eqn: Any) -> bool:
-    return scope in str(eqn.source_info.name_stack)
-
-
-def _mark(eqn: Any) -> str | None:
-    name = eqn.primitive.name
-    if name == ON_HOST or (name == "io_callback" and _is_under(DISPLAY, eqn)):
-        return ON_HOST
-    if name == "jit" and eqn.params["name"] == STAGE:
-        return STAGE
-    return LONG_LOOP if name in ("while", "scan") and _is_under(LONG_LOOP, eqn) else None
-
-
-def _marks(traced: Any) -> frozenset[str]:
-    """The marks in a jaxpr. It has none if it holds a reference, which no cut may part."""
-    if traced not in _found:
-        jaxpr, marks = parts_of(traced)[0], set()
-        for eqn in jaxpr.eqns:
-            marks |= {_mark(eqn), *_marks_within(eqn)}
-        variables = [*jaxpr.invars, *(var for eqn in jaxpr.eqns for var in eqn.outvars)]
-        whole = any(hasattr(var.aval, "inner_aval") for var in variables)
-        _found[traced] = frozenset(mark for mark in marks if mark and not whole)
-    return _found[traced]
-
-
-def _marks_within(eqn: Any) -> frozenset[str]:
-    """Those that `eqn` is to be cut at. A long loop, or a user's, is cut only to call the host."""
-    name = eqn.primitive.name
-    if name not in (*CALLS, PASS, "scan", "while", "cond"):
-        return frozenset()
-    if name == "while" and eqn.params["cond_jaxpr"].out_avals[0].shape:
-        return frozenset()  # Under `vmap`, its members stop one by one.
-    marks = frozenset[str]().union(*map(_marks, jaxprs_among(eqn.params.values())))
-    whole = marks and (_mark(eqn) == LONG_LOOP or _is_under(USER, eqn))
-    return marks & {ON_HOST} if whole else marks
 
 
 def _bound(eqn: Any, *operands: Any) -> Sequence[Any]:
@@ -81,31 +36,11 @@ def _bound(eqn: Any, *operands: Any) -> Sequence[Any]:
         return results if eqn.primitive.multiple_results else [results]
 
 
-def _avals(atoms: Sequence[Any]) -> list[Any]:
-    return [atom.aval for atom in atoms]
-
-
-def _while_parts(eqn: Any, operands: Sequence[Any]) -> Any:
-    """What the condition closes over, what the body does, and the carry."""
-    middle = eqn.params["cond_nconsts"]
-    end = middle + eqn.params["body_nconsts"]
-    return operands[:middle], operands[middle:end], operands[end:]
-
-
-def _scan_parts(eqn: Any, operands: Sequence[Any]) -> Any:
-    """What the body closes over, the carry, and the rest."""
-    body = eqn.params["jaxpr"]
-    fixed, carried = loop_counts(
-        _avals(eqn.invars), _avals(eqn.outvars), body.in_avals, body.out_avals
-    )
-    return operands[:fixed], operands[fixed : fixed + carried], operands[fixed + carried :]
-
-
 def _while(eqn: Any, threads: Executor) -> Step:
     going, body = (Schedule(eqn.params[name], threads) for name in ("cond_jaxpr", "body_jaxpr"))
 
     def step(*operands: Any) -> Sequence[Any]:
-        tested, fixed, carry = _while_parts(eqn, operands)
+        tested, fixed, carry = while_parts(eqn, operands)
         while going(*tested, *carry)[0]:
             carry = body(*fixed, *carry)
         return carry
@@ -117,7 +52,7 @@ def _scan(eqn: Any, threads: Executor) -> Step:
     body, turns = Schedule(eqn.params["jaxpr"], threads), range(eqn.params["length"])
 
     def step(*operands: Any) -> Sequence[Any]:
-        fixed, carry, rows = _scan_parts(eqn, operands)
+        fixed, carry, rows = scan_parts(eqn, operands)
         rows, count, kept = list(map(np.asarray, rows)), len(carry), {}
         for turn in reversed(turns) if eqn.params["reverse"] else turns:
             results = body(*fixed, *carry, *(row[turn] for row in rows))
@@ -132,67 +67,6 @@ def _cond(eqn: Any, threads: Executor) -> Step:
     branches = eqn.params["branches"]
     branch = cache(lambda number: schedule_of(branches[number]))
     return lambda number, *operands: branch(min(max(int(number), 0), len(branches) - 1))(*operands)
-
-
-def _some_turns(eqn: Any, done: Any, most: Any, *operands: Any) -> list[Any]:
-    """Up to `most` more turns of a loop: how many it took, and its results so far.
-
-    The `operands` are the loop's own, with its carry as it is now, and then any stacked results.
-    """
-    if eqn.primitive.name == "while":
-        tested, fixed, carry = _while_parts(eqn, operands)
-        test, body = (core.jaxpr_as_fun(eqn.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
-        return jax.tree.leaves(
-            lax.while_loop(
-                lambda state: (state[0] < most) & test(*tested, *state[1])[0],
-                lambda state: (state[0] + 1, body(*fixed, *state[1])),
-                (0 * most, list(carry)),
-            )
-        )
-    length, (fixed, carry, rows) = (
-        eqn.params["length"],
-        _scan_parts(eqn, operands[: len(eqn.invars)]),
-    )
-
-    def turn(number: Any, state: list[Any]) -> list[Any]:
-        number = length - 1 - number if eqn.params["reverse"] else number
-        own = (lax.dynamic_index_in_dim(row, number, keepdims=False) for row in rows)
-        new = core.jaxpr_as_fun(eqn.params["jaxpr"])(*fixed, *state[: len(carry)], *own)
-        stacked = zip(state[len(carry) :], new[len(carry) :], strict=True)
-        return [*new[: len(carry)], *(a.at[number].set(b) for a, b in stacked)]
-
-    most = jnp.minimum(most, length - done)
-    return [most, *lax.fori_loop(done, done + most, turn, [*carry, *operands[len(eqn.invars) :]])]
-
-
-class _LongLoop:
-    """A loop that comes back to Python now and then. Its results do not depend on when."""
-
-    def __init__(self, eqn: Any, threads: Executor) -> None:
-        self.scans, self.length = eqn.primitive.name == "scan", eqn.params.get("length", np.inf)
-        self.parts = partial(_scan_parts if self.scans else _while_parts, eqn)
-        self.carried = len(self.parts(eqn.invars)[1 if self.scans else 2])
-        self.stacked, self.turns = _avals(eqn.outvars)[self.carried :], 1
-        avals = [_COUNT, _COUNT, *_avals(eqn.invars), *self.stacked]
-        self.program = compiled(key_of_equation(eqn), partial(_some_turns, eqn), avals, threads)
-
-    def __call__(self, *operands: Any) -> Sequence[Any]:
-        first, second, third = self.parts(operands)
-        before, carry, after = (first, second, third) if self.scans else (first + second, third, ())
-        program, done = self.program.result(), 0
-        state = [*carry, *(np.zeros(a.shape, a.dtype) for a in self.stacked)]
-        while True:
-            most, start = self.turns, time.perf_counter()
-            carry, stacked = state[: self.carried], state[self.carried :]
-            counts = np.int32(done * self.scans), np.int32(most)
-            taken, *state = program(*counts, *before, *carry, *after, *stacked)
-            if most >= self.length - done:  # It is known to end here, so there is no need to wait.
-                return state
-            done += (taken := int(taken))
-            pace = max(taken, 1) * _SECONDS / (time.perf_counter() - start + 1e-9)
-            self.turns = int(min(max(pace, 1), _GROWTH * most, 2**30))
-            if taken < most:
-                return state
 
 
 def _on_host(eqn: Any, threads: Executor) -> Step:
@@ -226,7 +100,7 @@ class Schedule:
         self.avals: list[Any] = []
         self.known: dict[int, Any] = {}
         groups: list[list[_Line]] = [[]]
-        inputs = list(map(self._place, _avals(parts_of(traced)[0].invars)))
+        inputs = list(map(self._place, avals_of(parts_of(traced)[0].invars)))
         self.results = self._inline(traced, inputs, groups)
         needed, steps = set(self.results), []
         for group in reversed(groups):
@@ -236,8 +110,9 @@ class Schedule:
                 if line.item.effects or not needed.isdisjoint(line.results):
                     needed.update(line.operands)
                     lines.append(line)
-            steps += [(lines[::-1], results)] * bool(lines)
-        self.steps = [self._step(*step, threads) for step in reversed(steps)]
+            if lines:
+                steps.append((lines[::-1], results))
+        self.steps = [self._step(own, results, threads) for own, results in reversed(steps)]
         self.start: list[Any] = [None] * len(self.avals)
         for place in {*self.results, *(place for step in self.steps for place in step.operands)}:
             if place in self.known:
@@ -271,14 +146,14 @@ class Schedule:
             name, operands = eqn.primitive.name, list(map(place, eqn.invars))
             if name == "stop_gradient":
                 results = operands
-            elif name not in _CUT and _marks_within(eqn):
-                body, apart = next(jaxprs_among(eqn.params.values())), name == PASS or _mark(eqn)
+            elif name not in _CUT and marks_within(eqn):
+                body, apart = next(jaxprs_among(eqn.params.values())), name == PASS or mark_of(eqn)
                 groups += [[]] if apart else []
                 results = self._inline(_needed(body) if name == PASS else body, operands, groups)
                 groups += [[]] if apart else []
             else:
-                results = list(map(self._place, _avals(eqn.outvars)))
-                if _mark(eqn) or _marks_within(eqn):
+                results = list(map(self._place, avals_of(eqn.outvars)))
+                if mark_of(eqn) or marks_within(eqn):
                     groups += [[_Line(eqn, _unclamped(eqn, operands, groups[-1]), results)], []]
                 else:
                     groups[-1].append(_Line(eqn, operands, results))
@@ -287,9 +162,9 @@ class Schedule:
 
     def _step(self, lines: list[_Line], results: list[int], threads: Executor) -> _Line:
         eqn, operands, made = lines[0]
-        if _marks_within(eqn):
+        if marks_within(eqn):
             return _Line(_CUT[eqn.primitive.name](eqn, threads), operands, made)
-        if maker := {ON_HOST: _on_host, LONG_LOOP: _LongLoop}.get(_mark(eqn) or ""):
+        if maker := {ON_HOST: _on_host, LONG_LOOP: LongLoop}.get(mark_of(eqn) or ""):
             return _Line(maker(eqn, threads), operands, made)
 
         made = [place for line in lines for place in line.results]

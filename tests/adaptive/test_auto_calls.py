@@ -21,6 +21,7 @@ def bump(x, sharpness):
 
 @pytest.mark.fast
 def test_the_choice_is_data_and_is_shown():
+    @jax.jit
     def run(key, sharpness):
         return mc.integrate(key, lambda x: bump(x, sharpness), cube(2), N, method=AUTO)
 

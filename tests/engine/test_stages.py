@@ -1,8 +1,12 @@
 """Tolerances and progress."""
 
+import re
 import signal
 import subprocess
 import sys
+import threading
+import traceback
+from concurrent.futures import Future
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +14,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
+from jaxmc._trace.long_loops import LongLoop
 from tests.support import (
     KEY,
     METHODS,
@@ -102,3 +107,39 @@ def test_ctrl_c_ends_a_run_that_would_take_hours():
             assert b"KeyboardInterrupt" in process.communicate(timeout=120)[1]
         finally:
             process.kill()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.fast
+@pytest.mark.parametrize("way", ["value", "tolerance", "gradient"])
+def test_ctrl_c_needs_no_bar_and_leaves_the_process_usable(way):
+    def run(scale):
+        options = {"rtol": 0.0, "method": mc.Plain()} if way == "tolerance" else {}
+        return mc.integrate(KEY, lambda x: jnp.sin(scale * x), UNIT(), 2**40, **options).value
+
+    def interrupt_the_loop():
+        main = threading.main_thread().ident
+        while not stopped.wait(0.3):
+            codes = {own.f_code for own, _ in traceback.walk_stack(sys._current_frames()[main])}
+            if LongLoop.__call__.__code__ in codes and Future.result.__code__ not in codes:
+                return signal.pthread_kill(main, signal.SIGINT)
+
+    stopped, previous = threading.Event(), signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Thread(target=interrupt_the_loop).start()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            (jax.grad(run) if way == "gradient" else run)(1.0)
+    finally:
+        stopped.set()
+        signal.signal(signal.SIGINT, previous)
+    assert_covers(mc.integrate(KEY, jnp.sin, UNIT(), 2**10), 1 - np.cos(1))
+
+
+@pytest.mark.slow
+def test_progress_says_what_comes_before_the_bar(capsys):
+    def shown():
+        mc.integrate(KEY, lambda x: x**7, UNIT(), 2**12, method=mc.Vegas(), progress=True)
+        return re.findall("compiling|piloting|100%", capsys.readouterr().err)
+
+    assert list(dict.fromkeys(shown())) == ["compiling", "piloting", "100%"]
+    assert list(dict.fromkeys(shown())) == ["piloting", "100%"]
