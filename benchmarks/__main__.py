@@ -10,6 +10,7 @@ import jax
 
 SECTIONS = (
     "everyday",
+    "compilation",
     "scaling",
     "throughput",
     "distributions",
@@ -31,6 +32,7 @@ def main():
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
     parser.add_argument("--only", default="", help="a pattern for the rows of the longer sections")
     parser.add_argument("--plot", help="where to save the plot of error against time")
+    parser.add_argument("--since", default="0141e5a", help="the commit to compare first calls with")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(unknown)}")

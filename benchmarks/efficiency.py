@@ -6,7 +6,7 @@ from functools import partial
 import jax
 from scipy import stats
 
-from benchmarks import peers
+from benchmarks import cold_start, peers
 from benchmarks.contest import AUTO, DEFAULT, best, contest
 from benchmarks.timing import table
 from jaxmc import problems
@@ -92,3 +92,4 @@ def run(options):
         each("Fresh Genz, n = 2²⁰", fresh, LARGE, methods=(*evenly, "Vegas+Lattice"))
         if options.plot:
             draw(options.plot, small, large)
+    cold_start.run(options)

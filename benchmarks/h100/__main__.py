@@ -26,13 +26,14 @@ BOX, NORMALS = box_problem(), normal_problem()
 class Row(NamedTuple):
     """A function of a key and 8 parameters, any by hand, and the most launches and bytes a sample.
 
-    A row with a budget may not wait for the host, nor have a product in TF32.
+    A row with a budget may wait for the host at most `waits` times, and has no product in TF32.
     """
 
     call: Callable
     by_hand: Callable | None = None
     budget: tuple[float, float] | None = None
     n: int = N
+    waits: int = 0
 
 
 def bump(x, centre=0.5):
@@ -93,10 +94,12 @@ ROWS = {
         (60, np.inf),
     ),
     "default, n = 2³⁰": Row(partial(on_box, n=2**30), partial(by_hand, n=2**30), None, 2**30),
-    "`Vegas`": Row(partial(on_box, method=mc.Vegas())),
-    "a gradient at a jump": Row(gradient(partial(on_box, f=in_ball))),
-    "`probability`": Row(rare),
-    "`Auto`": Row(partial(on_box, method=mc.Auto())),
+    "`Vegas`": Row(partial(on_box, method=mc.Vegas()), None, (1100, 215)),
+    "a gradient at a jump": Row(
+        gradient(partial(on_box, f=in_ball)), None, (1000, np.inf), waits=60
+    ),
+    "`probability`": Row(rare, None, (5400, np.inf), waits=100),
+    "`Auto`": Row(partial(on_box, method=mc.Auto()), None, (6200, np.inf), waits=100),
 }
 
 
@@ -111,11 +114,14 @@ def counted(call, n):
     }
 
 
-def holds(found, budget):
-    """Whether counts are within `budget`. None at all would mean that the HLO was misread."""
-    rough = "f32:default" in found["matmuls"]
-    within = 0 < found["launches"] <= budget[0] and 0 < found["bytes"] <= budget[1]
-    return within and not found["host_waits"] and not rough
+def holds(found, row):
+    """Whether counts are within a row's budget. None at all would mean that the HLO was misread.
+
+    A float that is added into a slot, in no set order, would give other answers for one key.
+    """
+    (launches, moved), rough = row.budget, "f32:default" in found["matmuls"]
+    within = 0 < found["launches"] <= launches and 0 < found["bytes"] <= moved
+    return within and found["host_waits"] <= row.waits and not (rough or found["float_scatters"])
 
 
 def main(arguments):
@@ -131,14 +137,14 @@ def main(arguments):
             ours, peer = counted(row.call, row.n), ""
             if row.by_hand and not options.budgets:
                 peer = "{launches}; {bytes:.0f}".format(**counted(row.by_hand, row.n))
-            over.extend([name] if row.budget and not holds(ours, row.budget) else [])
+            over.extend([name] if row.budget and not holds(ours, row) else [])
             yield (
                 name,
                 f"{ours['launches']:,}",
                 f"{ours['bytes']:,.0f}",
                 f"{ours['host_waits']:,}",
                 f"{ours['memory'] / 2**20:,.0f}",
-                "{:g}; {:g}".format(*row.budget) if row.budget else "",
+                "{:g}; {:g}; {}".format(*row.budget, row.waits) if row.budget else "",
                 peer,
                 f"{ours['seconds']:.0f}",
             )
@@ -155,7 +161,7 @@ def main(arguments):
     )
     table(f"Compiled for an H100 by jax {jax.__version__}: float32, n = 2²⁴", header, rows())
     if over:
-        print(f"\nOver budget, waiting for the host, or in TF32: {'; '.join(over)}")
+        print(f"\nOver budget, in TF32, or adding floats in no set order: {'; '.join(over)}")
     return int(bool(over))
 
 
