@@ -8,12 +8,10 @@ import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
-
 from benchmarks import first_calls
 from benchmarks.timing import table
 
-ROOT, REPEATS = Path(__file__).parents[1], 3
+ROOT = Path(__file__).parents[1]
 
 
 def measured(name, folder):
@@ -24,8 +22,7 @@ def measured(name, folder):
 
 def rows(only, earlier):
     for name in filter(re.compile(only).search, first_calls.CALLS):
-        runs = [[measured(name, folder) for folder in (ROOT, earlier)] for _ in range(REPEATS)]
-        now, before = np.median(runs, 0)
+        now, before = (measured(name, folder) for folder in (ROOT, earlier))
         first, later, _, longer = (
             f"{a:.2f} ({a / b:.2f})" for a, b in zip(now, before, strict=True)
         )

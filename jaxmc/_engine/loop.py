@@ -181,7 +181,8 @@ def fold(
         # If the values are kept, an accelerator launches the statistics only once, and outside
         # `jit` a CPU does not compile them with each integrand.
         first = batchings[0]
-        most = _MOST_SHARED * (plan.in_parts and not first.cut) if first.on_cpu else _MOST_STORED
+        shared = _MOST_SHARED if kernel.plan.in_parts and not first.cut else 0
+        most = shared if first.on_cpu else _MOST_STORED
         if at_once and isinstance(accumulator, Mean) and values <= most:
             return _state_of(others[0], _kept(padded, batchings, kernel, design))
         return _folded(batchings, kernel, design, *others)

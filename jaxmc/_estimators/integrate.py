@@ -56,7 +56,7 @@ def integrate(
         batch_size: The most samples to evaluate at once. By default it suits the backend and the
             size of a sample. It changes the answer only by rounding.
         mesh: Devices to spread the samples over.
-        progress: Show a tqdm bar, and let Ctrl-C stop the run. It adds a host callback.
+        progress: Say what the run is doing, and show a tqdm bar. It adds a host callback.
         covariance: Keep the `covariance` of the outputs, which `propagate` needs. They may hold up
             to 1,024 real numbers.
 

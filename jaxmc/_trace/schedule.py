@@ -103,11 +103,14 @@ class Schedule:
         inputs = list(map(self._place, avals_of(parts_of(traced)[0].invars)))
         self.results = self._inline(traced, inputs, groups)
         needed, steps = set(self.results), []
+
+        def wanted(line: _Line) -> list[int]:
+            return [place for place in line.results if place in needed and place not in self.known]
+
         for group in reversed(groups):
-            results = [place for line in group for place in line.results if place in needed]
-            lines = []
+            results, lines = [place for line in group for place in wanted(line)], []
             for line in reversed(group):
-                if line.item.effects or not needed.isdisjoint(line.results):
+                if line.item.effects or wanted(line):
                     needed.update(line.operands)
                     lines.append(line)
             if lines:
@@ -119,6 +122,8 @@ class Schedule:
                 self.start[place] = self._constant(place)
 
     def _place(self, aval: Any, value: Any = None) -> int:
+        if 0 in aval.shape and isinstance(aval.dtype, np.dtype):
+            value = np.zeros(aval.shape, aval.dtype)  # XLA can abort on a part that gives one.
         if value is not None:
             self.known[len(self.avals)] = value
         self.avals.append(aval)
@@ -174,9 +179,10 @@ class Schedule:
         known = {place: self.known[place] for place in read if place in self.known}
 
         def function(*arrays: Any) -> list[Any]:
-            values = known | dict(zip(operands, arrays, strict=True))
+            values = dict(zip(operands, arrays, strict=True))
             for eqn, own, outputs in lines:
-                values.update(zip(outputs, _bound(eqn, *map(values.get, own)), strict=True))
+                given = (known[place] if place in known else values[place] for place in own)
+                values.update(zip(outputs, _bound(eqn, *given), strict=True))
             return [values[place] for place in results]
 
         def name(place: int) -> Any:
