@@ -98,7 +98,7 @@ ROWS = {
     "a gradient at a jump": Row(
         gradient(partial(on_box, f=in_ball)), None, (1000, np.inf), waits=60
     ),
-    "`probability`": Row(rare, None, (5400, np.inf), waits=100),
+    "`probability`": Row(rare, None, (5500, np.inf), waits=100),
     "`Auto`": Row(partial(on_box, method=mc.Auto()), None, (6200, np.inf), waits=100),
 }
 
