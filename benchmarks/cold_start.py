@@ -14,8 +14,10 @@ from benchmarks.timing import clock, table
 from jaxmc import problems
 
 ACCURACIES = 1e-2, 1e-4, 1e-6, 1e-8, 1e-10
-OUR_SIZES, THEIR_SIZES = [2**16, 2**20, 2**24], [4**k for k in range(5, 13)]
-KEYS, HOPELESS = 4, 30  # From 2¹⁶ on, a peer with so many times the best one's error stops.
+OUR_SIZES, THEIR_SIZES = [2**15, 2**19, 2**23], [2**k for k in range(11, 24, 2)]
+# The best peer goes on, on two keys, until it takes as long as our slowest start.
+LONG_SIZES, SHORTEST = [2**24, 2**25, 2**26], "QMCPy lattice"  # That one has no more points.
+KEYS, HOPELESS = 4, 30  # From 2¹⁷ on, a peer with so many times the best one's error stops.
 
 
 def error_of(values, problem):
@@ -42,18 +44,25 @@ def our_runs(problem):
     return first, later
 
 
-def their_runs(name, problem):
+def their_runs(name, problem, patience):
     """The same for all the peers, on an integrand in NumPy."""
     ways, runs, dim = EVEN_PEERS | OTHER_PEERS, [], peers.on_cube(problem)[1]
+
+    def error(label, n, keys):
+        calls = (partial(ways[label], peers.IN_NUMPY[name], dim, n, seed) for seed in range(keys))
+        values, seconds = zip(*map(clock, calls), strict=True)
+        runs.append((np.nan_to_num(error_of(values, problem), nan=np.inf), np.median(seconds)))
+        return runs[-1][0]
+
     for n in THEIR_SIZES:
-        errors = {}
-        for label, peer in ways.items():
-            calls = (partial(peer, peers.IN_NUMPY[name], dim, n, seed) for seed in range(KEYS))
-            values, seconds = zip(*map(clock, calls), strict=True)
-            errors[label] = np.nan_to_num(error_of(values, problem), nan=np.inf)
-            runs.append((errors[label], np.median(seconds)))
-        most = HOPELESS * min(errors.values()) if n >= 2**16 else np.inf
+        errors = {label: error(label, n, KEYS) for label in ways}
+        most = HOPELESS * min(errors.values()) if n >= 2**17 else np.inf
         ways = {label: peer for label, peer in ways.items() if errors[label] <= most}
+    for best in sorted(ways.keys() - {SHORTEST}, key=errors.get)[:1]:
+        for n in LONG_SIZES:
+            error(best, n, 2)
+            if runs[-1][1] > patience:
+                break
     return runs
 
 
@@ -62,8 +71,11 @@ def soonest(runs, accuracy):
 
 
 def winning_from(ours, theirs):
-    """The least error that a peer reaches sooner than we do: we win at any less."""
-    return min(error for error, seconds in theirs if seconds < soonest(ours, error))
+    """The least error that a peer reaches sooner than we do, if we then win at a lesser one."""
+    least = min(error for error, seconds in theirs if seconds < soonest(ours, error))
+    if min(ours)[0] >= least:
+        return "none"
+    return f"{least:.0e}" + ", their least" * bool(least == min(theirs)[0])
 
 
 def rows(only):
@@ -71,15 +83,16 @@ def rows(only):
         if not re.search(only, f"Cold start {name}"):
             continue
         problem = problems.suite()[name]
-        (first, later), theirs = our_runs(problem), their_runs(name, problem)
+        first, later = our_runs(problem)
+        theirs = their_runs(name, problem, max(seconds for _, seconds in first))
         for way, runs in {
             "best peer": theirs,
             "first integrand": first,
             "later one": later,
         }.items():
             times = (f"{soonest(runs, each):.2g}".replace("inf", "–") for each in ACCURACIES)
-            lead = "" if runs is theirs else f"{winning_from(runs, theirs):.0e}"
-            yield name, way, *times, f"{min(runs)[0]:.0e}", lead
+            lead = "" if runs is theirs else winning_from(runs, theirs)
+            yield name, way, *times, "{:.0e} in {:.2g}".format(*min(runs)), lead
 
 
 def run(options):
