@@ -206,9 +206,8 @@ def _noted(chains: Chains, number: Any) -> Chains:
 
 @stage
 def _next_stage(chains: Chains, number: Array) -> tuple[Chains, Array]:
-    return _noted(chains, number - 1)._resampled(number), number * MOVES + np.arange(
-        MOVES, dtype=np.int32
-    )
+    turns = number * MOVES + np.arange(MOVES, dtype=np.int32)
+    return _noted(chains, number - 1)._resampled(number), turns
 
 
 def run_chains(

@@ -86,9 +86,8 @@ class Training(Learner):
     """A map, and the variance in each cell of a grid behind it, from rounds of so many `pairs`."""
 
     _static = ("space", "column", "pairs")
-    _whole = (
-        True  # The rounds magnify the last bit, so they must round just as they do under `jit`.
-    )
+    # The rounds magnify the last bit, so they must round just as they do under `jit`.
+    _whole = True
 
     def __init__(
         self, seed: Array, space: Space, column: int | None, pairs: int, bins: int

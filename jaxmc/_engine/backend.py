@@ -23,14 +23,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters import ad, batching, mlir
 from jax.sharding import Mesh
 
 from jaxmc._core.module import PyTree, arrays_apart
 from jaxmc._core.numerics import full_precision
 from jaxmc._core.tracing import accelerator_path, is_stepwise, is_traced
 from jaxmc._trace.eager import placed
-from jaxmc._trace.jaxpr import ESTIMATOR, ON_HOST, PASS, read_body
+from jaxmc._trace.jaxpr import ESTIMATOR, ON_HOST, PASS, read_body, without_dead_code
 from jaxmc._trace.program import Program
 
 # Bytes in the largest array of all the members of a vmap that run at once: on a CPU, and elsewhere.
@@ -207,10 +207,7 @@ def _batched(axis: Any, operands: Any, axes: Any, *, jaxpr: Any, own: _Pass) -> 
 
 
 def _inlined(backend: Backend, *operands: Array, jaxpr: Any, own: _Pass) -> list[Array]:
-    """The pass, less the equations that no result needs, as `jit` would have left them out."""
-    traced = own.jaxpr(backend)
-    needed = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
-    return core.jaxpr_as_fun(core.ClosedJaxpr(needed[0], traced.consts))(*operands)
+    return core.jaxpr_as_fun(without_dead_code(own.jaxpr(backend)))(*operands)
 
 
 def _lowered(platform: str, context: Any, *operands: Any, **params: Any) -> Any:

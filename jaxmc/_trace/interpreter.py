@@ -28,6 +28,7 @@ from jaxmc._trace.jaxpr import (
     Jaxpr,
     loop_counts,
     read_body,
+    while_parts,
 )
 from jaxmc._trace.primitives import NAMED_CALLS
 from jaxmc._trace.stages import STAGE
@@ -168,16 +169,15 @@ def loop_parts(
     eqn: Equation, bodies: Sequence[Any], operands: Sequence[Any]
 ) -> tuple[Any, Any, Any]:
     """A `while` as its condition and its body, which take a list, and the list to start from."""
-    middle = eqn.params["cond_nconsts"]
-    end = middle + eqn.params["body_nconsts"]
+    tested, fixed, start = while_parts(eqn, operands)
 
     def going(carry: list[Any]) -> Any:
-        return bodies[0](*operands[:middle], *carry)[0]
+        return bodies[0](*tested, *carry)[0]
 
     def turn(carry: list[Any]) -> list[Any]:
-        return list(bodies[1](*operands[middle:end], *carry))
+        return list(bodies[1](*fixed, *carry))
 
-    return going, turn, list(operands[end:])
+    return going, turn, list(start)
 
 
 def _while(eqn: Equation, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:

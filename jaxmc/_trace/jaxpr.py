@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 ESTIMATOR = "jaxmc"  # The name of every function that the cache compiles.
 ON_HOST = "jaxmc_on_host"  # The name of the equation that runs a NumPy function.
@@ -220,6 +221,19 @@ def called(eqn: Equation) -> Sequence[Jaxpr]:
     return eqn.bodies or [jaxpr for jaxpr, _ in in_params(eqn)]
 
 
+def without_dead_code(traced: Any) -> Any:
+    """A closed jaxpr, less the equations that no result needs, as `jit` would leave them out."""
+    used = [True] * len(traced.out_avals)
+    return core.ClosedJaxpr(partial_eval.dce_jaxpr(traced.jaxpr, used, True)[0], traced.consts)
+
+
+def while_parts(eqn: Any, operands: Sequence[Any]) -> Any:
+    """Of a `while`: what its condition closes over, what its body does, and the carry."""
+    middle = eqn.params["cond_nconsts"]
+    end = middle + eqn.params["body_nconsts"]
+    return operands[:middle], operands[middle:end], operands[end:]
+
+
 def loop_counts(operands: Any, results: Any, inputs: Any, outputs: Any) -> tuple[int, int]:
     """How many operands of a `scan` are fixed and carried, by its types and its body's."""
     # Versions of JAX count these in different ways, but what is scanned always has one more axis.
@@ -242,10 +256,10 @@ def _snapshot(value: Any) -> Any:
 
 def read(traced: Any, bound: Sequence[Any] = ()) -> tuple[Jaxpr, list[Any]]:
     """One of JAX's jaxprs as a `Jaxpr` and its values. Any last inputs, `bound`, are values."""
-    jaxpr = getattr(traced, "jaxpr", traced)
+    jaxpr, consts = parts_of(traced)
     inputs = jaxpr.invars[: len(jaxpr.invars) - len(bound)]
     variables = [*jaxpr.constvars, *jaxpr.invars[len(inputs) :]]
-    closed_over = dict(zip(variables, [*getattr(traced, "consts", ()), *bound], strict=True))
+    closed_over = dict(zip(variables, [*consts, *bound], strict=True))
     places = {variable: place for place, variable in enumerate(inputs)}
     values: list[Any] = []
     avals: list[Any] = []

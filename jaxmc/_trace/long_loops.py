@@ -13,18 +13,11 @@ from jax import lax
 from jax.extend import core
 
 from jaxmc._trace.executables import compiled, key_of_equation
-from jaxmc._trace.jaxpr import avals_of, loop_counts
+from jaxmc._trace.jaxpr import avals_of, loop_counts, while_parts
 
 _SECONDS = 0.2  # That it runs at a time.
 _GROWTH = 64  # It takes at most this many times as many turns as it did the time before.
 _COUNT = jax.core.ShapedArray((), np.int32)
-
-
-def while_parts(eqn: Any, operands: Sequence[Any]) -> Any:
-    """What the condition closes over, what the body does, and the carry."""
-    middle = eqn.params["cond_nconsts"]
-    end = middle + eqn.params["body_nconsts"]
-    return operands[:middle], operands[middle:end], operands[end:]
 
 
 def scan_parts(eqn: Any, operands: Sequence[Any]) -> Any:

@@ -17,11 +17,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.extend import core, source_info_util
-from jax.interpreters import partial_eval
 
 from jaxmc._trace.executables import compiled, key_of_equation
-from jaxmc._trace.jaxpr import ON_HOST, PASS, avals_of, jaxprs_among, parts_of
-from jaxmc._trace.long_loops import LongLoop, scan_parts, while_parts
+from jaxmc._trace.jaxpr import (
+    ON_HOST,
+    PASS,
+    avals_of,
+    jaxprs_among,
+    parts_of,
+    while_parts,
+    without_dead_code,
+)
+from jaxmc._trace.long_loops import LongLoop, scan_parts
 from jaxmc._trace.signature import contents
 from jaxmc._trace.stages import LONG_LOOP, mark_of, marks_within
 
@@ -154,7 +161,9 @@ class Schedule:
             elif name not in _CUT and marks_within(eqn):
                 body, apart = next(jaxprs_among(eqn.params.values())), name == PASS or mark_of(eqn)
                 groups += [[]] if apart else []
-                results = self._inline(_needed(body) if name == PASS else body, operands, groups)
+                results = self._inline(
+                    without_dead_code(body) if name == PASS else body, operands, groups
+                )
                 groups += [[]] if apart else []
             else:
                 results = list(map(self._place, avals_of(eqn.outvars)))
@@ -201,16 +210,10 @@ class Schedule:
         return [values[place] for place in self.results]
 
 
-def _needed(traced: Any) -> Any:
-    """A closed jaxpr, less the equations that no result needs, as `jit` would leave them out."""
-    used = [True] * len(traced.out_avals)
-    return core.ClosedJaxpr(partial_eval.dce_jaxpr(traced.jaxpr, used, True)[0], traced.consts)
-
-
 def schedule_of(traced: Any) -> Schedule:
     """That of a closed jaxpr. Its programs may still be compiling."""
     threads = ThreadPoolExecutor(max((os.cpu_count() or 1) // 2, 1))  # XLA keeps two busy for each.
     try:
-        return Schedule(_needed(traced), threads)
+        return Schedule(without_dead_code(traced), threads)
     finally:
         threads.shutdown(wait=False)
