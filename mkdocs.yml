@@ -10,6 +10,7 @@ nav:
   - methods.md
   - search.md
   - gradients.md
+  - losses.md
   - extending.md
   - results.md
   - error-bars.md

@@ -11,6 +11,7 @@ import jax
 SECTIONS = (
     "everyday",
     "compilation",
+    "small",
     "scaling",
     "throughput",
     "distributions",

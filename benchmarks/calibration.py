@@ -14,8 +14,8 @@ import numpy as np
 from scipy import stats
 
 import jaxmc as mc
-from benchmarks import peers
-from benchmarks.jumps import JUMPS
+from benchmarks import peers, traps
+from benchmarks.jumps import JUMPS, Jump
 from benchmarks.searches import SEARCHES
 from benchmarks.timing import table
 from jaxmc import problems
@@ -36,8 +36,19 @@ METHODS = {
 }
 PEERS = {"vegas": peers.vegas_cold, "qmc_quad": peers.qmc_quad}
 SIZES = {"easy": (2**13, 2**16), "cured": (10**4,), "sharp": (10**4,), "hard": (10**4, 4 * 10**4)}
+SMALL_SIZES, SMALL_METHODS = (64, 1024), ("Sobol", "Lattice")
+# Those of `traps`, each with the method and the n at which it is hardest to judge.
+CASES = {
+    "logit": ("Sobol", 256),
+    "borehole": ("Sobol", 2**13),
+    "discs": ("Sobol", 2**13),
+    "far_normal": ("Auto", 2**14),
+    "log_cubed": ("Sobol", 2**14),
+    "upper_pole": ("Vegas", 10**4),
+    "softened_pole": ("Sobol", 10**4),
+}
 # The rest are bounded, after any weighting by a proposal.
-UNBOUNDED = re.compile("pole|cauchy_mean|exp3z|light_proposal|collapse50")
+UNBOUNDED = re.compile("pole|log_cubed|cauchy_mean|exp3z|light_proposal|collapse50")
 
 
 class Cell(NamedTuple):
@@ -59,6 +70,12 @@ def cured():
 def sharp():
     """Bounded integrands that a few samples dominate, on which a flag might cry wolf."""
     return {"peak4": problems.suite()["peak4"], "discontinuous": problems.genz()["discontinuous"]}
+
+
+def small():
+    """The easy problems that a few samples can serve, and some that are skewed."""
+    easy = {name: own for name, own in GROUPS["easy"]().items() if name != "tail3"}
+    return easy | traps.skewed()
 
 
 GROUPS = {
@@ -83,6 +100,10 @@ def cells():
             yield from (Cell(kind, name, method, n, precision) for method in methods)
             if n == SIZES[kind][0] and kind != "cured":
                 yield from (Cell(kind, name, peer, n, "float64") for peer in PEERS)
+    for name, method, n in itertools.product(small(), SMALL_METHODS, SMALL_SIZES):
+        yield Cell("small", name, method, n, "float32")
+    for name, (method, n) in CASES.items():
+        yield Cell("case", name, method, n, "float32")
     for name in JUMPS:
         yield Cell("gradient", name, "Sobol", 2**12, "float32")
         yield Cell("gradient", name, "Plain", 2**12, "float64")
@@ -97,8 +118,8 @@ def keys_for(cell):
 def problem_of(cell):
     if cell.kind == "search":
         return SEARCHES[cell.problem, cell.method].group()[cell.problem]
-    group = JUMPS if cell.kind == "gradient" else GROUPS["easy"]() | GROUPS[cell.kind]()
-    return group[cell.problem]
+    others = {"gradient": lambda: JUMPS, "small": small, "case": traps.integrals}
+    return (GROUPS["easy"]() | (GROUPS | others)[cell.kind]())[cell.problem]
 
 
 def one_pair(dim, n):
@@ -122,7 +143,7 @@ def runs(cell, problem):
         options["method"], n = one_pair(peers.on_cube(problem)[1], n)
 
     def one(key):
-        if cell.kind == "gradient":
+        if isinstance(problem, Jump):
             est = problem.sensitivity(key, n, **options)
         elif cell.kind == "search":
             est = SEARCHES[cell.problem, cell.method].estimate(key, problem, n)
@@ -130,13 +151,10 @@ def runs(cell, problem):
             est = mc.integrate(
                 key, problem.f, problem.measure, n, proposal=problem.proposal, **options
             )
-        return (
-            est.value,
-            est.stderr,
-            est.interval()[1] - est.value,
-            est.ok,
-            est.diagnostics.rounding,
-        )
+        # The outputs of one call count as runs of their own, but for the flags of the whole.
+        flags = est.diagnostics.flags
+        half, ok = est.interval()[1] - est.value, (flags == 0) & (est.ok | flags.any())
+        return est.value, est.stderr, half, ok, est.diagnostics.rounding
 
     return np.array(jax.lax.map(one, jax.random.split(jax.random.key(0), keys_for(cell))), float)
 
@@ -146,8 +164,11 @@ def study(cell):
         problem = problem_of(cell)
         value, stderr, half, ok, rounding = runs(cell, problem)
     jax.clear_caches()
-    covered, spread = np.abs(value - problem.exact) <= half, value.std(ddof=1)
-    ratio = np.sqrt(np.mean(stderr**2)) / spread if spread > 2 * rounding.mean() else np.nan
+    covered, spread = np.abs(value - problem.exact) <= half, value.std(0, ddof=1)
+    ratios = np.sqrt(np.mean(stderr**2, 0)) / np.where(
+        spread > 2 * rounding.mean(0), spread, np.nan
+    )
+    ratio = np.median(ratios)
     far = np.abs(value - problem.exact) > 5 * stderr
     silent, grave = (np.mean(missed & (ok == 1)) for missed in (~covered, far))
     return covered.mean(), 1 - ok.mean(), silent, grave, ratio
@@ -169,8 +190,8 @@ def faults(cell, coverage, flagged, silent, grave, ratio):
         wolf = cell.method in ("probability", "evidence") and beyond(flagged, 0.1, keys)
         checks = {"silent": beyond(silent, 0.08, keys), "five errors": grave > 0, "flags": wolf}
         return [name for name, failed in checks.items() if failed]
-    if cell.kind in ("sharp", "hard"):
-        wolf = needs_no_flag(cell, coverage) and beyond(flagged, 0.1)
+    if cell.kind in ("sharp", "hard", "case", "small"):
+        wolf = needs_no_flag(cell, coverage) and beyond(flagged, 0.05)
         checks = {"silent": beyond(silent, 0.08), "flags": wolf}
         return [name for name, failed in checks.items() if failed]
     checks = {
@@ -190,7 +211,7 @@ def run(options):
             failed = faults(cell, *result)
             groups[cell.kind, cell.method].append((*result, bool(failed)))
             if cell.kind != "search" and needs_no_flag(cell, result[0]):
-                needless[cell.method].append(result[1])
+                needless[cell.method].append(result[1:3])
             yield (
                 *cell,
                 *(f"{rate:.1%}" for rate in result[:4]),
@@ -227,7 +248,10 @@ def run(options):
     )
     table("Calibration by method", header, summary())
     table(
-        "Flags on bounded integrands, in cells whose coverage is 93% or more",
-        ("method", "cells", "flagged", "worst"),
-        ((m, len(s), f"{np.mean(s):.1%}", f"{max(s):.1%}") for m, s in needless.items()),
+        "False alarms: flags on bounded integrands, in cells whose coverage is 93% or more",
+        ("method", "cells", "flagged", "silent misses", "flagged, worst", "silent, worst"),
+        (
+            (method, len(rows), *(f"{rate:.1%}" for rate in (*np.mean(rows, 0), *np.max(rows, 0))))
+            for method, rows in needless.items()
+        ),
     )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jaxmc as mc
+from benchmarks import traps
 from jaxmc import problems
 
 
@@ -49,6 +50,15 @@ SEARCHES = {
         (name, "evidence"): Search(problems.evidence, evidence)
         for name in ("linear50", "logistic10", "linear10", "shells30", "shells20", "shells10")
     },
+    **{
+        (name, "evidence"): Search(traps.evidence, evidence, 2**15)
+        for name in ("spike20", "narrow_mode", "band", "band_inf")
+    },
+    **{
+        (name, "hidden"): Search(traps.hidden, evidence, n)
+        for name, n in (("spike20", 2**15), ("narrow_mode", 2**15), ("many_modes", 2**17))
+    },
+    ("narrow_mode", "hidden, large n"): Search(traps.hidden, evidence, 2**19),
     **{(name, "probability"): Search(RARE, probability) for name in ("plane100", "two_planes100")},
     **{
         (name, "probability"): Search(RARE, probability, keys=400)

@@ -26,6 +26,7 @@ from jaxmc._estimators.evidence import evidence
 from jaxmc._estimators.fit_proposal import fit_proposal
 from jaxmc._estimators.hit_or_miss import hit_or_miss
 from jaxmc._estimators.integrate import expect, integrate
+from jaxmc._estimators.log_expect import log_expect
 from jaxmc._estimators.multilevel import multilevel
 from jaxmc._estimators.probability import probability
 from jaxmc._estimators.quadrature import quadrature
@@ -107,6 +108,7 @@ __all__ = [
     "fit_proposal",
     "hit_or_miss",
     "integrate",
+    "log_expect",
     "log_normalizer",
     "merge",
     "multilevel",

@@ -125,7 +125,9 @@ def _on_modes(starts: Multistart, bounded: bool) -> MixtureProposal:
     bend, distance = jnp.sqrt(
         mean(jnp.stack([first.gradient - best.gradient, first.z - best.z]) ** 2)
     )
-    widths = lax.rsqrt(1 + jnp.minimum(safe_divide(bend, distance), 1e12))
+    # A start that came from a flat background saw no change of gradient but on its last steps.
+    flat = jnp.where((first.gradient == 0).all(1), starts.curvature, 0)
+    widths = lax.rsqrt(1 + jnp.minimum(safe_divide(bend, distance) + flat, 1e12))
     # One of Newton's steps brings the stragglers up, or each would pass for a mode.
     step = (best.gradient - best.z) * widths[:, None]
     z = best.z + widths[:, None] * jnp.clip(step, -_LAST_STEP, _LAST_STEP)

@@ -295,7 +295,7 @@ class GaussianMixture(Family):
     components are fitted by the search of `fit_proposal`, and matched there by their moments. If it
     finds more regions than there are components, some share one. The share of the measure p bounds
     the weights (Hesterberg, 1995). It needs a continuous measure of at most 128 dimensions and `n`
-    ≥ 32 · components · (dimensions + 1), and spends at most 262,144 evaluations.
+    ≥ 32 · components · (dimensions + 1), and spends no more than `fit_proposal` would.
 
     Args:
         components: At most 64. A few more than there are peaks does no harm.

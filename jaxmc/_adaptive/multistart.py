@@ -18,10 +18,15 @@ from jaxmc._core.reductions import row_sum, shares
 from jaxmc._distributions.probit import log_standard_tail
 from jaxmc._proposals.mixture import SHIFTS_AT_ONCE
 from jaxmc._statistics.status import union
+from jaxmc._trace.stages import stage
 
 _WIDEST = 4.0  # Every second start lies up to this many times as far out, or for a density as near.
 _STRIDE = 3.0  # Standard deviations that a step may go on the word of one gradient.
 _FIRST_STRIDE = 0.05  # Uphill, in each dimension. A longer one may leave its basin.
+_DEEP = 100.0  # A log density this far below the best is as good as −inf.
+# A step shows the curvature if that changes the log density by more than rounding, and unless it
+# has overshot the mode by far.
+_LEAST_BEND, _MOST_BEND = 0.01, 100.0
 _OVERSHOOT = 0.01
 _NEAR = 0.5  # A point this near to the boundary stands for the half-space beyond it.
 _HELD_OUT = 8  # One start in so many, to show whether more would have found more regions.
@@ -31,28 +36,58 @@ _SHIFT_RADIUS = 0.5  # A shift serves a half-space whose design point is this ne
 NEGLIGIBLE_MODE = 12.0
 
 
+def _held_out(count: int) -> np.ndarray:
+    return np.arange(count) // 2 % _HELD_OUT == 0
+
+
 class Multistart(Learner):
     """Starts that each go their own way. One with no gradient draws a new point.
 
     Every other one begins at a draw of the measure, and the rest are spread more widely. For an
     event, the odd ones seek design points. The even ones seek the points nearest to themselves,
     which are typical of a boundary that curves in many dimensions. For a density they go uphill,
-    the odd ones from the best of a few draws.
+    the odd ones from the best of a few draws. If that is made of `terms`, every fourth goes up one
+    of them, until its last steps.
 
     Attributes:
         first, best: Where each began; its last point in the event, or its highest.
         now, stride: Where it takes its next step from, and for a density, how long that is.
+        curvature: For a density, that of its log along the last step that could show it.
         flags: The faults at the points that the measure itself drew.
     """
 
-    _static, _whole = ("steps",), True
+    _static, _whole = ("steps", "terms"), True
 
-    def __init__(self, seed: Array, nothing: Evaluations, steps: int) -> None:
+    def __init__(self, seed: Array, nothing: Evaluations, steps: int, terms: bool) -> None:
+        self.terms = terms
         self.seed, self.steps, self.flags = seed, steps, jnp.zeros((), np.int32)
         self.first = self.best = self.now = nothing
         self.stride = jnp.full_like(nothing.value, _FIRST_STRIDE * nothing.z.shape[1] ** 0.5)
+        self.curvature = jnp.ones_like(self.stride)
 
-    def ask(self, turn: Array) -> tuple[Self, Array, Array]:
+    @property
+    def held_out(self) -> np.ndarray:
+        """The starts that nothing is fitted to, which show whether more would have found more."""
+        return _held_out(len(self.stride))
+
+    @property
+    def log_masses(self) -> Array:
+        """For a density, that of the mode where each ended, if it is round (Laplace's method).
+
+        It is −inf for one that ended more than a deviation from any.
+        """
+        best = self.best
+        arrived = ((best.gradient - best.z) ** 2).sum(1) < self.curvature
+        log_masses = best.log_density - best.z.shape[1] / 2 * jnp.log(self.curvature)
+        return jnp.where(arrived, log_masses, -np.inf)
+
+    def _choices(self, turn: Array) -> Array:
+        """For each start, the `choice` of a term that it follows at this `turn`, or zero."""
+        numbers = np.arange(len(self.stride), dtype=np.uint32)
+        follows = (numbers % 4 == 3) & self.terms & (turn > 0) & (turn < self.steps - 2)
+        return jnp.where(follows, numbers, 0)
+
+    def ask(self, turn: Array) -> tuple[Self, Any, Any]:
         now, (length, direction) = self.now, length_and_direction(self.now.gradient)
         wide, powers = np.arange(len(length)) % 2 == 1, np.arange(len(length)) * 0.618034 % 1
         spreads = _WIDEST ** np.where(wide, powers if now.is_event else 2 * powers - 1, 0)
@@ -68,31 +103,76 @@ class Multistart(Learner):
         else:
             moved = now.z + self.stride[:, None] * direction
             drawn = (length == 0) | wide & (4 * turn < self.steps)
-        return self, jnp.where(drawn[:, None], fresh, moved), drawn
+        z, changed = jnp.where(drawn[:, None], fresh, moved), turn == 0
+        if self.terms:  # A start that takes up another function first looks where it stands.
+            changed = self._choices(turn) != self._choices(turn - 1)
+            z, changed = jnp.where(changed[:, None], now.z, z), changed | (turn == 0)
+        return self, (z, self._choices(turn)), (drawn, changed)
 
-    def tell(self, turn: Array, notes: Array, values: TargetValues) -> tuple[Self, None]:
-        seen, best, stride, drawn = values.evaluations, self.best, self.stride, notes
+    def tell(self, turn: Array, notes: Any, values: TargetValues) -> tuple[Self, None]:
+        seen, best, stride, (drawn, changed) = values.evaluations, self.best, self.stride, notes
+        curvature = self.curvature
         if seen.is_event:
             kept = seen.value > 0
         else:
             # Where the density is flat, to prefer the better point would be to prefer the centre.
             better = jnp.where(drawn, seen.value > best.value, seen.log_density > best.log_density)
             kept = better | (best.value == -np.inf)
-            stride = jnp.where(drawn, stride, stride * jnp.where(kept, 2, 0.3).astype(stride.dtype))
-        best = seen.where(kept | (turn == 0), best)
+            longer, bend = _next_stride(best, seen, stride, kept)
+            shown = ~(drawn | changed) & (bend > stride) & (bend * stride > _LEAST_BEND)
+            curvature = jnp.where(
+                shown & (kept | (stride * bend < _MOST_BEND)), bend / stride, curvature
+            )
+            stride = jnp.where(drawn | changed, stride, longer)
+        best = seen.where(kept | changed, best)
         return self._replace(
             first=seen.where(turn == 0, self.first),
             best=best,
             now=seen if seen.is_event else best,
             stride=stride,
+            curvature=curvature,
             flags=jnp.where(turn == 0, union(values.flags[::2]), self.flags),
         ), None
 
 
+def _next_stride(
+    last: Evaluations, seen: Evaluations, stride: Array, kept: Array
+) -> tuple[Array, Array]:
+    """Twice as long after a step that is `kept`, and half after another; or less, by a secant.
+
+    That gives the way to the top of a parabola (Barzilai and Borwein, IMA J. Numer. Anal. 8, 1988).
+    The second result is how much the slope fell along the step.
+    """
+    (slope, direction), (onward, _) = map(length_and_direction, (last.gradient, seen.gradient))
+    bend = slope - (seen.gradient * direction).sum(1) + stride
+    secant = jnp.where(kept, onward, slope) / bend
+    usable = (bend > 0) & (seen.value > -np.inf)
+    return stride * jnp.where(
+        kept,
+        jnp.where(usable, jnp.clip(secant, 0.02, 2), 2),
+        jnp.where(usable, jnp.clip(secant, 0.1, 0.5), 0.3),
+    ), bend
+
+
+@stage
+def _without_floor(starts: Multistart) -> Multistart:
+    """With −inf for a least value that many share and that is negligible, as −1e30 would be."""
+    values = starts.first.value
+    floor = jnp.where(values > -np.inf, values, np.inf).min()
+    flat = ((values == floor).sum() > 1) & (starts.best.value.max() > floor + _DEEP)
+    first, best = (
+        own._replace(value=jnp.where(flat & (own.value == floor), -np.inf, own.value))
+        for own in (starts.first, starts.best)
+    )
+    return starts._replace(first=first, best=best)
+
+
 def multistart(seed: Array, target: Target, count: int, steps: int) -> Multistart:
     """Take `count` starts through so many `steps`, each an evaluation with its gradient."""
-    start = Multistart(seed, target.unevaluated(count), steps)
-    return adapt(start, target.evaluator(gradients=True), steps)[0]
+    one = target.of_term or (lambda z, choice: target.with_gradient(z))
+    start = Multistart(seed, target.unevaluated(count), steps, target.of_term is not None)
+    starts = adapt(start, lambda asked: target.in_batches(one, *asked), steps)[0]
+    return starts if target.is_event else _without_floor(starts)
 
 
 def length_and_direction(rows: Array) -> tuple[Array, Array]:
@@ -120,7 +200,7 @@ def distinct_shifts(means: Array, log_masses: Array) -> tuple[Array, Array]:
     """The origin and one mean for each distinct half-space; and their shares, less the origin's."""
     count, dim = means.shape
     most = SHIFTS_AT_ONCE * -(-min(max(64, 3 * dim), count) // SHIFTS_AT_ONCE) - 1
-    rank = jnp.where(np.arange(count) // 2 % _HELD_OUT > 0, log_masses, -np.inf)
+    rank = jnp.where(_held_out(count), -np.inf, log_masses)
     rows, chosen, _ = far_apart(means, rank, most, _SHIFT_RADIUS, by_rank=True)
     used = np.arange(most, dtype=np.int32) < chosen
     masses = jnp.where(used, jnp.exp(rank[rows] - rank.max()), 0)

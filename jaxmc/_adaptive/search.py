@@ -27,7 +27,7 @@ from jaxmc._proposals.mixture import DefensiveMixture
 from jaxmc._statistics.status import FAULTS, Status, flag_if
 from jaxmc._trace.stages import stage
 
-_MOST_BUDGET = 2**18
+_MOST_BUDGET, _MOST_STARTS, _STARTS_ROOM = 2**18, 2**17, 2**22
 # For `missed_mass`. Above the first weight, a region with a hundredth of the mass gets two samples
 # of 65,536, so its share joins the error bar. Above the second, a tenth could hide there.
 _SELDOM, _NEVER = 300.0, 3000.0
@@ -46,14 +46,18 @@ class Budget(NamedTuple):
     size: int
 
     @classmethod
-    def within(cls, budget: int) -> Budget:
-        """For at most `budget` evaluations, which is at least 64."""
-        budget = min(budget, _MOST_BUDGET)
+    def within(cls, budget: int, most_starts: int = 0) -> Budget:
+        """For at most `budget` evaluations, which is at least 64.
+
+        What the fit has no use for goes to more starts, up to `most_starts` in all.
+        """
+        spare, budget = max(budget - _MOST_BUDGET, 0), min(budget, _MOST_BUDGET)
         steps, rounds = (12, 6) if budget >= 2**11 else (4, 2)
         starts = 2 * (3 * budget // (32 * steps))
         particles = max(min(budget // 384, math.isqrt(budget) // 2), min(budget // 32, 8))
         stages = 7 * budget // (32 * MOVES * particles)
         rest = budget - starts * steps - 2 * particles * stages * MOVES
+        starts = max(starts, min(starts + spare // steps, most_starts) // 2 * 2)
         return cls(
             starts, steps, particles, stages, rounds, rest // rounds // particles * particles
         )
@@ -98,8 +102,10 @@ class SearchResult(NamedTuple):
 
 def search(seed: Array, target: Target, budget: int, components: int | None = None) -> SearchResult:
     """Find where `target` lives. With so many `components` at least, the mixture has no shifts."""
+    # A narrow mode is found only by a start in its basin, whereas a level leads to its event.
+    most = 0 if target.is_event else min(_MOST_STARTS, _STARTS_ROOM // target.transform.dim)
     with jax.default_matmul_precision("highest"):
-        return in_turns(lambda: _search(seed, target, Budget.within(budget), components))
+        return in_turns(lambda: _search(seed, target, Budget.within(budget, most), components))
 
 
 def _search(seed: Array, target: Target, budget: Budget, components: int | None) -> SearchResult:
@@ -139,6 +145,11 @@ def _checked(
         shares = jnp.append(shares, unshifted(starts.best, mixture.shifts, last.log_total))
     logs = visited.log_ratio - jax.vmap(mixture.log_ratio)(visited.z) - last.log_total
     missed = missed_mass(logs[None], shares[None], _SELDOM, _NEVER)
+    if not visited.is_event:  # A start that ended on a mode of its own was still finding new mass.
+        ends = starts.best
+        logs = ends.log_ratio - jax.vmap(mixture.log_ratio)(ends.z) - last.log_total
+        shares = jnp.exp(starts.log_masses - last.log_total)
+        missed = missed.worse(missed_mass(logs[:, None], shares[:, None], _SELDOM, _NEVER))
     rounding = jnp.where(last.weights.any(), jnp.exp(last.log_rounding), 0)
     unsafe = missed.lost | (rounding > _COARSE_SHARE)
     flags = starts.flags | last.flags | flag_if(unsafe, Status.HEAVY_TAIL)

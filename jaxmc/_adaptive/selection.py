@@ -32,7 +32,7 @@ from jaxmc._adaptive.candidates import (
 from jaxmc._adaptive.loop import MissedMass, missed_mass
 from jaxmc._core.reductions import mean, times
 from jaxmc._proposals.axis_map import crowding
-from jaxmc._statistics.error_bar import COARSE_SHARE, Caveats, Floor
+from jaxmc._statistics.error_bar import COARSE_SHARE, POLE_DEPTH, Caveats, Floor
 from jaxmc._statistics.reports import Choice
 from jaxmc._statistics.status import Status, flag_if, union
 from jaxmc._trace.stages import stage
@@ -49,8 +49,6 @@ _SELDOM, _FEW_HITS = 64.0, 16.0
 # Multiples of eps that a fitted weight is off by at every point alike. A rotation is orthogonal
 # only to some more, which grow as the root of the dimension, and a mixture adds one for each axis.
 _MAP_ROUNDINGS, _MIXTURE_ROUNDINGS = 2.0, 16.0
-# What the last float before a face loses of a pole, over its own share: 2.3 for the power −0.7.
-_POLE_DEPTH = 3.0
 # If this many samples carry the variance under the smooth map, it hides no pole: one would leave
 # the variance to the last few. So the integrand's own tail, that of a peak, is not judged.
 _SPLINE_ESS = 100.0
@@ -190,7 +188,7 @@ def _lost_at_faces(sizes: Array, dim: int, bounded: bool) -> Array:
     least, low, high = dim * times(sizes, sides / sides.sum(0)).T
     depth = jnp.clip(jnp.log(least + 2) / jnp.log(low + 2), 1, 2) if bounded else 2
     # An integrand that is bounded near the faces has a few floats' worth there, and loses none.
-    return _POLE_DEPTH * jnp.maximum(eps**depth * least + eps * (high - 4 * dim), 0)
+    return POLE_DEPTH * jnp.maximum(eps**depth * least + eps * (high - 4 * dim), 0)
 
 
 def _has_pole(pilot: Pilot, units: Array) -> Array | bool:

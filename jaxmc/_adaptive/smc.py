@@ -21,10 +21,12 @@ from jax.scipy.linalg import solve_triangular
 from jaxmc._adaptive.loop import Learner, adapt
 from jaxmc._adaptive.multistart import NEGLIGIBLE_MODE, Multistart, far_apart
 from jaxmc._adaptive.target import Evaluations, Target, TargetValues, normals_like
+from jaxmc._core.reductions import shares
 from jaxmc._proposals.gaussians import Gaussians
 from jaxmc._trace.stages import stage
 
 MOVES = 4  # In a stage.
+_NARROWER = 2.0
 _KEPT = 4  # Stages.
 _TUNING, _LONGEST_STEP = 0.6, 1.4
 _ACCEPTANCE, _BLIND_ACCEPTANCE = 0.5, 0.3  # The rates to aim at, with a gradient and without.
@@ -84,13 +86,23 @@ class Chains(Learner):
             (starts.best.z.shape[1], starts.best.z.dtype),
         )
         even, logs = np.arange(len(best.z)) % 2 == 0, best.log_density
+        if not best.is_event:
+            others = jnp.where(starts.held_out, -np.inf, logs)
+            logs = jnp.where((others > -np.inf).any(), others, logs)
         # Half of the free chains lie far apart, for the sake of regions that few starts came to.
+        # Of a density, a quarter are the highest, since a narrow mode is so and needs a few.
         live, half = logs > -np.inf, particles // 2
         middle = jnp.sort(logs)[-(live.sum(dtype=np.int32) + 1) * 2 // 3]
-        varied = far_apart(best.z, jnp.where(logs >= middle, logs, -np.inf), half, 0.0).rows
+        worthy, masses = logs >= middle, starts.log_masses
+        if not best.is_event:  # A mode may be low and still heavy.
+            worthy |= masses > masses.max() - NEGLIGIBLE_MODE / 2
+        varied = far_apart(best.z, jnp.where(worthy, logs, -np.inf), half, 0.0).rows
         usual = _first_of(
             live & (even | ((live & even).sum(dtype=np.int32) < half)), particles - half
         )
+        if not best.is_event:
+            highest, rows = lax.top_k(logs, min(particles // 4, len(logs)))
+            usual = usual.at[: len(rows)].set(jnp.where(highest > -np.inf, rows, usual[0]))
         drawn = first.rows(_first_of(even & (first.value > -np.inf), particles))
         self.seed, self.stages = seed, stages
         self.now = now = drawn.joined(best.rows(jnp.append(varied, usual)))
@@ -270,7 +282,11 @@ def cluster(chains: Chains, most: int, variants: int) -> Clusters:
     groups = np.arange(most, dtype=np.int32)[:, None]
     members = ((nearest[None] + 1 == groups) & (found > 1) | (groups == 0)) & matters[None]
     log_shares = jnp.where(matters, jnp.minimum(gaps, 0) - math.log(2 * count), -np.inf)
-    axes, whiteners = (jnp.broadcast_to(a, (most, dim, dim)) for a in (shape, whitener))
+    # A mode that is far narrower than the particles' own shows it by its gradients.
+    squares = jnp.where(matters, (((past.gradient - past.z) @ shape) ** 2).mean((0, 2)), 0)
+    steep = jnp.sqrt(shares(members.astype(dtype)) @ squares)
+    steep = jnp.where((steep > _NARROWER) & (groups[:, 0] > 0) & (not past.is_event), steep, 1)
+    axes, whiteners = shape[None] / steep[:, None, None], whitener[None] * steep[:, None, None]
     means = places[rows[np.maximum(groups[:, 0] - 1, 0)]]
     first = Gaussians.of(means, axes, whiteners, np.ones(variants))
     return Clusters(first, found + (found > 1).astype(np.int32), members, log_shares)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -27,10 +28,11 @@ from jaxmc._proposals.fitted import flatten_sample
 from jaxmc._statistics.status import Status, flag_if
 from jaxmc._trace.derivatives import NO_DERIVATIVE, jacobian
 from jaxmc._trace.host import with_row_check
+from jaxmc._trace.logarithms import with_logarithm
 from jaxmc._trace.program import Program
 from jaxmc._trace.rewrites import portable_interpreter
 from jaxmc._trace.scopes import pruned
-from jaxmc._trace.searching import SEARCHING, given_normals
+from jaxmc._trace.searching import given_normals
 from jaxmc._trace.support import limit_state_behind
 from jaxmc._trace.switches import trace_integrand, unread_inputs
 
@@ -212,7 +214,11 @@ class TargetValues(NamedTuple):
     rounding_share: Array
 
 
-def _log_norm(values: Array) -> Array:
+def _log_norm(values: Array, logs: Array | None) -> Array:
+    """That of `values`, from the `logs` of their sizes if those are known and all are finite."""
+    if logs is not None:
+        overflow = lax.stop_gradient(jnp.abs(values).max())
+        return jnp.where(overflow < np.inf, jax.nn.logsumexp(2 * logs) / 2, overflow)
     peak = lax.stop_gradient(jnp.abs(values).max())
     return jnp.log(peak) + jnp.log((safe_divide(values, peak) ** 2).sum()) / 2
 
@@ -224,6 +230,8 @@ class Target(NamedTuple):
         transform: From those variates to the samples of the measure.
         is_event: As in `Evaluations`.
         plain, with_gradient: From one `z` to its `TargetValues`.
+        of_term: `with_gradient`, given also the `choice` of `with_logarithm`; None if the target
+            has no terms to choose from.
         batch: The most points to evaluate at a time.
     """
 
@@ -231,6 +239,7 @@ class Target(NamedTuple):
     is_event: bool
     plain: Callable[[Array], TargetValues]
     with_gradient: Callable[[Array], TargetValues]
+    of_term: Callable[[Array, Array], TargetValues] | None
     batch: int
 
     @classmethod
@@ -243,10 +252,12 @@ class Target(NamedTuple):
             kind == "level",
         )
 
-        def traced(z: Array) -> tuple[Array, TargetValues]:
+        columns = Program.of(lambda x: to_columns(f(x), dtype), transform.measure._space.like)
+
+        def traced(z: Array, choice: Array | None = None) -> tuple[Array, TargetValues]:
             point = transform.at(z)
-            values = to_columns(f(point.x, by=SEARCHING), dtype)
-            value = _log_norm(values) if kind == "value" else values[0]
+            values, logs = with_logarithm(columns, *jax.tree.leaves(point.x), choice=choice)
+            value = _log_norm(values, logs) if kind == "value" else values[0]
             value = value if is_event else value + point.log_weight
             value = jnp.where(point.log_weight == -np.inf, -np.inf, value)
             broken = jnp.isnan(value) | (value == np.inf) & (not is_event)
@@ -258,22 +269,26 @@ class Target(NamedTuple):
 
         like = jax.ShapeDtypeStruct((transform.dim,), dtype)
         program = Program.of(traced, like)
+        program = program.with_jaxpr(pruned(program.jaxpr))
 
         def plain(z: Array) -> TargetValues:
             return program(z, by=portable_interpreter(program.jaxpr))[1]
 
-        def differentiated(z: Array) -> TargetValues:
-            (gradient,), found = jacobian(program, z)
+        def differentiated(program: Program, z: Array, *choice: Array) -> TargetValues:
+            (gradient,), found = jacobian(lambda z: program(z, *choice), z)
             sound = jnp.isfinite(gradient) & (found.evaluations.value > -np.inf)
             seen = found.evaluations._replace(gradient=jnp.where(sound, gradient, 0))
             return found._replace(evaluations=seen)
 
-        try:
-            with_gradient: Any = Program.of(differentiated, like)
-        except NO_DERIVATIVE:
-            with_gradient = plain
+        with_gradient, of_term = plain, None
+        with contextlib.suppress(*NO_DERIVATIVE):
+            with_gradient = Program.of(partial(differentiated, program), like)  # type: ignore[assignment]
+            if not is_event:
+                chosen = Program.of(traced, like, choice := np.uint32(0))
+                if not unread_inputs(pruned(chosen.jaxpr))[1]:
+                    of_term = Program.of(partial(differentiated, chosen), like, choice)
         batch = batch_size(batch, program.jaxpr.footprint())
-        return cls(transform, is_event, plain, with_gradient, batch)
+        return cls(transform, is_event, plain, with_gradient, of_term, batch)
 
     @classmethod
     def of_kernel(cls, kernel: Kernel) -> tuple[Target, bool]:
@@ -298,18 +313,18 @@ class Target(NamedTuple):
         f, batch = f.with_jaxpr(pruned(f.jaxpr)), kernel.plan.batch_size
         return cls.of(f, kind, NormalTransform(standard), batch), unread_inputs(both.jaxpr)[0]
 
+    def in_batches(self, one: Callable[..., TargetValues], *rows: Array) -> TargetValues:
+        """`one`, of each of some `rows`."""
+        count = len(rows[0])
+        if (turns := -(-count // self.batch)) == 1:
+            return jax.vmap(one)(*rows)
+        # Equal batches, if there are any of a fair size, spare a second compilation.
+        even = (count // k for k in range(turns, 2 * turns + 1) if count % k == 0)
+        return lax.map(lambda row: one(*row), rows, batch_size=next(even, self.batch))
+
     def evaluator(self, gradients: bool) -> Callable[[Array], TargetValues]:
         """Its `evaluate`, for points in rows."""
-        one = self.with_gradient if gradients else self.plain
-
-        def evaluate(z: Array) -> TargetValues:
-            if (turns := -(-len(z) // self.batch)) == 1:
-                return jax.vmap(one)(z)
-            # Equal batches, if there are any of a fair size, spare a second compilation.
-            even = (len(z) // k for k in range(turns, 2 * turns + 1) if len(z) % k == 0)
-            return lax.map(one, z, batch_size=next(even, self.batch))
-
-        return evaluate
+        return partial(self.in_batches, self.with_gradient if gradients else self.plain)
 
     def unevaluated(self, count: int) -> Evaluations:
         """So many points, at which nothing has been seen yet."""

@@ -26,7 +26,7 @@ from jaxmc._statistics.error_bar import (
 )
 from jaxmc._statistics.estimate import Diagnostics, Estimate
 from jaxmc._statistics.status import Status, flag_if, union_of
-from jaxmc._statistics.tags import Tags
+from jaxmc._statistics.tags import Tags, knowing
 
 # Merged runs contradict one another if they differ by this many such half-widths, of the widest of
 # them. Two would do for normal errors, and short runs are skewed.
@@ -131,7 +131,8 @@ def _merge(runs: Any, multiplicities: Array, tag: Array) -> Estimate:
         # Runs on one key may all err the same way: (Σ t)² ≤ m Σ t² for m of them.
         times = jnp.maximum(multiplicities.astype(terms.dtype), 1 + 2 * copies[None] / len(terms))
         times = jnp.expand_dims(times, range(times.ndim, terms.ndim))
-        return jnp.maximum(scale * safe_sqrt((terms * times).sum(0)), rounding)
+        total = jnp.maximum(scale * safe_sqrt((terms * times).sum(0)), rounding)
+        return jnp.where(scale == np.inf, scale, total)
 
     def satterthwaite(stderr: Array, dof: Array) -> Array:
         terms = lax.stop_gradient(variances(stderr)[0])
@@ -232,4 +233,4 @@ def merge(*estimates: Estimate) -> Estimate:
     total = opened(_merge(_packed(stack), tags.multiplicities(), tags.all[..., 0]))
     total = _with_covariance(total, stack)
     partial = any(estimate._partial for estimate in estimates)
-    return tags.given_to(total._replace(_partial=True) if partial else total)
+    return knowing(total._replace(_partial=True) if partial else total, [tags.all])

@@ -21,7 +21,7 @@ from jaxmc._boundary.term import BoundarySampler, marks_of
 from jaxmc._core.autodiff import no_tangent, tangents_of
 from jaxmc._core.columns import to_columns
 from jaxmc._core.module import PyTree, arrays_apart
-from jaxmc._core.numerics import full_precision
+from jaxmc._core.numerics import floor_power_of_two, full_precision
 from jaxmc._core.primitives import nan_derivative_if, vanishing, zero_depending_on
 from jaxmc._engine.batching import Span
 from jaxmc._engine.derivative import replicate_means
@@ -29,13 +29,19 @@ from jaxmc._engine.design import Design, Space
 from jaxmc._engine.doubts import Doubt, Marks, raised
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.plan import Plan
+from jaxmc._engine.random import derive
+from jaxmc._points.sobol import Sobol
 from jaxmc._proposals.mixture import DefensiveMixture
 from jaxmc._trace.derivatives import slopes
+from jaxmc._trace.elements import element
 from jaxmc._trace.program import Program, shape_of
-from jaxmc._trace.switches import Role, listed, survey
+from jaxmc._trace.switches import Role, Switch, listed, survey
 from jaxmc._trace.traits import Trait
 
 Moves = dict[int, Array]  # Tangents or values of some of the parameters, by their place.
+# Outputs with lines of their own get this many for each sample, or so many in all if that is more;
+# but none gets more than there are samples.
+_MORE_LINES, _FREE_LINES = 4, 2**18
 
 
 class Setting(NamedTuple):
@@ -228,6 +234,49 @@ class _Rule:
         return (zeros, marks), (slope, moved)
 
 
+def _switches(integrand: Program) -> list[Switch] | None:
+    """Those of `integrand`, the hidden ones first; None if it is smooth."""
+    found = survey(integrand, [Trait.SAMPLED, Trait.KEYED], values=Trait.MOVED)
+    switches = sorted(listed(found.switches), key=lambda switch: switch.role is not Role.HIDDEN)
+    return switches if switches or Trait.ROUGH in found.traits else None
+
+
+def _suits_elements(
+    integrand: Program, switches: list[Switch], space: Space, setting: Setting
+) -> bool:
+    """Whether each output has limit states of its own, as the pixels of an image have."""
+    outputs, count = integrand.like.size, sum(s.size for s in switches if s.role is Role.MOVING)
+    placed = setting.design.adapted or setting.span or setting.guide or space.keyed
+    if placed or min(outputs, count) < _MORE_LINES or space.dim > Sobol._max_dim:
+        return False
+    one = read_integrand(
+        lambda _, u, key: element(integrand, jnp.zeros((), np.int32), u, data_of(key)), [], space
+    )
+    own = sum(switch.size for switch in _switches(one) or () if switch.role is Role.MOVING)
+    return 0 < own * max(outputs / _MORE_LINES, _MORE_LINES) <= count
+
+
+def _by_elements(integrand: Program, space: Space, setting: Setting) -> tuple[Array, list[Marks]]:
+    """`boundary_tangent`, with Sobol lines for each output. A shared line would serve only one."""
+    outputs, n = integrand.like.size, setting.plan.n
+    lines = floor_power_of_two(min(n, max(max(_MORE_LINES * n, _FREE_LINES) // outputs, 1)))
+    plan = setting.plan._replace(n=lines)
+
+    def one(number: Array, means: Array) -> tuple[Any, list[Marks]]:
+        seed = derive(derive(setting.seed, "elements"), number)
+        design = Design(1, lines, Sobol()._generator(seed, space, 1, lines.bit_length() - 1), None)
+        own = Setting(seed, plan, design, None, None, means[None, :1])
+        return boundary_tangent(
+            lambda u, key: element(integrand, number, u, data_of(key)), space, own
+        )
+
+    means = setting.means[:outputs]
+    zeros, (marks,) = jax.vmap(one)(jnp.arange(outputs, dtype=np.int32), means)
+    worst = jax.tree.map(lambda a: a[jnp.abs(a).argmax()], marks.numbers)
+    marks = marks._replace(numbers=worst, jumps=marks.jumps.sum())
+    return jnp.broadcast_to(zeros[:, 0], means.shape), [marks]
+
+
 def boundary_tangent(
     value: Callable[[Array, Any], PyTree], space: Space, setting: Setting
 ) -> tuple[Array | None, list[Marks]]:
@@ -239,10 +288,10 @@ def boundary_tangent(
         setting: The run.
     """
     integrand = read_integrand(lambda _, u, key: to_columns(value(u, key), space.dtype), [], space)
-    found = survey(integrand, [Trait.SAMPLED, Trait.KEYED], values=Trait.MOVED)
-    switches = sorted(listed(found.switches), key=lambda switch: switch.role is not Role.HIDDEN)
-    if not switches and Trait.ROUGH not in found.traits:
+    if (switches := _switches(integrand)) is None:
         return None, []
+    if _suits_elements(integrand, switches, space, setting):
+        return _by_elements(integrand, space, setting)
     lines = list(dict.fromkeys(switch.line for switch in switches))
     theta, filled = arrays_apart(integrand)
     dtypes = [array.dtype for array in theta]

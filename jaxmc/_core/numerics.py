@@ -53,7 +53,8 @@ def next_up(x: Array) -> Array:
 def in_quadrature(errors: Array) -> Array:
     """The root of the sum of squares along the first axis, at any scale."""
     unit = lax.stop_gradient(errors.max(0))
-    return unit * safe_sqrt((safe_divide(errors, unit[None]) ** 2).sum(0))
+    total = unit * safe_sqrt((safe_divide(errors, unit[None]) ** 2).sum(0))
+    return jnp.where(unit == np.inf, unit, total)
 
 
 def even_midpoints(dim: int, count: int) -> np.ndarray:

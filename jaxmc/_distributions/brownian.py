@@ -23,13 +23,8 @@ from jaxmc._core.numerics import every, precise_matmul
 from jaxmc._core.primitives import batch_last
 from jaxmc._core.tracing import is_traced
 from jaxmc._distributions.base import Distribution, Draw, Facts, InverseMap, Placed, array_space
-from jaxmc._distributions.normal import (
-    FACTOR_ROUNDINGS,
-    MultivariateNormal,
-    Normal,
-    eigenvectors,
-    signs_of,
-)
+from jaxmc._distributions.factors import FACTOR_ROUNDINGS, eigenvectors, signs_of
+from jaxmc._distributions.normal import MultivariateNormal, Normal
 from jaxmc._distributions.parameters import Numbers, parameters
 from jaxmc._distributions.probit import standard_quantile
 from jaxmc._engine.design import Space
@@ -137,7 +132,6 @@ def _set_up(path: Brownian) -> _Setup:
     step = MultivariateNormal(jnp.zeros(len(cov), cov.dtype), cov, factor="pca")._read()
     if path.construction == "steps":
         return _Setup(*shared, step, None)
-    assert step._components is not None
     # The variates that carry the most variance come first. That of the j-th in time falls as 1/j².
     sizes = jnp.linalg.norm(step._components.factor, axis=0)
     sizes = sizes[None] / np.arange(1, 2 * len(gaps), 2).astype(gaps.dtype)[:, None]

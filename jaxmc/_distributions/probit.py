@@ -78,8 +78,10 @@ def _by_polynomial(u: Array) -> Array:
         for k in range(4)
     )
     size = jnp.abs(2 * u - 1) * (shifted * t) * (a + s * (b + s * (c + s * d)))
-    # Ending on a select keeps XLA's CPU backend from pulling half the polynomial into a later sum.
-    return jnp.where(u < 0.5, -size, size)
+    # XLA's CPU backend computes a quotient once, where it would copy a product, polynomial and all,
+    # into each loop that reads it. Ending on a select keeps it from pulling half into a later sum.
+    z = size / jnp.where(u < 0.5, -1, 1).astype(u.dtype)
+    return jnp.where(z == 0, 0, z)
 
 
 @jax.custom_jvp

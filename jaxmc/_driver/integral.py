@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,19 +16,18 @@ from jaxmc._distributions.base import is_continuous
 from jaxmc._distributions.joint import draw_from
 from jaxmc._driver.controls import Controls, corrected, read_controls
 from jaxmc._driver.mean import Estimand, estimate_mean
-from jaxmc._driver.piles import Piles
+from jaxmc._driver.piles import piles_of
 from jaxmc._driver.rounding import allowing_for_rounding, is_coarse
-from jaxmc._driver.source import Sampler, WeightedDraw, is_smooth, may_step
+from jaxmc._driver.source import Sampler, WeightedDraw, is_smooth
 from jaxmc._engine.derivative import Tunable
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
 from jaxmc._engine.run import Outcome
-from jaxmc._statistics.error_bar import Caveats
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._trace.program import Program
 from jaxmc._trace.support import known_outputs
-from jaxmc._trace.switches import may_diverge, may_jump, trace_integrand
+from jaxmc._trace.switches import may_jump, trace_integrand
 
 
 class Integral(Module):
@@ -67,40 +65,26 @@ class Integral(Module):
 
     def missed(self, u: Array, key: Array | None) -> Term:
         """One sample's share of the part that the proposal never draws."""
-        value, g = self.sampler.missed(self._at, u, key)
+        drawn = self.sampler.draw_missed(u, key)
+        value, g = drawn.weigh(self._at(drawn.x), u.dtype)
         return Term(value, controls=g)
-
-    def _piles(self) -> tuple[Piles, ...]:
-        f, sampler = self.f, self.sampler
-        measure, proposal, piles = sampler.measure, sampler.proposal, []
-        assert f is not None
-        if measure._space.piles:
-            piles.append(Piles(measure, lambda x: Term(f(x, *self.inputs))))
-        if proposal is not None and proposal._space.piles and not measure._space.atoms:
-            weighted = lambda x: Term(f(x, *self.inputs), log_weight=sampler.log_weight(x))
-            piles.append(Piles(proposal, weighted))
-        samples = len(jax.tree.leaves(sampler.space.like))
-        return tuple(piles) if piles and may_diverge(f, samples) else ()
 
     def estimand(self) -> Estimand:
         """What the driver is to average."""
         assert self.f is not None
-        sampler, space, facts = self.sampler, self.sampler.space, self.sampler.facts()
-        jumps = may_step(sampler.measure, self.f) or bool(
-            sampler.proposal and may_step(sampler.proposal)
-        )
+        f, sampler, space, facts = self.f, self.sampler, self.sampler.space, self.sampler.facts()
         estimand = Estimand(
             self.term,
             space,
             facts.valid,
             empty=facts.sign == 0,
-            caveats=Caveats(crowding=facts.crowding, jumps=jumps, floors=sampler.weight_rounding()),
+            caveats=sampler.caveats(f, facts),
             missed=self.missed if sampler.may_miss else None,
             measure_space=sampler.measure._space,
-            piles=self._piles(),
+            piles=piles_of(sampler, f, lambda x: Term(f(x, *self.inputs))),
             controls=self.controls,
-            eps=precision_of(self.f.like, space.dtype),
-            known=known_outputs(self.f),
+            eps=precision_of(f.like, space.dtype),
+            known=known_outputs(f),
             across=lambda u, key: self.term(u, key).value,
             probability=sampler.measure._space.probability,
             held=(

@@ -43,6 +43,7 @@ from jaxmc._statistics.estimate import Count, Estimate
 from jaxmc._statistics.moments import Mean, Moments
 from jaxmc._statistics.status import FAULTS, Status, flag_if, union, without_silence
 from jaxmc._statistics.tags import tag_of
+from jaxmc._statistics.weighted import Weighted
 
 # How far above one the rounding of large log densities may put the mean importance weight.
 _WEIGHT_SLACK = 1e-3
@@ -73,6 +74,7 @@ class Estimand:
         outline: The integrand's own term, if this one is a derivative of it.
         held: Parameters that the error bar depends on in a way that `term` does not show.
         tunable: The term as a function of more such, if that can be had.
+        may_vanish: See `Kernel`.
     """
 
     term: Callable[[Array, Any], Term]
@@ -94,6 +96,7 @@ class Estimand:
     outline: Callable[[Array, Any], Term] | None = None
     held: PyTree = ()
     tunable: Tunable | None = None
+    may_vanish: bool = True
 
 
 class Findings(NamedTuple):
@@ -103,7 +106,8 @@ class Findings(NamedTuple):
         flags: The `Status` bits that their samples raised.
         samples: How many they drew.
         known, coefficients: The means of any controls, and their (outputs, controls) coefficients.
-        missed: For each output, the integral of its size over what the proposal never draws.
+        missed: For each output, the integral of its size over what the proposal never draws; or
+            under log weights, the log of their mass there.
         piled: For each check, what is lost where draws pile up.
     """
 
@@ -160,14 +164,16 @@ def _look_outside(seed: Array, estimand: Estimand, plan: Plan, found: Findings) 
         )
 
     def size(u: Array, key: Any) -> Term:
-        term = missed(u, key)
+        if (term := missed(u, key)).log_weight is not None:
+            return term
         value = jnp.abs(to_columns(term.value, estimand.space.dtype))
         if term.controls is not None:
             value += jnp.abs(found.coefficients * term.controls[None]).sum(1)
         return Term(value)
 
-    moments, _ = pilot_run(derive(seed, "probe"), size, space, n, plan)
-    return found._replace(samples=found.samples + n, missed=moments.average())
+    state, _ = pilot_run(derive(seed, "probe"), size, space, n, plan)
+    lost = state.log_mass() if isinstance(state, Weighted) else state.average()
+    return found._replace(samples=found.samples + n, missed=lost)
 
 
 def _corrected(term: Term, found: Findings, dtype: Any) -> Term:
@@ -198,16 +204,16 @@ def set_up(seed: Array, estimand: Estimand, plan: Plan) -> Setup:
         found = _fit_controls(seed, estimand, plan, method)
     if estimand.missed is not None:
         found = _look_outside(seed, estimand, plan, found)
-    if (budget := _budget(estimand, plan, found)) < 2:
+    if (budget := _budget(estimand, plan, found)) < 1:
         raise ValueError(
-            f"Each sample costs {cost} evaluations here, and an error bar needs two "
-            f"samples after any pilot; got n={plan.n}. Raise n."
+            f"Each sample costs {cost} evaluations here, and none is left after any pilot; got "
+            f"n={plan.n}. Raise n."
         )
     method._check(space, budget)
     kernel = Kernel(
         lambda u, key: _corrected(estimand.term(u, key), found, space.dtype), space, plan
-    )
-    spare, taken = budget - method._minimum(space), 0
+    )._replace(may_vanish=estimand.may_vanish)
+    spare, taken = budget - max(method._minimum(space), min(budget, 2)), 0
     for piles in estimand.piles:
         loss, samples = piles.look(seed, plan, spare - taken, cost)
         found, taken = found._replace(piled=(*found.piled, loss)), taken + samples
@@ -231,13 +237,18 @@ class Finisher(Module):
         self.seed, estimand, found, kernel, design, _ = setup
         self.accumulator = accumulator.correlated() if kernel.plan.covariance else accumulator
         self.like, self.covariance, self.choice = like, kernel.plan.covariance, design.choice
+        if not accumulator.has_error_bar and (self.covariance or kernel.plan.first_stage):
+            raise ValueError(
+                "One sample or one replicate has no error bar, which a tolerance, a covariance and "
+                "a running estimate need. Raise n, or leave out replicates=1."
+            )
         self.found, self.valid = found, estimand.valid
         self.eps = max(estimand.eps, float(jnp.finfo(accumulator.dtype).eps))
         own, adapted = estimand.caveats, design.caveats
         self.caveats = adapted.added(own.flags | found.flags, *own.floors)._replace(
             crowding=adapted.crowding * own.crowding,
             jumps=own.jumps and design.aligned,
-            defensive=adapted.defensive | estimand.space.searched,
+            defensive=adapted.defensive | own.defensive | estimand.space.searched,
         )
         # What a pilot has fitted moves with every parameter, and has no derivative.
         fitted = estimand.controls is not None and estimand.controls.coefficients is None
@@ -247,6 +258,24 @@ class Finisher(Module):
         self.held = nan_derivative_in(moving, jnp.zeros((), accumulator.dtype)) if moving else ()
         known = np.ones(Columns(like).size) if estimand.known is None else estimand.known
         self.zeros = to_columns(known, accumulator.dtype) == 0
+
+    def reported(self, summary: Summary) -> Summary:
+        """`summary`, once every check has read its error."""
+        summary = summary.holding(self.held)
+        if self.accumulator.has_error_bar:
+            return summary
+        return summary.raised(jnp.full_like(summary.stderr, np.inf))
+
+
+def with_missed(summary: Summary, missed: Array) -> tuple[Summary, Array]:
+    """`summary` with what a proposal has `missed`, and any flags for that.
+
+    The probe is noisy too, so a loss within the interval only widens it.
+    """
+    half = half_width(summary.stderr, summary.dof, TOLERANCE_CONFIDENCE)
+    notable = missed > MISSED_SHARE * summary.stderr
+    wider = summary.raised(jnp.where(notable, jnp.hypot(summary.stderr, missed), 0))
+    return wider, flag_if(~(missed <= half) & ~jnp.isnan(half), Status.INVALID)
 
 
 def _exceeds_one(weights: Summary, samples: Array) -> Array:
@@ -266,9 +295,9 @@ class _MeanFinisher(Finisher):
         self.parts = kernel.parts
         self.empty, self.probability = setup.estimand.empty, setup.estimand.probability
 
-    def __call__(self, moments: Moments, count: Count) -> Estimate:
+    def __call__(self, moments: Moments, count: Count, bounds: Array) -> Estimate:
         found, columns = self.found, Columns(self.like)
-        whole = summarize(moments, self.accumulator, self.eps, self.caveats)
+        whole = summarize(moments, self.accumulator, self.eps, self.caveats._replace(bounds=bounds))
         part = {name: whole.part(own.start, own.stop) for name, own in self.parts.items()}
         summary, valid = part["value"], self.valid
         extras: dict[str, Any] = {"choice": self.choice}
@@ -290,23 +319,21 @@ class _MeanFinisher(Finisher):
             # Uneven weights are the very aim of a rare-event proposal, and harm only if the
             # weighted values are uneven too.
             uneven = too_few(ess, samples) & too_few(summary.effective_count, samples)
+            uneven &= too_few(samples / (1 + (summary.deviation / summary.value) ** 2), samples)
             flags |= flag_if(uneven, Status.LOW_ESS)
             excess = self.probability & _exceeds_one(part["weight"], samples)
             faults |= flag_if(excess, Status.INVALID)
             valid &= (part["weight"].hits[0] > 0) | self.empty
         if found.missed is not None:
-            # The probe is noisy too, so a loss within the interval only widens it.
-            half = half_width(summary.stderr, summary.dof, TOLERANCE_CONFIDENCE)
-            faults |= flag_if(~(found.missed <= half) & ~jnp.isnan(half), Status.INVALID)
-            notable = found.missed > MISSED_SHARE * summary.stderr
-            summary = summary.raised(jnp.where(notable, jnp.hypot(summary.stderr, found.missed), 0))
+            summary, lost = with_missed(summary, found.missed)
+            faults |= lost
         if found.piled:
             faults |= pile_flags([loss.shares for loss in found.piled], summary)
         flags = jnp.where(self.empty, (flags | faults) & FAULTS, flags | faults)
         if self.covariance:
             extras["sampled"] = self.accumulator.correlation(moments, columns.size)
         plain = part.get("raw", summary).deviation * lax.rsqrt(samples)
-        summary, tag = summary._replace(flags=flags).holding(self.held), tag_of(self.seed)
+        summary, tag = self.reported(summary._replace(flags=flags)), tag_of(self.seed)
         extras |= {"foreseen": faults, "ok": moments.ok}
         return assemble(summary, columns, count, valid, ess, plain, tag, **extras)
 

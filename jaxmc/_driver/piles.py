@@ -25,6 +25,8 @@ from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
 from jaxmc._statistics.error_bar import MISSED_SHARE, Summary
 from jaxmc._statistics.status import Status, flag_if
+from jaxmc._trace.program import Program
+from jaxmc._trace.switches import may_diverge
 
 _COST = 3  # Evaluations for each sample of the check.
 _ENOUGH = 32  # Fewer samples than this may all miss a pile.
@@ -98,7 +100,7 @@ class Piles(NamedTuple):
         if logs is not None:
             # Large logarithms are noisy, so a weight's change counts only on a pile.
             log_weight, noise = logs[0, 0], _LOG_ROUNDINGS * eps * jnp.abs(logs[0]).sum()
-            piled = _singular_step(logs[:, 1], _PILE_DENSITY_STEP) > 0
+            piled = jnp.abs(logs[2, 1] - logs[1, 1]) > _PILE_DENSITY_STEP
             moves = piled & (jnp.abs(logs[2, 0] - log_weight) > 2 * noise)
             values *= jnp.exp(jnp.where(moves, logs[:, :1] - log_weight, 0))
             rounding += jnp.where(moves, noise, 0) * size
@@ -116,8 +118,7 @@ class Piles(NamedTuple):
             return loss._replace(log_weight=loss.log_weight - jnp.log(density))
 
         state, _ = pilot_run(derive(seed, "piles"), term, self.measure._space, n, plan)
-        log_mass = state.shift + jnp.log(state.moments.average()[-1])
-        return Loss(safe_divide(*state.center.reshape(2, -1)), log_mass)
+        return Loss(safe_divide(*state.center.reshape(2, -1)), state.log_mass())
 
     def look(self, seed: Array, plan: Plan, spare: int, cost: int = 1) -> tuple[Loss, int]:
         """The loss, and the samples spent on it: at most `spare`, each of so much `cost`.
@@ -139,6 +140,22 @@ class Piles(NamedTuple):
         singular = seen.value[:, 0] > 0
         log_mass = jnp.where(singular.any(1), seen.log_weight, -np.inf).max()
         return Loss(jnp.where(singular.any(0), shares, 0), log_mass), 2 * _COST
+
+
+def piles_of(sampler: Sampler, f: Program, term: Callable[[PyTree], Term]) -> tuple[Piles, ...]:
+    """The checks that `f` needs under `sampler`, given the `term` of a sample of its measure."""
+    measure, proposal = sampler.measure, sampler.proposal
+
+    def weighted(x: PyTree) -> Term:
+        own = term(x)
+        log_weight = 0 if own.log_weight is None else own.log_weight
+        return own._replace(log_weight=log_weight + sampler.log_weight(x))
+
+    piles = [Piles(measure, term)] * measure._space.piles
+    if proposal is not None and proposal._space.piles and not measure._space.atoms:
+        piles.append(Piles(proposal, weighted))
+    samples = len(jax.tree.leaves(sampler.space.like))
+    return tuple(piles) if piles and may_diverge(f, samples) else ()
 
 
 def pile_flags(losses: Sequence[Array], summary: Summary) -> Array:

@@ -20,7 +20,7 @@ from jaxmc._core.primitives import nan_derivative_if
 from jaxmc._distributions.base import Measure
 from jaxmc._distributions.convert import read_distribution
 from jaxmc._distributions.rejection import trace_log_target
-from jaxmc._driver.mean import Estimand, Finisher, Setup, set_up
+from jaxmc._driver.mean import Estimand, Finisher, Setup, set_up, with_missed
 from jaxmc._driver.piles import Piles, pile_flags
 from jaxmc._driver.rounding import resolved_facts
 from jaxmc._driver.source import is_smooth, may_step
@@ -74,6 +74,14 @@ def _as_ratio(
     return summary._replace(flags=jnp.where(whole.hits[-1] > 0, flags, 0)), centred
 
 
+def _in_units(bounds: Array, state: Weighted) -> Array:
+    """From those of a kernel, bounds on the columns of `state`. Only the weight's own are known."""
+    greatest = jnp.exp(bounds[0, -1] - lax.stop_gradient(state.shift))
+    return (
+        jnp.full_like(bounds, np.inf).at[:, -1].set(jnp.stack([greatest, jnp.zeros_like(greatest)]))
+    )
+
+
 class _RatioFinisher(Finisher):
     """For the weighted mean of `f`, or with none, for the log of the mean weight."""
 
@@ -87,25 +95,31 @@ class _RatioFinisher(Finisher):
             estimand,
             eps=precision_of(like, dtype),
             known=f and known_outputs(f),
-            held=kernel.program.values * kernel.space.searched,
+            held=(estimand.held, kernel.program.values * kernel.space.searched),
         )
         accumulator = WeightedMean(*setup.design.table, kernel.columns + 1, dtype)
         super().__init__(setup._replace(estimand=estimand), accumulator, like)
 
-    def __call__(self, state: Weighted, count: Count) -> Estimate:
-        how = self.accumulator, self.eps, self.caveats
+    def __call__(self, state: Weighted, count: Count, bounds: Array) -> Estimate:
+        how = self.accumulator, self.eps, self.caveats._replace(bounds=_in_units(bounds, state))
         weights = summarize(state.moments, *how).part(-1)
         samples = state.moments.length * self.accumulator.replicates
         ess, normalizer = effective_size(weights, samples), _as_logarithm(weights, state)
-        flags = weights.flags | self.caveats.flags | flag_if(too_few(ess, samples), Status.LOW_ESS)
+        # Even points can know the mass better than as many independent ones would.
+        worth = ess if self.like is not None else jnp.fmax(ess, normalizer.stderr[0] ** -2)
+        flags = weights.flags | flag_if(too_few(worth, samples), Status.LOW_ESS)
+        faults = jnp.asarray(self.caveats.flags, np.int32)  # Not those of single samples.
         extras: dict[str, Any] = {"choice": self.choice}
         # Large log weights are rounded to steps, and that error does not average out.
         step = self.log_eps * power_of_two_below(jnp.abs(state.shift))
         bias = _STEP_BIAS * step
-        coarse = (step > _COARSE_STEP) & (bias * jnp.sqrt(ess) > 1)
+        coarse = (step > _COARSE_STEP) & (
+            bias * jnp.sqrt(samples if self.like is None else ess) > 1
+        )
         if self.like is None:
             # The logarithm is right to its own rounding, but its derivative is a weighted mean.
-            summary = normalizer._replace(value=nan_derivative_if(coarse, normalizer.value))
+            unknown = coarse | ~jnp.isfinite(normalizer.value)
+            summary = normalizer._replace(value=nan_derivative_if(unknown, normalizer.value))
             summary, columns = summary.floored(bias), Columns(state.shift)
         else:
             summary, centred = _as_ratio(state, *how)
@@ -122,16 +136,23 @@ class _RatioFinisher(Finisher):
         # What the weights leave out shifts their log, and a ratio by that much of its spread.
         sizes = 1.0 if self.like is None else summary.deviation
         summary = summary.with_floors(self.caveats.floors, samples, sizes)
+        if self.found.missed is not None:
+            summary, lost = with_missed(summary, jnp.exp(self.found.missed - normalizer.value))
+            faults |= lost
         for loss in self.found.piled:
             # The check's few samples may all have far less weight than the run's.
             shares = loss.shares * jnp.exp(jnp.minimum(loss.log_mass - normalizer.value[0], 0))
             if self.like is None:  # A share of the mass is an amount of its logarithm.
-                flags |= pile_flags(
+                faults |= pile_flags(
                     [shares], summary._replace(value=shares**0, deviation=0 * shares)
                 )
             else:
-                flags |= pile_flags([shares[: columns.size], shares[columns.size :].sum()], summary)
-        summary = summary._replace(flags=summary.flags | flags).holding(self.held)
+                faults |= pile_flags(
+                    [shares[: columns.size], shares[columns.size :].sum()], summary
+                )
+        summary = self.reported(summary._replace(flags=summary.flags | flags | faults))
+        if self.like is None:
+            extras |= {"foreseen": faults, "ok": state.moments.ok}
         plain, tag = summary.deviation * lax.rsqrt(samples), tag_of(self.seed)
         return assemble(
             summary, columns, count, self.valid, ess, plain, tag, self.like is None, **extras

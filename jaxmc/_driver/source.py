@@ -22,7 +22,7 @@ from jaxmc._distributions.base import Facts, Measure, comparable, is_continuous,
 from jaxmc._distributions.convert import read_distribution, read_measure
 from jaxmc._distributions.joint import draw_from, uniforms_for
 from jaxmc._engine.design import Space
-from jaxmc._statistics.error_bar import Floor
+from jaxmc._statistics.error_bar import Caveats, Floor
 from jaxmc._trace.program import Program
 from jaxmc._trace.switches import may_jump, survey
 from jaxmc._trace.traits import Trait
@@ -39,7 +39,7 @@ class WeightedDraw(NamedTuple):
             may be out of range where its product with the integrand is not.
         ok: Whether drawing it went well.
         live: False if the sample counts for nothing; None if every sample counts.
-        weight: The importance weight, if there is a proposal.
+        weight, log_weight: The importance weight and its logarithm, if there is a proposal.
     """
 
     x: PyTree
@@ -47,6 +47,13 @@ class WeightedDraw(NamedTuple):
     ok: Array | bool
     live: Array | None = None
     weight: Array | None = None
+    log_weight: Array | None = None
+
+    def weigh_log(self, log_value: Array) -> Array:
+        """`log_value` plus the log of the weight, which must not be negative."""
+        logs = map(jnp.log, self.factors) if self.log_weight is None else [self.log_weight]
+        total = sum((log.astype(log_value.dtype) for log in logs), log_value)
+        return total if self.live is None else jnp.where(self.live, total, -np.inf)
 
     def weigh(self, value: PyTree, dtype: Any) -> PyTree:
         """`value` times the weight."""
@@ -175,6 +182,11 @@ class Sampler(Module):
         roundings = 1 + jnp.where(jnp.isfinite(logs), jnp.abs(logs), 0).sum() / 2
         return (Floor(lax.stop_gradient(roundings) * float(jnp.finfo(logs.dtype).eps)),)
 
+    def caveats(self, f: Program, facts: Facts) -> Caveats:
+        """Those of an integral of `f`, given the sampler's own `facts`."""
+        jumps = may_step(self.measure, f) or bool(self.proposal and may_step(self.proposal))
+        return Caveats(crowding=facts.crowding, jumps=jumps, floors=self.weight_rounding())
+
     def densities(self) -> tuple[Measure, Measure]:
         """The measure and the proposal, as the weights take them."""
         assert self.proposal is not None
@@ -199,9 +211,10 @@ class Sampler(Module):
         x, log_jacobian = measure._motion().carry(measure._or_typical(live, x))
         log_weight = measure._log_density(x).astype(u.dtype) - log_proposal
         log_weight += jnp.asarray(log_jacobian).astype(u.dtype)
-        root = jnp.exp(jnp.where(live, log_weight, 0) / 2)
+        log_weight = jnp.where(live, log_weight, 0)
+        root = jnp.exp(log_weight / 2)
         signed = root * jnp.asarray(measure._sign(x)).astype(u.dtype)
-        return WeightedDraw(x, (root, signed), ok, live, jnp.where(live, root**2, 0))
+        return WeightedDraw(x, (root, signed), ok, live, jnp.where(live, root**2, 0), log_weight)
 
     def _propose(self, proposal: Measure, u: Array, key: Array | None) -> tuple[Any, ...]:
         """A sample, the log density of drawing it, whether it counts, and whether all went well."""
@@ -224,13 +237,12 @@ class Sampler(Module):
         ok = ok & sound & ~(chosen & (log_own == -np.inf))
         return x, log_mixture, (chosen | live) & (log_own != -np.inf), ok
 
-    def missed(self, function: Callable[[PyTree], PyTree], u: Array, key: Array | None) -> PyTree:
-        """One sample of the integral of |`function`| over what the proposal never draws."""
+    def draw_missed(self, u: Array, key: Array | None) -> WeightedDraw:
+        """One sample of the part of the measure that the proposal never draws."""
         assert self.proposal is not None
         u, density = toward_ends(u)  # What a proposal leaves out is most often a tail.
         drawn = Sampler(self.measure).draw(u, key)
         x = _cast_as(drawn.x, self.proposal._space.like)
         seen = _is_kept(drawn.x, x) & comparable(self.measure, self.proposal, x)
         unseen = ~(seen & (self.proposal._underlying._log_density(x) > -np.inf))
-        drawn = drawn._replace(factors=(*drawn.factors, 1 / density), live=unseen)
-        return drawn.weigh(function(drawn.x), u.dtype)
+        return drawn._replace(factors=(*drawn.factors, 1 / density), live=unseen)

@@ -107,6 +107,10 @@ class Batching(NamedTuple):
     def evaluate(self, kernel: Kernel, points: Points, differentiated: bool = False) -> Term:
         """The kernel on `points`, by tiles: XLA fuses a long computation across no reshape."""
         tiles, rest = divmod(width := points.u.shape[-1], self.tile)
+        if tiles == 1 and points.u.shape[1] == 1:  # A CPU sums far slower across an axis of one.
+            row = jax.tree.map(lambda a: a[:, 0], points.inputs)
+            term = kernel(row, self.limit, self.on_cpu, differentiated)
+            return jax.tree.map(lambda a: a[..., None, :], term)
         if rest or tiles == 1 or self.on_cpu:
             return kernel(points, self.limit, self.on_cpu, differentiated)
         points = jax.tree.map(lambda a: a.reshape(*a.shape[:-1], tiles, self.tile), points.inputs)

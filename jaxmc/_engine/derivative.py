@@ -38,7 +38,7 @@ from jaxmc._engine.batching import Batching, Span, in_batches
 from jaxmc._engine.design import Design, Points
 from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.loop import batch_of
-from jaxmc._statistics.moments import Mean, contrast_of, products
+from jaxmc._statistics.moments import Batch, Mean, contrast_of, products
 from jaxmc._trace.derivatives import NO_DERIVATIVE, widened
 from jaxmc._trace.stages import long_loop, stage
 
@@ -76,9 +76,9 @@ def sum_over(
     return level(level(term, length, 1), -(-count // length), length)(jnp.zeros((), np.int32))
 
 
-def _evaluate(kernel: Kernel, points: Points, batching: Batching) -> Term:
+def differentiable_term(kernel: Kernel, points: Points, batching: Batching) -> Term:
     """The kernel on `points`; a sample of zero weight cannot put a NaN in a derivative."""
-    if not kernel.weighted:
+    if not (kernel.weighted and kernel.may_vanish):
         return batching.evaluate(kernel, points, differentiated=True)
     log_weight: Any = batching.evaluate(kernel.frozen(), points).log_weight
     live = log_weight != -np.inf
@@ -93,6 +93,19 @@ def _evaluate(kernel: Kernel, points: Points, batching: Batching) -> Term:
     kernel = kernel._replace(program=kernel.program._replace(values=values))
     term: Any = batching.evaluate(kernel, points, differentiated=True)
     return term._replace(log_weight=jnp.where(live, term.log_weight, -np.inf))
+
+
+def weighted_values(accumulator: Mean, state: PyTree, batch: Batch) -> Array:
+    """The batch's columns, as they enter the mean of each replicate."""
+    values = accumulator.values(state, batch)
+    return values if batch.stratum_weight is None else values * batch.stratum_weight[None]
+
+
+def checked_sums(sums: Array, batch: Batch, kernel: Kernel) -> Array:
+    """`sums`, with a NaN derivative in each column of which a sample is not `ok`."""
+    broken = batch.masked(~batch.ok, False).any((1, 2))
+    cause = zero_depending_on(kernel.program.values, sums.dtype)
+    return nan_derivative_if(broken[:, None], sums, cause)
 
 
 def plain_sums(
@@ -129,16 +142,10 @@ def plain_sums(
             if valid is not None:
                 # Past the end, f sees a point it has seen: zero times a new NaN would be NaN.
                 seen = jax.tree.map(lambda a: jnp.where(valid[None, None], a, a[..., :1]), seen)
-            batch = batch_of(start, points, _evaluate(kernel, seen, batching), batching)
-            values = accumulator.values(state, batch)
-            if batch.stratum_weight is not None:
-                values *= batch.stratum_weight[None]
-            sums = [batch.masked(values / count, 0.0).sum(-1)]
-            if checked:
-                broken = batch.masked(~batch.ok, False).any((1, 2))
-                broken = jnp.pad(broken, (0, len(values) - len(broken)))  # The weight of a ratio.
-                cause = zero_depending_on(kernel.program.values, accumulator.dtype)
-                sums = [nan_derivative_if(broken[:, None], sums[0], cause)]
+            batch = batch_of(start, points, differentiable_term(kernel, seen, batching), batching)
+            values = weighted_values(accumulator, state, batch)
+            means = batch.masked(values / count, 0.0).sum(-1)
+            sums = [checked_sums(means, batch, kernel) if checked else means]
             if weights is not None:
                 scaled = values / moments.scale[:, None, None] - moments.mean[..., None]
                 deviation = batch.masked(contrast_of(weights, scaled), 0.0)

@@ -22,8 +22,10 @@ from jaxmc._statistics.moments import power_of_two_below
 from jaxmc._statistics.status import Status, flag_if
 from jaxmc._trace.host import with_row_check
 from jaxmc._trace.program import Program
+from jaxmc._trace.ranges import Range, output_ranges, range_of
 from jaxmc._trace.rewrites import interpreter_for
 from jaxmc._trace.searching import given_normals
+from jaxmc._trace.stages import stage
 
 
 class Term(NamedTuple):
@@ -111,8 +113,9 @@ def shapes_of(term: Callable[[Array, Any], Term], space: Space) -> Term:
 class Kernel(Module):
     """A function `(u, key) -> Term` on `space`, traced once, and the plan for running it."""
 
-    _static = ("space", "taken")
+    _static = ("space", "taken", "may_vanish")
     taken = 0  # Samples of its budget that have gone to a check.
+    may_vanish = True  # Whether a log weight may be −inf, where its derivative may be NaN.
 
     def __init__(self, term: Callable[[Array, Any], Term], space: Space, plan: Plan) -> None:
         def on_data(u: Array, data: Array) -> Term:
@@ -157,6 +160,29 @@ class Kernel(Module):
         """About how many bytes reverse mode keeps of each sample."""
         return int(self.program.jaxpr.residuals()) * np.dtype(self.space.dtype).itemsize
 
+    def bounds(self) -> Array:
+        """(2, columns): the most that each can be, and minus the least; last, of any log weight.
+
+        Those that the program does not show are infinite.
+        """
+        space, like, program = self.space, self.program.like, self.program.frozen()
+
+        def ends() -> Array:
+            cube = Range(*(jnp.full(space.dim, end, space.dtype) for end in (0, 1)))
+            found, shapes = output_ranges(program, cube, None), jax.tree.leaves(like)
+            ranges = map(range_of, found, shapes)
+            sides = (
+                jax.tree.unflatten(jax.tree.structure(like), own)
+                for own in zip(*ranges, strict=True)
+            )
+            low, high = (
+                to_columns([getattr(own, name) for name in (*_AVERAGED, "log_weight")], space.dtype)
+                for own in sides
+            )
+            return jnp.nan_to_num(jnp.stack([high, -low]), nan=np.inf, posinf=np.inf)
+
+        return stage(ends)()
+
     def frozen(self) -> Kernel:
         """The same function with no derivative."""
         return self._replace(program=self.program.frozen())
@@ -170,8 +196,8 @@ class Kernel(Module):
             points: The batch.
             limit: The most samples to evaluate at a time.
             on_cpu: Whether this is compiled for a CPU.
-            differentiated: Whether a derivative may be taken. Then `ok` is that of each column,
-                and false where it is not finite.
+            differentiated: Whether a derivative may be taken. Then `ok` is that of each column
+                and of any weight, and false where it is not finite.
         """
         by = interpreter_for(self.program.jaxpr, on_cpu=on_cpu, differentiated=differentiated)
 
@@ -179,7 +205,9 @@ class Kernel(Module):
             term = self.program(u, data, by=by, watch=None if z is None else given_normals(u, z))
             columns = to_columns([getattr(term, name) for name in _AVERAGED], self.space.dtype)
             # Once the batch is reshaped, a GPU would have to write out the values to test them.
-            ok = term.ok & jnp.isfinite(columns) if differentiated else term.ok
+            finite = jnp.isfinite(columns)
+            finite = jnp.append(finite, True) if self.weighted else finite
+            ok = term.ok & finite if differentiated else term.ok
             return Term(columns, ok, log_weight=term.log_weight)
 
         shape = points.u.shape[1:]

@@ -113,7 +113,8 @@ def _evaluator(kernel: Kernel, design: Design, batching: Batching) -> Callable[[
 
 
 @stage
-def _state_of(accumulator: Mean, batch: Batch) -> PyTree:
+def state_of(accumulator: Mean, batch: Batch) -> PyTree:
+    """That of `batch` alone."""
     return accumulator.of_batch(batch)
 
 
@@ -125,7 +126,7 @@ def _updated(accumulator: Accumulator, state: PyTree, batch: Batch) -> PyTree:
 def _in_parts(evaluate: Callable[[Any], Batch], accumulator: Accumulator, turns: int) -> PyTree:
     """The state of a few batches, whose points, values and statistics are programs of their own."""
     if turns == 1 and isinstance(accumulator, Mean):
-        return _state_of(accumulator, evaluate(np.int32(0)))
+        return state_of(accumulator, evaluate(np.int32(0)))
 
     def step(state: PyTree, turn: Any) -> tuple[PyTree, None]:
         return _updated(accumulator, state, evaluate(turn)), None
@@ -184,7 +185,7 @@ def fold(
         shared = _MOST_SHARED if kernel.plan.in_parts and not first.cut else 0
         most = shared if first.on_cpu else _MOST_STORED
         if at_once and isinstance(accumulator, Mean) and values <= most:
-            return _state_of(others[0], _kept(padded, batchings, kernel, design))
+            return state_of(others[0], _kept(padded, batchings, kernel, design))
         return _folded(batchings, kernel, design, *others)
 
     work = partial(
@@ -220,7 +221,7 @@ def fold_start(kernel: Kernel, design: Design, mean: Mean, span: Span) -> PyTree
         return fold(kernel, design, mean, span)
     batch = in_batches(partial(_kept, padded), kernel.frozen(), design, span)
     length = jnp.minimum(span.last * span.unit, design.length)
-    return _state_of(
+    return state_of(
         mean, batch._replace(length=length, valid=np.arange(padded, dtype=np.int32) < length)
     )
 

@@ -155,11 +155,11 @@ class Plan(Module):
         covariance: Any = False,
         running: bool = False,
     ) -> None:
-        self.n, self.method = whole_number("n", n, 2), check_method(method)
+        self.n, self.method = whole_number("n", n, 1), check_method(method)
         self.tolerance = Tolerance.checked(rtol, atol)
         self.batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
         self.mesh, self.progress = _checked_mesh(mesh), bool(progress)
-        self.covariance, self.running, self.replicates = bool(covariance), running, 2
+        self.covariance, self.running, self.replicates = bool(covariance), running, 1
         self.eager, self.in_parts = is_eager(), runs_in_parts(self.mesh)
         self.debug_nans = bool(jax.debug_nans.value)
 

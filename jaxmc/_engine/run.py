@@ -23,6 +23,7 @@ from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.loop import Stages, fold, fold_stages
 from jaxmc._engine.plan import Plan, Tolerance, stage_samples
 from jaxmc._engine.progress import Bar
+from jaxmc._engine.small import is_small, small_state
 from jaxmc._statistics.assemble import without_nans
 from jaxmc._statistics.estimate import Count, Estimate
 from jaxmc._statistics.moments import Mean
@@ -66,11 +67,19 @@ def with_derivatives(
     """`state`, as `differentiable` gives it, with what any jumps add, and the marks of that."""
     if kernel.plan.eager:
         return state, []
-    if boundary is None:
-        return differentiable(kernel, design, accumulator, state, span), []
-    mean_tangent, marks = boundary(state, span)
-    kernel = kernel._replace(program=kernel.program.with_open_choices())
-    state = differentiable(kernel, design, accumulator, state, span)
+    moving = differentiable(_with_open_choices(kernel, boundary), design, accumulator, state, span)
+    return _with_jumps(accumulator, moving, boundary(state, span) if boundary else None)
+
+
+def _with_open_choices(kernel: Kernel, boundary: BoundaryTerm | None) -> Kernel:
+    """`kernel`, whose choices may be differentiated if a `boundary` term accounts for them."""
+    return kernel._replace(program=kernel.program.with_open_choices()) if boundary else kernel
+
+
+def _with_jumps(
+    accumulator: Mean, state: PyTree, jumps: tuple[Array | None, list[Marks]] | None
+) -> tuple[PyTree, list[Marks]]:
+    mean_tangent, marks = jumps or (None, [])
     if mean_tangent is None:
         return state, marks
     moments = accumulator.moments(state)
@@ -92,8 +101,8 @@ def outcome_of(estimate: Estimate, marks: list[Marks], plan: Plan) -> Outcome:
 
 
 @stage
-def _estimate_from(finish: Callable[..., Estimate], state: PyTree, count: Count) -> Estimate:
-    return finish(state, count)
+def _estimate_from(finish: Callable[..., Estimate], *given: PyTree) -> Estimate:
+    return finish(*given)
 
 
 class _Reached(NamedTuple):
@@ -109,13 +118,14 @@ class _Reached(NamedTuple):
 class Run:
     """A kernel on a design, what it accumulates, and how `finish` makes an estimate of that.
 
+    `finish` is also given the kernel's `bounds`.
     A sample costs `cost` evaluations, and `spent` evaluations came before the design was made.
     """
 
     kernel: Kernel
     design: Design
     accumulator: Mean
-    finish: Callable[[PyTree, Count], Estimate]
+    finish: Callable[[PyTree, Count, Array], Estimate]
     cost: int = 1
     spent: int = 0
     boundary: BoundaryTerm | None = None
@@ -141,25 +151,51 @@ class Run:
         estimate, marks = (self._running(), []) if plan.running else self._estimate(plan.tolerance)
         return outcome_of(estimate, marks, plan)
 
+    def _small(self) -> tuple[Estimate, list[Marks]]:
+        """The estimate of a run that `is_small`, and the marks of its derivatives."""
+        state = small_state(
+            _with_open_choices(self.kernel, self.boundary), self.design, self.accumulator
+        )
+        jumps = self.boundary(lax.stop_gradient(state), None) if self.boundary else None
+        state, marks = _with_jumps(self.accumulator, state, jumps)
+        return _estimate_from(self.finish, state, self._count(), self._unbounded), marks
+
+    @property
+    def _unbounded(self) -> Array:
+        return jnp.full((2, self.accumulator.columns), np.inf, self.accumulator.dtype)
+
     def _finished(
-        self, state: PyTree, span: Span | None, count: Count
+        self, state: PyTree, span: Span | None, count: Count, bounds: Array | None = None
     ) -> tuple[Estimate, list[Marks]]:
-        """The estimate from `state`, with its derivatives, and their marks."""
+        """The estimate from `state` and any known `bounds`, with derivatives and their marks."""
         own = self.kernel, self.design, self.accumulator
         state, marks = with_derivatives(*own, state, span, self.boundary)
-        if self.tunable is not None and not self.kernel.plan.eager:
+        if self.tunable and self.accumulator.has_error_bar and not self.kernel.plan.eager:
             state = with_spread_tangent(self.tunable, *own, state, span)
-        return _estimate_from(self.finish, state, count), marks
+        finish = partial(_estimate_from, self.finish, state, count)
+        if not self.accumulator.has_error_bar:
+            return finish(self._unbounded), marks
+        if bounds is not None or not (self.kernel.plan.eager and self.kernel.plan.in_parts):
+            return finish(self.kernel.bounds() if bounds is None else bounds), marks
+        # Bounds only ever clear a flag, so outside `jit` they are compiled only if there is one.
+        first = finish(self._unbounded)
+        return lax.switch(
+            first.status & np.int32(Status.HEAVY_TAIL),
+            [lambda: first, lambda: finish(self.kernel.bounds())],
+        ), marks
 
     def _estimate(self, tolerance: Tolerance | None) -> tuple[Estimate, list[Marks]]:
         """The estimate from the whole design, or from as much of it as `tolerance` needs."""
         kernel, design, accumulator = self.kernel, self.design, self.accumulator
+        if is_small(kernel, design, accumulator):
+            return self._small()
         if tolerance is None and not kernel.plan.progress:
             return self._finished(fold(kernel, design, accumulator), None, self._count())
         unit = _unit(design, stage_samples(design.replicates * design.length))
-        state, units, met, _ = self._in_stages(lax.stop_gradient(tolerance), unit)
+        bounds = kernel.bounds()
+        state, units, met, _ = self._in_stages(lax.stop_gradient(tolerance), unit, bounds)
         covered = Span(0 * units, units, unit)
-        estimate, marks = self._finished(state, covered, self._count(units, unit))
+        estimate, marks = self._finished(state, covered, self._count(units, unit), bounds)
         status = estimate.status | flag_if(~met, Status.NOT_CONVERGED)
         return estimate._replace(status=status), marks
 
@@ -171,7 +207,7 @@ class Run:
         with display():
             return on_first_device(visit, self.kernel.plan.mesh)
 
-    def _in_stages(self, tolerance: Tolerance | None, unit: int) -> _Reached:
+    def _in_stages(self, tolerance: Tolerance | None, unit: int, bounds: Array) -> _Reached:
         design = self.design
         total = -(-design.length // unit)
         bar = Bar(total, design.replicates * design.length) if self.kernel.plan.progress else None
@@ -181,7 +217,7 @@ class Run:
             position, check, pace, kept = carry
             end = jnp.minimum(check, position + pace)
             state = self._extended(kept.state, Span(position, end, unit))
-            estimate = lax.stop_gradient(self.finish(state, self._count(end, unit)))
+            estimate = lax.stop_gradient(self.finish(state, self._count(end, unit), bounds))
             met, stop = (end == total,) * 2 if tolerance is None else tolerance.judge(estimate)
             due = end == check
             new = _Reached(state, end, met & due, (stop & due) | (end == total))
@@ -210,7 +246,7 @@ class Run:
         stages = Stages(self.accumulator, np.array(ends, np.int32), unit)
 
         def finish(state: PyTree, end: Any) -> Estimate:
-            return self.finish(state, self._count(end, unit))
+            return self.finish(state, self._count(end, unit), self.kernel.bounds())
 
         states = partial(fold_stages, self.kernel, design, stages)
         return in_turns(lambda: jax.vmap(finish)(states(), stages.ends))

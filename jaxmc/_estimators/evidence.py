@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
@@ -14,10 +13,10 @@ from jaxmc._core.columns import precision_of
 from jaxmc._distributions.base import Measure
 from jaxmc._distributions.convert import read_distribution
 from jaxmc._driver.mean import Estimand
-from jaxmc._driver.piles import Piles
+from jaxmc._driver.piles import piles_of
 from jaxmc._driver.ratio import estimate_ratio
 from jaxmc._driver.rounding import resolved_facts
-from jaxmc._driver.source import may_step
+from jaxmc._driver.source import Sampler, may_step
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, seed_of
@@ -27,7 +26,6 @@ from jaxmc._proposals.mixture import staged_draw, staged_log_ratio
 from jaxmc._statistics.error_bar import Caveats, Floor
 from jaxmc._statistics.estimate import Estimate
 from jaxmc._trace.program import Program
-from jaxmc._trace.switches import may_diverge
 
 
 def _evidence(plan: Plan, key: Array, log_likelihood: Program, prior: Measure) -> Outcome:
@@ -43,15 +41,15 @@ def _evidence(plan: Plan, key: Array, log_likelihood: Program, prior: Measure) -
         return Term(jnp.zeros(0, u.dtype), point.ok, log_weight=log_weight)
 
     facts, jumps = resolved_facts(prior), may_step(prior, log_likelihood)
-    singular = may_diverge(log_likelihood, len(jax.tree.leaves(prior._space.like)))
-    piles = Piles(prior, lambda x: Term(1.0, log_weight=log_likelihood(x)))
     estimand = Estimand(
         term,
         transform.space,
         facts.valid & facts.normalized,
         spent=found.spent,
         caveats=Caveats(found.flags, facts.crowding, jumps, floors=(Floor(found.error_floor),)),
-        piles=(piles,) * (prior._space.piles and singular),
+        piles=piles_of(
+            Sampler(prior), log_likelihood, lambda x: Term(1.0, log_weight=log_likelihood(x))
+        ),
         eps=precision_of(log_likelihood.like, transform.space.dtype),
     )
     return estimate_ratio(seed, estimand, None, plan)

@@ -57,7 +57,8 @@ def fit_proposal(
         measure: As for `integrate`.
         n: The most evaluations of `f` to spend. One with its gradient counts as one.
         family: By default, the mixture that the search of `probability` and `evidence` finds. It
-            keeps to the measure's support, and spends from 512 to 262,144 evaluations.
+            keeps to the measure's support, and spends from 512 to 262,144 evaluations; for a
+            density, up to 1.5 million more go to further starts.
             `GaussianMixture(components)` comes of that search too. `Binned(bins)` and
             `Separable(bins)` learn from samples alone.
         target: What the density is to go with: |f| for "value", or the Euclidean norm of several

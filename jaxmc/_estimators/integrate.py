@@ -43,7 +43,7 @@ def integrate(
             complex, integer or bool. It is traced at each call, so it may close over anything.
         measure: A `Box`, `Indices` or a distribution, which may be NumPyro's or Distrax's. Its
             parameters set the shape of a sample and the working precision.
-        n: The most evaluations of `f` to spend, pilots included. Static, from 2 to 2⁴⁰.
+        n: The most evaluations of `f` to spend, pilots included. Static, from 1 to 2⁴⁰.
         args: Further arguments of `f`. Their arrays and Python numbers are traced.
         method: How to lay out the points; `Auto()` finds the best way. By default `Sobol()`, or
             `Plain()` for a measure that draws from a key.

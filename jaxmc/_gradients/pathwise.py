@@ -93,6 +93,8 @@ class Boundary(GradientEstimator):
         base = replace(base, caveats=base.caveats.added(flags, Floor(sampler.error_floor)))
         if sampler.found is None:
             return base
+        # A root that few lines find has a large weight, but one that fades as the line grazes.
+        base = replace(base, caveats=base.caveats._replace(defensive=sampler.found.active))
         columns = Columns(shapes_of(model.integral_at(model.theta).term, space).value)
 
         def term(u: Array, key: Any) -> Term:

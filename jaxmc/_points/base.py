@@ -55,8 +55,8 @@ class Method:
         )
 
     def _minimum(self, space: Space) -> int:
-        """The smallest `n` that gives an error bar."""
-        return 2
+        """The smallest `n` that it can serve."""
+        return 1
 
     def _for_pilot(self, space: Space) -> Method:
         """The method that lays out points most like this one without adapting."""

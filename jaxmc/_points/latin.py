@@ -42,14 +42,15 @@ class _Permuted(PointGenerator):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class LatinHypercube(BuiltIn):
-    """One point in each slice of each axis (McKay, Beckman and Conover, 1979); `n` ≥ 2.
+    """One point in each slice of each axis (McKay, Beckman and Conover, 1979).
 
     Point i has the coordinates (πⱼ(i) + Uᵢⱼ)/n, for a random permutation πⱼ of each axis.
 
     It removes the variance of the integrand's additive part. It cannot stop at a tolerance.
 
     Args:
-        replicates: The fewest independent hypercubes to use; by default 32.
+        replicates: The fewest independent hypercubes to use; by default 32. One has no
+            error bar.
     """
 
     def _check_extensible(self) -> None:

@@ -77,11 +77,11 @@ class Lattice(BuiltIn):
     Point i of n is the fractional part of i·z/n + shift, for a generating vector z that was found
     one component at a time (Cranley and Patterson, 1976; Cools, Kuo and Nuyens, 2006).
 
-    It supports 4,096 dimensions and any `n` ≥ 2, split into replicates as `Sobol` does. The
+    It supports 4,096 dimensions and any `n`, split into replicates as `Sobol` does. The
     generating vector is optimised up to 2²⁰ points a replicate, and extended at random beyond.
 
     Args:
-        replicates: The fewest replicates to use; by default 8 to 32.
+        replicates: The fewest replicates to use; by default 8 to 32. One has no error bar.
         tent: Fold each axis by u → 1 − |2u − 1|, which gives a smooth integrand an error near
             n⁻² (Hickernell, 2002). Turn it off only if the integrand is periodic.
 

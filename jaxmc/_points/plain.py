@@ -1,7 +1,7 @@
 """Independent points, and points in mirrored pairs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +32,7 @@ class Independent(PointGenerator):
 
 @dataclass(frozen=True)
 class Plain(Method):
-    """Independent draws. It serves every measure, and spends exactly `n` ≥ 2 evaluations.
+    """Independent draws. It serves every measure, and spends exactly `n` evaluations.
 
     The estimate is the mean of the values, and its standard error is s/√n (Owen, *Monte Carlo
     theory, methods and examples*, chapter 2).
@@ -45,7 +45,8 @@ class Plain(Method):
     _supplies_keys = True
 
     def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
-        return self._open_ended(seed, kernel.space, n)
+        design = self._open_ended(seed, kernel.space, n)
+        return design if n > 1 else replace(design, contrast=None)
 
     def _open_ended(self, seed: Array, space: Space, length: int) -> Design:
         return Design(1, length, Independent(seed, space), contrast=(1.0,))

@@ -26,7 +26,9 @@ _MOST_REPLICATES = 32
 
 def fewest_replicates(n: int, kernel: Kernel) -> int:
     """Fewer replicates are more accurate, but a t interval needs them to be nearly normal."""
-    if kernel.space.dim <= 2 or not kernel.space.bounded or kernel.plan.first_stage or n < 2**13:
+    space = kernel.space
+    # The count must not depend on the integrand: two calls with one key share their points.
+    if not space.bounded or kernel.plan.first_stage or (space.dim <= 2 and n >= 2**13):
         return _MOST_REPLICATES
     return 8 if n >= 2**18 else 16
 
@@ -51,7 +53,7 @@ class Replicated(Method):
         return self.replicates or fewest_replicates(n, kernel)
 
     def _minimum(self, space: Space) -> int:
-        return self.replicates or 2
+        return self.replicates or 1
 
     def _design(self, seed: Array, n: int, kernel: Kernel) -> Design:
         if kernel.plan.first_stage:
@@ -65,7 +67,7 @@ class Replicated(Method):
         replicates, space = n // length, kernel.space
         generator = self._generator(seed, space, replicates, length.bit_length() - 1)
         period = 1
-        if 0 < space.dim <= self._max_shifted_dim and length >= 2 << space.dim:
+        if replicates > 1 and 0 < space.dim <= self._max_shifted_dim and length >= 2 << space.dim:
             # A few dozen cells' worth is enough, and less shift costs a smooth integrand less.
             reach = min(1 / 8, 64 * replicates / (kernel.plan.first_stage or n))
             shifts = to_unit(words(derive(seed, "tilt"), (space.dim, replicates, 1), space.dtype))
@@ -82,7 +84,10 @@ class Replicated(Method):
 
     def _open_ended(self, seed: Array, space: Space, length: int) -> Design:
         self._check_extensible()
-        replicates = self.replicates or _MOST_REPLICATES
+        if (replicates := self.replicates or _MOST_REPLICATES) == 1:
+            raise ValueError(
+                "multilevel shares out its samples by their error bars, and one replicate has none."
+            )
         generator = self._generator(seed, space, replicates, length.bit_length() - 1)
         return Design(replicates, length, generator, contrast=None, doubling=True)
 
@@ -100,7 +105,7 @@ class BuiltIn(Replicated):
 
     def __post_init__(self) -> None:
         if self.replicates is not None:
-            count = whole_number("replicates", self.replicates, 2, MAX_REPLICATES)
+            count = whole_number("replicates", self.replicates, 1, MAX_REPLICATES)
             object.__setattr__(self, "replicates", count)
 
     def __repr__(self) -> str:
@@ -118,7 +123,7 @@ class AbstractPointSet(UserModule, Replicated):
     Attributes:
         extensible: Set it to True if the rows do not depend on `n`. Tolerances, `running` and
             `multilevel` need that.
-        replicates: Optionally, the fewest replicates to use.
+        replicates: Optionally, the fewest replicates to use. One gives no error bar.
 
     Example:
         >>> class Grid(mc.AbstractPointSet):  # For one dimension.
@@ -149,7 +154,7 @@ class AbstractPointSet(UserModule, Replicated):
 
     def _check(self, space: Space, n: int | None = None) -> None:
         if self.replicates is not None:
-            whole_number("replicates", self.replicates, 2, MAX_REPLICATES)
+            whole_number("replicates", self.replicates, 1, MAX_REPLICATES)
         super()._check(space, n)
 
     def _check_extensible(self) -> None:

@@ -131,11 +131,12 @@ class Sobol(BuiltIn):
     n^(−3/2) (Owen, Ann. Stat. 25, 1997).
 
     The default, and the safe choice: up to 21,201 dimensions, and hardly ever worse than `Plain`.
-    Each replicate holds a power of two of points, and there are as many as fit in `n` ≥ 2.
+    Each replicate holds a power of two of points, and there are as many as fit in `n`.
 
     Args:
         replicates: The fewest replicates to use. By default 8 to 32: more where their errors may
-            be far from normal, as in one or two dimensions, at small `n` and on unbounded measures.
+            be far from normal, as in few dimensions and on unbounded measures. One is the most
+            accurate, and has no error bar: see [Inside a loss](losses.md).
 
     Example:
         >>> est = mc.integrate(key, jnp.exp, mc.Box(0.0, 1.0), 2**14, method=mc.Sobol())
@@ -147,7 +148,7 @@ class Sobol(BuiltIn):
     _max_shifted_dim = 4
 
     def _generator(self, seed: Array, space: Space, replicates: int, bits: int) -> PointGenerator:
-        return ScrambledNet(seed, space, replicates, bits, jitter=space.dim <= 2)
+        return ScrambledNet(seed, space, replicates, bits, jitter=space.dim <= 2 and replicates > 1)
 
 
 def default_for(space: Space) -> Method:

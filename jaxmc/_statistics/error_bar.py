@@ -82,6 +82,19 @@ _MAP_ESS = 25.0
 _NOTABLE_DEVIATIONS, _NOTABLE_ERRORS = 4.0, 0.08
 # With fewer samples than this carrying the variance, it is itself unknown.
 _FEW_ESS = 5.0
+# Bounded values have a finite variance, so they get a flag only if their tail looks heavier than
+# this, as that of a pole does which a small constant has softened.
+_BOUNDED_SHAPE = 0.5
+# A top that is stretched this much, and whose largest sample is this share of the error, is a tail
+# that has only just risen from among the other values.
+_EMERGING_STRETCH, _EMERGING_ERRORS = 8.0, 0.4
+# A bound so many times further out than the samples is only that of the floats next to a pole.
+_LOOSEST_BOUND = 1e8
+# If a sample at the program's bound would move the estimate by at most so many errors, there is no
+# flag, and the error is at least a share of that: less for replicates, which show their skew.
+_WIDEST_BOUND, _UNSEEN_TOPS = 64.0, (0.5, 0.25)
+# What the last float before a face loses of a pole, over its own share: 2.3 for the power −0.7.
+POLE_DEPTH = 3.0
 
 
 @functools.lru_cache(maxsize=64)
@@ -139,6 +152,7 @@ class Caveats(NamedTuple):
         pole_ess: An adapted design's weights may hide a pole, unless this many samples carry the
             variance.
         floors: The least errors.
+        bounds: (2, columns), the most that each column can be, and minus the least.
     """
 
     flags: Array | int = 0
@@ -147,6 +161,7 @@ class Caveats(NamedTuple):
     defensive: Array | bool = False
     pole_ess: Array | float = np.inf
     floors: tuple[Floor, ...] = ()
+    bounds: Array | float = np.inf
 
     def added(self, flags: Array | int = 0, *floors: Floor) -> Caveats:
         """With further flags and floors."""
@@ -244,21 +259,34 @@ def _tails(extremes: Array, moments: Moments) -> tuple[Tail, Tail]:
 def _heavy_tailed(
     tails: tuple[Tail, Tail],
     notable: Array,
+    carried: Array,
+    looseness: Array,
     ess: Array,
     dof: Array,
     accumulator: Mean,
     caveats: Caveats,
 ) -> Array:
-    """Whether the variance looks infinite, by more than a proposal's bounded weights explain."""
-    (tail, own), bounded = tails, caveats.defensive
-    heavy = (tail.heavy & notable).any(0)
+    """Whether the variance looks infinite, by more than bounded values or weights explain.
+
+    `carried` is the share of the error that the largest sample of each tail makes up, and
+    `looseness` is how many times further out the program's bound is.
+    """
+    (tail, own), tame = tails, caveats.defensive
+    bounded, bunched = looseness < _LOOSEST_BOUND, tail.stretch < 1
+    emerging = (tail.stretch > _EMERGING_STRETCH) & (carried > _EMERGING_ERRORS)
+    steep = jnp.where(bounded, tail.heavy & (tail.shape > _BOUNDED_SHAPE) & ~bunched, tail.heavy)
+    hidden: Any = False
     if accumulator.adapted:
         # The weights of a map have a tail of their own, which ends soon if the integrand's does.
         # And they can hide the integrand's, whose last cell then carries the error.
         pole = own.heavy.any(0) & (ess < caveats.pole_ess)
-        heavy |= pole & (dof < (_POLE_PAIRS_DOF if accumulator.paired else _POLE_REPLICATES_DOF))
-        bounded |= ~pole & (caveats.pole_ess > 0)
-    return heavy & ~(bounded & (ess >= _MAP_ESS))
+        hidden = pole & (dof < (_POLE_PAIRS_DOF if accumulator.paired else _POLE_REPLICATES_DOF))
+        only_weights = ~pole & (caveats.pole_ess > 0)
+        tame, steep = tame | only_weights, steep & ~(bounded & only_weights[None])
+    either = jnp.broadcast_to(tame, bunched.shape)
+    steep = (steep | emerging & ~(bounded | either)) & ~(either & bunched)
+    heavy = (steep & notable).any(0) | hidden
+    return heavy & ~(tame & (ess >= _MAP_ESS))
 
 
 def _dof_under_tail(dof: Array, shapes: Array, carries: Array) -> Array:
@@ -280,12 +308,35 @@ def _one_point_error(
     return STEP_FLOOR * step
 
 
+def _fault_flags(moments: Moments, value: Array) -> Array:
+    finite = (moments.nonfinite == 0) & jnp.isfinite(value)
+    return (
+        flag_if(~finite, Status.NONFINITE)
+        | flag_if(moments.hits == 0, Status.NO_SIGNAL)
+        | flag_if(~moments.ok, Status.INVALID)
+    )
+
+
+def _of_one_replicate(moments: Moments, eps: Any) -> Summary:
+    """Its error is taken to be that of independent draws, by which a bias can still be judged."""
+    value, moments = moments.average(), lax.stop_gradient(moments)
+    count, size = jnp.broadcast_to(moments.length, value.shape), jnp.abs(moments.average())
+    dof = jnp.maximum(count - 1, 1)
+    deviation = jnp.where(count > 1, jnp.sqrt(moments.square / dof) * moments.scale, size)
+    error = jnp.maximum(deviation * lax.rsqrt(count), eps * size)
+    errors, unknown = (error, error, eps * size, deviation), jnp.full_like(size, np.nan)
+    counts = count, moments.hits, moments.nonfinite
+    return Summary(value, *errors, dof, unknown, *counts, _fault_flags(moments, value))
+
+
 def summarize(moments: Moments, accumulator: Mean, eps: Any, caveats: Caveats) -> Summary:
     """Judge `moments`, whose columns have the relative precision `eps`.
 
     The flags and the floors of the `caveats` are left to the caller, who knows which columns they
     are for.
     """
+    if not accumulator.has_error_bar:
+        return _of_one_replicate(moments, eps)
     value = moments.average()
     sampling = safe_sqrt(accumulator.covariance(moments)[0]) * moments.scale
     moments = lax.stop_gradient(moments)
@@ -302,34 +353,42 @@ def summarize(moments: Moments, accumulator: Mean, eps: Any, caveats: Caveats) -
     reach = excess.max(-1)
     # Rounding moves a share of the points: eps, unless a map has crowded them.
     share = float(np.finfo(accumulator.dtype).epsneg) * caveats.crowding
+    depth = jnp.where(10 * share > COARSE_SHARE, POLE_DEPTH, _VALUE_ROUNDING).astype(mean.dtype)
     rounding = jnp.maximum(eps, share) * (
-        _VALUE_ROUNDING * jnp.abs(mean) + _RANGE_ROUNDING * jnp.maximum(reach.sum(0), 0)
+        depth * jnp.abs(mean) + _RANGE_ROUNDING * jnp.maximum(reach.sum(0), 0)
     )
     varies = deviation > CONSTANT_ROUNDINGS * eps * jnp.abs(mean)
 
     # Block extremes hold nearly all of the fourth moment exactly when few samples carry it.
     effective_count = square**2 / (jnp.maximum(excess, 0) ** 4).sum((0, 2))
     effective_count = jnp.where(varies, jnp.fmin(effective_count, count), count)
-    few = effective_count < jnp.minimum(_FEW_ESS, SMALL_RUN_SHARE * count)
-    dof = _degrees_of_freedom(moments, accumulator, effective_count)
-    tail, own = tails = _tails(extremes, moments)
+    # On a symmetric integrand antithetic points are equal, so a pair counts once in a tail.
+    together = 1 if accumulator.paired or not accumulator.contrast else accumulator.replicates
+    few = effective_count < jnp.minimum(together * _FEW_ESS, SMALL_RUN_SHARE * count)
+    dof = _degrees_of_freedom(moments, accumulator, effective_count / together)
+    tail, own = tails = _tails(extremes.reshape(2, len(scale), together, -1).max(2), moments)
     errors = count * lax.stop_gradient(sampling) / scale
     notable = reach > jnp.maximum(_NOTABLE_DEVIATIONS * deviation, _NOTABLE_ERRORS * errors)[None]
-    heavy = _heavy_tailed(tails, notable, effective_count, dof, accumulator, caveats)
+    room = caveats.bounds / scale[None] - jnp.stack([mean, -mean]) - reach
+    carried, seen = reach / errors[None], (effective_count, dof, accumulator, caveats)
+    heavy = _heavy_tailed(tails, notable, carried, room / reach, *seen)
     if accumulator.paired or accumulator.contrast is None:
         shapes = jnp.where((effective_count < caveats.pole_ess)[None], own.shape, tail.shape)
-        dof = _dof_under_tail(dof, shapes, notable & (reach > _CARRYING_ERRORS * errors[None]))
+        dof = _dof_under_tail(dof, shapes, notable & (carried > _CARRYING_ERRORS))
     unseen = _one_point_error(tail, reach, notable, accumulator, caveats.jumps)
 
+    unsafe = varies & (heavy | few)
+    if not accumulator.adapted:
+        covered = unsafe & (together * jnp.maximum(*room) <= _WIDEST_BOUND * errors)
+        # A bound may be loose, and a top that is hardly stretched has not far to go.
+        top = jnp.maximum(*jnp.fmin(room, 2 * reach * tail.stretch**2))
+        top *= together * _UNSEEN_TOPS[accumulator.contrast is None]
+        unsafe, unseen = unsafe & ~covered, jnp.where(covered, jnp.maximum(unseen, top), unseen)
     tiny = jnp.where(moments.hits > 0, np.finfo(accumulator.dtype).tiny, 0)
     coarse = share > COARSE_SHARE
-    finite = (moments.nonfinite == 0) & jnp.isfinite(value)
-    flags = (
-        flag_if(~finite, Status.NONFINITE)
-        | flag_if(moments.hits == 0, Status.NO_SIGNAL)
-        | flag_if(finite & varies & (heavy | few | coarse), Status.HEAVY_TAIL)
-        | flag_if(~moments.ok, Status.INVALID)
-    )
+    flags = _fault_flags(moments, value)
+    finite = flags & np.int32(Status.NONFINITE) == 0
+    flags |= flag_if(finite & (unsafe | varies & coarse), Status.HEAVY_TAIL)
     return Summary(
         value=value,
         stderr=jnp.maximum(sampling, jnp.maximum(rounding * scale, tiny)),

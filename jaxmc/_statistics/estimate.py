@@ -197,7 +197,8 @@ class Estimate(Module):
     Attributes:
         value: The estimate, shaped like the integrand's output. An entry that is `INVALID` is NaN,
             and so are its derivatives.
-        stderr: Its standard error: real, and never below the rounding error of `value`.
+        stderr: Its standard error: real, and never below the rounding error of `value`. It is
+            infinite from one sample or one replicate.
         status: The bits of `Status` for all outputs together, one integer per estimate.
         diagnostics: A `Diagnostics`.
 

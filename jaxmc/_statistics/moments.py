@@ -199,8 +199,15 @@ class Mean(Accumulator):
         return self.contrast is not None and sum(self.contrast) == 0
 
     @property
+    def has_error_bar(self) -> bool:
+        """Whether the design can show its error, which one replicate alone cannot."""
+        return self.contrast is not None or self.replicates > 1
+
+    @property
     def blocks(self) -> int:
         """Interleaved blocks per replicate."""
+        if not self.has_error_bar:
+            return 1
         replicates = self.replicates
         # The two replicates of a pair are dependent, and count as one.
         # Evenly spread extremes share a block less often than random ones, which would skew the

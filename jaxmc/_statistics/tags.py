@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.numerics import word_type
+from jaxmc._core.numerics import precise_matmul, word_type
 from jaxmc._core.tracing import is_traced
 from jaxmc._statistics.estimate import Diagnostics, Estimate
 
@@ -76,7 +76,6 @@ class Tags:
         each = list(map(tags_of, estimates))
         self.xp, self.sizes = _module(each), np.array([tags.shape[-1] for tags in each])
         self.all = self.xp.concatenate(each, -1)
-        self.owners = np.repeat(np.arange(len(each), dtype=np.int32), self.sizes)
 
     def _counts(self, among: Array, tags: Array) -> Array:
         """How many times each of `tags` is `among` those of one vector."""
@@ -100,16 +99,25 @@ class Tags:
             self.xp.vectorize(others, signature="(t)->(r)")(self.all), -1, 0
         )
 
-    def shared(self) -> Array:
-        """Whether each pair has more tags in common than chance explains; true on the diagonal."""
-        same = (self.all[:, None] == self.all[None]) & (self.all % 2 == 1)[None]
-        common = self._totals(self._totals(same.astype(np.float32)).T)
-        chance = np.outer(self.sizes, self.sizes) / _TAGS
-        most = (chance + 4 * np.sqrt(chance)).astype(np.float32)
-        return (common > most) | np.eye(len(self.sizes), dtype=bool)
 
-    def given_to(self, estimate: Estimate) -> Estimate:
-        """`estimate`, which was just made from these, knowing them."""
-        if not np.ndim(estimate.status):
-            estimate._tags = self.all if self.xp is jnp else np.unique(self.all)
-        return estimate
+def have_keys_in_common(each: Sequence[Array]) -> Array:
+    """Whether each pair of these shares more tags than chance explains; true on the diagonal."""
+    tags, sizes = jnp.concatenate(each), np.array(list(map(len, each)))
+    owners = np.repeat(np.arange(len(each), dtype=np.int32), sizes)
+    places = jnp.searchsorted(jnp.sort(tags), tags)
+    held = (
+        jnp.zeros((len(each), len(tags)), np.float32)
+        .at[owners, places]
+        .max((tags % 2).astype(np.float32))
+    )
+    chance = np.outer(sizes, sizes) / _TAGS
+    most = (chance + 4 * np.sqrt(chance)).astype(np.float32)
+    return (precise_matmul(held, held.T) > most) | np.eye(len(each), dtype=bool)
+
+
+def knowing(estimate: Estimate, each: Sequence[Array]) -> Estimate:
+    """`estimate`, which was just made from others, knowing the tags of `each`."""
+    if not np.ndim(estimate.status):
+        tags = _module(each).concatenate(each)
+        estimate._tags = tags if is_traced(tags) else np.unique(tags)
+    return estimate

@@ -31,6 +31,8 @@ class Tail(NamedTuple):
     Attributes:
         shape: The Pareto shape, or NaN if too few distinct values were seen.
         heavy: Whether it is large beyond doubt, and not levelling off at the very top.
+        stretch: How far apart the top six lie, over the 12th to the 48th. It is about 1 under an
+            exponential tail, 3 at a shape of 1/2, and far less where the values reach their limit.
         flat: Whether the maxima take only a few values, as those of a step function do.
         shoulder: A high value that no single sample sets.
         scale: The distance from there to nearly the top: about twice an exponential tail's mean.
@@ -38,6 +40,7 @@ class Tail(NamedTuple):
 
     shape: Array
     heavy: Array
+    stretch: Array
     flat: Array
     shoulder: Array
     scale: Array
@@ -53,7 +56,8 @@ def fit_tail(maxima: Array, heavy_shape: Any = HEAVY_SHAPE) -> Tail:
     shoulder = jnp.where(jnp.isfinite(shoulder), shoulder, ordered[..., 0])
     levels = shoulder, jnp.maximum(top - shoulder, 0)
     if len(ranks) < 3:
-        return Tail(jnp.full(flat.shape, np.nan, dtype), jnp.zeros_like(flat), flat, *levels)
+        unknown = jnp.full(flat.shape, np.nan, dtype)
+        return Tail(unknown, jnp.zeros_like(flat), unknown, flat, *levels)
 
     def spread_out(constant: np.ndarray) -> Array:
         return jnp.broadcast_to(constant.astype(dtype), (*flat.shape, len(constant)))
@@ -74,4 +78,10 @@ def fit_tail(maxima: Array, heavy_shape: Any = HEAVY_SHAPE) -> Tail:
     index = jnp.where(usable[..., 1], -(weight * x * y).sum(-1) / information, np.nan)
     unbounded = gaps[..., :3].sum(-1) > _UNBUNCHED_SHARE * jnp.where(usable, gaps, 0).sum(-1)
     steep = index > jnp.maximum(heavy_shape, _HEAVY_SIGMAS * lax.rsqrt(information))
-    return Tail(index, steep & unbounded, flat, *levels)
+    last = min(5, len(counts))
+    upper, lower = (
+        (quantiles[..., a] - quantiles[..., b]) / float(log_rate[b] - log_rate[a])
+        for a, b in ((0, 2), (min(3, last - 1), last))
+    )
+    stretch = jnp.where(usable[..., last - 1], upper / lower, np.nan)
+    return Tail(index, steep & unbounded, stretch, flat, *levels)

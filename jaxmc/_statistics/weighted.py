@@ -18,6 +18,10 @@ class Weighted(NamedTuple):
     shift: Array
     center: Array
 
+    def log_mass(self) -> Array:
+        """The log of the mean weight."""
+        return self.shift + jnp.log(self.moments.average()[-1])
+
 
 @dataclass(frozen=True)
 class WeightedMean(Mean):

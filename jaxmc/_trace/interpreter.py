@@ -85,14 +85,14 @@ class Interpreter:
 
         for number, eqn in enumerate(jaxpr.eqns):
             rule = self.rules.get(eqn.name, self.default or bind)
-            with _as_written(eqn):
+            with as_written(eqn):
                 given = eqn, self.bodies_of(eqn, values), fetch(eqn.operands)
                 known += rule(*given) if watch is None else watch(number, rule, *given)
         return fetch(jaxpr.results)
 
 
 @contextlib.contextmanager
-def _as_written(eqn: Equation) -> Iterator[None]:
+def as_written(eqn: Equation) -> Iterator[None]:
     """Errors and profiles name the line that made `eqn`; `debug_nans` sees a user's equations."""
     scope = source_info_util.current_name_stack() + eqn.source.name_stack
     watched = is_stepwise() and WATCHED in str(scope)
@@ -123,15 +123,21 @@ def _called_from(
         return rule(eqn._replace(source=source), *given)
 
 
+def unfold(eqn: Equation, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
+    """The rule that puts the equations of a call's body in its place."""
+    (body,) = bodies
+    return body.interpreter.run(body.jaxpr, body.values, operands, partial(_called_from, eqn))
+
+
 def inline(eqn: Equation, bodies: Sequence[Body], operands: Sequence[Any]) -> Sequence[Any]:
-    """The rule that puts a call's body in its place."""
+    """The rule for a call: `unfold`, unless it is large or is known by its name."""
     jaxpr, interpreter = bodies[0].jaxpr, bodies[0].interpreter
     name = eqn.params.get("name", "")
     # Only an equation can read an array that stands for a reference.
     whole = jaxpr.size > _LARGEST_INLINED and jaxpr.names.isdisjoint(("get", "swap", "addupdate"))
     named = name in NAMED_CALLS or name == STAGE
     if not whole and not named:
-        return interpreter.run(jaxpr, bodies[0].values, operands, partial(_called_from, eqn))
+        return unfold(eqn, bodies, operands)
     if interpreter not in jaxpr.derived:
 
         def call(inputs: list[Any], values: list[Any]) -> list[Any]:

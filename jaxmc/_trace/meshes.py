@@ -17,12 +17,17 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxmc._core.module import PyTree
 from jaxmc._trace.jaxpr import Equation
 
+
+def _retyped(x: Any, axes: frozenset[Any]) -> Any:
+    if axes and x.sharding.mesh.empty:  # As the zeros are that our own primitives give.
+        x = x.update(sharding=x.sharding.update(mesh=jax.sharding.get_abstract_mesh()))
+    return x.update(manual_axis_type=x.manual_axis_type.update(varying=axes))
+
+
 # The identity, to a type that differs from one device to the next along `axes` and no others.
 _retype = core.Primitive("jaxmc_retype")
 _retype.def_impl(lambda x, axes: x)
-_retype.def_abstract_eval(
-    lambda x, axes: x.update(manual_axis_type=x.manual_axis_type.update(varying=axes))
-)
+_retype.def_abstract_eval(_retyped)
 mlir.register_lowering(_retype, lambda context, x, axes: [x])
 batching.defvectorized(_retype)
 ad.deflinear2(_retype, lambda slope, x, axes: [_retype.bind(slope, axes=_varying([x.aval]))])

@@ -30,7 +30,7 @@ from jaxmc._trace.jaxpr import (
 )
 from jaxmc._trace.long_loops import LongLoop, scan_parts
 from jaxmc._trace.signature import contents
-from jaxmc._trace.stages import LONG_LOOP, mark_of, marks_within
+from jaxmc._trace.stages import LONG_LOOP, calls_back, mark_of, marks_within
 
 Step = Callable[..., Sequence[Any]]
 
@@ -79,6 +79,13 @@ def _cond(eqn: Any, threads: Executor) -> Step:
 def _on_host(eqn: Any, threads: Executor) -> Step:
     function = eqn.params["call" if eqn.primitive.name == ON_HOST else "callback"]
     return lambda *operands: list(map(np.asarray, function(*map(np.asarray, operands))))
+
+
+def _awaited(step: Any, eqns: list[Any]) -> Step:
+    """A callback that uses JAX would wait for ever behind a full queue of the steps after it."""
+    if not any(map(calls_back, eqns)):
+        return step
+    return lambda *operands: jax.block_until_ready(step(*operands))
 
 
 _CUT = {"while": _while, "scan": _scan, "cond": _cond}
@@ -179,7 +186,7 @@ class Schedule:
         if marks_within(eqn):
             return _Line(_CUT[eqn.primitive.name](eqn, threads), operands, made)
         if maker := {ON_HOST: _on_host, LONG_LOOP: LongLoop}.get(mark_of(eqn) or ""):
-            return _Line(maker(eqn, threads), operands, made)
+            return _Line(_awaited(maker(eqn, threads), [eqn]), operands, made)
 
         made = [place for line in lines for place in line.results]
         read = dict.fromkeys(place for line in lines for place in line.operands)
@@ -200,7 +207,8 @@ class Schedule:
         body = ((key_of_equation(line.item), *map(name, line.operands)) for line in lines)
         key, avals = (*body, *map(name, results)), [self.avals[place] for place in operands]
         program = compiled(key, function, avals, threads)
-        return _Line(lambda *arrays: program.result()(*arrays), operands, results)
+        step = _awaited(lambda *arrays: program.result()(*arrays), [line.item for line in lines])
+        return _Line(step, operands, results)
 
     def __call__(self, *inputs: Any) -> list[Any]:
         values = [*inputs, *self.start[len(inputs) :]]

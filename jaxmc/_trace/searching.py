@@ -73,7 +73,8 @@ SEARCHING = PLAIN.with_rules(
 )
 
 
-def _is_quantile(eqn: Equation) -> bool:
+def is_quantile(eqn: Equation) -> bool:
+    """Whether `eqn` makes normal variates of uniforms."""
     inner = eqn.bodies[0].eqns if eqn.name == "custom_jvp_call" else ()
     return len(inner) == 1 and inner[0].params.get("name") == "standard_quantile"
 
@@ -87,7 +88,7 @@ def given_normals(u: Array, z: Array, quantile: Callable[[Array], Array] | None 
 
     def watch(number: int, rule: Any, eqn: Equation, bodies: Any, operands: Any) -> Sequence[Any]:
         known = normals.get(id(operands[0])) if operands else None
-        if known and _is_quantile(eqn):
+        if known and is_quantile(eqn):
             return [known[1]]
         if known and quantile and eqn.name == "lt" and is_under(CHOICE, eqn):
             with jax.named_scope(OWN):

@@ -77,6 +77,12 @@ def mark_of(eqn: Any) -> str | None:
     return LONG_LOOP if name in ("while", "scan") and _is_under(LONG_LOOP, eqn) else None
 
 
+def calls_back(eqn: Any) -> bool:
+    """Whether `eqn`, as it runs, may call Python through one of JAX's callbacks."""
+    inner = (own for body in jaxprs_among(eqn.params.values()) for own in parts_of(body)[0].eqns)
+    return eqn.primitive.name.endswith("_callback") or any(map(calls_back, inner))
+
+
 def _marks(traced: Any) -> frozenset[str]:
     """The marks in a jaxpr. It has none if it holds a reference, which no cut may part."""
     if traced not in _found:

@@ -392,6 +392,12 @@ def may_diverge(program: Program, samples: int) -> bool:
     return any(Trait.SINGULAR in own for own in traits)
 
 
+def may_be_infinite(program: Program) -> bool:
+    """Whether a result of `program` may be infinite, by a choice, a singularity or an overflow."""
+    found = _varying(program, slice(None))
+    return bool(found.switches or found.traits & (Trait.SINGULAR | Trait.EXPONENTIAL))
+
+
 def reaches_host(program: Program, samples: int) -> bool:
     """Whether a function on the host is given anything of the inputs after the first `samples`."""
     eqns = _varying(program, slice(samples, None)).eqns

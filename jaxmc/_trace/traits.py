@@ -30,6 +30,7 @@ class Trait(enum.IntFlag):
         KEYED: Randomness that no line can follow: a key, or a callback of the sample.
         ROUGH: A kink or a switch.
         SINGULAR: An equation that may be infinite at some sample.
+        EXPONENTIAL: An exponential of the sample, which may overflow.
     """
 
     MOVED = 1
@@ -38,6 +39,7 @@ class Trait(enum.IntFlag):
     KEYED = 8
     ROUGH = 16
     SINGULAR = 32
+    EXPONENTIAL = 64
 
 
 NONE = Trait(0)
@@ -129,6 +131,8 @@ def smooth_result(eqn: Equation, rule: Rule, given: list[Known], jaxpr: Jaxpr) -
         zeros = zeros if eqn.name in ("reduce_prod", "reduce_min") else NOWHERE
     if rule.form is Form.FOREIGN and traits & RANDOM:
         traits = traits & ~Trait.SAMPLED | Trait.KEYED | Trait.SINGULAR
+    if eqn.name in ("exp", "exp2", "expm1", "sinh", "cosh") and traits & RANDOM:
+        traits |= Trait.EXPONENTIAL
     if eqn.name == "stop_gradient":
         veiled = Trait.VEILED if Trait.SAMPLED in traits else NONE
         traits = traits & ~(Trait.MOVED | Trait.SAMPLED) | veiled

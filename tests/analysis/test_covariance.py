@@ -184,7 +184,7 @@ def test_outputs_from_one_key_stay_dependent_in_a_result():
 
 def test_entries_with_no_covariance_are_refused():
     bare = moments(covariance=False)
-    batch = jax.tree.map(lambda a: jnp.stack([a, a]), bare[0])
+    batch = jax.tree.map(lambda a: jnp.stack([a, a]), bare)
     lost = jax.jit(lambda e: (e[0], e[1]))(moments())
     stored = [pickle.loads(pickle.dumps(entry)) for entry in moments()]
     for arguments in [(bare,), (bare[0], bare[1]), (batch,), tuple(batch), lost, stored]:

@@ -9,7 +9,15 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxmc as mc
-from tests.support import KEY, assert_covers, assert_honest, compilations, flags, over_keys
+from tests.support import (
+    KEY,
+    assert_covers,
+    assert_honest,
+    assert_unbiased,
+    compilations,
+    flags,
+    over_keys,
+)
 
 CONSTRUCTIONS = ["pca", "bridge", "steps"]
 UNEVEN = np.array([0.1, 0.15, 0.5, 0.55, 1.3, 2.0, 2.1])
@@ -151,6 +159,8 @@ def test_a_covariance_of_any_rank_and_scales_is_factored(seed, rank, decades):
     random = np.random.default_rng(seed)
     loadings = random.normal(size=(5, rank)) * 10 ** random.uniform(-decades, decades, (5, 1))
     assert_factors(pca(loadings @ loadings.T), loadings @ loadings.T, principal=True)
+    normal = mc.MultivariateNormal(jnp.zeros(5), loadings @ loadings.T)
+    assert_factors(normal, loadings @ loadings.T, principal=False)
 
 
 def test_a_small_eigenvalue_beside_a_large_one_is_kept():
@@ -163,6 +173,40 @@ def test_a_singular_normal_stays_on_its_line_and_has_no_density():
     x = mc.sample(KEY, normal, 100)
     np.testing.assert_allclose(x, x[:, :1] * np.array([[1, 2, 0]], np.float32), atol=1e-5)
     assert np.std(x[:, 0]) > 0.5 and np.isnan(normal.log_prob(x[0]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("factor", ["cholesky", "pca"])
+def test_candidates_that_coincide_share_their_gradient(factor):
+    """The mean of the greatest of y₀ = y₁ and y₂ is √((1 − ρ)/π), for their correlation ρ."""
+
+    def best(x, key):
+        cov = jnp.exp(-((x[:, None] - x[None]) ** 2) / 2)
+        normal = mc.MultivariateNormal(jnp.zeros(3), cov, factor=factor)
+        return mc.expect(key, jnp.max, normal, 1024).value
+
+    values, slopes = over_keys(lambda k: jax.value_and_grad(best)(jnp.array([0.0, 0, 1]), k), 32)
+    exact = (-np.expm1(-0.5) / np.pi) ** 0.5
+    slope = np.exp(-0.5) / (2 * np.pi * exact)
+    assert_unbiased(values, exact, slack=1e-3)
+    assert_unbiased(slopes, np.array([-0.5, -0.5, 1]) * slope, slack=1e-3)
+    assert np.all(slopes.std(0) < 0.03)
+
+
+def test_a_small_variable_that_never_matters_has_no_gradient():
+    def mean(cov):
+        return mc.expect(KEY, lambda x: x[0] * x[2], pca(cov), 64).value
+
+    slopes = jax.jit(jax.grad(mean))(jnp.array([[1, 0, 0.99], [0, 1e-6, 0], [0.99, 0, 1]]))
+    np.testing.assert_allclose(slopes[1], 0, atol=1e-3)
+
+
+def test_the_default_factor_is_choleskys_with_its_derivative():
+    def both(factor):
+        return jax.jvp(factor, (jnp.asarray(COV, np.float32),), (jnp.array([[1.0, 2], [2, 3]]),))
+
+    ours = both(lambda cov: mc.MultivariateNormal(jnp.zeros(2), cov)._components.factor)
+    np.testing.assert_allclose(ours, both(jnp.linalg.cholesky), rtol=1e-5, atol=1e-6)
 
 
 def test_two_derivatives_are_exact_at_repeated_eigenvalues(x64):

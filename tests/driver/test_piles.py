@@ -94,6 +94,13 @@ def test_the_pile_of_a_proposal_counts_too():
 
 
 @pytest.mark.slow
+def test_a_proposal_that_matches_a_pole_loses_nothing_beside_its_pile_with_any_key():
+    options = {"proposal": mc.PowerLaw(-0.9), "method": mc.Plain()}
+    run = lambda key: mc.integrate(key, lambda x: x**-0.9, mc.Box(0.0, 1.0), N, **options)
+    assert_covers(over_keys(run, 200), 10.0)
+
+
+@pytest.mark.slow
 def test_a_short_run_finds_a_pile_with_every_key():
     def run(key, n, method):
         both = lambda x: jnp.stack([1 / (1 + x), jnp.log(x)])

@@ -122,7 +122,7 @@ walk = mc.Simulator(jax.random.normal)
     [
         (lambda: mc.integrate(KEY, lambda x: 1 if x > 0 else 0, UNIT(), 9), TypeError, "jnp.where"),
         (lambda: mc.Box(jnp.zeros(2), jnp.ones(3)), ValueError, "one shape"),
-        (lambda: mc.integrate(KEY, jnp.sin, UNIT(), 1), ValueError, "from 2"),
+        (lambda: mc.integrate(KEY, jnp.sin, UNIT(), 0), ValueError, "from 1"),
         (lambda: mc.integrate(KEY, jnp.sin, UNIT(), 10.5), ValueError, "whole number"),
         (lambda: jax.jit(lambda n: mc.integrate(KEY, jnp.sin, UNIT(), n))(10), TypeError, "static"),
         (lambda: mc.integrate(0, jnp.sin, UNIT(), 10), TypeError, "jax.random.key"),

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from tests.support import KEY, METHODS, UNIT, Z, assert_covers, cube
+from tests.support import KEY, METHODS, SIGMAS, UNIT, Z, assert_covers, cube
 
 pytestmark = pytest.mark.fast
 
@@ -42,12 +42,17 @@ def test_derivatives_in_any_nesting(transform):
 def test_an_integral_inside_an_integrand_can_be_differentiated():
     def triangle(c):
         def inner(x):
-            return mc.integrate(KEY, lambda y: c * x * y, mc.Box(0.0, x), 256).value
+            return mc.integrate(KEY, lambda y: c * x * y, mc.Box(0.0, x), n).value
 
-        return mc.integrate(jax.random.key(1), inner, UNIT(), 256).value
+        return mc.integrate(jax.random.key(1), inner, UNIT(), n).value
 
+    # R sets of m = n/R strata have the variance E f′² / (12 m³ R), which is greatest at R = 32.
+    # The outer f is x³, and the inner error is a quarter of that of 2y. The shift adds under half.
+    n = 2048
+    deviation = 1.5 * math.sqrt((9 / 5 + 4 / 16) / (12 * (n / 32) ** 3 * 32))
     with pytest.warns(UserWarning, match="Chain"):
-        np.testing.assert_allclose(jax.value_and_grad(triangle)(2.0), [1 / 4, 1 / 8], atol=3e-3)
+        value, slope = jax.value_and_grad(triangle)(2.0)
+    np.testing.assert_allclose([value, 2 * slope], 1 / 4, atol=SIGMAS * deviation)
 
 
 def test_typed_and_legacy_keys_agree():

@@ -87,7 +87,12 @@ def test_antithetic_pairs_are_seen_to_hurt_a_symmetric_integrand():
 
 @pytest.mark.parametrize(
     ("method", "rate"),
-    [(mc.Plain(), -0.5), (mc.Stratified(), -1.5), (mc.Sobol(), -1.5), (mc.Lattice(), -2.0)],
+    [
+        (mc.Plain(), -0.5),
+        (mc.Stratified(), -1.5),
+        (mc.Sobol(replicates=32), -1.5),
+        (mc.Lattice(replicates=32), -2.0),
+    ],
     ids=str,
 )
 @pytest.mark.slow

@@ -154,7 +154,9 @@ def fit(measure, family, target=None):
 
 
 def with_proposal(measure, proposal):
-    return mc.integrate(KEY, bump, measure(), 1024, proposal=proposal)
+    """By the method that was the default when the runs were stored."""
+    method = mc.Plain() if proposal._read()._space.keyed else mc.Sobol(replicates=32)
+    return mc.integrate(KEY, bump, measure(), 1024, proposal=proposal, method=method)
 
 
 def write(folder, version):

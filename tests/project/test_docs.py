@@ -26,7 +26,7 @@ def test_the_manual_runs(page):
     with jax.numpy_dtype_promotion("standard"):
         exec("\n".join(blocks(page, "python")), names)
     estimates = [item for item in names.values() if isinstance(item, mc.Estimate)]
-    assert any(estimate.ok for estimate in estimates)
+    assert any(estimate.ok.all() for estimate in estimates)
 
 
 def test_the_readme_prints_what_it_says(capsys):

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
 import jaxmc as mc
@@ -89,3 +91,14 @@ def test_an_sde_by_levels_is_off_by_the_bias_that_it_states(their_promotion_rule
     # A level halves Euler's bias, and two coarse differences tell it to within one level.
     assert 0.5 < abs(est.value - exact()) / est.diagnostics.bias < 2
     assert est.status == mc.Status.NOT_CONVERGED
+
+
+@pytest.mark.long
+def test_a_discrete_latent_is_trained():
+    pytest.importorskip("optax")
+    from examples.discrete_latent import PATTERNS, train
+    from tests.support import KEY
+
+    with jax.numpy_dtype_promotion("standard"):  # For Optax.
+        patterns = np.asarray(train(KEY)[0]["patterns"])
+    np.testing.assert_allclose(patterns[np.argsort(-patterns[:, 0])], PATTERNS, atol=0.2)

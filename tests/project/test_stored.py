@@ -73,7 +73,8 @@ def test_stored_diagnostics_keep_their_meaning():
 
 
 def test_a_stored_estimate_merges_with_a_new_one():
-    total = mc.merge(unpickled(1, "sobol"), mc.integrate(jax.random.key(1), bump, cube(2), 1024))
+    new = mc.integrate(jax.random.key(1), bump, cube(2), 1024, method=mc.Sobol(replicates=32))
+    total = mc.merge(unpickled(1, "sobol"), new)
     np.testing.assert_allclose(total.value, unpickled(1, "merged").value, rtol=1e-6)
     assert total.n == unpickled(1, "merged").n
 

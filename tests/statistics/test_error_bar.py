@@ -119,7 +119,8 @@ def test_sobol_covers_a_step_across_one_of_several_axes_and_ignores_an_offset(x6
 
     estimates = over_keys(lambda k: mc.integrate(k, f, cube(3), 4096), 400)
     assert_rate_at_most(misses(estimates, 0.9999)[:, 0], 0.06)
-    np.testing.assert_allclose(estimates.stderr[:, 2], estimates.stderr[:, 1], rtol=1e-3)
+    # The offset rounds each value and each mean, and the error is never below that rounding.
+    assert np.abs(estimates.stderr[:, 2] - estimates.stderr[:, 1]).max() < 2 * np.spacing(1e6)
 
 
 def _below(key):

@@ -95,6 +95,24 @@ def test_parts_are_shared_only_if_they_compute_the_same():
     assert not seen
 
 
+@pytest.mark.fast
+def test_a_part_that_calls_back_has_ended_before_the_next_is_queued():
+    """Or else a callback that uses JAX waits for room in a queue that waits for it."""
+    called = []
+
+    def note(x):
+        called.append(x)
+        return x
+
+    def function(x):
+        late = stage(lambda x: lax.fori_loop(0, 20, lambda _, x: jnp.cos(x @ x), x))(x)
+        return stage(lambda x: jax.pure_callback(note, x, x))(late)
+
+    x = jnp.ones((512, 512))  # JAX queues only work that looks costly.
+    in_parts(function, x)(x)
+    assert called
+
+
 def _chance(level):
     return mc.probability(KEY, level, mc.Normal(jnp.zeros(2), 1.0), N)
 
