@@ -48,8 +48,8 @@ class Module:
 
     def __init_subclass__(cls) -> None:
         def flatten(self: Module) -> tuple[list[Any], Any]:
-            names = self._static_names()
-            fields = sorted(vars(self).items())
+            own, names = self._fields()
+            fields = sorted(own.items())
             traced = [(k, v) for k, v in fields if k not in names]
             if cls._order:
                 traced.sort(key=lambda field: cls._order.index(field[0]))
@@ -65,8 +65,9 @@ class Module:
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
-    def _static_names(self) -> tuple[str, ...]:
-        return self._static
+    def _fields(self) -> tuple[dict[str, Any], tuple[str, ...]]:
+        """The attributes as JAX is to see them, and the names of the static ones."""
+        return vars(self), self._static
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self):
@@ -84,19 +85,34 @@ class Module:
 
 
 class UserModule(Module):
-    """A `Module` that users subclass. An attribute that holds no array or float is static."""
+    """A `Module` that users subclass. An attribute that holds no array or float is static.
 
-    def _static_names(self) -> tuple[str, ...]:
-        def is_static(value: Any) -> bool:
-            return not any(
-                is_array(a) or isinstance(a, float | complex) for a in jax.tree.leaves(value)
-            )
+    But whole numbers that it `_takes_floats` for become floats: `jax.grad` would hand a static
+    parameter back as it is, in the place of its derivative.
+    """
 
+    def _takes_floats(self, name: str, static: set[str]) -> bool:
+        """Whether this attribute, one of those that would be `static`, is a parameter."""
+        return False
+
+    def _settle(self) -> None:
+        def is_leaf(item: Any) -> bool:
+            return is_array(item) or isinstance(item, float | complex)
+
+        held = {name: jax.tree.leaves(value) for name, value in vars(self).items()}
+        static = {name for name, items in held.items() if not any(map(is_leaf, items))}
+        whole = [name for name, items in held.items() if set(map(type, items)) == {int}]
+        static |= {"_settled", *self._static}
+        floats = [n for n in whole if n not in self._static and self._takes_floats(n, static)]
+        vars(self).update(_settled=tuple(sorted(static.difference(floats))), _floats=floats)
+
+    def _fields(self) -> tuple[dict[str, Any], tuple[str, ...]]:
         # It is settled when first asked, since JAX may later put anything in place of a leaf.
         if "_settled" not in vars(self):
-            names = sorted(name for name, value in vars(self).items() if is_static(value))
-            vars(self)["_settled"] = "_settled", *self._static, *names
-        return vars(self)["_settled"]
+            self._settle()
+        own = dict(vars(self))
+        floats = {name: jax.tree.map(float, own[name]) for name in own.pop("_floats", ())}
+        return own | floats, own["_settled"]
 
 
 def form_of(tree: PyTree) -> Hashable:

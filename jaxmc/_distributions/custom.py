@@ -1,6 +1,7 @@
 """Distributions of a user's own: from a quantile function, a simulator or a subclass."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -131,8 +132,8 @@ class Simulator(Distribution):
 class AbstractDistribution(UserModule, Distribution):
     """Subclass this for a distribution of your own: the law of `from_uniform(U)`.
 
-    It is a pytree. The floats and arrays that `__init__` sets are its leaves, which `jax.grad`
-    reaches; whole numbers, strings and functions are static. See [Your own parts](extending.md).
+    It is a pytree. The numbers and arrays that `__init__` sets are its leaves, which `jax.grad`
+    reaches; sizes, strings and functions are static. See [Your own parts](extending.md).
 
     Attributes:
         dim: How many uniforms one sample takes: an attribute or a property.
@@ -166,6 +167,20 @@ class AbstractDistribution(UserModule, Distribution):
         It is needed only to be a proposal, to be given one, or for `Score`.
         """
         raise TypeError(_NO_DENSITY.format(type(self).__name__))
+
+    def _takes_floats(self, name: str, static: set[str]) -> bool:
+        """It does if its methods, given traced floats there, still give a sample of one form."""
+        spaces, whole = [], getattr(self, name)
+
+        def read(value: Any, static: set[str]) -> None:
+            spaces.append(self._replace(**{name: value}, _settled=tuple(sorted(static)))._space)
+
+        try:
+            read(whole, static)
+            jax.eval_shape(partial(read, static=static - {name}), jax.tree.map(float, whole))
+        except Exception:  # A shape, an index, a loop and a table each refuse in their own way.
+            return False
+        return spaces[0] == spaces[1]
 
     def _read(self) -> Any:
         name, dtype = type(self).__name__, float_type(*jax.tree.leaves(self))

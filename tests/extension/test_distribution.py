@@ -70,6 +70,37 @@ def test_it_crosses_jit_and_its_parameters_have_a_gradient():
     assert slope.scale == pytest.approx(2 * est.value / 1.5) and slope.dim == 2
 
 
+class Walk(mc.AbstractDistribution):
+    """The end of some `steps`, rounded down to one of some `cells` too."""
+
+    def __init__(self, start, stride, power, steps, cells):
+        self.start, self.stride, self.power = start, stride, power
+        self.steps, self.cells, self.dim = steps, cells, steps
+
+    @jax.jit
+    def from_uniform(self, u):
+        moves = sum(u[step] - 0.5 for step in range(self.steps)) * self.stride**-1
+        cell = (u[0] * 100).astype(np.int32) % self.cells
+        return (jnp.array(self.start, u.dtype) + moves) ** self.power, cell
+
+
+@pytest.mark.fast
+def test_a_whole_number_is_a_parameter_unless_it_must_be_whole():
+    def mean(dist):
+        est = mc.expect(KEY, lambda x: x[0].sum(), dist, N)
+        return est.value, est
+
+    walk = Walk([1, 3], 2, 2, 3, 5)
+    assert jax.tree.leaves(walk) == [2, 1, 3, 2] and type(walk.stride) is int
+    slope, est = jax.jit(jax.grad(mean, has_aux=True))(walk)
+    assert_covers(est, 10 + 2 * 3 / 12 / 4, within=0.005)
+    np.testing.assert_allclose([*slope.start, slope.stride], [2, 6, -1 / 8], atol=0.005)
+    assert (slope.steps, slope.cells) == (3, 5)
+    assert jax.tree.structure(walk) == jax.tree.structure(Walk([1.0, 3.0], 2.0, 2.0, 3, 5))
+    axes = jax.tree.leaves(jax.tree.map(lambda _: 0, walk))
+    assert set(map(type, axes)) == {int}
+
+
 def test_a_new_parameter_compiles_nothing_and_a_bad_one_is_invalid():
     def run(scale):
         return mc.expect(KEY, lambda x: x[0] > 1, Rayleigh(np.float32(scale)), N)
