@@ -227,7 +227,10 @@ class Summary(NamedTuple):
         return self._replace(**errors)
 
 
-def _degrees_of_freedom(moments: Moments, accumulator: Mean, effective_count: Array) -> Array:
+def _degrees_of_freedom(
+    moments: Moments, accumulator: Mean, effective_count: Array, skew_squared: Array
+) -> Array:
+    """`skew_squared` is that of the mean, if the samples are independent."""
     replicates = accumulator.replicates
     if accumulator.contrast is None:
         # Skewed replicates make a t interval miss too often, by a term in skewness² / count
@@ -240,9 +243,13 @@ def _degrees_of_freedom(moments: Moments, accumulator: Mean, effective_count: Ar
         least = max(_LEAST_DOF, replicates // _REPLICATES_PER_DOF)
         return jnp.maximum(dof, min(replicates - 1, least))
     # Satterthwaite: a variance that few terms carry is itself uncertain.
-    ess = moments.spread**2 / moments.quartic if accumulator.paired else effective_count
-    # One pair alone has one degree of freedom.
-    dof = jnp.minimum(2 * ess, 3 * ess - 2) if accumulator.paired else 2 * ess
+    if accumulator.paired:
+        ess = moments.spread**2 / moments.quartic
+        dof = jnp.minimum(2 * ess, 3 * ess - 2)  # One pair alone has one degree of freedom.
+    else:
+        # Edgeworth's term for a 95% interval is 0.9 of that squared skewness.
+        dof = 2 * effective_count
+        dof = jnp.maximum(1 / (1 / dof + skew_squared), jnp.minimum(dof, 2))
     return jnp.fmax(jnp.fmin(dof, moments.length - 1), 1)
 
 
@@ -365,7 +372,9 @@ def summarize(moments: Moments, accumulator: Mean, eps: Any, caveats: Caveats) -
     # On a symmetric integrand antithetic points are equal, so a pair counts once in a tail.
     together = 1 if accumulator.paired or not accumulator.contrast else accumulator.replicates
     few = effective_count < jnp.minimum(together * _FEW_ESS, SMALL_RUN_SHARE * count)
-    dof = _degrees_of_freedom(moments, accumulator, effective_count / together)
+    cubes = (jnp.maximum(excess, 0) ** 3).sum(2)
+    skew = jnp.where(varies, (cubes[0] - cubes[1]) / square**1.5, 0)
+    dof = _degrees_of_freedom(moments, accumulator, effective_count / together, together * skew**2)
     tail, own = tails = _tails(extremes.reshape(2, len(scale), together, -1).max(2), moments)
     errors = count * lax.stop_gradient(sampling) / scale
     notable = reach > jnp.maximum(_NOTABLE_DEVIATIONS * deviation, _NOTABLE_ERRORS * errors)[None]

@@ -4,6 +4,8 @@ Each array is a `Range`, or is known exactly, or is None if nothing is known of 
 NaN is unknown too. The bounds may be far too wide, and hold only to within rounding.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -34,6 +36,18 @@ class Range(NamedTuple):
     def size(self) -> Array:
         """The greatest absolute value."""
         return jnp.maximum(-self.low, self.high)
+
+    @property
+    def sizes(self) -> Range:
+        """That of the absolute values."""
+        return Range(jnp.maximum(jnp.maximum(self.low, -self.high), 0), self.size)
+
+
+class _Multiple(Range):
+    """That of a known `factor` times the array with the range `base`, as −a x is in −a x x."""
+
+    base: Range
+    factor: Any
 
 
 def _is_complex(aval: Any) -> bool:
@@ -73,12 +87,24 @@ def _falling(eqn: Equation, operands: Sequence[Any]) -> Range | None:
 
 
 def _even(eqn: Equation, operands: Sequence[Any]) -> Range | None:
-    own = range_of(operands[0], eqn.inputs[0])
-    sizes = Range(jnp.maximum(jnp.maximum(own.low, -own.high), 0), own.size)
-    return _rising(eqn, [sizes] * len(operands))
+    return _rising(eqn, [range_of(operands[0], eqn.inputs[0]).sizes] * len(operands))
+
+
+def _as_multiple(own: Range) -> tuple[Range, Any]:
+    return (own.base, own.factor) if isinstance(own, _Multiple) else (own, 1)
+
+
+def _scaled(own: Range, factor: Any) -> Range:
+    result = _Multiple(*_product(own, Range(factor, factor)))
+    result.base, earlier = _as_multiple(own)
+    result.factor = earlier * factor
+    return result
 
 
 def _product(a: Range, b: Range) -> Range:
+    (base, first), (other, second) = map(_as_multiple, (a, b))
+    if base is other:
+        a, b = Range(*2 * [first * second]), Range(*(end**2 for end in base.sizes))
     return _hull([jnp.where((x == 0) | (y == 0), 0, x * y) for x in a for y in b])
 
 
@@ -98,6 +124,8 @@ def _power(eqn: Equation, a: Range, b: Range) -> Range:
 
 
 def _dot(eqn: Equation, *factors: Range) -> Range:
+    if [aval.ndim for aval in (*eqn.inputs, *eqn.outputs)] == [1, 1, 0]:
+        return Range(*(end.sum(dtype=eqn.outputs[0].dtype) for end in _product(*factors)))
     middles = [(own.low + own.high) / 2 for own in factors]
     sizes = [own.size for own in factors], list(map(jnp.abs, middles))
     middle, most, usual = (bind(eqn, (), pair)[0] for pair in (middles, *sizes))
@@ -131,7 +159,7 @@ _LIMITING: dict[str, Any] = {
     **dict.fromkeys(("sin", "cos"), lambda eqn, _: _constant(-1, 1, eqn.outputs[0])),
     "integer_pow": _integer_power,
 }
-_KEEPING = {**dict.fromkeys(f"{MOVES} {_SUMS}".split(), _rising), "neg": _falling}
+_KEEPING = dict.fromkeys(f"{MOVES} {_SUMS}".split(), _rising)
 
 
 def _result(eqn: Equation, operands: Sequence[Any]) -> Any:
@@ -147,7 +175,12 @@ def _result(eqn: Equation, operands: Sequence[Any]) -> Any:
         return _selected(eqn, operands)
     if name in ("mul", "dot_general") and rule_of(eqn, [True]) is RULES["square"]:
         return _even(eqn, operands)
+    if name == "neg" and known:
+        return _scaled(operands[0], -1)
     if name in _ARITHMETIC and known and all(map(is_float, eqn.inputs)):
+        own, other = sorted((operands[0], operands[-1]), key=lambda a: not isinstance(a, Range))
+        if name == "mul" and not isinstance(other, Range):
+            return _scaled(own, other)
         return _ARITHMETIC[name](eqn, *map(range_of, operands, eqn.inputs))
     rule = _LIMITING.get(name) or (_KEEPING.get(name) if known else None)
     return rule and rule(eqn, operands)

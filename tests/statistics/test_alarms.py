@@ -25,6 +25,7 @@ def bounded(x):
         *(jnp.abs(x).max(), x.prod(), jnp.cumsum(x), MATRIX @ x, jnp.linalg.norm(x)),
         *(jnp.exp(-((x - 1) ** 2).sum()), jnp.log(size), jax.lax.rsqrt(size), jnp.cosh(x[1])),
         *(jnp.where(x[0] > x[1], x[2], 2.0), x[0] > 0, jnp.clip(x, -1, 0.5)),
+        *(-3 * x @ x, -x * MATRIX[0] * x, (2 * x) * (-x) * x, MATRIX[1] * x @ -x, 2 * x[0] * x),
         *(jnp.sin(1 / (x[0] + 0.05)), jax.nn.sigmoid(1 / x[1]), jax.nn.log_sigmoid(x[0])),
     )
     return jnp.hstack(entries, dtype=np.float32)
@@ -65,6 +66,16 @@ def test_what_may_be_infinite_has_no_bound(f):
     assert not range_of(ends, program.like).high < np.inf
 
 
+@pytest.mark.fast
+@pytest.mark.parametrize(
+    "f", [lambda x: -3 * x @ x, lambda x: (-x * x * 3).sum(), lambda x: -(x * 6) @ (0.5 * x)]
+)
+def test_the_bounds_of_a_square_do_not_depend_on_its_spelling(f):
+    program = Program.of(f, np.zeros(2, np.float32))
+    (ends,) = output_ranges(program, Range(-jnp.ones(2), jnp.full(2, 2.0)))
+    np.testing.assert_array_equal(ends, [-24, 0])
+
+
 def assert_quiet_and_covering(estimates, exact):
     assert_rate_at_most(~estimates.ok, 0.05)
     assert_rate_at_most(misses(estimates, exact), 0.07)
@@ -83,6 +94,18 @@ def test_antithetic_points_on_a_symmetric_peak_count_once():
     run = lambda k: mc.integrate(k, p.f, p.measure, 10**4, method=mc.Antithetic())
     estimates = over_keys(run, 1000)
     assert_rate_at_most(estimates.ok & misses(estimates, p.exact), 0.05)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("method", "dim", "rate"), [(mc.Plain(), 4, 30), (mc.Antithetic(), 2, 1000)], ids=str
+)
+def test_independent_draws_cover_a_peak_that_few_of_them_reach(method, dim, rate):
+    box, exact = mc.Box(-np.ones(dim, np.float32), 1.0), (np.pi / rate) ** (dim / 2)
+    run = lambda k: mc.integrate(k, lambda x: jnp.exp(-rate * x @ x), box, 5000, method=method)
+    estimates = over_keys(run, 3000)
+    assert_rate_at_most(~estimates.ok, 0.05)
+    assert_rate_at_most(misses(estimates, exact), 0.055)
 
 
 def test_bounds_clear_a_flag_outside_jit_too_but_only_near_the_top():
