@@ -13,7 +13,16 @@ from benchmarks import traps
 from jaxmc._adaptive.search import Budget
 from jaxmc._trace.logarithms import with_logarithm
 from jaxmc._trace.program import Program
-from tests.support import KEY, assert_covers, cube, flags
+from tests.support import (
+    FEWEST_KEYS,
+    KEY,
+    assert_calibrated,
+    assert_covers,
+    assert_rate_at_most,
+    cube,
+    flags,
+    over_keys,
+)
 
 WEIGHTS = np.float32([0.2, 0.3, 0.5])
 MIXTURES = {
@@ -57,7 +66,9 @@ def test_a_carried_logarithm_is_that_of_the_size(numbers):
 @pytest.mark.parametrize("name", ["spike20", "narrow_mode", "band"])
 def test_the_evidence_is_right(name):
     p = traps.evidence()[name]
-    assert_covers(mc.evidence(KEY, p.f, p.measure, 2**15), p.exact, within=0.007)
+    estimates = over_keys(lambda key: mc.evidence(key, p.f, p.measure, 2**15), FEWEST_KEYS)
+    assert_calibrated(estimates, p.exact)
+    assert_rate_at_most(~estimates.ok | (estimates.stderr > 0.007), 0.05)
 
 
 @pytest.mark.slow
