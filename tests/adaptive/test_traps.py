@@ -20,7 +20,6 @@ from tests.support import (
     assert_covers,
     assert_rate_at_most,
     cube,
-    flags,
     over_keys,
 )
 
@@ -62,19 +61,25 @@ def test_a_carried_logarithm_is_that_of_the_size(numbers):
     np.testing.assert_allclose(np.exp(logs), np.abs(values), rtol=1e-4)
 
 
+def assert_right_and_precise(run, exact, within):
+    """A search magnifies rounding, so on another machine one key is another run."""
+    estimates = over_keys(run, FEWEST_KEYS)
+    assert_calibrated(estimates, exact)
+    assert_rate_at_most(~estimates.ok | (estimates.stderr > within), 0.05)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["spike20", "narrow_mode", "band"])
 def test_the_evidence_is_right(name):
     p = traps.evidence()[name]
-    estimates = over_keys(lambda key: mc.evidence(key, p.f, p.measure, 2**15), FEWEST_KEYS)
-    assert_calibrated(estimates, p.exact)
-    assert_rate_at_most(~estimates.ok | (estimates.stderr > 0.007), 0.05)
+    assert_right_and_precise(lambda key: mc.evidence(key, p.f, p.measure, 2**15), p.exact, 0.007)
 
 
 @pytest.mark.slow
 def test_a_search_that_is_still_finding_modes_is_flagged():
     p = traps.hidden()["many_modes"]
-    assert mc.Status.HEAVY_TAIL in flags(mc.evidence(KEY, p.f, p.measure, 2**16))
+    estimates = over_keys(lambda key: mc.evidence(key, p.f, p.measure, 2**16), FEWEST_KEYS)
+    assert_rate_at_most(estimates.status & np.int32(mc.Status.HEAVY_TAIL) == 0, 0.05)
 
 
 def test_a_large_budget_buys_starts():
@@ -86,7 +91,8 @@ def test_a_large_budget_buys_starts():
 @pytest.mark.slow
 def test_auto_finds_a_peak_that_underflows_at_every_start():
     p = traps.far_normal()
-    assert_covers(mc.integrate(KEY, p.f, p.measure, 2**14, method=mc.Auto()), 1.0, within=0.01)
+    run = lambda key: mc.integrate(key, p.f, p.measure, 2**14, method=mc.Auto())
+    assert_right_and_precise(run, 1.0, 0.01)
 
 
 @pytest.mark.slow
