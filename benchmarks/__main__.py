@@ -18,6 +18,7 @@ SECTIONS = (
     "memory",
     "gradients",
     "efficiency",
+    "boxes",
     "peaks",
     "paths",
     "search",

@@ -79,7 +79,7 @@ def winning_from(ours, theirs):
 
 
 def rows(only):
-    for name in peers.IN_NUMPY:
+    for name in filter(peers.IN_NUMPY.get, problems.suite()):
         if not re.search(only, f"Cold start {name}"):
             continue
         problem = problems.suite()[name]

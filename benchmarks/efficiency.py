@@ -6,7 +6,7 @@ from functools import partial
 import jax
 from scipy import stats
 
-from benchmarks import cold_start, peers
+from benchmarks import cold_start
 from benchmarks.contest import AUTO, DEFAULT, best, contest
 from benchmarks.timing import table
 from jaxmc import problems
@@ -65,7 +65,11 @@ def draw(path, small, large):
 
     from jaxmc import plot
 
-    names = [name for name in (*peers.IN_NUMPY, "asian64") if name in small and name in large]
+    names = [
+        name
+        for name in ("gauss8", "osc10", "peak4", "diag6", "simplex4", "asian64")
+        if name in small and name in large
+    ]
     size = 2.4 * len(names), 3.6
     figure, axes = pyplot.subplots(1, len(names), figsize=size, layout="constrained", squeeze=False)
     for ax, name in zip(axes[0], names, strict=True):
@@ -84,7 +88,9 @@ def draw(path, small, large):
 
 def run(options):
     with jax.enable_x64():
-        suite = problems.suite() | problems.genz() | problems.correlated()
+        suite = (
+            problems.suite() | problems.genz() | problems.correlated() | problems.discontinuous()
+        )
         each, evenly = partial(study, only=options.only), ("Lattice", "Vegas+Sobol")
         large = each("Large budget, n = 2²⁰", suite, LARGE)
         small = each("Small budget, n = 2¹⁴", suite, SMALL, methods=evenly)

@@ -27,6 +27,8 @@ IN_NUMPY = {
     "peak4": lambda x: _peak(x, 0.5),
     "diag6": lambda x: (_peak(x, 0.25) + _peak(x, 0.5) + _peak(x, 0.75)) / 3,
     "ball5": lambda x: ((x**2).sum(0) < 1).astype(float),
+    "simplex4": lambda x: (x.sum(0) < 1).astype(float),
+    "disc2": lambda x: (np.hypot(x[0] - 0.45, x[1] - 0.55) < 0.35).astype(float),
 }
 
 
@@ -37,8 +39,8 @@ def _principal_factor(cov):
 
 def on_principal_axes(name, problem):
     """A problem of correlated normals as a function of their principal components, as in QMCPy."""
-    if name == "asian64":
-        steps = np.arange(1, 65)
+    if name.startswith("asian"):
+        steps = 1 + np.arange(problem.measure.loc.size)
         mean, factor = 0.0, np.diff(_principal_factor(np.minimum.outer(steps, steps)), 1, 0, 0)
     elif isinstance(problem.measure, mc.MultivariateNormal):
         mean, factor = problem.measure.mean, _principal_factor(problem.measure.cov)

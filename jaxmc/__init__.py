@@ -3,6 +3,7 @@
 from jaxmc import _stored  # noqa: F401
 from jaxmc._adaptive.auto import Auto
 from jaxmc._adaptive.families import Binned, GaussianMixture, Separable
+from jaxmc._adaptive.preintegrated import Preintegrated
 from jaxmc._adaptive.vegas import Vegas
 from jaxmc._analysis.compare import compare, running
 from jaxmc._analysis.merge import merge
@@ -22,6 +23,7 @@ from jaxmc._distributions.tabulated import Tabulated
 from jaxmc._distributions.truncated import Truncated
 from jaxmc._distributions.univariate import Cauchy, Exponential, PowerLaw, Uniform
 from jaxmc._driver.controls import Controls
+from jaxmc._estimators.box_probability import box_probability
 from jaxmc._estimators.evidence import evidence
 from jaxmc._estimators.fit_proposal import fit_proposal
 from jaxmc._estimators.hit_or_miss import hit_or_miss
@@ -86,6 +88,7 @@ __all__ = [
     "Plain",
     "Poisson",
     "PowerLaw",
+    "Preintegrated",
     "Rejection",
     "Score",
     "Separable",
@@ -98,6 +101,7 @@ __all__ = [
     "Truncated",
     "Uniform",
     "Vegas",
+    "box_probability",
     "compare",
     "compare_sensitivities",
     "confidence",

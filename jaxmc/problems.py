@@ -25,7 +25,17 @@ from jaxmc._distributions.box import Box
 from jaxmc._distributions.normal import MultivariateNormal, Normal
 from jaxmc._distributions.univariate import Cauchy, Uniform
 
-__all__ = ["Problem", "classic", "correlated", "evidence", "genz", "hard", "rare_events", "suite"]
+__all__ = [
+    "Problem",
+    "classic",
+    "correlated",
+    "discontinuous",
+    "evidence",
+    "genz",
+    "hard",
+    "rare_events",
+    "suite",
+]
 
 
 @dataclass(frozen=True)
@@ -138,6 +148,34 @@ def correlated() -> dict[str, Problem]:
             lambda x: (x > 0).all(),
             MultivariateNormal([0.0] * 100, alike(100, 0.5).tolist()),
             1 / 101,
+        ),
+    }
+
+
+def discontinuous() -> dict[str, Problem]:
+    """Two volumes and two digital options, in the market of `correlated`.
+
+    The Asian one pays 1 if the mean of 16 prices is above 100. The basket is the chance that the
+    mean of 8 assets, with volatilities from 0.20 to 0.34, ends above 105. `tools/reference_values.py`
+    gives both to a relative 1e-8.
+    """
+    volatility = np.linspace(0.2, 0.34, 8)
+
+    def asian(z: Any) -> Any:
+        prices = 100 * jnp.exp(jnp.cumsum(0.03 / 16 + 0.2 / 4 * z))
+        return jnp.where(prices.mean() > 100, math.exp(-0.05), 0.0)
+
+    returns = 0.05 - volatility**2 / 2, (0.3 + 0.7 * np.eye(8)) * np.outer(volatility, volatility)
+    return {
+        "simplex4": Problem(lambda x: x.sum() < 1, _cube(4), 1 / 24),
+        "disc2": Problem(
+            lambda x: jnp.hypot(x[0] - 0.45, x[1] - 0.55) < 0.35, _cube(2), 0.35**2 * math.pi
+        ),
+        "asian_digital": Problem(asian, Normal([0.0] * 16, 1.0), 0.532066982),
+        "basket_digital": Problem(
+            lambda x: 100 * jnp.exp(x).mean() > 105,
+            MultivariateNormal(*(a.tolist() for a in returns)),
+            0.467684414,
         ),
     }
 

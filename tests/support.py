@@ -28,6 +28,7 @@ METHODS = {
     "vegas": mc.Vegas(),
     "vegas_sobol": mc.Vegas(mc.Sobol()),
     "auto": mc.Auto(),
+    "preintegrated": mc.Preintegrated(),
 }
 
 

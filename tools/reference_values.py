@@ -1,8 +1,8 @@
-"""The prices in `jaxmc.problems.correlated`, by SciPy alone.
+"""The prices in `jaxmc.problems.correlated` and `discontinuous`, by SciPy alone.
 
     python tools/reference_values.py        # a few minutes
 
-Each is a call on a mean of lognormal prices. Given all but the first principal component of their
+Each is a call or a digital on a mean of lognormal prices. Given all but the first principal component of their
 logarithms, the mean rises with that one, so the price is a sum of Black–Scholes terms at one root.
 Scrambled Sobol points average that over the other components.
 """
@@ -11,8 +11,11 @@ import numpy as np
 from scipy import special, stats
 
 
-def call(mean, cov, bits, replicates=32):
-    """The price of a call struck at 100 on the mean of 100·exp(X), and its standard error."""
+def call(mean, cov, bits, replicates=32, digital=False):
+    """The price of a call struck at 100 on the mean of 100·exp(X), and its standard error.
+
+    A `digital` one pays 1.
+    """
     variances, axes = np.linalg.eigh(cov)
     factor = (axes * np.sqrt(variances))[:, ::-1]
     first, prices = np.abs(factor[:, 0]), []
@@ -24,6 +27,8 @@ def call(mean, cov, bits, replicates=32):
             terms = levels * np.exp(root * first)
             total = terms.sum(1, keepdims=True)
             root -= np.log(total / 100) * total / (terms @ first)[:, None]
+        if digital:
+            return special.ndtr(-root).mean()
         gains = (levels * np.exp(first**2 / 2) * special.ndtr(first - root)).sum(1)
         return (gains - 100 * special.ndtr(-root[:, 0])).mean()
 
@@ -38,3 +43,9 @@ if __name__ == "__main__":
     print("asian64", *call(0.03 * times, 0.04 * np.minimum.outer(times, times), 20))
     cov = (0.3 + 0.7 * np.eye(30)) * np.outer(volatility, volatility)
     print("basket30", *call(0.05 - volatility**2 / 2, cov, 21))
+    times, volatility = np.arange(1, 17) / 16, np.linspace(0.2, 0.34, 8)
+    cov = 0.04 * np.minimum.outer(times, times)
+    print("asian_digital", *call(0.03 * times, cov, 20, digital=True))
+    cov = (0.3 + 0.7 * np.eye(8)) * np.outer(volatility, volatility)
+    price, error = call(0.05 - volatility**2 / 2 - np.log(1.05), cov, 21, digital=True)
+    print("basket_digital", price * np.exp(0.05), error)

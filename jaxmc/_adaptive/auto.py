@@ -15,14 +15,19 @@ from jaxmc._adaptive.candidates import (
     ROTATED,
     SOBOL,
     Chosen,
+    Either,
     EvenPoints,
     Faces,
+    Flattened,
     Race,
     Selector,
     Slot,
     candidates_for,
+    evaluator_behind,
     run_race,
 )
+from jaxmc._adaptive.lines import COST, CutLines, Cutter, Layout, find_cuts, layout_of, placing
+from jaxmc._adaptive.loop import evaluator, largest_round
 from jaxmc._adaptive.multistart import (
     NEGLIGIBLE_MODE,
     Multistart,
@@ -33,31 +38,35 @@ from jaxmc._adaptive.multistart import (
     multistart,
     unshifted,
 )
-from jaxmc._adaptive.selection import Pilot, Visited, select
-from jaxmc._adaptive.target import Target
+from jaxmc._adaptive.selection import LineTrial, Pilot, Visited, select
+from jaxmc._adaptive.target import Target, is_on_normals
 from jaxmc._core.autodiff import safe_divide
 from jaxmc._core.numerics import ceil_power_of_two, floor_power_of_two
 from jaxmc._core.reductions import mean
 from jaxmc._distributions.normal import LOG_ROOT_TWO_PI
-from jaxmc._distributions.probit import normal_cdf
+from jaxmc._distributions.probit import normal_cdf, standard_quantile
 from jaxmc._engine.backend import in_turns
-from jaxmc._engine.design import Design, Lines, Space
+from jaxmc._engine.design import Design, Lines, PointGenerator, Points, Space
 from jaxmc._engine.kernel import Kernel
-from jaxmc._engine.random import derive
+from jaxmc._engine.random import derive, uniforms
 from jaxmc._points.base import Method, Outline
 from jaxmc._points.lattice import Lattice
 from jaxmc._points.replicated import MAX_LENGTH, fewest_replicates
 from jaxmc._points.sobol import default_for
 from jaxmc._proposals.axis_map import MOST_SPLINE_BINS, SplineMap
 from jaxmc._proposals.mixture import MixtureProposal
+from jaxmc._proposals.power_map import DEPTHS, PowerMap, toward_faces
 from jaxmc._proposals.transport import Periodizing, Proposal, Rotated, Rotation
 from jaxmc._statistics.reports import Choice
+from jaxmc._statistics.status import Status, flag_if
 from jaxmc._trace.stages import stage
+from jaxmc._trace.switches import may_diverge
 
 _FEWEST, _MOST_OUTPUTS, _MOST_DIM = 2**12, 2**12, Lattice._max_dim - 1
 _MOST_STARTS, _FEWEST_ROUNDS, _LARGEST_ROUND = 256, 14, 2**12
 _MOST_FITS, _MOST_TRIALS = 6, 32  # Rounds for each proposal that is fitted, and for each candidate.
 _MOST_PEAKS = 8
+_LINE_SETS, _MOST_LINES = 8, 128  # Replicates in a trial of preintegration, and lines in each.
 _LAST_STEP = 2.0  # Widths, on each axis.
 _MAPPED_NORMALS = 16  # Axes of an unbounded measure that the map acts on.
 _ALIGNED = 0.5  # With so much of the gradient along one direction, the map acts on rotated axes.
@@ -72,7 +81,8 @@ class Auto(Method):
 
     The pilot takes up to three eighths of `n`, and an eighth from 2¹⁸ on. It reads the integrand's
     program, follows its gradient to any peak or rare event, fits what may help, and races Sobol
-    points against lattices, a rotation, a per-axis map and mixtures. `diagnostics.choice` says
+    points against lattices, a rotation, a per-axis map, mixtures and, at a jump, `Preintegrated`.
+    A pole on a face is first flattened by a power of that axis. `diagnostics.choice` says
     which won, and why. Gradients hold the choice fixed. It is adaptive importance sampling on
     randomised quasi-Monte Carlo points, and unbiased, since no pilot sample enters the estimate.
 
@@ -184,12 +194,55 @@ def _proposals(
     }
 
 
-def _pilot(seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> tuple[Pilot, int]:
-    """What the multistart and the race find for a run of `n`, and the evaluations they spend."""
-    space, budget = kernel.space, 3 * n // 8 if n < 2**16 else n // 4 if n < 2**18 else n // 8
-    target, on_normals = Target.of_kernel(
-        Kernel(outline, space, kernel.plan) if outline else kernel
+def _find_poles(seed: Array, kernel: Kernel, size: int) -> tuple[PowerMap, Array]:
+    """`PowerMap.fit`, from one round that is shaped as those of the race, and so compiled once."""
+    dim, dtype = kernel.space.dim, kernel.space.dtype
+    v = uniforms(seed, dim, jnp.zeros((), np.int32), size, dtype)
+    u, z = (a.reshape(dim, REPLICATES, -1) for a in stage(_probed)(v))
+    # A normal draw takes its own variate, which stays where it is: its tails are no poles.
+    points = Points(u, jnp.ones_like(u[0]), z=None if kernel.space.bounded else z)
+    seen = stage(evaluator_behind(kernel, PowerMap.identity(dim, dtype)))(points)
+    return stage(PowerMap.fit)(seen, dim)
+
+
+def _probed(v: Array) -> tuple[Array, Array]:
+    return toward_faces(v), standard_quantile(v[:, np.arange(v.shape[1]) // (2 * DEPTHS)])
+
+
+def _try_lines(seed: Array, kernel: Kernel, layout: Layout, lines: int) -> tuple[Cutter, LineTrial]:
+    """The pilot of preintegration, and a trial on so many `lines` in each of a few replicates."""
+    cutter, space = find_cuts(derive(seed, "cuts"), layout), kernel.space
+    even = placing(space)._generator(
+        derive(seed, "lines"), space, _LINE_SETS, lines.bit_length() - 1
     )
+    points = CutLines(even, cutter).batches(lines * layout.size)(jnp.zeros((), np.int32))
+    seen = stage(evaluator(kernel))(points)
+    sums = seen.values.reshape(-1, _LINE_SETS, lines, layout.size).mean(3)
+    hit = jnp.where((seen.values != 0).any(0), jnp.ravel(points.jacobian), 0).mean()
+    # With no root, or no sample that counts, the lines are only costly points.
+    flags = seen.flags | flag_if((cutter.count == 0) | (hit == 0), Status.NO_SIGNAL)
+    along = cutter.rotation.forth(jnp.eye(space.dim, 1, dtype=space.dtype))[:, 0]
+    return cutter, LineTrial(sums, along, hit, cutter.caveats.added(flags), layout.size)
+
+
+def _pilot(
+    seed: Array, n: int, kernel: Kernel, outline: Outline | None
+) -> tuple[Pilot, Cutter | None, int]:
+    """What the multistart, the race and any lines find for a run of `n`, and what they spend."""
+    space, budget = kernel.space, 3 * n // 8 if n < 2**16 else n // 4 if n < 2**18 else n // 8
+    searched = Kernel(outline, space, kernel.plan) if outline else kernel
+    on_normals, spent = is_on_normals(searched), 0
+    poles = log_lost = cutter = trial = None
+    probes = min(floor_power_of_two(budget * 5 // (6 * _FEWEST_ROUNDS)), _LARGEST_ROUND)
+    if not on_normals and probes >= 2 * DEPTHS * space.dim and may_diverge(searched.program, 1):
+        (poles, log_lost), spent = _find_poles(derive(seed, "poles"), kernel, probes), probes
+    # A derivative has lines of its own, and a running estimate must know its counts beforehand.
+    layout = None if outline or kernel.plan.running else layout_of(kernel, budget // 8, kinks=False)
+    if layout and (lines := budget // (8 * COST * layout.size * _LINE_SETS)) >= 4:
+        lines = min(floor_power_of_two(lines), _MOST_LINES, max(largest_round(kernel) // 64, 4))
+        cutter, trial = _try_lines(seed, kernel, layout, lines)
+        spent += layout.spent + COST * layout.size * _LINE_SETS * lines
+    target, budget = Target.of_kernel(searched, poles), budget - spent
     # The regions of an event show themselves to the multistart alone, so it gets twice the share.
     share, steps = (3, 24) if target.is_event else (6, 16)
     count = min(budget // (2 * share * steps) * 2, _MOST_STARTS)
@@ -213,24 +266,23 @@ def _pilot(seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> tupl
     bits = ceil_power_of_two(size // REPLICATES * (trials + fits)).bit_length() - 1
     even = EvenPoints(derive(seed, "trials"), space, REPLICATES, bits)
     race = Race(even, proposals, fitted, size, on_normals)
-    race, seen = run_race(race, kernel, candidates, fits, peaked, trials)
-    pilot = Pilot(
-        candidates, race, seen, fits, trials, visited, target.is_event, peaked, starts.flags
-    )
-    return pilot, count * steps + size * len(seen.flags)
+    race, seen = run_race(race, kernel, poles, candidates, fits, peaked, trials)
+    found = visited, target.is_event, peaked, starts.flags, trial, poles, log_lost
+    pilot = Pilot(candidates, race, seen, fits, trials, *found)
+    return pilot, cutter, spent + count * steps + size * len(seen.flags)
 
 
 def _piloted(seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> Design:
     space, plan = kernel.space, kernel.plan
     # A run that may stop early is tuned for a length that it may well reach.
     usual = min(n, max(16 * (plan.first_stage or n), _FEWEST))
-    pilot, spent = _pilot(seed, usual, kernel, outline)
+    pilot, cutter, spent = _pilot(seed, usual, kernel, outline)
     fewest = fewest_replicates(n, kernel)
     if n >= 2**18 and not plan.first_stage:
         fewest = min(fewest, 16)  # Longer replicates gain more than fewer of them lose.
     length = min(floor_power_of_two(n // fewest), MAX_LENGTH)
     replicates = (n - spent) // length
-    choice, caveats, concentrated = select(
+    choice, caveats, winner, concentrated = select(
         pilot, replicates, min(length, usual // replicates), kernel.weighted
     )
 
@@ -243,15 +295,25 @@ def _piloted(seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> De
 
     # The lines of a boundary term go through the winner's points only if even ones miss the mass.
     unweighted = np.int32(pilot.candidates.index(SOBOL if space.bounded else ROTATED))
-    lines = Lines(generator(jnp.where(concentrated, choice.index, unweighted)), concentrated)
+    lines = Lines(generator(jnp.where(concentrated, winner, unweighted)), concentrated)
+    points: PointGenerator = generator(winner)
+    if pilot.poles is not None:
+        points = Flattened(points, pilot.poles)
+    costly = None if cutter is None else choice.index != winner
+    if cutter is not None and costly is not None:
+        bits = (length // (COST * (len(cutter.sought.which) + 1))).bit_length() - 1
+        feet = placing(space)._generator(seed, space, replicates, bits)
+        points = Either(costly, CutLines(feet, cutter), points)
     return Design(
         replicates,
         length,
-        generator(choice.index),
+        points,
         None,
         doubling=True,
         adapted=True,
         spent=spent,
+        cost=1 if cutter is None else COST,
+        costly=costly,
         caveats=caveats,
         choice=choice,
         lines=lines,

@@ -22,6 +22,7 @@ from jaxmc._engine.kernel import Kernel, PilotValues
 from jaxmc._engine.random import inside
 from jaxmc._points.lattice import Lattice
 from jaxmc._points.sobol import ScrambledNet
+from jaxmc._proposals.power_map import PowerMap
 from jaxmc._proposals.transport import Proposal, Rotation
 from jaxmc._trace.stages import stage
 
@@ -78,6 +79,7 @@ ON_PEAKS = Candidate("a mixture fitted to the peaks", NET, Slot.MIXTURE, cost=5.
 ON_ONE_PEAK = Candidate("a lattice on one wide normal", LATTICE, Slot.MIXTURE, 1.0, cost=4.0)
 SHIFTED = Candidate("normals shifted to where a search ended", NET, Slot.MIXTURE, cost=5.0)
 ON_EVENT = Candidate("one normal over where a search ended", NET, Slot.MIXTURE, 1.0, cost=3.0)
+PREINTEGRATED = Candidate("lines that are cut at the jumps", NET, Slot.EVEN, cost=1.5)
 _PROBE = Candidate("", NET, Slot.FACES)
 MAX_FULL_DIM = 16  # For a normal with a covariance of its own.
 
@@ -171,6 +173,33 @@ class Chosen(PointGenerator):
         branches: list[Any] = [transported, *(partial(direct, make) for make in makers)]
         which = jnp.where(branch > 0, 0, 1 + jnp.minimum(points, 1))
         return lambda number: _points(identity.bounded, *lax.switch(which, branches, number))
+
+
+class Either(PointGenerator):
+    """The points of `first` if that is `taken`, or else those of `second`."""
+
+    def __init__(self, taken: Array, first: PointGenerator, second: PointGenerator) -> None:
+        self.taken, self.first, self.second = taken, first, second
+
+    def batches(self, width: int) -> Callable[[Array], Points]:
+        return partial(lax.cond, self.taken, self.first.batches(width), self.second.batches(width))
+
+
+class Flattened(PointGenerator):
+    """Another generator's weighted points, moved toward any `poles`."""
+
+    def __init__(self, generator: PointGenerator, poles: PowerMap) -> None:
+        self.generator, self.poles = generator, poles
+
+    def batches(self, width: int) -> Callable[[Array], Points]:
+        points = self.generator.batches(width)
+        return lambda number: self.poles(points(number))
+
+
+def evaluator_behind(kernel: Kernel, poles: PowerMap | None) -> Callable[[Points], PilotValues]:
+    """The `evaluator` of a kernel, whose points first move toward any `poles`."""
+    evaluate = evaluator(kernel)
+    return evaluate if poles is None else lambda points: evaluate(poles(points))
 
 
 class Faces(Proposal):
@@ -337,6 +366,7 @@ class Race(Learner):
 def run_race(
     race: Race,
     kernel: Kernel,
+    poles: PowerMap | None,
     candidates: Sequence[Candidate],
     fits: int,
     peaked: Array,
@@ -350,8 +380,10 @@ def run_race(
     dtype, maps = kernel.space.dtype, fits - int(_may_mix(candidates, fits).sum())
     either = (schedule(candidates, fits, trials, each, dtype) for each in (True, False))
 
-    def run(backend: Backend, race: Race, kernel: Kernel, turns: Turn) -> tuple[Race, Round]:
-        evaluate = evaluator(kernel)
+    def run(
+        backend: Backend, race: Race, kernel: Kernel, poles: Any, turns: Turn
+    ) -> tuple[Race, Round]:
+        evaluate = evaluator_behind(kernel, poles)
         if backend.on_cpu:
             return adapt(race, evaluate, turns)
         first, second, rest = (
@@ -370,4 +402,6 @@ def run_race(
         tried = lax.map(trial, rest, batch_size=max(largest_round(kernel) // race.size, 1))
         return race, jax.tree.map(lambda *rows: jnp.concatenate(rows), mapped, mixed, tried)
 
-    return on_backend(run, race, kernel.frozen(), jax.tree.map(partial(jnp.where, peaked), *either))
+    return on_backend(
+        run, race, kernel.frozen(), poles, jax.tree.map(partial(jnp.where, peaked), *either)
+    )

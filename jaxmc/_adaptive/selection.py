@@ -22,6 +22,7 @@ from jaxmc._adaptive.candidates import (
     ON_ONE_PEAK,
     ON_PEAKS,
     PERIODIC,
+    PREINTEGRATED,
     REPLICATES,
     Candidate,
     Means,
@@ -29,9 +30,12 @@ from jaxmc._adaptive.candidates import (
     Round,
     Slot,
 )
+from jaxmc._adaptive.lines import COST
 from jaxmc._adaptive.loop import MissedMass, missed_mass
-from jaxmc._core.reductions import mean, times
+from jaxmc._core.reductions import mean, row_sum, times
+from jaxmc._distributions.probit import normal_cdf, standard_quantile
 from jaxmc._proposals.axis_map import crowding
+from jaxmc._proposals.power_map import PowerMap
 from jaxmc._statistics.error_bar import COARSE_SHARE, POLE_DEPTH, Caveats, Floor
 from jaxmc._statistics.reports import Choice
 from jaxmc._statistics.status import Status, flag_if, union
@@ -41,6 +45,9 @@ from jaxmc._trace.stages import stage
 # That of a lattice keeps rising, if the integrand is smooth and fades out at the faces. The figures
 # are a rounded regression on some forty integrands.
 _RATES = {False: (0.9, 0.6), True: (0.2, 1.4)}
+_JUMP_RATE = (
+    1.5  # That across a curve in the plane (He and Wang, 2015). In more dimensions it is less.
+)
 _MOST_LOG = 40.0  # Of a round's unit over the integral. Its square must fit in a float32.
 # For `missed_mass`. Even points gain little where a weight is so many times the mean, and a run may
 # miss the place. It is lost if, holding the whole integral, it would get fewer than so many
@@ -69,6 +76,24 @@ class Visited(NamedTuple):
     log_chance: Array | None = None
 
 
+class LineTrial(NamedTuple):
+    """A short run of preintegration, which is tried apart from the race.
+
+    Attributes:
+        sums: (columns, replicates, lines), the mean of each line, over the column's mean size.
+        along: The direction of the lines.
+        hit: The share of the measure on which the integrand is not zero.
+        caveats: Those of a run. Their flags are the faults that the trial met.
+        size: The points of a line.
+    """
+
+    sums: Array
+    along: Array
+    hit: Array
+    caveats: Caveats
+    size: int
+
+
 class Pilot(NamedTuple):
     """All that the pilot saw.
 
@@ -79,6 +104,9 @@ class Pilot(NamedTuple):
         is_event, peaked: Whether the integrand is zero outside a region, and whether the measure
             seldom goes to where the multistart ended.
         flags: The faults at the points that the measure itself drew.
+        lines: The trial of preintegration, if the integrand jumps.
+        poles, log_lost: The map that all the points go through, if the integrand may have a pole;
+            and for each column, the log of the mass that lies beyond its reach.
     """
 
     candidates: tuple[Candidate, ...]
@@ -90,6 +118,9 @@ class Pilot(NamedTuple):
     is_event: bool
     peaked: Array
     flags: Array
+    lines: LineTrial | None
+    poles: PowerMap | None
+    log_lost: Array | None
 
     def by_candidate(self, array: Array) -> Array:
         """From a first axis for the rounds to two, for the candidates and their trials."""
@@ -125,16 +156,49 @@ def _variances(pilot: Pilot, units: Array, means: Means) -> tuple[Array, Array, 
 def _forecast(pilot: Pilot, units: Array, means: Means, length: int) -> Array:
     """The relative variance of one replicate of this `length`, for each candidate."""
     single, variances, counts = _variances(pilot, units, means)
-    dtype, dof, lengths = single.dtype, (counts - 1) / 2, pilot.race.size * pilot.trials / counts
+    rates = [_RATES[not pilot.is_event and own.points == LATTICE] for own in pilot.candidates]
+    lengths = pilot.race.size * pilot.trials / counts
+    if pilot.lines is None:
+        return _carried(single, variances, counts, lengths, rates, length)
+    # At a jump, the counts of a few long blocks may well be equal, and the rate is known to be low.
+    jumps, steepest = pilot.lines.caveats.flags == 0, (counts / counts[0]) ** 3
+    variances = jnp.maximum(
+        variances, jnp.where(jumps, variances[:, :1], 0) * steepest[None].astype(single.dtype)
+    )
+    return _carried(
+        single, variances, counts, lengths, rates, length, jnp.where(jumps, _JUMP_RATE, np.inf)
+    )
+
+
+def _line_forecast(lines: LineTrial, length: int) -> Array:
+    """The same for preintegration, with so many evaluations in a replicate."""
+    sums = lines.sums - lines.sums[:, :1, :1]
+    single, variance = sums.var((1, 2)).mean(), sums.mean(2).var(1, ddof=1).mean()
+    counts, lengths = np.array(sums.shape[1:])[:, None]
+    whole = length // (COST * lines.size)
+    return _carried(single[None], variance[None, None], counts, lengths, [_RATES[False]], whole)
+
+
+def _carried(
+    single: Array,
+    variances: Array,
+    counts: Any,
+    lengths: Any,
+    rates: Any,
+    length: int,
+    most: Any = np.inf,
+) -> Array:
+    """Variances at a `length`, from those of one point and of so many means of shorter ones."""
+    dtype, dof = single.dtype, (counts - 1) / 2
     tiny, weights = float(jnp.finfo(dtype).eps) ** 2, np.sqrt(dof) / np.sqrt(dof).sum()
     # The log of a χ² variate is low by a known amount.
     bias = float((special.digamma(dof) - np.log(dof)) @ weights)
     log_variance = times(jnp.log(variances + tiny), weights) - bias
     log_length = float(np.log(lengths) @ weights)
     so_far = jnp.maximum((jnp.log(jnp.maximum(single, tiny)) - log_variance) / log_length, 0)
-    rates = [_RATES[not pilot.is_event and own.points == LATTICE] for own in pilot.candidates]
     least, gain = np.array(rates, dtype).T
-    return jnp.exp(log_variance - (least + gain * so_far) * (math.log(length) - log_length))
+    rate = jnp.minimum(least + gain * so_far, most)
+    return jnp.exp(log_variance - rate * (math.log(length) - log_length))
 
 
 def _log_probs(pilot: Pilot, x: Array) -> Array:
@@ -144,7 +208,13 @@ def _log_probs(pilot: Pilot, x: Array) -> Array:
         if settings := sorted({own.setting for own in pilot.candidates if own.slot is slot}):
             rows = jax.vmap(proposal.log_prob, (None, 0))(x, np.array(settings, x.dtype))
             found |= {(slot, setting): row for setting, row in zip(settings, rows, strict=True)}
-    return jnp.stack([found[own.slot, own.setting] for own in pilot.candidates])
+    rows = [found[own.slot, own.setting] for own in pilot.candidates]
+    if (lines := pilot.lines) is not None:
+        # A piece of a line gets its share of the points, however little mass lies beyond its root.
+        z = standard_quantile(x) if pilot.race.proposals[Slot.EVEN].bounded else x
+        beyond = normal_cdf(-jnp.abs(row_sum(lines.along[:, None] * z)))
+        rows.append(jnp.maximum(-jnp.log(2 * jnp.maximum(beyond, lines.hit)), 0))
+    return jnp.stack(rows)
 
 
 def _missed(pilot: Pilot, units: Array, log_totals: Array, n: int) -> MissedMass:
@@ -229,14 +299,23 @@ def _faults(pilot: Pilot) -> tuple[Array, Array]:
     return met, pilot.flags | union(jnp.where(inherited, flags, 0))
 
 
-@stage
-def select(
-    pilot: Pilot, replicates: int, length: int, weighted: bool
-) -> tuple[Choice, Caveats, Array]:
-    """The best candidate for a design of this shape, and what its error bar must know.
+class Selection(NamedTuple):
+    """The `choice`, and the `caveats` that its error bar must know.
 
-    The last result says whether its points follow an integrand that the measure's own would miss.
+    Attributes:
+        winner: The number of the best in the race, which is the choice unless preintegration is.
+        concentrated: Whether its points follow an integrand that the measure's own would miss.
     """
+
+    choice: Choice
+    caveats: Caveats
+    winner: Array
+    concentrated: Array
+
+
+@stage
+def select(pilot: Pilot, replicates: int, length: int, weighted: bool) -> Selection:
+    """The best candidate for a design of this shape."""
     n, rounds = replicates * length, pilot.rounds
     means, dtype = Means(*jnp.unstack(mean(rounds.blocks), axis=1)), rounds.blocks.dtype
     # The integral of each column's size is the most that any trial vouches for.
@@ -250,18 +329,37 @@ def select(
     crowded = jnp.where(mapped, crowding(axis_map.edges), 1)
 
     squares = _forecast(pilot, units, means, length) / replicates
-    squares += (rounding**2 + jnp.minimum(missed.share**2, missed.variance / float(n))).mean(1)
+    if pilot.log_lost is not None:
+        lost = jnp.exp(jnp.minimum(pilot.log_lost - log_totals, 0))
+        rounding += jnp.where(lost > 0, lost + _MIXTURE_ROUNDINGS * float(jnp.finfo(dtype).eps), 0)[
+            None
+        ]
+    losses = jnp.minimum(missed.share**2, missed.variance / float(n))
+    squares += (rounding**2 + losses[: len(squares)]).mean(1)
     squares += (float(jnp.finfo(dtype).eps) * crowded) ** 2
     faulty, flags = _faults(pilot)
     barred = (faulty | mixed & ~pilot.peaked) & (np.arange(len(mixed)) > 0)
     squares = jnp.where(barred | jnp.isnan(squares), np.inf, squares)
     costs = np.array([own.cost for own in pilot.candidates], dtype)
-    best = lax.argmin(squares * costs, 0, np.int32)
+    best = winner = lax.argmin(squares * costs, 0, np.int32)
+    concentrated = jnp.asarray(mapped | mixed)[best] & (missed.share[0].max() > 0.5)
+    defended = mixed & np.array([own is not ON_ONE_PEAK for own in pilot.candidates])
+    kinds, names = np.stack([mapped, mixed, defended]), [own.name for own in pilot.candidates]
+    flattened, cut = pilot.poles is not None and pilot.poles.active, jnp.zeros((), bool)
+    if (lines := pilot.lines) is not None:
+        own = lines.caveats.floors[0].rounding + rounding[:1]
+        square = (
+            _line_forecast(lines, length)[0] / replicates + (own**2 + COST * losses[-1:]).mean()
+        )
+        taken = square * PREINTEGRATED.cost < (squares * costs).min()
+        taken &= (lines.caveats.flags == 0) & ~jnp.asarray(flattened)
+        best, cut = jnp.where(taken, np.int32(len(names)), best), taken & lines.caveats.cut
+        rounding, crowded = jnp.vstack([rounding, own]), jnp.append(crowded, jnp.ones(1, dtype))
+        kinds, names = np.pad(kinds, [(0, 0), (0, 1)]), [*names, PREINTEGRATED.name]
 
     each = jnp.stack([rounding, missed.share, missed.variance, missed.lost.astype(dtype)])
     rounding, share, variance, lost = lax.dynamic_index_in_dim(each, best, 1, keepdims=False)
-    defended = mixed & np.array([own is not ON_ONE_PEAK for own in pilot.candidates])
-    is_map, is_mixture, defensive = jnp.asarray(np.stack([mapped, mixed, defended]))[:, best]
+    is_map, is_mixture, defensive = jnp.asarray(kinds)[:, best]
     unsafe = ((lost > 0) | (rounding > COARSE_SHARE)).any() | is_mixture & _has_pole(pilot, units)
     flags |= flag_if(unsafe & (flags == 0), Status.HEAVY_TAIL)
     # Under unnormalised weights, all errors are those of the weights' own column.
@@ -270,7 +368,6 @@ def select(
         if weighted
         else Floor(rounding, share, variance, sizes)
     )
-    pole_ess = jnp.where(is_map, _SPLINE_ESS, 0).astype(dtype)
-    caveats = Caveats(flags, crowded[best], False, defensive, pole_ess, (floor,))
-    choice = Choice(tuple(own.name for own in pilot.candidates), best, jnp.sqrt(squares))
-    return choice, caveats, (is_map | is_mixture) & (missed.share[0].max() > 0.5)
+    pole_ess = jnp.where(is_map & ~jnp.asarray(flattened), _SPLINE_ESS, 0).astype(dtype)
+    caveats = Caveats(flags, crowded[best], False, defensive, pole_ess, (floor,), cut=cut)
+    return Selection(Choice(tuple(names), best, jnp.sqrt(squares)), caveats, winner, concentrated)

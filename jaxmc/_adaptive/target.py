@@ -25,6 +25,7 @@ from jaxmc._engine.design import Space
 from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.random import uniforms
 from jaxmc._proposals.fitted import flatten_sample
+from jaxmc._proposals.power_map import PowerMap
 from jaxmc._statistics.status import Status, flag_if
 from jaxmc._trace.derivatives import NO_DERIVATIVE, jacobian
 from jaxmc._trace.host import with_row_check
@@ -223,6 +224,28 @@ def _log_norm(values: Array, logs: Array | None) -> Array:
     return jnp.log(peak) + jnp.log((safe_divide(values, peak) ** 2).sum()) / 2
 
 
+def _of_both(kernel: Kernel, poles: PowerMap | None) -> Program:
+    """The columns to search, from uniforms and their normal variates, behind any map."""
+    space, program, data = kernel.space, kernel.program.frozen(), np.zeros(2, np.uint32)
+    like = jax.ShapeDtypeStruct((space.dim,), space.dtype)
+
+    def columns(u: Array, z: Any) -> Array:
+        u, z, log_weight = (u, z, None) if poles is None else poles.moved(u, z)
+        term = program(u, data, watch=given_normals(u, z))
+        own = to_columns(term.log_weight if kernel.weighted else term.value, space.dtype)
+        if log_weight is None:
+            return own
+        return own + log_weight if kernel.weighted else own * jnp.exp(log_weight)
+
+    both = Program.of(columns, like, like)
+    return both.with_jaxpr(pruned(both.jaxpr))
+
+
+def is_on_normals(kernel: Kernel) -> bool:
+    """Whether its measure takes normal variates as they are, with their far tails."""
+    return unread_inputs(_of_both(kernel, None).jaxpr)[0]
+
+
 class Target(NamedTuple):
     """A function of normal variates to search. Nothing that comes of it has a derivative.
 
@@ -291,27 +314,17 @@ class Target(NamedTuple):
         return cls(transform, is_event, plain, with_gradient, of_term, batch)
 
     @classmethod
-    def of_kernel(cls, kernel: Kernel) -> tuple[Target, bool]:
-        """That of a kernel's term: the limit state behind it, if it is zero outside some region.
-
-        The bool says whether its measure takes normal variates as they are, with their far tails.
-        """
-        space, program, data = kernel.space, kernel.program.frozen(), np.zeros(2, np.uint32)
+    def of_kernel(cls, kernel: Kernel, poles: PowerMap | None) -> Target:
+        """That of a kernel's term: the limit state behind it, if it is zero outside some region."""
+        space, both = kernel.space, _of_both(kernel, poles)
         like = jax.ShapeDtypeStruct((space.dim,), space.dtype)
-
-        def columns(u: Array, z: Array) -> Array:
-            term = program(u, data, watch=given_normals(u, z))
-            return to_columns(term.log_weight if kernel.weighted else term.value, space.dtype)
-
-        both = Program.of(columns, like, like)
-        both = both.with_jaxpr(pruned(both.jaxpr))
         f, kind = Program.of(lambda z: limit_state_behind(both, normal_cdf(z), z), like), "level"
         if kernel.weighted or f.like is None:
             f = Program.of(lambda z: both(normal_cdf(z), z), like)
             kind = "log" if kernel.weighted else "value"
         standard = Normal(np.zeros(space.dim, space.dtype), np.ones((), space.dtype))
         f, batch = f.with_jaxpr(pruned(f.jaxpr)), kernel.plan.batch_size
-        return cls.of(f, kind, NormalTransform(standard), batch), unread_inputs(both.jaxpr)[0]
+        return cls.of(f, kind, NormalTransform(standard), batch)
 
     def in_batches(self, one: Callable[..., TargetValues], *rows: Array) -> TargetValues:
         """`one`, of each of some `rows`."""

@@ -35,7 +35,7 @@ _MARGIN_NOISES = 16.0
 _CURVED = 2.0
 
 
-def _unit(vectors: Array) -> Array:
+def unit_vectors(vectors: Array) -> Array:
     """Along the last axis; zero for a vector that is zero or not finite."""
     vectors = safe_divide(vectors, jnp.abs(vectors).max(-1, keepdims=True))
     vectors = jnp.where(jnp.isfinite(vectors).all(-1, keepdims=True), vectors, 0)
@@ -68,10 +68,13 @@ def _directions(normals: Array) -> tuple[Array, Array]:
 
     # The mean is tried on points that had no say in it. If it misses some of their faces, as it
     # does for the largest of many variates, it leans to the diagonal.
-    half = _unit(normals[: len(normals) // 2].sum(0))
+    half = unit_vectors(normals[: len(normals) // 2].sum(0))
     missed = (seen & (cosines(half) <= 0)).sum().astype(dtype) / count
     lean = 8 * missed * jnp.sign(half.sum()) * size**-0.5
-    trial, mean = cosines(_unit(half + lean)), _unit(_unit(normals.sum(0)) + lean)
+    trial, mean = (
+        cosines(unit_vectors(half + lean)),
+        unit_vectors(unit_vectors(normals.sum(0)) + lean),
+    )
     slant = trial.sum() * jnp.where(seen, 1 / trial, 0).sum() / count**2
     straight = seen.any() & jnp.where(seen, trial > 0, True).all() & (slant < _CURVED)
     if size == 1:
@@ -86,7 +89,7 @@ def _directions(normals: Array) -> tuple[Array, Array]:
     few = min(_FEW, size)
     served, chosen = lax.scan(choose, jnp.zeros(len(normals), dtype), length=few)
     tilt = jnp.clip(1 - jnp.minimum(served, 1).sum() / count, _LEAST_TILT, 1)
-    curved = _unit((1 - tilt) * chosen + tilt * _generic(few, size).astype(dtype))
+    curved = unit_vectors((1 - tilt) * chosen + tilt * _generic(few, size).astype(dtype))
     return jnp.where(straight, mean[None], curved), straight
 
 
@@ -150,7 +153,7 @@ def _aimed(gradients: Array, strays: Array, extremes: Any) -> tuple[Array, ...]:
     """The `directions`, `straight`, `slopes`, `scales` and `margins` of a `LineProposal`."""
     dtype = gradients.dtype
     lengths = _nudge_lengths(dtype)
-    directions, straight = jax.vmap(_directions, 1)(_unit(gradients))
+    directions, straight = jax.vmap(_directions, 1)(unit_vectors(gradients))
 
     gradients = gradients[: _POINTS // 2]
     slope, known = _usual_slopes(gradients, directions)

@@ -24,7 +24,7 @@ from jaxmc._trace.program import Program
 from jaxmc._trace.rewrites import portable_interpreter
 from jaxmc._trace.scopes import pruned
 from jaxmc._trace.searching import SEARCHING, given_normals
-from jaxmc._trace.switches import Role, Survey, Switch, listed, survey
+from jaxmc._trace.switches import Role, Sought, Survey, Switch, listed, selected, survey
 from jaxmc._trace.traits import NONE, Trait
 
 Theta = list[Array]
@@ -151,6 +151,28 @@ class PiecewiseIntegrand(Module):
         except NO_DERIVATIVE:
             return cls(value, survey_of(value, moved, hidden=True), moved, space)
         return piecewise
+
+    @classmethod
+    def of_samples(
+        cls, program: Program, space: Space, sought: Sought
+    ) -> PiecewiseIntegrand | None:
+        """Of no parameters, where every switch that a line can follow moves; None if none can."""
+
+        def found(program: Program) -> Survey:
+            every = survey(program, [Trait.SAMPLED | Trait.MOVED, Trait.KEYED], sought)
+            # An equality is nearly always a guard at one point.
+            return every._replace(switches=selected(every.switches, lambda own: not own.kind.flat))
+
+        if not found(program).switches:
+            return None
+        wide = widened(program)
+        value = _traced(lambda *given: _from_normals(wide, *given), [], space)
+        piecewise = cls(value, found(value), [], space)
+        try:
+            jax.eval_shape(piecewise._try_slopes, [])
+        except NO_DERIVATIVE:
+            return None
+        return piecewise if piecewise.count else None
 
     def _try_slopes(self, theta: Theta) -> None:
         if self.count:

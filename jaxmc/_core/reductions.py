@@ -46,6 +46,15 @@ def least(x: Array) -> Array:
 
 @least.defjvp
 def _of_the_least(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    if len(primals[0]) <= _LONGEST_WRITTEN_OUT:  # A CPU's argmin takes many times as long.
+        rows = [
+            [lax.index_in_dim(a[0], i, keepdims=False) for i in range(len(a[0]))]
+            for a in (primals, tangents)
+        ]
+        lowest, slope = rows[0][0], rows[1][0]
+        for row, own in zip(rows[0][1:], rows[1][1:], strict=True):
+            lowest, slope = lax.min(row, lowest), lax.select(row < lowest, own, slope)
+        return least(*primals), slope
     place = lax.argmin(primals[0], 0, np.int32)[None]
     return least(*primals), jnp.take_along_axis(tangents[0], place, 0, mode="clip")[0]
 

@@ -52,7 +52,7 @@ def by_platform(
     return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
 
 
-def unfused(index: Array, compute: Callable[[], Array]) -> Array:
+def unfused(index: Array, compute: Callable[[], Result]) -> Result:
     """`compute()`, written to memory once; `index` is any non-negative integer of the loop.
 
     XLA's CPU backend takes integer arithmetic and sines to be free, and copies them into every
@@ -61,6 +61,6 @@ def unfused(index: Array, compute: Callable[[], Array]) -> Array:
     compute = jax.jit(compute)  # So that it is traced once, for its shape and both branches.
     like = jax.eval_shape(compute)
     return by_platform(
-        cpu=lambda: lax.cond(index >= 0, compute, lambda: jnp.zeros(like.shape, like.dtype)),
+        cpu=lambda: lax.cond(index >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, like)),
         accelerator=compute,
     )

@@ -148,14 +148,14 @@ class Box(Measure):
         return super()._motion().within((self.lower, self.upper))
 
 
-def check_box(box: Any, user: str) -> Box:
-    """`box`, which must be a `Box` whose bounds are finite, or traced; or a list of them."""
+def check_box(box: Any, user: str, finite: bool = True) -> Box:
+    """`box`, which must be a `Box` or a list of bounds; if `finite`, those are that or traced."""
     box = Box(*bounds) if (bounds := bounds_of(box)) else box
     if not isinstance(box, Box):
         raise TypeError(
             f"{user} needs a Box(lower, upper); got {type(box).__name__}.{instead_of(box)}"
         )
     known = [end for end in (box.lower, box.upper) if not is_traced(end)]
-    if any(np.isinf(np.asarray(end)).any() for end in known):
+    if finite and any(np.isinf(np.asarray(end)).any() for end in known):
         raise ValueError(f"{user} needs a finite Box. For infinite bounds use integrate.")
     return box._read()

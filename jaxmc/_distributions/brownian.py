@@ -179,7 +179,7 @@ class Brownian(Distribution):
                 f"Brownian needs cov shaped (k, k), or one variance; got {self.cov.shape}. For "
                 "independent components use jnp.diag(variances)."
             )
-        if not is_traced(self.times) and not _rising(np.asarray(self.times)):
+        if not is_traced(self.times) and not is_rising(np.asarray(self.times)):
             raise ValueError(
                 f"Brownian needs finite times that rise, from 0 or later; got {np.asarray(times)}."
             )
@@ -197,7 +197,7 @@ class Brownian(Distribution):
         return array_space(jax.ShapeDtypeStruct(shape, self.times.dtype), bounded=False)
 
     def _facts(self) -> Facts:
-        valid = every([_rising(jnp.asarray(self.times)), self._setup.step._facts().valid])
+        valid = every([is_rising(jnp.asarray(self.times)), self._setup.step._facts().valid])
         return Facts(valid, crowding=FACTOR_ROUNDINGS if self.construction == "pca" else 1.0)
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
@@ -235,5 +235,5 @@ class Brownian(Distribution):
         return super()._inverse()._replace(locate=lambda x: ndtr(self._to_normals(x)))
 
 
-def _rising(times: np.ndarray | Array) -> np.bool_ | Array:
+def is_rising(times: np.ndarray | Array) -> np.bool_ | Array:
     return (times[1:] > times[:-1]).all() & (times[0] >= 0) & (times[-1] < np.inf)

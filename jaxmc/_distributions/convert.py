@@ -30,8 +30,8 @@ def _converter(item: Any) -> Converter | None:
 
 
 def is_measure(item: Any) -> bool:
-    """Whether `item` is a measure, of ours or of another library."""
-    return isinstance(item, Measure) or _converter(item) is not None
+    """Whether `item` is a measure, of ours or of another library, or is to be refused as one."""
+    return isinstance(item, Measure) or hasattr(item, "_instead") or _converter(item) is not None
 
 
 def gives_measure(item: Any) -> bool:

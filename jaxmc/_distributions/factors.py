@@ -22,7 +22,7 @@ from jaxmc._core.numerics import every, precise_matmul
 
 # Rounding a correlation's entries moves a pivot by about eps·√d. One within so many times that is
 # zero, and a factor that leaves an entry off by so many times eps·d is that of no covariance.
-_NULL_ROUNDINGS, _NEGATIVE_ROUNDINGS = 4.0, 16.0
+NULL_ROUNDINGS, _NEGATIVE_ROUNDINGS = 4.0, 16.0
 
 # A pivot within so many roundings of zero has a derivative that is mostly noise.
 _NOISY_ROUNDINGS = 256.0
@@ -47,7 +47,7 @@ class Factored(NamedTuple):
     singular: Array
 
 
-class _Triangular(NamedTuple):
+class Triangular(NamedTuple):
     """The `lower` Cholesky factor of a covariance whose variables are taken in some `order`.
 
     A column that is `null` stands for zeros, but holds a tiny pivot so that it can be inverted.
@@ -74,7 +74,7 @@ class _Triangular(NamedTuple):
         rows = jnp.eye(len(self.order), dtype=self.lower.dtype)[self.order]
         return jnp.where(self.null[:, None], 0, solve_triangular(self.lower, rows, lower=True))
 
-    def reordered(self) -> tuple[_Triangular, Array]:
+    def reordered(self) -> tuple[Triangular, Array]:
         """That of the variables by falling pivot, and the rotation from its `lifted` to this one's.
 
         A change in a variable's covariances moves all that come after it, by that over its pivot.
@@ -122,7 +122,7 @@ def _follow(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return primals[1], tangents[1]
 
 
-def _pivoted(cov: Array) -> _Triangular:
+def pivoted(cov: Array) -> Triangular:
     """With complete pivoting, which is stable at any rank (Higham, 1990).
 
     The correlation is what is factored, or a component on a small scale would be lost.
@@ -136,7 +136,7 @@ def _pivoted(cov: Array) -> _Triangular:
         rows, left = state
         pivot = lax.argmax(left, 0, np.int32)
         own = correlation[pivot] - precise_matmul(rows[:, pivot], rows)
-        null = ~(own[pivot] > _NULL_ROUNDINGS * eps * dim**0.5)
+        null = ~(own[pivot] > NULL_ROUNDINGS * eps * dim**0.5)
         own = jnp.where(null | (left == -np.inf), 0, own * lax.rsqrt(own[pivot]))
         left = jnp.where(places == pivot, -np.inf, left - own**2)
         return (rows.at[number].set(own), left), (pivot, null)
@@ -147,10 +147,10 @@ def _pivoted(cov: Array) -> _Triangular:
     off = jnp.abs(correlation - precise_matmul(rows.T, rows))
     lower = rows.T[order] + jnp.diag(jnp.where(null, eps**0.5, 0).astype(cov.dtype))
     valid = (off <= _NEGATIVE_ROUNDINGS * eps * dim).all()
-    return _Triangular(scales[order, None] * lower, order, null, valid)
+    return Triangular(scales[order, None] * lower, order, null, valid)
 
 
-def _factored(cov: Array, own: _Triangular, leading: _Triangular, rotation: Array) -> Factored:
+def _factored(cov: Array, own: Triangular, leading: Triangular, rotation: Array) -> Factored:
     """From `own`, with the derivative of the one that is `leading`; see `reordered`."""
     moving = precise_matmul(leading.following(cov), rotation)
     valid = every([own.valid, jnp.isfinite(cov), is_symmetric(cov)])
@@ -163,11 +163,11 @@ def cholesky(cov: Array) -> Factored:
     lower, eps = jnp.linalg.cholesky(frozen), float(jnp.finfo(cov.dtype).eps)
     least = (jnp.diagonal(lower) ** 2 / jnp.diagonal(frozen)).min(initial=1)
     found, clear = least > 0, least > _NOISY_ROUNDINGS * eps
-    plain = _Triangular(lower, jnp.arange(dim, dtype=np.int32), jnp.zeros(dim, bool), found)
+    plain = Triangular(lower, jnp.arange(dim, dtype=np.int32), jnp.zeros(dim, bool), found)
     usual = plain, plain, jnp.eye(dim, dtype=cov.dtype)
 
     def careful() -> Any:
-        own = jax.tree.map(partial(jnp.where, found), plain, _pivoted(frozen))
+        own = jax.tree.map(partial(jnp.where, found), plain, pivoted(frozen))
         return jax.tree.map(partial(jnp.where, clear), usual, (own, *own.reordered()))
 
     needed = largest_in_batch((~clear).astype(np.int32)) > 0
@@ -176,7 +176,7 @@ def cholesky(cov: Array) -> Factored:
 
 def principal(cov: Array) -> Factored:
     """The factor whose columns are orthogonal, and fall in length."""
-    own = _pivoted(lax.stop_gradient(cov := jnp.asarray(cov)))
+    own = pivoted(lax.stop_gradient(cov := jnp.asarray(cov)))
     unturned = own.factor / jnp.abs(own.lower).max()
     turn = eigenvectors(precise_matmul(unturned.T, unturned))
     turn *= signs_of(precise_matmul(unturned, turn))

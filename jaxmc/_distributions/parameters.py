@@ -133,6 +133,8 @@ def _scipy_line(dist: Any) -> str | None:
 
 def instead_of(item: Any) -> str:
     """A sentence with the line to write in place of `item`, or nothing."""
+    if hasattr(item, "_instead"):
+        return f" {item._instead}"
     if _is_pair(item):
         return f" For an interval, write mc.Box({item[0]}, {item[1]})."
     if isinstance(item, list | tuple) and len(item) == 2 and all(map(is_array, item)):

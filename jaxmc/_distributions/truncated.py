@@ -25,6 +25,7 @@ from jaxmc._core.numerics import every
 from jaxmc._distributions.base import strictly_between, typical
 from jaxmc._distributions.convert import as_measure
 from jaxmc._distributions.normal import LogNormal, Normal
+from jaxmc._distributions.normal_box import TruncatedNormal, is_correlated_normal
 from jaxmc._distributions.parameters import Numbers, parameters
 from jaxmc._distributions.univariate import Univariate
 from jaxmc._engine.design import Space
@@ -316,8 +317,12 @@ class Truncated(Cut):
     The interval may be narrow, or far out on either side, in float32 too: a draw is then found as
     an offset from its denser end, so that it and its derivatives keep their digits.
 
+    A `MultivariateNormal` or a `Brownian` is drawn as by `box_probability`, with weights. It then
+    serves `expect`, which normalises those, and `sample` with `weights=True`.
+
     Args:
-        dist: A continuous distribution of independent components, with a distribution function.
+        dist: One of those two, or a continuous distribution of independent components, with a
+            distribution function.
         lower: Lower bounds, which may be infinite.
         upper: Upper bounds, which may be infinite.
 
@@ -327,12 +332,17 @@ class Truncated(Cut):
         6.16
     """
 
+    def __new__(cls, dist: Any = None, lower: Any = None, upper: Any = None) -> Any:
+        if is_correlated_normal(dist):
+            return TruncatedNormal("Truncated", dist, lower, upper)
+        return super().__new__(cls)
+
     def __init__(self, dist: Any, lower: Numbers, upper: Numbers) -> None:
         measure = as_measure(dist, "Truncated's dist")
         if not isinstance(measure, Univariate):
             raise TypeError(
-                "Truncated needs a continuous distribution of independent components, with a cdf; "
-                f"got {type(dist).__name__}. Use Rejection for any other."
+                "Truncated needs a continuous distribution of independent components, with a cdf, "
+                f"or a normal one; got {type(dist).__name__}. Use Rejection for any other."
             )
         self.dist = measure
         template = self.dist._template

@@ -247,6 +247,7 @@ class Finisher(Module):
         own, adapted = estimand.caveats, design.caveats
         self.caveats = adapted.added(own.flags | found.flags, *own.floors)._replace(
             crowding=adapted.crowding * own.crowding,
+            bounds=own.bounds,
             jumps=own.jumps and design.aligned,
             defensive=adapted.defensive | own.defensive | estimand.space.searched,
         )
@@ -297,7 +298,8 @@ class _MeanFinisher(Finisher):
 
     def __call__(self, moments: Moments, count: Count, bounds: Array) -> Estimate:
         found, columns = self.found, Columns(self.like)
-        whole = summarize(moments, self.accumulator, self.eps, self.caveats._replace(bounds=bounds))
+        caveats = self.caveats._replace(bounds=jnp.minimum(bounds, self.caveats.bounds))
+        whole = summarize(moments, self.accumulator, self.eps, caveats)
         part = {name: whole.part(own.start, own.stop) for name, own in self.parts.items()}
         summary, valid = part["value"], self.valid
         extras: dict[str, Any] = {"choice": self.choice}

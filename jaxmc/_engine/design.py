@@ -82,6 +82,9 @@ class Design:
         adapted: Whether the points follow the integrand, and have a `jacobian` that undoes it.
         aligned: Whether its cells are fixed, so that all can miss a jump by the same amount.
         spent: Evaluations used up in making the design.
+        cost: Evaluations for each point, those that place it included.
+        costly: If that is known only as the run starts: whether the `cost` holds. The run then
+            covers the first 1/`cost` of the table.
         caveats: What those showed, that the error bar must know.
         choice: What a pilot chose the generator from, if one did.
         lines: What serves the boundary term, if the generator itself should not.
@@ -96,6 +99,8 @@ class Design:
     adapted: bool = jax.tree.static(default=False)
     aligned: bool = jax.tree.static(default=True)
     spent: int = jax.tree.static(default=0)
+    cost: int = jax.tree.static(default=1)
+    costly: Array | None = None
     caveats: Caveats = field(default_factory=Caveats)
     choice: Choice | None = None
     lines: Lines | None = None

@@ -37,7 +37,7 @@ BoundaryTerm = Callable[[PyTree, Span | None], tuple[Array | None, list[Marks]]]
 
 def _unit(design: Design, samples: int) -> int:
     """Indices in a unit of about `samples` samples; a variance needs at least two."""
-    return max(floor_power_of_two(samples // design.replicates), 2)
+    return max(floor_power_of_two(samples // (design.replicates * design.cost)), 2)
 
 
 def grown(units: Any, doubling: bool) -> Any:
@@ -134,6 +134,10 @@ class Run:
     def _count(self, units: Array | None = None, unit: int = 0) -> Count:
         design = self.design
         spent, per_index = self.spent + self.cost * design.spent, self.cost * design.replicates
+        if design.costly is None:
+            per_index *= design.cost
+        elif units is not None:
+            units = jnp.where(design.costly, design.cost * units, units)
         whole = Count.of(spent + per_index * design.length)
         if units is None:
             return whole
@@ -190,7 +194,11 @@ class Run:
         if is_small(kernel, design, accumulator):
             return self._small()
         if tolerance is None and not kernel.plan.progress:
-            return self._finished(fold(kernel, design, accumulator), None, self._count())
+            span = None
+            if design.costly is not None:
+                units = jnp.where(design.costly, np.int32(1), np.int32(design.cost))
+                span = Span(0 * units, units, design.length // design.cost)
+            return self._finished(fold(kernel, design, accumulator, span), span, self._count())
         unit = _unit(design, stage_samples(design.replicates * design.length))
         bounds = kernel.bounds()
         state, units, met, _ = self._in_stages(lax.stop_gradient(tolerance), unit, bounds)
@@ -209,7 +217,11 @@ class Run:
 
     def _in_stages(self, tolerance: Tolerance | None, unit: int, bounds: Array) -> _Reached:
         design = self.design
-        total = -(-design.length // unit)
+        shortest = total = -(-design.length // unit)
+        last: Any = total
+        if design.costly is not None:
+            shortest = total // design.cost
+            last = jnp.where(design.costly, np.int32(shortest), np.int32(total))
         bar = Bar(total, design.replicates * design.length) if self.kernel.plan.progress else None
 
         # Under vmap all runs advance together, and one that has stopped keeps its result.
@@ -218,9 +230,9 @@ class Run:
             end = jnp.minimum(check, position + pace)
             state = self._extended(kept.state, Span(position, end, unit))
             estimate = lax.stop_gradient(self.finish(state, self._count(end, unit), bounds))
-            met, stop = (end == total,) * 2 if tolerance is None else tolerance.judge(estimate)
+            met, stop = (end == last,) * 2 if tolerance is None else tolerance.judge(estimate)
             due = end == check
-            new = _Reached(state, end, met & due, (stop & due) | (end == total))
+            new = _Reached(state, end, met & due, (stop & due) | (end == last))
             kept = jax.tree.map(partial(jnp.where, kept.stopped), kept, new)
             running = largest_in_batch((~kept.stopped).astype(np.int32))
             if bar is not None:
@@ -228,7 +240,7 @@ class Run:
             check = jnp.where(due, jnp.minimum(_next_check(check, design, unit), total), check)
             return end, check, pace * running, kept
 
-        first = total if tolerance is None else _first_check(design, unit)
+        first = shortest if tolerance is None else _first_check(design, unit)
         nothing = _Reached(self.accumulator.empty(), np.int32(0), np.False_, np.False_)
         start: Any = np.int32(0), np.int32(first), np.int32(1 if bar else total), nothing
         return lax.while_loop(lambda carry: carry[2] > 0, advance, start)[3]

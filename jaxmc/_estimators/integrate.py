@@ -8,11 +8,21 @@ from jax.sharding import Mesh
 
 from jaxmc._core.module import PyTree
 from jaxmc._distributions.convert import read_distribution
+from jaxmc._distributions.normal_box import TruncatedNormal
 from jaxmc._driver.controls import Controls
 from jaxmc._driver.integral import launch_integral
 from jaxmc._engine.plan import Plan
+from jaxmc._estimators.box_probability import launch_truncated
 from jaxmc._points.base import Method
 from jaxmc._statistics.estimate import Estimate
+
+
+def _launch(
+    key: Array, plan: Plan, f: Any, measure: Any, args: Any, proposal: Any, controls: Any
+) -> Estimate:
+    if isinstance(measure, TruncatedNormal) and proposal is None and controls is None:
+        return launch_truncated(key, plan, f, measure, args)
+    return launch_integral(key, plan, f, measure, args, proposal, controls)
 
 
 def integrate(
@@ -69,7 +79,7 @@ def integrate(
         105.3
     """
     plan = Plan(n, method, rtol, atol, batch_size, mesh, progress, covariance)
-    return launch_integral(key, plan, f, measure, args, proposal, controls)
+    return _launch(key, plan, f, measure, args, proposal, controls)
 
 
 def expect(
@@ -97,5 +107,6 @@ def expect(
         -0.61
     """
     plan = Plan(n, method, rtol, atol, batch_size, mesh, progress, covariance)
-    measure = read_distribution(measure, "expect's measure")
-    return launch_integral(key, plan, f, measure, args, proposal, controls)
+    if not isinstance(measure, TruncatedNormal):
+        measure = read_distribution(measure, "expect's measure")
+    return _launch(key, plan, f, measure, args, proposal, controls)

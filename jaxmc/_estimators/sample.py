@@ -14,6 +14,7 @@ from jaxmc._core.checks import whole_number
 from jaxmc._core.module import PyTree
 from jaxmc._core.numerics import ceil_power_of_two
 from jaxmc._core.tracing import is_traced
+from jaxmc._distributions.normal_box import TruncatedNormal
 from jaxmc._distributions.rejection import MIN_ACCEPTANCE, Envelope
 from jaxmc._driver.source import Sampler
 from jaxmc._engine.design import Points
@@ -66,6 +67,17 @@ def _sample(key: Array, sampler: Sampler, n: StaticValue, method: Method) -> tup
     return spoiled((x, weights), sound), sound
 
 
+def _sample_box(
+    key: Array, box: TruncatedNormal, n: StaticValue, method: Method
+) -> tuple[PyTree, Array]:
+    own, space = box._separated(), box._space
+    method._check(space)
+    points = method._without_pilot(space)._points(seed_of(key), n.item, space)
+    x, logs = at_each(lambda u, key: own.draw(u), points)
+    sound = own.valid & jnp.isfinite(logs.max())
+    return spoiled((x.reshape(-1, *space.like.shape), jax.nn.softmax(logs)), sound), sound
+
+
 def sample(
     key: Array,
     dist: Any,
@@ -92,7 +104,11 @@ def sample(
         >>> mc.sample(key, mc.Normal(jnp.zeros(3), 1.0), 100, method=mc.Sobol()).shape
         (100, 3)
     """
-    size, sampler = sample_count(n), Sampler.read(dist, proposal)
+    size, in_box = (
+        sample_count(n),
+        isinstance(dist, TruncatedNormal) and weights and proposal is None,
+    )
+    sampler: Any = dist if in_box else Sampler.read(dist, proposal)
     if not weights and proposal is not None:
         raise ValueError("Draws from a proposal need their weights. Pass weights=True.")
     if not weights and not sampler.space.probability:
@@ -101,7 +117,8 @@ def sample(
             "place of Box and Categorical in place of Indices, or pass weights=True."
         )
     method = check_method(method) or Plain()
-    both, sound = staged(_sample, check_key(key), sampler, size, method, differentiates=False)
+    draw: Any = _sample_box if in_box else _sample
+    both, sound = staged(draw, check_key(key), sampler, size, method, differentiates=False)
     if not is_traced(sound) and not sound:
         raise ValueError(
             f"Cannot sample this {type(dist).__name__}: a parameter is NaN or out of range, an "

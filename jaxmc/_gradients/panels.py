@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from jaxmc._boundary.cuts import margin
 from jaxmc._boundary.roots import density
 from jaxmc._core.autodiff import safe_divide
 from jaxmc._trace.limit_states import LimitState
@@ -87,11 +88,6 @@ class Panels(NamedTuple):
 def reach(dtype: Any) -> float:
     """How many standard deviations to integrate over."""
     return 12.0 if dtype == np.float64 else 9.0
-
-
-def margin(dtype: Any) -> float:
-    """How far from a root its sides are clear of rounding. Roots that lie closer are one."""
-    return float(jnp.finfo(dtype).eps) ** 0.75
 
 
 def clear_of_roots(ends: Array, at_root: Array) -> Array:

@@ -153,6 +153,7 @@ class Caveats(NamedTuple):
             variance.
         floors: The least errors.
         bounds: (2, columns), the most that each column can be, and minus the least.
+        cut: Whether the points lie along lines that are cut at every jump, so that none can hide.
     """
 
     flags: Array | int = 0
@@ -162,6 +163,7 @@ class Caveats(NamedTuple):
     pole_ess: Array | float = np.inf
     floors: tuple[Floor, ...] = ()
     bounds: Array | float = np.inf
+    cut: Array | bool = False
 
     def added(self, flags: Array | int = 0, *floors: Floor) -> Caveats:
         """With further flags and floors."""
@@ -385,6 +387,7 @@ def summarize(moments: Moments, accumulator: Mean, eps: Any, caveats: Caveats) -
         shapes = jnp.where((effective_count < caveats.pole_ess)[None], own.shape, tail.shape)
         dof = _dof_under_tail(dof, shapes, notable & (carried > _CARRYING_ERRORS))
     unseen = _one_point_error(tail, reach, notable, accumulator, caveats.jumps)
+    unseen = jnp.where(caveats.cut, 0, unseen)
 
     unsafe = varies & (heavy | few)
     if not accumulator.adapted:

@@ -6,6 +6,7 @@ import html
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import jax
@@ -84,6 +85,7 @@ class Choice(Tabular, Module):
         index: The number of the one that was taken.
         forecasts: The standard error that the pilot expected of each, over the integral of |f|;
             infinite for one that it ruled out. They are rough, and only rank them.
+            Preintegration, which comes last, has none.
         reason: Why there was no pilot, if there was none.
     """
 
@@ -106,7 +108,7 @@ class Choice(Tabular, Module):
     def _typical(self) -> np.ndarray:
         """The median forecasts of the runs that took the commonest."""
         usual = np.ravel(self.index) == self.ways.index(self.name)
-        return np.median(np.reshape(self.forecasts, (-1, len(self.ways)))[usual], 0)
+        return np.median(np.reshape(self.forecasts, (len(usual), -1))[usual], 0)
 
     def summary(self) -> str:
         """One sentence."""
@@ -115,7 +117,9 @@ class Choice(Tabular, Module):
         if len(taken := self._taken()) > 1:
             ways = "; ".join(f"{name} in {count}" for name, count in taken)
             return f"Of {np.size(self.index)} runs, Auto chose {ways}."
-        usual, own = map(float, self._typical()[[0, self.ways.index(self.name)]])
+        if (place := self.ways.index(self.name)) >= len(forecasts := self._typical()):
+            return f"Auto chose {self.name}: its pilot expected less error than from any other."
+        usual, own = map(float, forecasts[[0, place]])
         if self.name == self.ways[0]:
             return f"Auto chose {self.name}: its pilot found nothing clearly better."
         gain = f"{usual / own:.1e}" if usual > 1e4 * own else f"{float(f'{usual / own:.2g}'):g}"
@@ -131,7 +135,7 @@ class Choice(Tabular, Module):
         if self.reason:
             return [[self.summary()]], []
         errors = (f"{error:.0e}" if error < np.inf else "ruled out" for error in self._typical())
-        rows = [list(row) for row in zip(self.ways, errors, strict=True)]
+        rows = [list(row) for row in zip_longest(self.ways, errors, fillvalue="")]
         return [["candidate", "forecast of the relative error"], *rows], [self.summary()]
 
 

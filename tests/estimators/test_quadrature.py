@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special
 
 import jaxmc as mc
 from tests.support import UNIT, cube
@@ -67,3 +68,46 @@ def test_a_jump_and_a_kink_have_their_boundary_terms():
 def test_a_grid_that_cannot_work_is_refused(box, points, rule, advice):
     with pytest.raises(ValueError, match=advice):
         mc.quadrature(jnp.sum, box(), points, rule=rule)
+
+
+def tanh_sinh(f, lower, upper, points=200):
+    return mc.quadrature(f, mc.Box(lower, upper), points, rule="tanh-sinh")
+
+
+@pytest.mark.parametrize("wide", [True, False])
+def test_tanh_sinh_integrates_poles_and_infinite_axes(wide):
+    powers, inf = np.array([0.5, 0.6, 0.7, 0.8, 0.9][: 5 if wide else 3]), np.inf
+    poles = special.gamma(1 - powers) * special.gammainc(1 - powers, 1)
+    cases = [
+        (lambda x: x ** -powers.astype(x.dtype) * jnp.exp(-x), 0.0, 1.0, poles),
+        (jnp.log, 0.0, 1.0, -1),
+        (jnp.log, 1.0, 0.0, 1),
+        (lambda x: 1 / jnp.sqrt(-x), -4.0, 0.0, 4),
+        (lambda x: jnp.exp(-x) / jnp.sqrt(x), 0.0, inf, np.pi**0.5),
+        (lambda x: x**3 * jnp.exp(-x), inf, 0.0, -6),
+        (jnp.exp, -inf, 1.0, np.e),
+        (lambda x: 1 / (1 + x**2), -inf, inf, np.pi),
+        (lambda x: jnp.exp(-x[1]) / jnp.sqrt(x[0]), [0.0, 0.0], [1.0, inf], 2),
+    ]
+    with jax.enable_x64(wide):
+        for f, lower, upper, exact in cases:
+            np.testing.assert_allclose(tanh_sinh(f, lower, upper), exact, 1e-10 if wide else 1e-5)
+
+
+def test_tanh_sinh_has_derivatives_in_a_pole_and_in_the_bounds():
+    def value(power, upper, start):
+        return tanh_sinh(lambda x: x**-power, 0.0, upper) + tanh_sinh(jnp.exp, -jnp.inf, start)
+
+    slopes = jax.jit(jax.grad(value, (0, 1, 2)))(0.5, 1.0, 1.0)
+    np.testing.assert_allclose(slopes, [4, 1, np.e], 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("f", "upper"),
+    [(lambda x: (1 - x) ** -0.9, 1.0), (lambda x: 1 / x, 1.0), (lambda x: 1 / (1 + x), np.inf)],
+)
+def test_tanh_sinh_refuses_what_lies_beyond_the_floats(f, upper):
+    with jax.enable_x64():
+        with pytest.raises(ValueError, match="beyond the last floats"):
+            tanh_sinh(f, 0.0, upper)
+        assert np.isnan(jax.jit(lambda upper: tanh_sinh(f, 0.0, upper))(upper))

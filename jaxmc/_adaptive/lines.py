@@ -1,0 +1,342 @@
+"""The pilot of preintegration: which way to draw lines, and which roots to cut them at."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc._boundary.cuts import (
+    Iterate,
+    Sought,
+    cuts_of,
+    margin,
+    rule_between,
+    search,
+    signed_limit_state,
+)
+from jaxmc._boundary.directions import unit_vectors
+from jaxmc._boundary.field import PiecewiseIntegrand, data_of, read_integrand
+from jaxmc._boundary.roots import density
+from jaxmc._core.autodiff import safe_divide
+from jaxmc._core.columns import to_columns
+from jaxmc._core.numerics import floor_power_of_two, precise_matmul
+from jaxmc._core.tracing import unfused
+from jaxmc._distributions.probit import normal_cdf, standard_quantile
+from jaxmc._engine.design import PointGenerator, Points, Space
+from jaxmc._engine.kernel import Kernel
+from jaxmc._engine.random import derive, uniforms
+from jaxmc._points.lattice import Lattice
+from jaxmc._points.replicated import Replicated
+from jaxmc._points.sobol import Sobol
+from jaxmc._proposals.transport import Rotation
+from jaxmc._statistics.error_bar import Caveats, Floor
+from jaxmc._trace import switches
+from jaxmc._trace.derivatives import jacobian
+from jaxmc._trace.stages import stage
+
+COST = 4  # Evaluations for each point: its own, and three toward the roots of its line.
+_FEWEST_GRADIENTS, _MOST_GRADIENTS, _ROOM = 32, 1024, 2**19
+_TURNS, _MOST_LINES, _MOST_TRIED = 12, 64, 64
+# A switch of so few limit states has each one tried. Of one with so many, only the least and the
+# greatest are, which decide an `all` and an `any`. Between the two, all of those are.
+_FEW, _MANY = 3, 8
+_THRESHOLDS = (0, -1, 1, -2, 2, -3, 3)  # Of a staircase, from the nearest at the median sample.
+_SIDES = 4  # Evaluations round a root: on each side, one margin away and many.
+_PARALLEL = 1e-2  # With a cosine below this, a line does not cross a boundary.
+
+
+def placing(space: Space) -> Replicated:
+    """What places the lines best. Far from the middle of a box, they soon meet nothing but faces.
+
+    So there their sum levels out, and is nearly periodic.
+    """
+    return Lattice(tent=False) if space.bounded and space.dim <= Lattice._max_dim else Sobol()
+
+
+class Layout(NamedTuple):
+    """What the program alone says of its lines.
+
+    Attributes:
+        piecewise: The integrand and its limit states.
+        tried: (3, roots), the limit state, threshold and sign of each root that the pilot tries.
+        size: The points of a line.
+        gradients, lines: Those of the pilot.
+    """
+
+    piecewise: PiecewiseIntegrand
+    tried: np.ndarray
+    size: int
+    gradients: int
+    lines: int
+
+    @property
+    def spent(self) -> int:
+        """The evaluations of the pilot."""
+        return self.gradients + self.lines * self.tried.shape[1] * (_TURNS + _SIDES)
+
+
+def layout_of(kernel: Kernel, budget: int, kinks: bool) -> Layout | None:
+    """For a pilot of this `budget`; None if that is too little, or there is nothing to cut at.
+
+    The lines are cut at jumps; or if there are none and `kinks` may serve, at those.
+    """
+    space, program = kernel.space, kernel.program.frozen()
+    if space.keyed or not space.dim:
+        return None
+
+    def columns(_: Any, u: Array, key: Any) -> Array:
+        term = program(u, data_of(None))
+        return to_columns([term.value, term.log_weight], space.dtype)
+
+    integrand = read_integrand(columns, [], space)
+    piecewise = PiecewiseIntegrand.of_samples(integrand, space, switches.Sought.JUMPS)
+    if piecewise is None and kinks:
+        piecewise = PiecewiseIntegrand.of_samples(integrand, space, switches.Sought.KINKS)
+    if piecewise is None:
+        return None
+    places, first = [], 0
+    for switch in piecewise.switches[switches.Role.MOVING]:
+        extremes = [
+            own for own in piecewise.extremes[:, first] if own != first and switch.size > _FEW
+        ]
+        members = range(
+            first, first + min(switch.size, _MANY) * (not extremes or switch.size < _MANY)
+        )
+        thresholds = _THRESHOLDS if switch.kind.lattice else (0,)
+        places += [(own, step) for step in thresholds for own in (*extremes, *members)]
+        first += switch.size
+    tried = np.array([(*own, sign) for own in places for sign in (1, -1)][:_MOST_TRIED], np.int32).T
+    most = min(budget // 8, _MOST_GRADIENTS, _ROOM // (len(set(tried[0])) * space.dim))
+    gradients = floor_power_of_two(max(most, _FEWEST_GRADIENTS))
+    lines = (budget - gradients) // (tried.shape[1] * (_TURNS + _SIDES))
+    if lines < 4:
+        return None
+    return Layout(
+        piecewise,
+        tried,
+        4 if len(places) <= 4 else 8,
+        gradients,
+        min(floor_power_of_two(lines), _MOST_LINES),
+    )
+
+
+@stage
+def _rotation(gaps: Array, gradients: Array) -> tuple[Rotation, Array]:
+    """From limit states (points, states) and their gradients: axes, of which the first crosses.
+
+    The others are the active subspace of the roots (Liu and Owen, 2023). The flag says whether any
+    boundary runs along the first.
+    """
+    dim, dtype = gradients.shape[2], gradients.dtype
+    normals, above = unit_vectors(gradients), (gaps > 0).astype(dtype).mean(0)
+    distances = jnp.nan_to_num(jnp.abs(gaps / (gradients * normals).sum(2)), nan=np.inf)
+    # A limit state counts as often as it flips; or if none was seen to, as it is near to that.
+    weights = jnp.sqrt(above * (1 - above)) + (0.01 / (1 + distances**2) ** 2).mean(0)
+    weights = safe_divide(weights, weights.max())
+    means = weights[:, None] * normals.mean(0)
+    leading = means[lax.argmax((means**2).sum(1), 0, np.int32)]
+    along = jnp.where((means * leading[None]).sum(1, keepdims=True) < 0, -means, means).sum(0)
+    along = unit_vectors(along + 1e-20 * np.eye(1, dim, dtype=dtype)[0])
+    # What the limit states leave open keeps to the measure's own axes.
+    own = 0.01 * np.eye(min(dim, 32), dim) * np.linspace(1, 0.5, min(dim, 32))[:, None]
+    rows = jnp.vstack([(weights[None, :, None] * normals).reshape(-1, dim), own.astype(dtype)])
+    rows -= precise_matmul(rows, along)[:, None] * along[None]
+    rotation = Rotation.toward(jnp.vstack([2 * len(rows) ** 0.5 * along[None], rows]))
+    cosines = jnp.abs((normals * along[None, None]).sum(2))
+    grazed = ((cosines < _PARALLEL) & (normals != 0).any(2)).astype(dtype).mean(0)
+    return rotation, (grazed > 0.1).any()
+
+
+def _lines_through(rotation: Rotation, u: Array) -> tuple[Array, Array, Array]:
+    """The feet (dim, lines) that the uniforms stand for, the direction, and one uniform more.
+
+    That one places the points on a line, and matters less than the first few across the lines.
+    """
+    own, z = min(len(u) - 1, 3), standard_quantile(u)
+    feet = rotation.forth(jnp.concatenate([jnp.zeros_like(z[:1]), z[:own], z[own + 1 :]]))
+    return feet, rotation.forth(jnp.eye(len(u), 1, dtype=u.dtype))[:, 0], u[own]
+
+
+@stage
+def _chosen(
+    tried: Sought, ends: Iterate, sides: Array | None, most: int
+) -> tuple[Sought, Array, Array]:
+    """The `most` roots that carry most of the jumps, their count, and whether that is all of them.
+
+    The `ends` are shaped (roots, lines), and the `sides` (roots, lines, 4, columns).
+    """
+    places, dtype = ends.position, ends.position.dtype
+    energy, blurred = jnp.where(ends.found, density(places), 0), jnp.zeros((), bool)
+    if sides is not None:
+        usual = jnp.where(jnp.isfinite(sides), jnp.abs(sides), 0).mean((0, 1, 2), keepdims=True)
+        a, b = sides[:, :, :2], sides[:, :, 2:]
+        jumps = jnp.nan_to_num(jnp.abs(a - b) / (jnp.abs(a) + jnp.abs(b) + usual), nan=1)
+        near, far = jnp.unstack(jnp.where(a == b, 0, jumps).max(3), axis=2)
+        # A slope shows far less across the nearer pair, and so does a jump that rounding blurs.
+        steep = far > 2**12 * margin(dtype)
+        energy *= jnp.where(steep | ((near > far / 2) & (near > margin(dtype))), far**2, 0)
+        blurred = jnp.where(near < far / 2, energy, 0).sum() > 0.1 * energy.sum()
+
+    def take(left: Array, _: None) -> tuple[Array, Any]:
+        best = lax.argmax(left.sum(1), 0, np.int32)
+        weights, total = left[best], left[best].sum()
+        rows = jnp.where(weights[None] > 0, jnp.stack([places[best], ends.curvature[best]]), 0)
+        # A limit state that flips at the same places is the same condition.
+        same = ends.found[best][None] & (jnp.abs(places - places[best][None]) < 64 * margin(dtype))
+        return jnp.where(same, 0, left), (
+            best,
+            total > 0,
+            *safe_divide((rows * weights[None]).sum(1), total),
+        )
+
+    left, (rows, used, starts, bends) = lax.scan(take, energy, length=most)
+    sought = Sought(*(own[rows] for own in tried[:3]), starts, bends)
+    return sought, used.sum(dtype=np.int32), ~blurred & ~(left > 0).any() & used[0]
+
+
+class Cutter(NamedTuple):
+    """What the pilot found.
+
+    Attributes:
+        piecewise: The integrand and its limit states.
+        rotation: Its first axis is the direction of the lines.
+        sought, count: The roots to cut at, of which only so many are used.
+        complete: Whether no other jump was seen.
+    """
+
+    piecewise: PiecewiseIntegrand
+    rotation: Rotation
+    sought: Sought
+    count: Array
+    complete: Array
+
+    @property
+    def rounding(self) -> Array:
+        """The relative error that the rounding of the rotation and of the roots leaves."""
+        space, depth = self.piecewise.space, 1 + jnp.abs(self.sought.start).max()
+        eps = float(jnp.finfo(space.dtype).eps)
+        return eps * (4 + space.dim**0.5 + depth**2) + margin(space.dtype) / 8 * depth
+
+    @property
+    def caveats(self) -> Caveats:
+        """Those of a run on its lines. Its weights are bounded, and hide no pole."""
+        return Caveats(pole_ess=0.0, floors=(Floor(self.rounding),), cut=self.complete)
+
+
+def find_cuts(seed: Array, layout: Layout) -> Cutter:
+    """Run the pilot."""
+    piecewise, data, first = layout.piecewise, data_of(None), jnp.zeros((), np.int32)
+    dim, dtype = piecewise.space.dim, piecewise.space.dtype
+    (which, steps, signs), states = layout.tried, np.unique(layout.tried[0])
+
+    def sloped(z: Array) -> Any:
+        def gaps(z: Array) -> Any:
+            own = piecewise.limit_states([], z, data)
+            return own.gap[states], (own.gap[states], own.number[which])
+
+        return jacobian(gaps, z)
+
+    # In mirrored pairs, so that the mean gradient is accurate. The first is the median sample.
+    z = standard_quantile(
+        uniforms(derive(seed, "gradients"), dim, first, layout.gradients // 2, dtype)
+    )
+    z *= (np.arange(z.shape[1]) > 0).astype(dtype)[None]
+    gradients, (gaps, numbers) = stage(jax.vmap(sloped, 1))(jnp.hstack([z, -z]))
+    rotation, grazed = _rotation(gaps, gradients)
+
+    kinks = piecewise.switches[switches.Role.MOVING]
+    u = uniforms(derive(seed, "lines"), dim, first, layout.lines, dtype)
+    shape, zeros = (len(which), layout.lines), jnp.zeros(len(which), dtype)
+    tried = Sought(
+        jnp.asarray(which),
+        numbers[0] + steps.astype(dtype),
+        zeros + signs.astype(dtype),
+        zeros,
+        zeros,
+    )
+
+    @stage
+    def try_all(tried: Sought, feet: Array, along: Array, u: Array) -> Any:
+        each = jax.tree.map(lambda a: jnp.repeat(a, layout.lines), tried)
+        feet = jnp.tile(feet, (1, len(which)))
+        signed = partial(signed_limit_state, piecewise, each, feet, along)
+        ends = search(signed, jnp.tile(standard_quantile(u), len(which)), each.curvature, _TURNS)
+        shaped = jax.tree.map(lambda a: a.reshape(shape), ends)
+        if all(switch.kink for switch in kinks):
+            return shaped, None
+        offsets = (margin(dtype) * np.array([-1, -64, 1, 64])).astype(dtype)
+        places = (ends.position[:, None] + offsets[None]).ravel()
+        z = jnp.repeat(feet, _SIDES, 1) + along[:, None] * places[None]
+        sides = jax.vmap(lambda z: piecewise.view([], z, data).value, 1)(z)
+        return shaped, sides.reshape(*shape, _SIDES, -1)
+
+    ends, sides = try_all(tried, *stage(_lines_through)(rotation, u))
+    sought, count, complete = _chosen(tried, ends, sides, layout.size - 1)
+    whole = not piecewise.switches[switches.Role.HIDDEN] and len(which) < _MOST_TRIED
+    return Cutter(piecewise, rotation, sought, count, complete & ~grazed & whole)
+
+
+class CutLines(PointGenerator):
+    """For each of another generator's points, the few of a line that is cut at its roots.
+
+    They are consecutive indices; or if they stand `abreast`, replicates of one index.
+    """
+
+    _static = ("abreast",)
+
+    def __init__(self, lines: PointGenerator, cutter: Cutter, abreast: bool = False) -> None:
+        self.lines, self.cutter, self.abreast = lines, cutter, abreast
+
+    def _spread(self, number: Array, points: Points) -> Points:
+        (piecewise, rotation, sought, count, _), (dim, *shape) = self.cutter, points.u.shape
+        u, size = points.u.reshape(dim, -1), len(sought.which) + 1
+        feet, along, u = stage(_lines_through)(rotation, u)
+        cuts = stage(cuts_of)(piecewise, sought, count, feet, along, (COST - 1) * size)
+
+        def placed(rows: Array) -> Array:
+            rows = rows.reshape(size, *shape)
+            return (
+                rows.reshape(-1, shape[1])
+                if self.abreast
+                else jnp.moveaxis(rows, 0, 2).reshape(shape[0], -1)
+            )
+
+        def repeated(array: Array) -> Array:
+            if self.abreast:
+                return jnp.concatenate([array] * size, -2)
+            return jnp.repeat(array, size, -1)
+
+        rule = unfused(number, lambda: rule_between(cuts, count, 2 * jnp.minimum(u, 1 - u)))
+        s, weights = unfused(number, lambda: tuple(map(placed, rule)))
+        z = unfused(
+            number, lambda: repeated(feet.reshape(dim, *shape)) + along[:, None, None] * s[None]
+        )
+        others = None if points.stratum_weight is None else repeated(points.stratum_weight)
+        return (
+            Points(normal_cdf(z), weights, others, z=z)
+            if not piecewise.space.bounded
+            else Points(unfused(number, lambda: normal_cdf(z)), weights, others)
+        )
+
+    def batches(self, width: int) -> Callable[[Array], Points]:
+        size = 1 if self.abreast else len(self.cutter.sought.which) + 1
+        lines, parts = self.lines.batches(max(width // size, 1)), max(size // width, 1)
+
+        def points(number: Array) -> Points:
+            whole = self._spread(number, lines(number // parts))
+            return jax.tree.map(
+                lambda a: (
+                    lax.dynamic_slice_in_dim(a, number % parts * width, width, -1)
+                    if parts > 1
+                    else a
+                ),
+                whole,
+            )
+
+        return points
