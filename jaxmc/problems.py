@@ -156,8 +156,8 @@ def discontinuous() -> dict[str, Problem]:
     """Two volumes and two digital options, in the market of `correlated`.
 
     The Asian one pays 1 if the mean of 16 prices is above 100. The basket is the chance that the
-    mean of 8 assets, with volatilities from 0.20 to 0.34, ends above 105. `tools/reference_values.py`
-    gives both to a relative 1e-8.
+    mean of 8 assets, with volatilities from 0.20 to 0.34, ends above 105.
+    `tools/reference_values.py` gives both to a relative 1e-8.
     """
     volatility = np.linspace(0.2, 0.34, 8)
 

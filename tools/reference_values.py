@@ -2,9 +2,9 @@
 
     python tools/reference_values.py        # a few minutes
 
-Each is a call or a digital on a mean of lognormal prices. Given all but the first principal component of their
-logarithms, the mean rises with that one, so the price is a sum of Black–Scholes terms at one root.
-Scrambled Sobol points average that over the other components.
+Each is a call or a digital on a mean of lognormal prices. Given all but the first principal
+component of their logarithms, the mean rises with that one, so the price is a sum of Black–Scholes
+terms at one root. Scrambled Sobol points average that over the other components.
 """
 
 import numpy as np

@@ -30,7 +30,7 @@ from jaxmc._core.tracing import unfused
 from jaxmc._distributions.probit import normal_cdf, standard_quantile
 from jaxmc._engine.design import PointGenerator, Points, Space
 from jaxmc._engine.kernel import Kernel
-from jaxmc._engine.random import derive, uniforms
+from jaxmc._engine.random import derive, inside, uniforms
 from jaxmc._points.lattice import Lattice
 from jaxmc._points.replicated import Replicated
 from jaxmc._points.sobol import Sobol
@@ -197,7 +197,9 @@ def _chosen(
 
     left, (rows, used, starts, bends) = lax.scan(take, energy, length=most)
     sought = Sought(*(own[rows] for own in tried[:3]), starts, bends)
-    return sought, used.sum(dtype=np.int32), ~blurred & ~(left > 0).any() & used[0]
+    # A limit state that no line crossed may hold a region too small for any sample to find.
+    crossed = ((tried.which[:, None] == tried.which[None]) & ends.found.any(1)[None]).any(1)
+    return sought, used.sum(dtype=np.int32), crossed.all() & used[0] & ~(blurred | (left > 0).any())
 
 
 class Cutter(NamedTuple):
@@ -296,6 +298,7 @@ class CutLines(PointGenerator):
     def _spread(self, number: Array, points: Points) -> Points:
         (piecewise, rotation, sought, count, _), (dim, *shape) = self.cutter, points.u.shape
         u, size = points.u.reshape(dim, -1), len(sought.which) + 1
+        bounded = piecewise.space.bounded
         feet, along, u = stage(_lines_through)(rotation, u)
         cuts = stage(cuts_of)(piecewise, sought, count, feet, along, (COST - 1) * size)
 
@@ -312,7 +315,9 @@ class CutLines(PointGenerator):
                 return jnp.concatenate([array] * size, -2)
             return jnp.repeat(array, size, -1)
 
-        rule = unfused(number, lambda: rule_between(cuts, count, 2 * jnp.minimum(u, 1 - u)))
+        rule = unfused(
+            number, lambda: rule_between(cuts, count, inside(2 * jnp.minimum(u, 1 - u)), bounded)
+        )
         s, weights = unfused(number, lambda: tuple(map(placed, rule)))
         z = unfused(
             number, lambda: repeated(feet.reshape(dim, *shape)) + along[:, None, None] * s[None]

@@ -29,12 +29,13 @@ class Preintegrated(Method):
     Leövey and Sloan, 2018; Liu and Owen, 2023). It is unbiased wherever the cuts fall: a root that
     is missed only costs variance.
 
-    A line takes 16 of the `n` evaluations, for up to 3 cuts; or with many switches 32, for 7. If `f` has no jump, they go
-    to its kinks. With neither, or with `n` too small for a pilot, this is `points`, or `method=None`.
+    A line takes 16 of the `n` evaluations, for up to 3 cuts; or with many switches 32, for 7. If
+    `f` has no jump, they go to its kinks. With neither, or with `n` too small for a pilot, this is
+    `points`, or `method=None`.
 
     Args:
         points: What places the lines: `Sobol()`, `Lattice()`, a set of your own, `Plain()` or
-            `Antithetic()`. By default a lattice on a bounded measure, and Sobol points on any other.
+            `Antithetic()`. By default a lattice on a bounded measure, or else Sobol points.
 
     Example:
         >>> box, method = mc.Box(jnp.zeros(4), 1.0), mc.Preintegrated()

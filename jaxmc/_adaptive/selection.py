@@ -352,7 +352,8 @@ def select(pilot: Pilot, replicates: int, length: int, weighted: bool) -> Select
             _line_forecast(lines, length)[0] / replicates + (own**2 + COST * losses[-1:]).mean()
         )
         taken = square * PREINTEGRATED.cost < (squares * costs).min()
-        taken &= (lines.caveats.flags == 0) & ~jnp.asarray(flattened)
+        # Its points go further out than the measure's, so a fault at the last probe rules it out.
+        taken &= (lines.caveats.flags | rounds.flags[-1] == 0) & ~jnp.asarray(flattened)
         best, cut = jnp.where(taken, np.int32(len(names)), best), taken & lines.caveats.cut
         rounding, crowded = jnp.vstack([rounding, own]), jnp.append(crowded, jnp.ones(1, dtype))
         kinds, names = np.pad(kinds, [(0, 0), (0, 1)]), [*names, PREINTEGRATED.name]

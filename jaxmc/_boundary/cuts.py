@@ -159,28 +159,39 @@ def cuts_of(
     return cuts
 
 
-def rule_between(cuts: list[Array], count: Array, u: Array) -> tuple[Array, Array]:
+def rule_between(cuts: list[Array], count: Array, u: Array, bounded: bool) -> tuple[Array, Array]:
     """Positions and weights of mean one, each (len(cuts) + 1, lines), from a uniform for each line.
 
-    The first `count` + 1 pieces get the points in turn. Those of one piece are antithetic.
+    The first `count` + 1 pieces get the points in turn, and those of one piece are antithetic. If
+    the measure is not `bounded`, pairs lean toward a line's ends, where an integrand may grow. Their
+    weights fade out there, and still have a constant sum.
     """
     size, dtype = len(cuts) + 1, u.dtype
     knots = jnp.stack([jnp.full_like(u, -np.inf), *cuts, jnp.full_like(u, np.inf)])
-    tails = lax.erfc(jnp.abs(jnp.stack(cuts)) * 0.5**0.5) / 2
-    tails = jnp.pad(tails, [(1, 1), (0, 0)])
+    tails = jnp.pad(lax.erfc(jnp.abs(jnp.stack(cuts)) * 0.5**0.5) / 2, [(1, 1), (0, 0)])
     rank, piece = jnp.divmod(np.arange(size, dtype=np.int32), count + 1)
-    members = ((size + count - piece) // (count + 1)).astype(dtype)[:, None]
-    share = rank.astype(dtype)[:, None] + jnp.where((rank % 2 == 0)[:, None], u[None], 1 - u[None])
+    members = (size + count - piece) // (count + 1)
     start, end, first, second = (a[piece + i] for a in (knots, tails) for i in (0, 1))
+    # Masses are measured from the nearer tail.
     before, after = jnp.where(start < 0, first, 1 - first), jnp.where(end > 0, second, 1 - second)
-    mass = jnp.where(
-        start > 0,
-        first - jnp.where(end > 0, second, 0),
-        jnp.where(end > 0, 1 - second, second) - first,
+    mass = jnp.maximum(
+        jnp.where(start > 0, first - after, jnp.where(end > 0, 1 - second, second) - first), 0
     )
-    mass = jnp.maximum(mass, 0)
-    lower, upper = before + share / members * mass, after + (members - share) / members * mass
+
+    within = jnp.where((rank % 2 == 0)[:, None], u[None], 1 - u[None])
+    behind, ahead = (
+        (whole.astype(dtype)[:, None] + part) / members.astype(dtype)[:, None]
+        for whole, part in ((rank, within), (members - 1 - rank, 1 - within))
+    )
+    paired = (members % 2 == 0) & (count > 0) & (not bounded)
+    lean = ((paired & (piece == count)).astype(dtype) - (paired & (piece == 0)).astype(dtype))[
+        :, None
+    ]
+    lower = before + behind * jnp.where(lean < 0, behind, 1 + lean * ahead) * mass
+    upper = after + ahead * jnp.where(lean > 0, ahead, 1 - lean * behind) * mass
     s = standard_quantile(jnp.clip(jnp.minimum(lower, upper), 1e-30, 0.5))
     s = jnp.where(lower < upper, s, -s)
     s = jnp.minimum(jnp.maximum(s, start + margin(dtype)), end - margin(dtype))
-    return jnp.where(mass > 0, s, 0), mass * (size / members)
+    weights = mass * (1 + lean * (ahead - behind)) * (size / members.astype(dtype))[:, None]
+    sound = weights > 0
+    return jnp.where(sound, jnp.clip(s, -_REACH - 1, _REACH + 1), 0), jnp.where(sound, weights, 0)

@@ -90,8 +90,9 @@ def _ordered(factor: Array, lower: Array, upper: Array) -> tuple[Triangular, Arr
 def _minimax_tilt(unit: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The means at Botev's saddle point for the bounds of `unit` @ z; and the log weight there.
 
-    The diagonal of `unit` holds ones. With Ψ(c) the means of standard normals between `lower` − c and `upper` − c, they are
-    (unitᵀ − I) Ψ where c = (unit unitᵀ − I) Ψ(c). A step that raises the residual is halved.
+    The diagonal of `unit` holds ones. With Ψ(c) the means of standard normals between `lower` − c
+    and `upper` − c, they are (unitᵀ − I) Ψ where c = (unit unitᵀ − I) Ψ(c). Newton's method finds
+    that c, and a step that raises the residual is halved.
     """
     eye = jnp.eye(len(unit), dtype=unit.dtype)
     coupling = precise_matmul(unit, unit.T) - eye

@@ -41,9 +41,9 @@ class DoubleExponential(NamedTuple):
         return cls(*(np.asarray(a, dtype) for a in (1 / points, *reaches)))
 
     def at(self, box: Box, u: Array) -> tuple[Array, Array, Array]:
-        """The point of `u`, its weight, and about what its neighbours leave out, as a share of that.
+        """The point of `u`, its weight, and about what the rule leaves out there, over that weight.
 
-        They leave out what lies beyond the outermost point, or between an end and the next float.
+        It leaves out what lies beyond the outermost point, or between an end and the next float.
         """
         lower, upper = jnp.asarray(box.lower), jnp.asarray(box.upper)
         has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)

@@ -260,7 +260,8 @@ def _tails(extremes: Array, moments: Moments) -> tuple[Tail, Tail]:
     if moments.bare is None:
         return (fit_tail(extremes),) * 2
     shapes = np.array([HEAVY_SHAPE, _BARE_SHAPE], extremes.dtype)
-    bare = moments.bare.reshape(extremes.shape) / moments.scale[None, :, None]
+    bare = moments.bare.reshape(*extremes.shape[:2], -1, extremes.shape[2]).max(2)
+    bare /= moments.scale[None, :, None]
     both = fit_tail(jnp.stack([extremes, bare]), shapes[:, None, None])
     return jax.tree.map(lambda a: a[0], both), jax.tree.map(lambda a: a[1], both)
 
