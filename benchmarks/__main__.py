@@ -19,6 +19,7 @@ SECTIONS = (
     "gradients",
     "efficiency",
     "boxes",
+    "poles",
     "peaks",
     "paths",
     "search",

@@ -15,6 +15,7 @@ from scipy import stats
 
 import jaxmc as mc
 from benchmarks import peers, traps
+from benchmarks.boxes import BOXES
 from benchmarks.jumps import JUMPS, Jump
 from benchmarks.searches import SEARCHES
 from benchmarks.timing import table
@@ -32,6 +33,7 @@ METHODS = {
     "Lattice": mc.Lattice(),
     "Vegas": mc.Vegas(),
     "Vegas+Sobol": mc.Vegas(mc.Sobol()),
+    "Preintegrated": mc.Preintegrated(),
     "Auto": mc.Auto(),
 }
 PEERS = {"vegas": peers.vegas_cold, "qmc_quad": peers.qmc_quad}
@@ -102,6 +104,11 @@ def cells():
                 yield from (Cell(kind, name, peer, n, "float64") for peer in PEERS)
     for name, method, n in itertools.product(small(), SMALL_METHODS, SMALL_SIZES):
         yield Cell("small", name, method, n, "float32")
+    for name, method in itertools.product(problems.discontinuous(), ("Preintegrated", "Auto")):
+        yield Cell("jump", name, method, 2**14, "float32")
+        yield Cell("jump", name, method, 2**17, "float64")
+    for name in BOXES:
+        yield Cell("box", name, "Sobol", 2**11, "float32")
     for name, (method, n) in CASES.items():
         yield Cell("case", name, method, n, "float32")
     for name in JUMPS:
@@ -119,6 +126,7 @@ def problem_of(cell):
     if cell.kind == "search":
         return SEARCHES[cell.problem, cell.method].group()[cell.problem]
     others = {"gradient": lambda: JUMPS, "small": small, "case": traps.integrals}
+    others |= {"jump": problems.discontinuous, "box": lambda: BOXES}
     return (GROUPS["easy"]() | (GROUPS | others)[cell.kind]())[cell.problem]
 
 
@@ -145,6 +153,8 @@ def runs(cell, problem):
     def one(key):
         if isinstance(problem, Jump):
             est = problem.sensitivity(key, n, **options)
+        elif cell.kind == "box":
+            est = problem.estimate(key, n)
         elif cell.kind == "search":
             est = SEARCHES[cell.problem, cell.method].estimate(key, problem, n)
         else:

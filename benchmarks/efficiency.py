@@ -4,6 +4,7 @@ import re
 from functools import partial
 
 import jax
+import numpy as np
 from scipy import stats
 
 from benchmarks import cold_start
@@ -40,6 +41,8 @@ def summary(contests):
     # A lattice converges exponentially on peak4, so that any small difference makes a huge ratio.
     if usual := [leads(found) for name, found in contests.items() if name != "peak4"]:
         yield "geometric mean, without peak4", *[""] * 4, *(f"{m:.3g}" for m in stats.gmean(usual))
+        every = [leads(found) for found in contests.values()]
+        yield "median", *[""] * 4, *(f"{m:.3g}" for m in np.median(every, 0))
 
 
 def study(title, group, n, only, **options):

@@ -51,6 +51,11 @@ CALLS = {
     "the default": (by(None), peak, wave),
     "`Auto`, a peak and then a wave": (by(mc.Auto()), peak, wave),
     "`Auto`, a wave and then a peak": (by(mc.Auto()), wave, peak),
+    "`Auto` at a jump": (
+        by(mc.Auto()),
+        lambda x: x.sum() < 1,
+        lambda x: jnp.where(WEIGHTS @ x > 1, x[0], 0.0),
+    ),
     "`probability`": (chance, *LIMIT_STATES),
     "`evidence`": (
         lambda f, n: mc.evidence(KEY, f, NORMALS, n).value,

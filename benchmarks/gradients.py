@@ -2,6 +2,7 @@
 
 import re
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import jaxmc as mc
-from benchmarks.jumps import DISCOUNT, JUMPS, Jump, normals, prices
+from benchmarks.jumps import DISCOUNT, JUMPS, Jump, barrier_as_box, normals, prices
 from benchmarks.timing import race, table
 
 N = 2**18
@@ -43,6 +44,11 @@ def against_differences(name, jump, steps, others=None):
     ours |= {
         label: way(other, mc.Sobol(), mc.Pathwise()) for label, other in (others or {}).items()
     }
+    if name.startswith("barrier"):
+        dates = jump.measure(jump.at).loc.size
+        slope = lambda key: jax.jacfwd(barrier_as_box, 1)(key, jump.at, dates, N)
+        bare = partial(SimpleNamespace, interval=lambda: (np.nan, np.nan), ok=True)
+        ours["written as a box"] = lambda key: bare(value=slope(key))
     ways = groups[0] | groups[1] | ours
     results = mc.compare(jax.random.key(0), ways, exact=jump.exact, runs=KEYS).results
     best = [max(group, key=lambda label: results[label].efficiency) for group in groups]

@@ -63,6 +63,16 @@ def scanned_barrier(z, spot):
     return jnp.where(alive, DISCOUNT * jnp.maximum(price - 100, 0), 0.0)
 
 
+def barrier_as_box(key, spot, dates, n):
+    """The same price: the chance of surviving and ending in the money, times the payoff then."""
+    times = jnp.arange(1, dates + 1) / dates
+    least = (jnp.log(jnp.where(times < 1, 90, 100) / spot) - 0.03 * times) / 0.2
+    path, payoff = mc.Brownian(times), lambda w: spot * jnp.exp(0.03 + 0.2 * w[-1]) - 100
+    chance = mc.box_probability(key, path, least, jnp.inf, n // 2)
+    given = mc.expect(key, payoff, mc.Truncated(path, least, jnp.inf), n // 2)
+    return DISCOUNT * chance.value * given.value
+
+
 JUMPS = {
     "sum": Jump(lambda x, t: x.sum() > t, normals(2), 1.0, -pdf(0.5**0.5) / 2**0.5),
     "digital": Jump(digital, normals(1), 100.0, DISCOUNT * pdf(0.15) / 20),

@@ -28,7 +28,7 @@ IN_NUMPY = {
     "diag6": lambda x: (_peak(x, 0.25) + _peak(x, 0.5) + _peak(x, 0.75)) / 3,
     "ball5": lambda x: ((x**2).sum(0) < 1).astype(float),
     "simplex4": lambda x: (x.sum(0) < 1).astype(float),
-    "disc2": lambda x: (np.hypot(x[0] - 0.45, x[1] - 0.55) < 0.35).astype(float),
+    "disc2": lambda x: ((x[0] - 0.45) ** 2 + (x[1] - 0.55) ** 2 < 0.35**2).astype(float),
 }
 
 

@@ -169,7 +169,9 @@ def discontinuous() -> dict[str, Problem]:
     return {
         "simplex4": Problem(lambda x: x.sum() < 1, _cube(4), 1 / 24),
         "disc2": Problem(
-            lambda x: jnp.hypot(x[0] - 0.45, x[1] - 0.55) < 0.35, _cube(2), 0.35**2 * math.pi
+            lambda x: jnp.linalg.norm(x - jnp.array([0.45, 0.55], x.dtype)) < 0.35,
+            _cube(2),
+            0.35**2 * math.pi,
         ),
         "asian_digital": Problem(asian, Normal([0.0] * 16, 1.0), 0.532066982),
         "basket_digital": Problem(

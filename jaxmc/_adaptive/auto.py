@@ -18,16 +18,15 @@ from jaxmc._adaptive.candidates import (
     Either,
     EvenPoints,
     Faces,
-    Flattened,
     Race,
     Selector,
     Slot,
     candidates_for,
-    evaluator_behind,
     run_race,
 )
-from jaxmc._adaptive.lines import COST, CutLines, Cutter, Layout, find_cuts, layout_of, placing
-from jaxmc._adaptive.loop import evaluator, largest_round
+from jaxmc._adaptive.cut_lines import COST, TRIAL_SETS, CutLines, placing, try_lines
+from jaxmc._adaptive.lines import Cutter, layout_of
+from jaxmc._adaptive.loop import largest_round
 from jaxmc._adaptive.multistart import (
     NEGLIGIBLE_MODE,
     Multistart,
@@ -38,27 +37,27 @@ from jaxmc._adaptive.multistart import (
     multistart,
     unshifted,
 )
-from jaxmc._adaptive.selection import LineTrial, Pilot, Visited, select
+from jaxmc._adaptive.poles import Flattened, find_poles
+from jaxmc._adaptive.selection import Pilot, Visited, select
 from jaxmc._adaptive.target import Target, is_on_normals
 from jaxmc._core.autodiff import safe_divide
 from jaxmc._core.numerics import ceil_power_of_two, floor_power_of_two
 from jaxmc._core.reductions import mean
 from jaxmc._distributions.normal import LOG_ROOT_TWO_PI
-from jaxmc._distributions.probit import normal_cdf, standard_quantile
+from jaxmc._distributions.probit import normal_cdf
 from jaxmc._engine.backend import in_turns
-from jaxmc._engine.design import Design, Lines, PointGenerator, Points, Space
+from jaxmc._engine.design import Design, Lines, PointGenerator, Space
 from jaxmc._engine.kernel import Kernel
-from jaxmc._engine.random import derive, uniforms
+from jaxmc._engine.random import derive
 from jaxmc._points.base import Method, Outline
 from jaxmc._points.lattice import Lattice
 from jaxmc._points.replicated import MAX_LENGTH, fewest_replicates
 from jaxmc._points.sobol import default_for
 from jaxmc._proposals.axis_map import MOST_SPLINE_BINS, SplineMap
 from jaxmc._proposals.mixture import MixtureProposal
-from jaxmc._proposals.power_map import DEPTHS, PowerMap, toward_faces
+from jaxmc._proposals.power_map import DEPTHS
 from jaxmc._proposals.transport import Periodizing, Proposal, Rotated, Rotation
 from jaxmc._statistics.reports import Choice
-from jaxmc._statistics.status import Status, flag_if
 from jaxmc._trace.stages import stage
 from jaxmc._trace.switches import may_diverge
 
@@ -66,7 +65,7 @@ _FEWEST, _MOST_OUTPUTS, _MOST_DIM = 2**12, 2**12, Lattice._max_dim - 1
 _MOST_STARTS, _FEWEST_ROUNDS, _LARGEST_ROUND = 256, 14, 2**12
 _MOST_FITS, _MOST_TRIALS = 6, 32  # Rounds for each proposal that is fitted, and for each candidate.
 _MOST_PEAKS = 8
-_LINE_SETS, _MOST_LINES = 8, 128  # Replicates in a trial of preintegration, and lines in each.
+_MOST_LINES = 128  # In each replicate of a trial of preintegration.
 _LAST_STEP = 2.0  # Widths, on each axis.
 _MAPPED_NORMALS = 16  # Axes of an unbounded measure that the map acts on.
 _ALIGNED = 0.5  # With so much of the gradient along one direction, the map acts on rotated axes.
@@ -194,37 +193,6 @@ def _proposals(
     }
 
 
-def _find_poles(seed: Array, kernel: Kernel, size: int) -> tuple[PowerMap, Array]:
-    """`PowerMap.fit`, from one round that is shaped as those of the race, and so compiled once."""
-    dim, dtype = kernel.space.dim, kernel.space.dtype
-    v = uniforms(seed, dim, jnp.zeros((), np.int32), size, dtype)
-    u, z = (a.reshape(dim, REPLICATES, -1) for a in stage(_probed)(v))
-    # A normal draw takes its own variate, which stays where it is: its tails are no poles.
-    points = Points(u, jnp.ones_like(u[0]), z=None if kernel.space.bounded else z)
-    seen = stage(evaluator_behind(kernel, PowerMap.identity(dim, dtype)))(points)
-    return stage(PowerMap.fit)(seen, dim)
-
-
-def _probed(v: Array) -> tuple[Array, Array]:
-    return toward_faces(v), standard_quantile(v[:, np.arange(v.shape[1]) // (2 * DEPTHS)])
-
-
-def _try_lines(seed: Array, kernel: Kernel, layout: Layout, lines: int) -> tuple[Cutter, LineTrial]:
-    """The pilot of preintegration, and a trial on so many `lines` in each of a few replicates."""
-    cutter, space = find_cuts(derive(seed, "cuts"), layout), kernel.space
-    even = placing(space)._generator(
-        derive(seed, "lines"), space, _LINE_SETS, lines.bit_length() - 1
-    )
-    points = CutLines(even, cutter).batches(lines * layout.size)(jnp.zeros((), np.int32))
-    seen = stage(evaluator(kernel))(points)
-    sums = seen.values.reshape(-1, _LINE_SETS, lines, layout.size).mean(3)
-    hit = jnp.where((seen.values != 0).any(0), jnp.ravel(points.jacobian), 0).mean()
-    # With no root, or no sample that counts, the lines are only costly points.
-    flags = seen.flags | flag_if((cutter.count == 0) | (hit == 0), Status.NO_SIGNAL)
-    along = cutter.rotation.forth(jnp.eye(space.dim, 1, dtype=space.dtype))[:, 0]
-    return cutter, LineTrial(sums, along, hit, cutter.caveats.added(flags), layout.size)
-
-
 def _pilot(
     seed: Array, n: int, kernel: Kernel, outline: Outline | None
 ) -> tuple[Pilot, Cutter | None, int]:
@@ -235,13 +203,16 @@ def _pilot(
     poles = log_lost = cutter = trial = None
     probes = min(floor_power_of_two(budget * 5 // (6 * _FEWEST_ROUNDS)), _LARGEST_ROUND)
     if not on_normals and probes >= 2 * DEPTHS * space.dim and may_diverge(searched.program, 1):
-        (poles, log_lost), spent = _find_poles(derive(seed, "poles"), kernel, probes), probes
+        (poles, log_lost), spent = (
+            find_poles(derive(seed, "poles"), kernel, (REPLICATES, probes // REPLICATES)),
+            probes,
+        )
     # A derivative has lines of its own, and a running estimate must know its counts beforehand.
     layout = None if outline or kernel.plan.running else layout_of(kernel, budget // 8, kinks=False)
-    if layout and (lines := budget // (8 * COST * layout.size * _LINE_SETS)) >= 4:
+    if layout and (lines := budget // (8 * COST * layout.size * TRIAL_SETS)) >= 4:
         lines = min(floor_power_of_two(lines), _MOST_LINES, max(largest_round(kernel) // 64, 4))
-        cutter, trial = _try_lines(seed, kernel, layout, lines)
-        spent += layout.spent + COST * layout.size * _LINE_SETS * lines
+        cutter, trial = try_lines(seed, kernel, layout, lines)
+        spent += layout.spent + COST * layout.size * TRIAL_SETS * lines
     target, budget = Target.of_kernel(searched, poles), budget - spent
     # The regions of an event show themselves to the multistart alone, so it gets twice the share.
     share, steps = (3, 24) if target.is_event else (6, 16)

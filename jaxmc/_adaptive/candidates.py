@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._adaptive.loop import Learner, adapt, evaluator, largest_round, one_round
+from jaxmc._adaptive.loop import Learner, adapt, largest_round, one_round
+from jaxmc._adaptive.poles import evaluator_behind
 from jaxmc._core.reductions import mean, row_sum
 from jaxmc._distributions.probit import normal_cdf, standard_quantile
 from jaxmc._engine.backend import Backend, on_backend
@@ -183,23 +184,6 @@ class Either(PointGenerator):
 
     def batches(self, width: int) -> Callable[[Array], Points]:
         return partial(lax.cond, self.taken, self.first.batches(width), self.second.batches(width))
-
-
-class Flattened(PointGenerator):
-    """Another generator's weighted points, moved toward any `poles`."""
-
-    def __init__(self, generator: PointGenerator, poles: PowerMap) -> None:
-        self.generator, self.poles = generator, poles
-
-    def batches(self, width: int) -> Callable[[Array], Points]:
-        points = self.generator.batches(width)
-        return lambda number: self.poles(points(number))
-
-
-def evaluator_behind(kernel: Kernel, poles: PowerMap | None) -> Callable[[Points], PilotValues]:
-    """The `evaluator` of a kernel, whose points first move toward any `poles`."""
-    evaluate = evaluator(kernel)
-    return evaluate if poles is None else lambda points: evaluate(poles(points))
 
 
 class Faces(Proposal):

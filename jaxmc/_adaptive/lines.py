@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,10 +12,8 @@ from jax import Array, lax
 
 from jaxmc._boundary.cuts import (
     Iterate,
-    Sought,
-    cuts_of,
+    SoughtRoot,
     margin,
-    rule_between,
     search,
     signed_limit_state,
 )
@@ -26,21 +23,16 @@ from jaxmc._boundary.roots import density
 from jaxmc._core.autodiff import safe_divide
 from jaxmc._core.columns import to_columns
 from jaxmc._core.numerics import floor_power_of_two, precise_matmul
-from jaxmc._core.tracing import unfused
-from jaxmc._distributions.probit import normal_cdf, standard_quantile
-from jaxmc._engine.design import PointGenerator, Points, Space
+from jaxmc._distributions.probit import standard_quantile
 from jaxmc._engine.kernel import Kernel
-from jaxmc._engine.random import derive, inside, uniforms
-from jaxmc._points.lattice import Lattice
-from jaxmc._points.replicated import Replicated
-from jaxmc._points.sobol import Sobol
+from jaxmc._engine.random import derive, uniforms
 from jaxmc._proposals.transport import Rotation
 from jaxmc._statistics.error_bar import Caveats, Floor
-from jaxmc._trace import switches
 from jaxmc._trace.derivatives import jacobian
 from jaxmc._trace.stages import stage
+from jaxmc._trace.switches import Role, Sought
+from jaxmc._trace.traits import Trait
 
-COST = 4  # Evaluations for each point: its own, and three toward the roots of its line.
 _FEWEST_GRADIENTS, _MOST_GRADIENTS, _ROOM = 32, 1024, 2**19
 _TURNS, _MOST_LINES, _MOST_TRIED = 12, 64, 64
 # A switch of so few limit states has each one tried. Of one with so many, only the least and the
@@ -48,15 +40,7 @@ _TURNS, _MOST_LINES, _MOST_TRIED = 12, 64, 64
 _FEW, _MANY = 3, 8
 _THRESHOLDS = (0, -1, 1, -2, 2, -3, 3)  # Of a staircase, from the nearest at the median sample.
 _SIDES = 4  # Evaluations round a root: on each side, one margin away and many.
-_PARALLEL = 1e-2  # With a cosine below this, a line does not cross a boundary.
-
-
-def placing(space: Space) -> Replicated:
-    """What places the lines best. Far from the middle of a box, they soon meet nothing but faces.
-
-    So there their sum levels out, and is nearly periodic.
-    """
-    return Lattice(tent=False) if space.bounded and space.dim <= Lattice._max_dim else Sobol()
+_SLANTED = 0.5  # With a mean cosine below this, a few lines may hold all that is beyond a boundary.
 
 
 class Layout(NamedTuple):
@@ -95,13 +79,13 @@ def layout_of(kernel: Kernel, budget: int, kinks: bool) -> Layout | None:
         return to_columns([term.value, term.log_weight], space.dtype)
 
     integrand = read_integrand(columns, [], space)
-    piecewise = PiecewiseIntegrand.of_samples(integrand, space, switches.Sought.JUMPS)
+    piecewise = PiecewiseIntegrand.of_samples(integrand, space, Sought.JUMPS)
     if piecewise is None and kinks:
-        piecewise = PiecewiseIntegrand.of_samples(integrand, space, switches.Sought.KINKS)
+        piecewise = PiecewiseIntegrand.of_samples(integrand, space, Sought.KINKS)
     if piecewise is None:
         return None
     places, first = [], 0
-    for switch in piecewise.switches[switches.Role.MOVING]:
+    for switch in piecewise.switches[Role.MOVING]:
         extremes = [
             own for own in piecewise.extremes[:, first] if own != first and switch.size > _FEW
         ]
@@ -131,7 +115,7 @@ def _rotation(gaps: Array, gradients: Array) -> tuple[Rotation, Array]:
     """From limit states (points, states) and their gradients: axes, of which the first crosses.
 
     The others are the active subspace of the roots (Liu and Owen, 2023). The flag says whether any
-    boundary runs along the first.
+    boundary is `_SLANTED` to the first.
     """
     dim, dtype = gradients.shape[2], gradients.dtype
     normals, above = unit_vectors(gradients), (gaps > 0).astype(dtype).mean(0)
@@ -149,11 +133,10 @@ def _rotation(gaps: Array, gradients: Array) -> tuple[Rotation, Array]:
     rows -= precise_matmul(rows, along)[:, None] * along[None]
     rotation = Rotation.toward(jnp.vstack([2 * len(rows) ** 0.5 * along[None], rows]))
     cosines = jnp.abs((normals * along[None, None]).sum(2))
-    grazed = ((cosines < _PARALLEL) & (normals != 0).any(2)).astype(dtype).mean(0)
-    return rotation, (grazed > 0.1).any()
+    return rotation, (jnp.where((normals != 0).any(2), cosines - _SLANTED, 0).sum(0) < 0).any()
 
 
-def _lines_through(rotation: Rotation, u: Array) -> tuple[Array, Array, Array]:
+def lines_through(rotation: Rotation, u: Array) -> tuple[Array, Array, Array]:
     """The feet (dim, lines) that the uniforms stand for, the direction, and one uniform more.
 
     That one places the points on a line, and matters less than the first few across the lines.
@@ -165,8 +148,8 @@ def _lines_through(rotation: Rotation, u: Array) -> tuple[Array, Array, Array]:
 
 @stage
 def _chosen(
-    tried: Sought, ends: Iterate, sides: Array | None, most: int
-) -> tuple[Sought, Array, Array]:
+    tried: SoughtRoot, ends: Iterate, sides: Array | None, most: int
+) -> tuple[SoughtRoot, Array, Array]:
     """The `most` roots that carry most of the jumps, their count, and whether that is all of them.
 
     The `ends` are shaped (roots, lines), and the `sides` (roots, lines, 4, columns).
@@ -179,8 +162,8 @@ def _chosen(
         jumps = jnp.nan_to_num(jnp.abs(a - b) / (jnp.abs(a) + jnp.abs(b) + usual), nan=1)
         near, far = jnp.unstack(jnp.where(a == b, 0, jumps).max(3), axis=2)
         # A slope shows far less across the nearer pair, and so does a jump that rounding blurs.
-        steep = far > 2**12 * margin(dtype)
-        energy *= jnp.where(steep | ((near > far / 2) & (near > margin(dtype))), far**2, 0)
+        jump, steep = jnp.maximum(near, far), far > 2**12 * margin(dtype)
+        energy *= jnp.where(steep | ((near > far / 2) & (near > margin(dtype))), jump**2, 0)
         blurred = jnp.where(near < far / 2, energy, 0).sum() > 0.1 * energy.sum()
 
     def take(left: Array, _: None) -> tuple[Array, Any]:
@@ -188,7 +171,7 @@ def _chosen(
         weights, total = left[best], left[best].sum()
         rows = jnp.where(weights[None] > 0, jnp.stack([places[best], ends.curvature[best]]), 0)
         # A limit state that flips at the same places is the same condition.
-        same = ends.found[best][None] & (jnp.abs(places - places[best][None]) < 64 * margin(dtype))
+        same = ends.found[best][None] & (jnp.abs(places - places[best][None]) < 2 * margin(dtype))
         return jnp.where(same, 0, left), (
             best,
             total > 0,
@@ -196,7 +179,7 @@ def _chosen(
         )
 
     left, (rows, used, starts, bends) = lax.scan(take, energy, length=most)
-    sought = Sought(*(own[rows] for own in tried[:3]), starts, bends)
+    sought = jax.tree.map(lambda a: a[rows], tried)._replace(start=starts, curvature=bends)
     # A limit state that no line crossed may hold a region too small for any sample to find.
     crossed = ((tried.which[:, None] == tried.which[None]) & ends.found.any(1)[None]).any(1)
     return sought, used.sum(dtype=np.int32), crossed.all() & used[0] & ~(blurred | (left > 0).any())
@@ -208,14 +191,14 @@ class Cutter(NamedTuple):
     Attributes:
         piecewise: The integrand and its limit states.
         rotation: Its first axis is the direction of the lines.
-        sought, count: The roots to cut at, of which only so many are used.
-        complete: Whether no other jump was seen.
+        sought, used: The roots to cut at, of which only so many are used.
+        complete: Whether there is no sign of any other jump.
     """
 
     piecewise: PiecewiseIntegrand
     rotation: Rotation
-    sought: Sought
-    count: Array
+    sought: SoughtRoot
+    used: Array
     complete: Array
 
     @property
@@ -228,7 +211,10 @@ class Cutter(NamedTuple):
     @property
     def caveats(self) -> Caveats:
         """Those of a run on its lines. Its weights are bounded, and hide no pole."""
-        return Caveats(pole_ess=0.0, floors=(Floor(self.rounding),), cut=self.complete)
+        weight = (
+            jnp.where(self.complete, 0, len(self.sought.which) + 1).astype(self.rounding.dtype) / 2
+        )
+        return Caveats(pole_ess=0.0, floors=(Floor(self.rounding),), step_weight=weight)
 
 
 def find_cuts(seed: Array, layout: Layout) -> Cutter:
@@ -252,10 +238,10 @@ def find_cuts(seed: Array, layout: Layout) -> Cutter:
     gradients, (gaps, numbers) = stage(jax.vmap(sloped, 1))(jnp.hstack([z, -z]))
     rotation, grazed = _rotation(gaps, gradients)
 
-    kinks = piecewise.switches[switches.Role.MOVING]
+    moving = piecewise.switches[Role.MOVING]
     u = uniforms(derive(seed, "lines"), dim, first, layout.lines, dtype)
     shape, zeros = (len(which), layout.lines), jnp.zeros(len(which), dtype)
-    tried = Sought(
+    tried = SoughtRoot(
         jnp.asarray(which),
         numbers[0] + steps.astype(dtype),
         zeros + signs.astype(dtype),
@@ -264,13 +250,13 @@ def find_cuts(seed: Array, layout: Layout) -> Cutter:
     )
 
     @stage
-    def try_all(tried: Sought, feet: Array, along: Array, u: Array) -> Any:
+    def try_all(tried: SoughtRoot, feet: Array, along: Array, u: Array) -> Any:
         each = jax.tree.map(lambda a: jnp.repeat(a, layout.lines), tried)
         feet = jnp.tile(feet, (1, len(which)))
         signed = partial(signed_limit_state, piecewise, each, feet, along)
         ends = search(signed, jnp.tile(standard_quantile(u), len(which)), each.curvature, _TURNS)
         shaped = jax.tree.map(lambda a: a.reshape(shape), ends)
-        if all(switch.kink for switch in kinks):
+        if all(switch.kink for switch in moving):
             return shaped, None
         offsets = (margin(dtype) * np.array([-1, -64, 1, 64])).astype(dtype)
         places = (ends.position[:, None] + offsets[None]).ravel()
@@ -278,70 +264,9 @@ def find_cuts(seed: Array, layout: Layout) -> Cutter:
         sides = jax.vmap(lambda z: piecewise.view([], z, data).value, 1)(z)
         return shaped, sides.reshape(*shape, _SIDES, -1)
 
-    ends, sides = try_all(tried, *stage(_lines_through)(rotation, u))
+    ends, sides = try_all(tried, *stage(lines_through)(rotation, u))
     sought, count, complete = _chosen(tried, ends, sides, layout.size - 1)
-    whole = not piecewise.switches[switches.Role.HIDDEN] and len(which) < _MOST_TRIED
+    # A least or a greatest may stand for several regions, and the pilot meet only the large ones.
+    simple = all(Trait.ROUGH not in own.traits and own.size < _MANY for own in moving)
+    whole = simple and not piecewise.switches[Role.HIDDEN] and len(which) < _MOST_TRIED
     return Cutter(piecewise, rotation, sought, count, complete & ~grazed & whole)
-
-
-class CutLines(PointGenerator):
-    """For each of another generator's points, the few of a line that is cut at its roots.
-
-    They are consecutive indices; or if they stand `abreast`, replicates of one index.
-    """
-
-    _static = ("abreast",)
-
-    def __init__(self, lines: PointGenerator, cutter: Cutter, abreast: bool = False) -> None:
-        self.lines, self.cutter, self.abreast = lines, cutter, abreast
-
-    def _spread(self, number: Array, points: Points) -> Points:
-        (piecewise, rotation, sought, count, _), (dim, *shape) = self.cutter, points.u.shape
-        u, size = points.u.reshape(dim, -1), len(sought.which) + 1
-        bounded = piecewise.space.bounded
-        feet, along, u = stage(_lines_through)(rotation, u)
-        cuts = stage(cuts_of)(piecewise, sought, count, feet, along, (COST - 1) * size)
-
-        def placed(rows: Array) -> Array:
-            rows = rows.reshape(size, *shape)
-            return (
-                rows.reshape(-1, shape[1])
-                if self.abreast
-                else jnp.moveaxis(rows, 0, 2).reshape(shape[0], -1)
-            )
-
-        def repeated(array: Array) -> Array:
-            if self.abreast:
-                return jnp.concatenate([array] * size, -2)
-            return jnp.repeat(array, size, -1)
-
-        rule = unfused(
-            number, lambda: rule_between(cuts, count, inside(2 * jnp.minimum(u, 1 - u)), bounded)
-        )
-        s, weights = unfused(number, lambda: tuple(map(placed, rule)))
-        z = unfused(
-            number, lambda: repeated(feet.reshape(dim, *shape)) + along[:, None, None] * s[None]
-        )
-        others = None if points.stratum_weight is None else repeated(points.stratum_weight)
-        return (
-            Points(normal_cdf(z), weights, others, z=z)
-            if not piecewise.space.bounded
-            else Points(unfused(number, lambda: normal_cdf(z)), weights, others)
-        )
-
-    def batches(self, width: int) -> Callable[[Array], Points]:
-        size = 1 if self.abreast else len(self.cutter.sought.which) + 1
-        lines, parts = self.lines.batches(max(width // size, 1)), max(size // width, 1)
-
-        def points(number: Array) -> Points:
-            whole = self._spread(number, lines(number // parts))
-            return jax.tree.map(
-                lambda a: (
-                    lax.dynamic_slice_in_dim(a, number % parts * width, width, -1)
-                    if parts > 1
-                    else a
-                ),
-                whole,
-            )
-
-        return points

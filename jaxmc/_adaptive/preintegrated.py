@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import jax
 from jax import Array
 
-from jaxmc._adaptive.lines import COST, CutLines, find_cuts, layout_of, placing
+from jaxmc._adaptive.cut_lines import COST, CutLines, placing
+from jaxmc._adaptive.lines import find_cuts, layout_of
 from jaxmc._engine.backend import in_turns
 from jaxmc._engine.design import Design, Lines, Space
 from jaxmc._engine.kernel import Kernel
@@ -83,15 +84,15 @@ class Preintegrated(Method):
         size, contrast = layout.size, design.contrast
         generator = CutLines(design.generator, cutter, abreast=contrast is not None)
         if contrast is None:
-            table = {"length": size * design.length, "period": size * design.period}
+            design = replace(design, length=size * design.length, period=size * design.period)
         else:
             contrast = tuple(weight / size for weight in contrast) * size
-            table = {"replicates": size * design.replicates, "contrast": contrast}
-        design = replace(design, **table)
+            design = replace(design, replicates=size * design.replicates, contrast=contrast)
         return replace(
             design,
             generator=generator,
             adapted=True,
+            aligned=True,
             spent=layout.spent,
             cost=COST,
             caveats=cutter.caveats,

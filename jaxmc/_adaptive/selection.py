@@ -30,13 +30,13 @@ from jaxmc._adaptive.candidates import (
     Round,
     Slot,
 )
-from jaxmc._adaptive.lines import COST
+from jaxmc._adaptive.cut_lines import COST, LineTrial
 from jaxmc._adaptive.loop import MissedMass, missed_mass
 from jaxmc._core.reductions import mean, row_sum, times
 from jaxmc._distributions.probit import normal_cdf, standard_quantile
 from jaxmc._proposals.axis_map import crowding
 from jaxmc._proposals.power_map import PowerMap
-from jaxmc._statistics.error_bar import COARSE_SHARE, POLE_DEPTH, Caveats, Floor
+from jaxmc._statistics.error_bar import COARSE_SHARE, POLE_DEPTH, STEP_FLOOR, Caveats, Floor
 from jaxmc._statistics.reports import Choice
 from jaxmc._statistics.status import Status, flag_if, union
 from jaxmc._trace.stages import stage
@@ -74,24 +74,6 @@ class Visited(NamedTuple):
     logs: Array
     shares: Array | None
     log_chance: Array | None = None
-
-
-class LineTrial(NamedTuple):
-    """A short run of preintegration, which is tried apart from the race.
-
-    Attributes:
-        sums: (columns, replicates, lines), the mean of each line, over the column's mean size.
-        along: The direction of the lines.
-        hit: The share of the measure on which the integrand is not zero.
-        caveats: Those of a run. Their flags are the faults that the trial met.
-        size: The points of a line.
-    """
-
-    sums: Array
-    along: Array
-    hit: Array
-    caveats: Caveats
-    size: int
 
 
 class Pilot(NamedTuple):
@@ -208,13 +190,13 @@ def _log_probs(pilot: Pilot, x: Array) -> Array:
         if settings := sorted({own.setting for own in pilot.candidates if own.slot is slot}):
             rows = jax.vmap(proposal.log_prob, (None, 0))(x, np.array(settings, x.dtype))
             found |= {(slot, setting): row for setting, row in zip(settings, rows, strict=True)}
-    rows = [found[own.slot, own.setting] for own in pilot.candidates]
+    logs = [found[own.slot, own.setting] for own in pilot.candidates]
     if (lines := pilot.lines) is not None:
         # A piece of a line gets its share of the points, however little mass lies beyond its root.
         z = standard_quantile(x) if pilot.race.proposals[Slot.EVEN].bounded else x
         beyond = normal_cdf(-jnp.abs(row_sum(lines.along[:, None] * z)))
-        rows.append(jnp.maximum(-jnp.log(2 * jnp.maximum(beyond, lines.hit)), 0))
-    return jnp.stack(rows)
+        logs.append(jnp.maximum(-jnp.log(2 * jnp.maximum(beyond, lines.hit)), 0))
+    return jnp.stack(logs)
 
 
 def _missed(pilot: Pilot, units: Array, log_totals: Array, n: int) -> MissedMass:
@@ -345,16 +327,18 @@ def select(pilot: Pilot, replicates: int, length: int, weighted: bool) -> Select
     concentrated = jnp.asarray(mapped | mixed)[best] & (missed.share[0].max() > 0.5)
     defended = mixed & np.array([own is not ON_ONE_PEAK for own in pilot.candidates])
     kinds, names = np.stack([mapped, mixed, defended]), [own.name for own in pilot.candidates]
-    flattened, cut = pilot.poles is not None and pilot.poles.active, jnp.zeros((), bool)
+    flattened, weight = pilot.poles is not None and pilot.poles.active, jnp.ones((), dtype)
     if (lines := pilot.lines) is not None:
         own = lines.caveats.floors[0].rounding + rounding[:1]
         square = (
             _line_forecast(lines, length)[0] / replicates + (own**2 + COST * losses[-1:]).mean()
         )
+        square += (STEP_FLOOR * lines.caveats.step_weight * (COST / n) / lines.hit) ** 2
         taken = square * PREINTEGRATED.cost < (squares * costs).min()
         # Its points go further out than the measure's, so a fault at the last probe rules it out.
         taken &= (lines.caveats.flags | rounds.flags[-1] == 0) & ~jnp.asarray(flattened)
-        best, cut = jnp.where(taken, np.int32(len(names)), best), taken & lines.caveats.cut
+        best = jnp.where(taken, np.int32(len(names)), best)
+        weight = jnp.where(taken, lines.caveats.step_weight, weight)
         rounding, crowded = jnp.vstack([rounding, own]), jnp.append(crowded, jnp.ones(1, dtype))
         kinds, names = np.pad(kinds, [(0, 0), (0, 1)]), [*names, PREINTEGRATED.name]
 
@@ -370,5 +354,7 @@ def select(pilot: Pilot, replicates: int, length: int, weighted: bool) -> Select
         else Floor(rounding, share, variance, sizes)
     )
     pole_ess = jnp.where(is_map & ~jnp.asarray(flattened), _SPLINE_ESS, 0).astype(dtype)
-    caveats = Caveats(flags, crowded[best], False, defensive, pole_ess, (floor,), cut=cut)
+    caveats = Caveats(
+        flags, crowded[best], False, defensive, pole_ess, (floor,), step_weight=weight
+    )
     return Selection(Choice(tuple(names), best, jnp.sqrt(squares)), caveats, winner, concentrated)

@@ -26,7 +26,7 @@ _REACH, _LONGEST_STEP = 8.0, 2.0  # Standard deviations.
 _NEAR_VERTEX = 0.1
 
 
-class Sought(NamedTuple):
+class SoughtRoot(NamedTuple):
     """A root that is sought on every line.
 
     Attributes:
@@ -105,8 +105,11 @@ def search(signed: Callable[[Array], Array], start: Array, curvature: Array, tur
     def turn(state: tuple[Array, Iterate]) -> tuple[Array, Iterate]:
         number, own = state
         own = own._replace(done=own.done | (number >= turns))
-        seen = unfused(number, lambda: jax.jvp(signed, (own.position,), (jnp.ones_like(start),)))
-        return number + 1, _improved(own, *seen, *unfused(number, lambda: _step(own, *seen)))
+        height, slope = unfused(
+            number, lambda: jax.jvp(signed, (own.position,), (jnp.ones_like(start),))
+        )
+        step, bend = unfused(number, lambda: _step(own, height, slope))
+        return number + 1, _improved(own, height, slope, step, bend)
 
     def going(state: tuple[Array, Iterate]) -> Array:
         wanted = ~state[1].done.all() & (state[0] < turns)
@@ -118,7 +121,7 @@ def search(signed: Callable[[Array], Array], start: Array, curvature: Array, tur
 
 
 def signed_limit_state(
-    piecewise: PiecewiseIntegrand, sought: Sought, feet: Array, along: Array, s: Array
+    piecewise: PiecewiseIntegrand, sought: SoughtRoot, feet: Array, along: Array, s: Array
 ) -> Array:
     """At a position `s` on each line. It rises through zero at the root that is `sought` there."""
 
@@ -132,7 +135,7 @@ def signed_limit_state(
 
 def cuts_of(
     piecewise: PiecewiseIntegrand,
-    sought: Sought,
+    sought: SoughtRoot,
     count: Array,
     feet: Array,
     along: Array,
@@ -143,7 +146,7 @@ def cuts_of(
     The first `count` of those share the `evaluations` of a line, and the rest cut at infinity.
     """
 
-    def cut(number: Array, own: Sought) -> tuple[Array, Array]:
+    def cut(number: Array, own: SoughtRoot) -> tuple[Array, Array]:
         signed = partial(signed_limit_state, piecewise, own, feet, along)
         turns = jnp.where(number < count, evaluations // jnp.maximum(count, 1), 0)
         end = search(signed, jnp.broadcast_to(own.start, feet.shape[1:]), own.curvature, turns)
@@ -163,8 +166,8 @@ def rule_between(cuts: list[Array], count: Array, u: Array, bounded: bool) -> tu
     """Positions and weights of mean one, each (len(cuts) + 1, lines), from a uniform for each line.
 
     The first `count` + 1 pieces get the points in turn, and those of one piece are antithetic. If
-    the measure is not `bounded`, pairs lean toward a line's ends, where an integrand may grow. Their
-    weights fade out there, and still have a constant sum.
+    the measure is not `bounded`, pairs lean toward a line's ends, where an integrand may grow.
+    Their weights fade out there, and still have a constant sum.
     """
     size, dtype = len(cuts) + 1, u.dtype
     knots = jnp.stack([jnp.full_like(u, -np.inf), *cuts, jnp.full_like(u, np.inf)])

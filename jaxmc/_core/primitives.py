@@ -125,6 +125,17 @@ def nan_derivative_in(tree: PyTree, x: Array) -> Array:
     )
 
 
+@jax.custom_jvp
+def no_curvature_if(unknown: Array, cause: Array) -> Array:
+    """Zero, with a NaN second derivative in the zero `cause` if that is `unknown`."""
+    return jnp.where(unknown, cause, cause)
+
+
+@no_curvature_if.defjvp
+def _curved_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return no_curvature_if(*primals), tangents[1] * nan_derivative_if(*primals)
+
+
 def _reshaped(x: Array, rank: int, shape: tuple[int, ...]) -> Array:
     return lax.reshape(x, shape + x.shape[rank:])
 

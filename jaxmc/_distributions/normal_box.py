@@ -9,25 +9,14 @@ from jax import Array
 from jaxmc._core.autodiff import nan_unless
 from jaxmc._core.module import Module
 from jaxmc._core.tracing import is_traced
-from jaxmc._distributions.base import Measure, array_space
+from jaxmc._distributions.base import array_space
 from jaxmc._distributions.brownian import Brownian, is_rising
-from jaxmc._distributions.convert import is_measure, read_measure
 from jaxmc._distributions.normal import MultivariateNormal, Normal
-from jaxmc._distributions.parameters import Numbers, instead_of, parameters, shaped
+from jaxmc._distributions.parameters import Numbers, parameters, shaped
 from jaxmc._distributions.separation import Separated, separate
 from jaxmc._engine.design import Space
 
 _MAX_DIM = 1024
-
-
-def _own(dist: Any) -> Any:
-    """`dist`, as one of ours if it is another library's."""
-    return read_measure(dist) if is_measure(dist) and not isinstance(dist, Measure) else dist
-
-
-def is_correlated_normal(dist: Any) -> bool:
-    """Whether `dist` is a normal law with a covariance of its own."""
-    return isinstance(_own(dist), MultivariateNormal | Brownian)
 
 
 def _moments(dist: Normal | MultivariateNormal | Brownian) -> tuple[Array, Array]:
@@ -36,7 +25,7 @@ def _moments(dist: Normal | MultivariateNormal | Brownian) -> tuple[Array, Array
         return jnp.asarray(dist.mean), jnp.asarray(dist.cov)
     if isinstance(dist, Normal):
         return jnp.ravel(dist.loc), jnp.diag(jnp.ravel(dist.scale * jnp.abs(dist.scale)))
-    times = nan_unless(is_rising(dist.times), jnp.asarray(dist.times))
+    times = nan_unless(jnp.asarray(is_rising(dist.times)), jnp.asarray(dist.times))
     cov = jnp.minimum(times[:, None], times[None])
     cov = cov if dist.cov is None else jnp.kron(cov, jnp.atleast_2d(dist.cov))
     return jnp.zeros(len(cov), cov.dtype), cov
@@ -51,11 +40,12 @@ class TruncatedNormal(Module):
     )
 
     def __init__(self, user: str, dist: Any, lower: Numbers, upper: Numbers) -> None:
-        self.dist = _own(dist)
+        self.dist = dist
         if not isinstance(self.dist, Normal | MultivariateNormal | Brownian):
             raise TypeError(
-                f"{user} needs a Normal, a MultivariateNormal or a Brownian; got "
-                f"{type(dist).__name__}.{instead_of(dist) or ' For any other, use probability.'}"
+                f"{user} needs jaxmc's own Normal, MultivariateNormal or Brownian; got "
+                f"{type(dist).__name__}. For another library's normal, write "
+                "mc.MultivariateNormal(mean, cov); for any other law, use probability."
             )
         like = self.dist._space.like
         if not 0 < like.size <= _MAX_DIM:

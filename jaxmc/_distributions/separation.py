@@ -24,7 +24,7 @@ from numpy.polynomial import legendre
 
 from jaxmc._core.autodiff import log_where, nudge, safe_divide
 from jaxmc._core.numerics import every, precise_matmul
-from jaxmc._core.primitives import nan_derivative_if, zero_depending_on
+from jaxmc._core.primitives import nan_derivative_if, no_curvature_if, zero_depending_on
 from jaxmc._core.tracing import unfused
 from jaxmc._distributions.factors import NULL_ROUNDINGS, Triangular, is_symmetric, pivoted
 from jaxmc._distributions.normal import LOG_ROOT_TWO_PI
@@ -61,7 +61,7 @@ def _ordered(factor: Array, lower: Array, upper: Array) -> tuple[Triangular, Arr
     dim, eps = len(factor), float(jnp.finfo(factor.dtype).eps)
     scales, places = jnp.linalg.norm(factor, axis=1), np.arange(dim, dtype=np.int32)
 
-    def column(state: Any, _: None) -> tuple[Any, Any]:
+    def column(state: Any, number: None) -> tuple[Any, Any]:
         rest, centres, done = state
         deviations = jnp.linalg.norm(rest, axis=1)
         null = deviations <= (NULL_ROUNDINGS * eps * dim**0.5) ** 0.5 * scales
@@ -110,7 +110,7 @@ def _minimax_tilt(unit: Array, lower: Array, upper: Array) -> tuple[Array, Array
         return turn + 1, *jax.tree.map(partial(jnp.where, size < least), new, old)
 
     zeros = jnp.zeros_like(lower)
-    start = np.int32(0), jnp.full((), np.inf, unit.dtype), *[zeros] * 4
+    start: Any = np.int32(0), jnp.full((), np.inf, unit.dtype), *[zeros] * 4
     _, size, _, _, means, logs = lax.while_loop(
         lambda s: (s[0] < _MOST_STEPS) & (s[1] > _SETTLED), improve, start
     )
@@ -176,7 +176,7 @@ class Separated(NamedTuple):
         units, places: For each in its own order, the unit of its step, and the number of that.
         mean, lower, upper: As they were given, flat.
         factor: The probability over the mean weight: one, unless the box is empty.
-        possible: Whether each variable that is a constant lies within its bounds.
+        offset: Of each log weight: zero, or −inf if a variable that is a constant is out of bounds.
         valid: Whether the parameters are in range.
         greatest: About the log of the greatest weight.
         rounding: The relative error that the precision leaves in a weight.
@@ -189,7 +189,7 @@ class Separated(NamedTuple):
     lower: Array
     upper: Array
     factor: Array
-    possible: Array
+    offset: Array
     valid: Array
     greatest: Array
     rounding: Array
@@ -222,7 +222,7 @@ class Separated(NamedTuple):
         )
         (sums, _, _, product, log_weight), _ = lax.scan(advance, start, (numbers, self.steps, u))
         x = nudge(self.mean + self.units * sums[self.places], self.lower, self.upper)
-        return x, log_weight + log_where(self.possible & (product != 0), product)
+        return x, log_weight + log_where(product != 0, product) + self.offset
 
 
 @stage
@@ -262,6 +262,10 @@ def separate(mean: Array, cov: Array, lower: Array, upper: Array) -> Separated:
     effects = jnp.where(last[:, None], triangle.T[owners], 0)
     places = jnp.zeros_like(order).at[order].set(numbers)
     valid = [any_order.valid, is_symmetric(cov), *map(jnp.isfinite, (mean, cov)), lower <= upper]
+    # The weight has a kink where one bound takes over from another.
+    bends = no_curvature_if(
+        (null & ~constant).any(), zero_depending_on((mean, cov, lower, upper), dtype)
+    )
     return Separated(
         Steps(low, high, width, ~null | constant, last, tilt[owners], effects),
         units[places],
@@ -269,7 +273,7 @@ def separate(mean: Array, cov: Array, lower: Array, upper: Array) -> Separated:
         mean,
         *fixed((lower, upper)),
         factor=jnp.where((width == 0) & ~constant, width, 1).prod(),
-        possible=(~constant | (low <= 0) & (high >= 0)).all(),
+        offset=jnp.where((~constant | (low <= 0) & (high >= 0)).all(), bends, -np.inf),
         valid=every(valid),
         greatest=greatest,
         rounding=float(jnp.finfo(dtype).eps)

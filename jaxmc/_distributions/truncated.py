@@ -23,9 +23,10 @@ from numpy.polynomial import chebyshev, legendre
 from jaxmc._core.autodiff import largest_in_batch, log_where, nudge, tangents_of
 from jaxmc._core.numerics import every
 from jaxmc._distributions.base import strictly_between, typical
+from jaxmc._distributions.brownian import Brownian
 from jaxmc._distributions.convert import as_measure
-from jaxmc._distributions.normal import LogNormal, Normal
-from jaxmc._distributions.normal_box import TruncatedNormal, is_correlated_normal
+from jaxmc._distributions.normal import LogNormal, MultivariateNormal, Normal
+from jaxmc._distributions.normal_box import TruncatedNormal
 from jaxmc._distributions.parameters import Numbers, parameters
 from jaxmc._distributions.univariate import Univariate
 from jaxmc._engine.design import Space
@@ -311,7 +312,16 @@ class Cut(Univariate):
         return log_where(mass > 0, mass)
 
 
-class Truncated(Cut):
+class _OrNormal(type):
+    """Makes a `TruncatedNormal` of a correlated normal. Pickle would call a `__new__` too."""
+
+    def __call__(cls, dist: Any, lower: Numbers, upper: Numbers) -> Any:
+        if isinstance(dist, MultivariateNormal | Brownian):
+            return TruncatedNormal("Truncated", dist, lower, upper)
+        return super().__call__(dist, lower, upper)
+
+
+class Truncated(Cut, metaclass=_OrNormal):
     """`dist`, given that each component lies between `lower` and `upper`.
 
     The interval may be narrow, or far out on either side, in float32 too: a draw is then found as
@@ -332,17 +342,12 @@ class Truncated(Cut):
         6.16
     """
 
-    def __new__(cls, dist: Any = None, lower: Any = None, upper: Any = None) -> Any:
-        if is_correlated_normal(dist):
-            return TruncatedNormal("Truncated", dist, lower, upper)
-        return super().__new__(cls)
-
     def __init__(self, dist: Any, lower: Numbers, upper: Numbers) -> None:
         measure = as_measure(dist, "Truncated's dist")
         if not isinstance(measure, Univariate):
             raise TypeError(
                 "Truncated needs a continuous distribution of independent components, with a cdf, "
-                f"or a normal one; got {type(dist).__name__}. Use Rejection for any other."
+                f"or mc.MultivariateNormal; got {type(dist).__name__}. Use Rejection for any other."
             )
         self.dist = measure
         template = self.dist._template

@@ -31,7 +31,7 @@ def _probability(plan: Plan, key: Array, box: TruncatedNormal) -> Outcome:
         lambda u, key: Term(own.factor * jnp.exp(own.draw(u)[1])),
         box._space._replace(bounded=True),  # The weights are.
         own.valid,
-        empty=(own.factor == 0) | ~own.possible,
+        empty=(own.factor == 0) | (own.offset < 0),
         caveats=Caveats(floors=(Floor(own.rounding),), bounds=bounds),
     )
     return estimate_mean(seed_of(key), estimand, plan)
@@ -47,7 +47,7 @@ def _mean(plan: Plan, key: Array, f: Program, box: TruncatedNormal) -> Outcome:
     estimand = Estimand(
         term,
         space,
-        own.valid & own.possible & is_resolved(box.dist),
+        own.valid & (own.offset == 0) & is_resolved(box.dist),
         caveats=Caveats(jumps=may_jump(f)),
         eps=float(jnp.finfo(space.dtype).eps),
         may_vanish=False,

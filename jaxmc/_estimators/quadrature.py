@@ -186,7 +186,7 @@ def quadrature(
     box = check_box(box, "quadrature", finite=rule != "tanh-sinh")
     dim, dtype = box.lower.size, box.lower.dtype
     given: Any = [points] * dim if np.ndim(points) == 0 else points
-    counts = [whole_number("points", count, 1) for count in given]
+    counts = [whole_number("points", count, 5 if rule == "tanh-sinh" else 1) for count in given]
     if len(counts) != dim or not dim:
         raise ValueError(f"points gives {len(counts)} counts for a box of {dim} axes.")
     digits = sum(map(math.log10, counts))

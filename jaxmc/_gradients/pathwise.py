@@ -11,7 +11,7 @@ from jax import Array
 from jaxmc._boundary.field import PiecewiseIntegrand, Theta, read_integrand
 from jaxmc._boundary.term import BoundarySampler
 from jaxmc._core.columns import Columns, to_columns
-from jaxmc._core.primitives import nan_derivative_if, zero_depending_on
+from jaxmc._core.primitives import nan_derivative_if, no_curvature_if, zero_depending_on
 from jaxmc._driver.integral import Integral
 from jaxmc._driver.mean import Estimand
 from jaxmc._engine.kernel import Term, shapes_of
@@ -52,17 +52,6 @@ class Pathwise(GradientEstimator):
 
 def _with_open_choices(term: Callable[[Array], Term], theta: Array, dtype: Any) -> Term:
     return differentiated(Program.of(term, theta).with_open_choices(), theta, dtype)
-
-
-@jax.custom_jvp
-def _no_curvature_if(unknown: Array, cause: Array) -> Array:
-    """Zero, with a NaN second derivative in the zero `cause` if that is `unknown`."""
-    return jnp.where(unknown, cause, cause)
-
-
-@_no_curvature_if.defjvp
-def _slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _no_curvature_if(*primals), tangents[1] * nan_derivative_if(*primals)
 
 
 class Boundary(GradientEstimator):
@@ -108,7 +97,7 @@ class Boundary(GradientEstimator):
             if not plan.eager:  # The term has one derivative of its own, and none at a corner.
                 cause = zero_depending_on((piecewise, theta), space.dtype)
                 added = nan_derivative_if(sampler.cornered.any(), added, cause)
-                added += _no_curvature_if(sampler.jumps.any(), cause)
+                added += no_curvature_if(sampler.jumps.any(), cause)
             own, added = inner(u, key), columns.restore(added)
             return own._replace(value=jax.tree.map(jnp.add, own.value, added))
 

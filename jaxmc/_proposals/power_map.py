@@ -8,7 +8,7 @@ from how the integrand grows on the way to each face.
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -106,6 +106,8 @@ class PowerMap(NamedTuple):
 
         def move(points: Points) -> Points:
             u, z, log_weight = self.moved(points.u, points.z)
-            return points._replace(u=u, z=z, jacobian=jnp.exp(log_weight) * points.jacobian)
+            return points._replace(
+                u=u, z=z, jacobian=jnp.exp(log_weight) * cast(Array, points.jacobian)
+            )
 
         return lax.cond(largest_in_batch(self.active), move, lambda points: points, points)

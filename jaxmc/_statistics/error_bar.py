@@ -153,7 +153,8 @@ class Caveats(NamedTuple):
             variance.
         floors: The least errors.
         bounds: (2, columns), the most that each column can be, and minus the least.
-        cut: Whether the points lie along lines that are cut at every jump, so that none can hide.
+        step_weight: The weight of a point that might have met a jump which all have missed; zero
+            if they lie on lines that are cut at every jump.
     """
 
     flags: Array | int = 0
@@ -163,7 +164,7 @@ class Caveats(NamedTuple):
     pole_ess: Array | float = np.inf
     floors: tuple[Floor, ...] = ()
     bounds: Array | float = np.inf
-    cut: Array | bool = False
+    step_weight: Array | float = 1.0
 
     def added(self, flags: Array | int = 0, *floors: Floor) -> Caveats:
         """With further flags and floors."""
@@ -388,7 +389,9 @@ def summarize(moments: Moments, accumulator: Mean, eps: Any, caveats: Caveats) -
         shapes = jnp.where((effective_count < caveats.pole_ess)[None], own.shape, tail.shape)
         dof = _dof_under_tail(dof, shapes, notable & (carried > _CARRYING_ERRORS))
     unseen = _one_point_error(tail, reach, notable, accumulator, caveats.jumps)
-    unseen = jnp.where(caveats.cut, 0, unseen)
+    if moments.bare is not None:  # Weights may hide how large a step of the integrand itself is.
+        span = jnp.where(caveats.step_weight > 1, STEP_FLOOR * own.shoulder.sum(0), 0)
+        unseen = caveats.step_weight * jnp.maximum(unseen, span)
 
     unsafe = varies & (heavy | few)
     if not accumulator.adapted:

@@ -12,6 +12,7 @@ import jaxmc as mc
 from benchmarks.jumps import JUMPS, barrier, call, scanned_barrier
 from jaxmc import problems
 from jaxmc._boundary.cuts import rule_between
+from jaxmc._core.tracing import accelerator_path
 from jaxmc.problems import Problem
 from tests.support import (
     KEY,
@@ -111,11 +112,30 @@ def test_the_rule_is_unbiased_wherever_the_cuts_fall(places, bounded):
     np.testing.assert_allclose((weights * cdf(s) ** 2).mean(), 1 / 3, atol=1e-5)
 
 
+SLIVERS = {
+    "along the lines": (
+        lambda x: jnp.where(x[0] > 0.3, 10.0, 0) + jnp.where(x[1] > 0.99995, 1.0, 0),
+        7.00005,
+    ),
+    "within a minimum": (lambda x: jnp.minimum(x[0] - 0.3, jnp.abs(x[0] - 0.8) - 5e-5) < 0, 0.3001),
+    "between two thresholds": (lambda x: (x[0] < 0.3) | (x[0] > 0.8) & (x[0] < 0.8001), 0.3001),
+    "in a payoff": (
+        lambda x: jnp.where((x[0] > 0.99) | (x[1] > 0.9997), 1 + x[0] / 8, 0),
+        0.01 * (1 + 0.995 / 8) + 0.99 * 3e-4 * (1 + 0.495 / 8),
+    ),
+    "beside a rare event": (
+        lambda x: jnp.maximum(x[0] - 0.99, x[1] - 0.9997) > 0,
+        1 - 0.99 * 0.9997,
+    ),
+}
+
+
 @pytest.mark.slow
-def test_a_step_along_the_lines_keeps_its_floor():
-    f = lambda x: jnp.where(x[0] > 0.3, 10.0, 0) + jnp.where(x[1] > 0.99995, 1.0, 0)
+@pytest.mark.parametrize("name", SLIVERS)
+def test_the_error_bar_allows_for_a_region_that_no_point_meets(name):
+    f, exact = SLIVERS[name]
     estimates = over_keys(lambda key: mc.integrate(key, f, cube(2), 2**13, method=CUT), 64)
-    assert_calibrated(estimates, 7.00005)
+    assert_calibrated(estimates, exact)
 
 
 @pytest.mark.slow
@@ -125,6 +145,14 @@ def test_any_points_and_any_batches(points):
     run = lambda key, **more: mc.integrate(key, problem.f, cube(4), 2**13, method=method, **more)
     assert_honest(over_keys(run, 64), problem.exact)
     np.testing.assert_allclose(run(KEY, batch_size=16).value, run(KEY).value, 1e-5)
+
+
+@pytest.mark.slow
+def test_a_mesh_and_an_accelerators_path_give_the_same_answer():
+    run = lambda **more: mc.integrate(KEY, lambda x: x.sum() < 1, cube(3), N, method=CUT, **more)
+    usual, spread = run(), run(mesh=jax.make_mesh((jax.device_count(),), ("samples",)))
+    with accelerator_path(True):
+        np.testing.assert_allclose([run().value, spread.value], usual.value, 1e-5)
 
 
 @pytest.mark.slow

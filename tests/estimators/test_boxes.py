@@ -98,7 +98,7 @@ def test_bad_input_is_refused_or_flagged():
             mc.box_probability(KEY, law, lower, upper, N)
     with pytest.raises(ValueError, match="do not fit"):
         mc.box_probability(KEY, law, jnp.zeros((5, 3)), INF, N)
-    with pytest.raises(TypeError, match="needs a Normal"):
+    with pytest.raises(TypeError, match="own Normal"):
         mc.box_probability(KEY, mc.Exponential(1.0), 0.0, 1.0, N)
     with pytest.raises(ValueError, match="1 to 1,024"):
         mc.box_probability(KEY, mc.Normal(jnp.zeros(2000), 1.0), 0.0, 1.0, N)
@@ -155,6 +155,16 @@ def test_gradients_to_the_mean_the_covariance_and_the_bounds():
     cov, _, _, mean = slopes(twice, np.array([1.0, 0.5, -1]), np.full(3, INF))
     assert np.isnan(cov).any((1, 2)).all()
     assert_unbiased(mean, [pdf(1) * cdf(1), 0, sf(1) * pdf(1)], 1e-6)
+
+
+@pytest.mark.slow
+def test_the_hessian_is_right_or_at_a_singular_covariance_nan():
+    hessian = jax.jit(jax.hessian(lambda mean, cov: chance(cov, 0.0, INF, mean).value))
+    corner = 1 / (2 * np.pi * 0.75**0.5)
+    np.testing.assert_allclose(
+        hessian(jnp.zeros(2), alike(2)), corner * (1 - 1.5 * np.eye(2)), 0.01
+    )
+    assert np.isnan(hessian(jnp.array([0.0, 1.0]), np.ones((2, 2)))).all()
 
 
 @pytest.mark.slow

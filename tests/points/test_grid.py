@@ -25,7 +25,7 @@ from tests.support import (
     [pytest.param(name, "bare", marks=pytest.mark.long) for name in METHODS]
     + sampled(
         [(name, "proposal and controls") for name in METHODS],
-        [(name, "proposal and controls") for name in ("plain", "sobol", "auto")],
+        [(name, "proposal and controls") for name in ("plain", "sobol", "auto", "preintegrated")],
     )
     # Each aid alone, under independent, replicated and paired points.
     + sampled(
@@ -41,7 +41,9 @@ def test_the_error_bar_matches_the_spread_over_keys(name, aids):
 
     def run(c, key):
         def f(x, c):
-            return jnp.exp(-c * x.prod())
+            # A step whose mean is zero gives the lines something to cut at.
+            step = jnp.where(x.sum() > 1.5, 0.1, -0.1) if name == "preintegrated" else 0
+            return jnp.exp(-c * x.prod()) + step
 
         est = mc.integrate(
             key,
