@@ -203,10 +203,8 @@ def _pilot(
     poles = log_lost = cutter = trial = None
     probes = min(floor_power_of_two(budget * 5 // (6 * _FEWEST_ROUNDS)), _LARGEST_ROUND)
     if not on_normals and probes >= 2 * DEPTHS * space.dim and may_diverge(searched.program, 1):
-        (poles, log_lost), spent = (
-            find_poles(derive(seed, "poles"), kernel, (REPLICATES, probes // REPLICATES)),
-            probes,
-        )
+        shape, spent = (REPLICATES, probes // REPLICATES), probes
+        poles, log_lost = find_poles(derive(seed, "poles"), kernel, shape)
     # A derivative has lines of its own, and a running estimate must know its counts beforehand.
     layout = None if outline or kernel.plan.running else layout_of(kernel, budget // 8, kinks=False)
     if layout and (lines := budget // (8 * COST * layout.size * TRIAL_SETS)) >= 4:

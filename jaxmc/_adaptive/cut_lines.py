@@ -1,7 +1,8 @@
 """The points of preintegration, and a short trial of them."""
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -47,53 +48,38 @@ class CutLines(PointGenerator):
         self.lines, self.cutter, self.abreast = lines, cutter, abreast
 
     def _spread(self, number: Array, points: Points) -> Points:
-        (piecewise, rotation, sought, count, _), (dim, *shape) = self.cutter, points.u.shape
-        u, size = points.u.reshape(dim, -1), len(sought.which) + 1
-        bounded = piecewise.space.bounded
-        feet, along, u = stage(lines_through)(rotation, u)
-        cuts = stage(cuts_of)(piecewise, sought, count, feet, along, (COST - 1) * size)
+        (piecewise, rotation, sought, used, _), (dim, *shape) = self.cutter, points.u.shape
+        size, bounded = len(sought.which) + 1, piecewise.space.bounded
+        feet, along, u = stage(lines_through)(rotation, points.u.reshape(dim, -1))
+        cuts = stage(cuts_of)(piecewise, sought, used, feet, along, (COST - 1) * size)
 
         def placed(rows: Array) -> Array:
-            rows = rows.reshape(size, *shape)
-            return (
-                rows.reshape(-1, shape[1])
-                if self.abreast
-                else jnp.moveaxis(rows, 0, 2).reshape(shape[0], -1)
-            )
+            if self.abreast:
+                return rows.reshape(-1, shape[1])
+            return rows.T.reshape(shape[0], -1)
 
         def repeated(array: Array) -> Array:
             if self.abreast:
                 return jnp.concatenate([array] * size, -2)
             return jnp.repeat(array, size, -1)
 
-        rule = unfused(
-            number, lambda: rule_between(cuts, count, inside(2 * jnp.minimum(u, 1 - u)), bounded)
-        )
+        # A CPU takes several times as long if the reordering is fused with what is on either side.
+        apart, folded = partial(unfused, number), inside(2 * jnp.minimum(u, 1 - u))
+        rule: Any = apart(lambda: rule_between(cuts, used, folded, bounded))
         s, weights = unfused(number, lambda: tuple(map(placed, rule)))
-        z = unfused(
-            number, lambda: repeated(feet.reshape(dim, *shape)) + along[:, None, None] * s[None]
-        )
+        z: Any = apart(lambda: repeated(feet.reshape(dim, *shape)) + along[:, None, None] * s[None])
         others = None if points.stratum_weight is None else repeated(points.stratum_weight)
-        return (
-            Points(normal_cdf(z), weights, others, z=z)
-            if not piecewise.space.bounded
-            else Points(unfused(number, lambda: normal_cdf(z)), weights, others)
-        )
+        if bounded:
+            return Points(unfused(number, lambda: normal_cdf(z)), weights, others)
+        return Points(normal_cdf(z), weights, others, z=z)
 
     def batches(self, width: int) -> Callable[[Array], Points]:
         size = 1 if self.abreast else len(self.cutter.sought.which) + 1
         lines, parts = self.lines.batches(max(width // size, 1)), max(size // width, 1)
 
         def points(number: Array) -> Points:
-            whole = self._spread(number, lines(number // parts))
-            return jax.tree.map(
-                lambda a: (
-                    lax.dynamic_slice_in_dim(a, number % parts * width, width, -1)
-                    if parts > 1
-                    else a
-                ),
-                whole,
-            )
+            whole, start = self._spread(number, lines(number // parts)), number % parts * width
+            return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, width, -1), whole)
 
         return points
 

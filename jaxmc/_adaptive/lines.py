@@ -10,13 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._boundary.cuts import (
-    Iterate,
-    SoughtRoot,
-    margin,
-    search,
-    signed_limit_state,
-)
+from jaxmc._boundary.crossing import REMOTE
+from jaxmc._boundary.cuts import Iterate, SoughtRoot, margin, search, signed_limit_state
 from jaxmc._boundary.directions import unit_vectors
 from jaxmc._boundary.field import PiecewiseIntegrand, data_of, read_integrand
 from jaxmc._boundary.roots import density
@@ -65,6 +60,19 @@ class Layout(NamedTuple):
         return self.gradients + self.lines * self.tried.shape[1] * (_TURNS + _SIDES)
 
 
+def _places(piecewise: PiecewiseIntegrand) -> list[tuple[int, int]]:
+    """The limit states to try, each with the number of a threshold."""
+    places, first = [], 0
+    for switch in piecewise.switches[Role.MOVING]:
+        states = list(range(first, first + min(switch.size, _MANY)))
+        if switch.size > _FEW and not switch.kind.lattice:
+            states = [*piecewise.extremes[:, first], *states * (switch.size < _MANY)]
+        thresholds = _THRESHOLDS if switch.kind.lattice else (0,)
+        places += [(state, step) for step in thresholds for state in states]
+        first += switch.size
+    return places
+
+
 def layout_of(kernel: Kernel, budget: int, kinks: bool) -> Layout | None:
     """For a pilot of this `budget`; None if that is too little, or there is nothing to cut at.
 
@@ -84,30 +92,15 @@ def layout_of(kernel: Kernel, budget: int, kinks: bool) -> Layout | None:
         piecewise = PiecewiseIntegrand.of_samples(integrand, space, Sought.KINKS)
     if piecewise is None:
         return None
-    places, first = [], 0
-    for switch in piecewise.switches[Role.MOVING]:
-        extremes = [
-            own for own in piecewise.extremes[:, first] if own != first and switch.size > _FEW
-        ]
-        members = range(
-            first, first + min(switch.size, _MANY) * (not extremes or switch.size < _MANY)
-        )
-        thresholds = _THRESHOLDS if switch.kind.lattice else (0,)
-        places += [(own, step) for step in thresholds for own in (*extremes, *members)]
-        first += switch.size
+    places = _places(piecewise)
     tried = np.array([(*own, sign) for own in places for sign in (1, -1)][:_MOST_TRIED], np.int32).T
     most = min(budget // 8, _MOST_GRADIENTS, _ROOM // (len(set(tried[0])) * space.dim))
     gradients = floor_power_of_two(max(most, _FEWEST_GRADIENTS))
     lines = (budget - gradients) // (tried.shape[1] * (_TURNS + _SIDES))
     if lines < 4:
         return None
-    return Layout(
-        piecewise,
-        tried,
-        4 if len(places) <= 4 else 8,
-        gradients,
-        min(floor_power_of_two(lines), _MOST_LINES),
-    )
+    size, lines = 4 if len(places) <= 4 else 8, min(floor_power_of_two(lines), _MOST_LINES)
+    return Layout(piecewise, tried, size, gradients, lines)
 
 
 @stage
@@ -172,11 +165,8 @@ def _chosen(
         rows = jnp.where(weights[None] > 0, jnp.stack([places[best], ends.curvature[best]]), 0)
         # A limit state that flips at the same places is the same condition.
         same = ends.found[best][None] & (jnp.abs(places - places[best][None]) < 2 * margin(dtype))
-        return jnp.where(same, 0, left), (
-            best,
-            total > 0,
-            *safe_divide((rows * weights[None]).sum(1), total),
-        )
+        start, bend = safe_divide((rows * weights[None]).sum(1), total)
+        return jnp.where(same, 0, left), (best, total > 0, start, bend)
 
     left, (rows, used, starts, bends) = lax.scan(take, energy, length=most)
     sought = jax.tree.map(lambda a: a[rows], tried)._replace(start=starts, curvature=bends)
@@ -211,9 +201,8 @@ class Cutter(NamedTuple):
     @property
     def caveats(self) -> Caveats:
         """Those of a run on its lines. Its weights are bounded, and hide no pole."""
-        weight = (
-            jnp.where(self.complete, 0, len(self.sought.which) + 1).astype(self.rounding.dtype) / 2
-        )
+        size = len(self.sought.which) + 1
+        weight = jnp.where(self.complete, 0, size // 2).astype(self.rounding.dtype)
         return Caveats(pole_ess=0.0, floors=(Floor(self.rounding),), step_weight=weight)
 
 
@@ -241,13 +230,8 @@ def find_cuts(seed: Array, layout: Layout) -> Cutter:
     moving = piecewise.switches[Role.MOVING]
     u = uniforms(derive(seed, "lines"), dim, first, layout.lines, dtype)
     shape, zeros = (len(which), layout.lines), jnp.zeros(len(which), dtype)
-    tried = SoughtRoot(
-        jnp.asarray(which),
-        numbers[0] + steps.astype(dtype),
-        zeros + signs.astype(dtype),
-        zeros,
-        zeros,
-    )
+    thresholds, sign = numbers[0] + steps.astype(dtype), jnp.asarray(signs.astype(dtype))
+    tried = SoughtRoot(jnp.asarray(which), thresholds, sign, zeros, zeros)
 
     @stage
     def try_all(tried: SoughtRoot, feet: Array, along: Array, u: Array) -> Any:
@@ -269,4 +253,6 @@ def find_cuts(seed: Array, layout: Layout) -> Cutter:
     # A least or a greatest may stand for several regions, and the pilot meet only the large ones.
     simple = all(Trait.ROUGH not in own.traits and own.size < _MANY for own in moving)
     whole = simple and not piecewise.switches[Role.HIDDEN] and len(which) < _MOST_TRIED
-    return Cutter(piecewise, rotation, sought, count, complete & ~grazed & whole)
+    last_steps = ends.found & (np.abs(steps) == max(_THRESHOLDS))[:, None]
+    complete &= ~(grazed | (last_steps & (jnp.abs(ends.position) < REMOTE)).any())
+    return Cutter(piecewise, rotation, sought, count, complete & whole)

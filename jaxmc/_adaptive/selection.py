@@ -333,7 +333,8 @@ def select(pilot: Pilot, replicates: int, length: int, weighted: bool) -> Select
         square = (
             _line_forecast(lines, length)[0] / replicates + (own**2 + COST * losses[-1:]).mean()
         )
-        square += (STEP_FLOOR * lines.caveats.step_weight * (COST / n) / lines.hit) ** 2
+        # The floor for a jump that is missed only bounds the error, so half of it counts.
+        square += (STEP_FLOOR * lines.caveats.step_weight * (COST / n) / lines.hit / 2) ** 2
         taken = square * PREINTEGRATED.cost < (squares * costs).min()
         # Its points go further out than the measure's, so a fault at the last probe rules it out.
         taken &= (lines.caveats.flags | rounds.flags[-1] == 0) & ~jnp.asarray(flattened)

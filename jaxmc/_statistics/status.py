@@ -64,11 +64,12 @@ _ADVICE = {
     ),
     Status.HEAVY_TAIL: (
         "The variance looks infinite or a few samples carry the sum, so the error bar is unsafe.",
-        "Use method=Auto() for a peak, probability for a rare event and evidence for a likelihood, "
-        "or else pass a proposal= that is large where the integrand is: PowerLaw at a singularity, "
-        "and one from fit_proposal for a tail or for peaks, which Vegas may lose; raise n if the "
-        "integrand is bounded, a search was made or a propagated function is far from linear "
-        "across the error bars, and use float64 if a far tail is drawn through uniforms.",
+        "Use method=Auto() for a peak or a pole, probability for a rare event and evidence for a "
+        "likelihood, or else pass a proposal= that is large where the integrand is: PowerLaw at a "
+        "singularity, and one from fit_proposal for a tail or for peaks, which Vegas may lose; "
+        "raise n if the integrand is bounded, a search was made or a propagated function is far "
+        "from linear across the error bars, and use float64 if a far tail is drawn through "
+        "uniforms.",
     ),
     Status.LOW_ESS: (
         "A few samples carry nearly all the importance weight.",

@@ -95,7 +95,8 @@ def test_a_pole_is_flagged_or_covered():
 
 
 def test_a_mixture_that_follows_a_pole_part_of_the_way_is_flagged(x64):
-    assert_rate_at_most(runs(lambda x: x**-0.9, mc.Box(0.0, 1.0), 10**4, 200).ok, 0.01)
+    # This one is too steep for the map that flattens poles.
+    assert_rate_at_most(runs(lambda x: x**-0.99, mc.Box(0.0, 1.0), 10**4, 200).ok, 0.01)
 
 
 def test_a_mean_that_does_not_exist_is_flagged(x64):

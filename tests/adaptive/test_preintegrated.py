@@ -169,10 +169,10 @@ def test_n_counts_every_evaluation():
 
     seen.defjvp(lambda x, tangent: (seen(*x), *tangent))
     f = lambda z: seen(z[0] + jnp.exp(z[1] / 4)) < 1
-    for method in (CUT, mc.Auto()):
+    for method, n in ((CUT, N), (mc.Auto(), 2**18)):
         counts.clear()
-        estimate = mc.expect(KEY, f, normals(2), N, method=method)
-        assert N / 4 < sum(counts) <= estimate.n <= N
+        estimate = mc.expect(KEY, f, normals(2), n, method=method)
+        assert n / 4 < sum(counts) <= estimate.n <= n
     assert "cut" in estimate.diagnostics.choice.name
 
 
