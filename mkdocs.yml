@@ -8,6 +8,7 @@ nav:
   - paths.md
   - numpy.md
   - methods.md
+  - jumps.md
   - search.md
   - gradients.md
   - losses.md

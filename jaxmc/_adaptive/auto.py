@@ -55,7 +55,7 @@ from jaxmc._points.replicated import MAX_LENGTH, fewest_replicates
 from jaxmc._points.sobol import default_for
 from jaxmc._proposals.axis_map import MOST_SPLINE_BINS, SplineMap
 from jaxmc._proposals.mixture import MixtureProposal
-from jaxmc._proposals.power_map import DEPTHS
+from jaxmc._proposals.power_map import DEPTHS, PowerMap
 from jaxmc._proposals.transport import Periodizing, Proposal, Rotated, Rotation
 from jaxmc._statistics.reports import Choice
 from jaxmc._trace.stages import stage
@@ -193,39 +193,49 @@ def _proposals(
     }
 
 
+def _shares(budget: int, is_event: bool) -> tuple[int, int, int, int]:
+    """The starts and their steps, and the size and number of the rounds of the race."""
+    # The regions of an event show themselves to the multistart alone, so it gets twice the share.
+    share, steps = (3, 24) if is_event else (6, 16)
+    count = min(budget // (2 * share * steps) * 2, _MOST_STARTS)
+    if is_event:
+        # Where the integrand jumps, all converge alike, and a short race tells them apart.
+        budget = min(budget, max(budget // 4, 2**15))
+    left = budget - count * steps
+    size = min(floor_power_of_two(left // _FEWEST_ROUNDS), _LARGEST_ROUND)
+    return count, steps, size, left // size
+
+
 def _pilot(
     seed: Array, n: int, kernel: Kernel, outline: Outline | None
-) -> tuple[Pilot, Cutter | None, int]:
-    """What the multistart, the race and any lines find for a run of `n`, and what they spend."""
+) -> tuple[Pilot, PowerMap | None, Cutter | None, int]:
+    """What a run of `n` finds of its candidates, its poles and its jumps; and what that spends."""
     space, budget = kernel.space, 3 * n // 8 if n < 2**16 else n // 4 if n < 2**18 else n // 8
     searched = Kernel(outline, space, kernel.plan) if outline else kernel
     on_normals, spent = is_on_normals(searched), 0
-    poles = log_lost = cutter = trial = None
-    probes = min(floor_power_of_two(budget * 5 // (6 * _FEWEST_ROUNDS)), _LARGEST_ROUND)
-    if not on_normals and probes >= 2 * DEPTHS * space.dim and may_diverge(searched.program, 1):
-        shape, spent = (REPLICATES, probes // REPLICATES), probes
-        poles, log_lost = find_poles(derive(seed, "poles"), kernel, shape)
+    poles = cutter = trial = None
     # A derivative has lines of its own, and a running estimate must know its counts beforehand.
     layout = None if outline or kernel.plan.running else layout_of(kernel, budget // 8, kinks=False)
     if layout and (lines := budget // (8 * COST * layout.size * TRIAL_SETS)) >= 4:
         lines = min(floor_power_of_two(lines), _MOST_LINES, max(largest_round(kernel) // 64, 4))
         cutter, trial = try_lines(seed, kernel, layout, lines)
-        spent += layout.spent + COST * layout.size * TRIAL_SETS * lines
-    target, budget = Target.of_kernel(searched, poles), budget - spent
-    # The regions of an event show themselves to the multistart alone, so it gets twice the share.
-    share, steps = (3, 24) if target.is_event else (6, 16)
-    count = min(budget // (2 * share * steps) * 2, _MOST_STARTS)
+        spent = layout.spent + COST * layout.size * TRIAL_SETS * lines
+        budget -= spent
+    # This round is beyond the budget, so that the rest is shaped alike for all integrands.
+    size = _shares(budget, is_event=False)[2]
+    log_lost = jnp.full(kernel.parts["value"].stop + kernel.weighted, -np.inf, space.dtype)
+    if not on_normals and size >= 2 * DEPTHS * space.dim and may_diverge(searched.program, 1):
+        shape, spent = (REPLICATES, size // REPLICATES), spent + size
+        poles, log_lost = find_poles(derive(seed, "poles"), kernel, shape)
+    target = Target.of_kernel(searched, poles)
+    count, steps, size, rounds = _shares(budget, target.is_event)
     starts = multistart(derive(seed, "starts"), target, count, steps)
     mixture, peaked, visited = _findings(starts, space)
     if outline is not None or not (kernel.weighted or kernel.parts["value"].stop == 1):
         visited = []  # The target's values are those of no one column.
-    if target.is_event:
-        # Where the integrand jumps, all converge alike, and a short race tells them apart.
-        budget = min(budget, max(budget // 4, 2**15))
 
-    left, candidates = budget - count * steps, candidates_for(space, target.is_event)
-    size = min(floor_power_of_two(left // _FEWEST_ROUNDS), _LARGEST_ROUND)
-    rounds, fitted = left // size, (Slot.MAP, Slot.MIXTURE)[: 1 + (ON_PEAKS in candidates)]
+    candidates = candidates_for(space, target.is_event)
+    fitted = (Slot.MAP, Slot.MIXTURE)[: 1 + (ON_PEAKS in candidates)]
     trials = min(floor_power_of_two(rounds * 3 // (5 * len(candidates))), _MOST_TRIALS)
     fits = min(rounds - 1 - trials * len(candidates), _MOST_FITS * len(fitted))
     offered = _proposals(starts, space, size, on_normals) | (
@@ -236,16 +246,16 @@ def _pilot(
     even = EvenPoints(derive(seed, "trials"), space, REPLICATES, bits)
     race = Race(even, proposals, fitted, size, on_normals)
     race, seen = run_race(race, kernel, poles, candidates, fits, peaked, trials)
-    found = visited, target.is_event, peaked, starts.flags, trial, poles, log_lost
+    found = visited, target.is_event, peaked, starts.flags, trial, log_lost
     pilot = Pilot(candidates, race, seen, fits, trials, *found)
-    return pilot, cutter, spent + count * steps + size * len(seen.flags)
+    return pilot, poles, cutter, spent + count * steps + size * len(seen.flags)
 
 
 def _piloted(seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> Design:
     space, plan = kernel.space, kernel.plan
     # A run that may stop early is tuned for a length that it may well reach.
     usual = min(n, max(16 * (plan.first_stage or n), _FEWEST))
-    pilot, cutter, spent = _pilot(seed, usual, kernel, outline)
+    pilot, poles, cutter, spent = _pilot(seed, usual, kernel, outline)
     fewest = fewest_replicates(n, kernel)
     if n >= 2**18 and not plan.first_stage:
         fewest = min(fewest, 16)  # Longer replicates gain more than fewer of them lose.
@@ -266,8 +276,8 @@ def _piloted(seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> De
     unweighted = np.int32(pilot.candidates.index(SOBOL if space.bounded else ROTATED))
     lines = Lines(generator(jnp.where(concentrated, winner, unweighted)), concentrated)
     points: PointGenerator = generator(winner)
-    if pilot.poles is not None:
-        points = Flattened(points, pilot.poles)
+    if poles is not None:
+        points = Flattened(points, poles)
     costly = None if cutter is None else choice.index != winner
     if cutter is not None and costly is not None:
         bits = (length // (COST * (len(cutter.sought.which) + 1))).bit_length() - 1

@@ -35,7 +35,6 @@ from jaxmc._adaptive.loop import MissedMass, missed_mass
 from jaxmc._core.reductions import mean, row_sum, times
 from jaxmc._distributions.probit import normal_cdf, standard_quantile
 from jaxmc._proposals.axis_map import crowding
-from jaxmc._proposals.power_map import PowerMap
 from jaxmc._statistics.error_bar import COARSE_SHARE, POLE_DEPTH, STEP_FLOOR, Caveats, Floor
 from jaxmc._statistics.reports import Choice
 from jaxmc._statistics.status import Status, flag_if, union
@@ -55,7 +54,7 @@ _MOST_LOG = 40.0  # Of a round's unit over the integral. Its square must fit in 
 _SELDOM, _FEW_HITS = 64.0, 16.0
 # Multiples of eps that a fitted weight is off by at every point alike. A rotation is orthogonal
 # only to some more, which grow as the root of the dimension, and a mixture adds one for each axis.
-_MAP_ROUNDINGS, _MIXTURE_ROUNDINGS = 2.0, 16.0
+_MAP_ROUNDINGS, _MIXTURE_ROUNDINGS, _POLE_ROUNDINGS = 2.0, 16.0, 16.0
 # If this many samples carry the variance under the smooth map, it hides no pole: one would leave
 # the variance to the last few. So the integrand's own tail, that of a peak, is not judged.
 _SPLINE_ESS = 100.0
@@ -87,8 +86,8 @@ class Pilot(NamedTuple):
             seldom goes to where the multistart ended.
         flags: The faults at the points that the measure itself drew.
         lines: The trial of preintegration, if the integrand jumps.
-        poles, log_lost: The map that all the points go through, if the integrand may have a pole;
-            and for each column, the log of the mass that lies beyond its reach.
+        log_lost: For each column, the log of the mass that lies beyond the reach of the map for its
+            poles; −inf if it has none.
     """
 
     candidates: tuple[Candidate, ...]
@@ -101,8 +100,7 @@ class Pilot(NamedTuple):
     peaked: Array
     flags: Array
     lines: LineTrial | None
-    poles: PowerMap | None
-    log_lost: Array | None
+    log_lost: Array
 
     def by_candidate(self, array: Array) -> Array:
         """From a first axis for the rounds to two, for the candidates and their trials."""
@@ -311,14 +309,12 @@ def select(pilot: Pilot, replicates: int, length: int, weighted: bool) -> Select
     crowded = jnp.where(mapped, crowding(axis_map.edges), 1)
 
     squares = _forecast(pilot, units, means, length) / replicates
-    if pilot.log_lost is not None:
-        lost = jnp.exp(jnp.minimum(pilot.log_lost - log_totals, 0))
-        rounding += jnp.where(lost > 0, lost + _MIXTURE_ROUNDINGS * float(jnp.finfo(dtype).eps), 0)[
-            None
-        ]
+    poles, eps = pilot.log_lost > -np.inf, float(jnp.finfo(dtype).eps)
+    beyond = jnp.exp(jnp.minimum(pilot.log_lost - log_totals, 0)) + _POLE_ROUNDINGS * eps
+    rounding += jnp.where(poles, beyond, 0)[None]
     losses = jnp.minimum(missed.share**2, missed.variance / float(n))
     squares += (rounding**2 + losses[: len(squares)]).mean(1)
-    squares += (float(jnp.finfo(dtype).eps) * crowded) ** 2
+    squares += (eps * crowded) ** 2
     faulty, flags = _faults(pilot)
     barred = (faulty | mixed & ~pilot.peaked) & (np.arange(len(mixed)) > 0)
     squares = jnp.where(barred | jnp.isnan(squares), np.inf, squares)
@@ -327,7 +323,7 @@ def select(pilot: Pilot, replicates: int, length: int, weighted: bool) -> Select
     concentrated = jnp.asarray(mapped | mixed)[best] & (missed.share[0].max() > 0.5)
     defended = mixed & np.array([own is not ON_ONE_PEAK for own in pilot.candidates])
     kinds, names = np.stack([mapped, mixed, defended]), [own.name for own in pilot.candidates]
-    flattened, weight = pilot.poles is not None and pilot.poles.active, jnp.ones((), dtype)
+    flattened, weight = poles.any(), jnp.ones((), dtype)
     if (lines := pilot.lines) is not None:
         own = lines.caveats.floors[0].rounding + rounding[:1]
         square = (
@@ -337,7 +333,7 @@ def select(pilot: Pilot, replicates: int, length: int, weighted: bool) -> Select
         square += (STEP_FLOOR * lines.caveats.step_weight * (COST / n) / lines.hit / 2) ** 2
         taken = square * PREINTEGRATED.cost < (squares * costs).min()
         # Its points go further out than the measure's, so a fault at the last probe rules it out.
-        taken &= (lines.caveats.flags | rounds.flags[-1] == 0) & ~jnp.asarray(flattened)
+        taken &= (lines.caveats.flags | rounds.flags[-1] == 0) & ~flattened
         best = jnp.where(taken, np.int32(len(names)), best)
         weight = jnp.where(taken, lines.caveats.step_weight, weight)
         rounding, crowded = jnp.vstack([rounding, own]), jnp.append(crowded, jnp.ones(1, dtype))
@@ -354,7 +350,7 @@ def select(pilot: Pilot, replicates: int, length: int, weighted: bool) -> Select
         if weighted
         else Floor(rounding, share, variance, sizes)
     )
-    pole_ess = jnp.where(is_map & ~jnp.asarray(flattened), _SPLINE_ESS, 0).astype(dtype)
+    pole_ess = jnp.where(is_map & ~flattened, _SPLINE_ESS, 0).astype(dtype)
     caveats = Caveats(
         flags, crowded[best], False, defensive, pole_ess, (floor,), step_weight=weight
     )
