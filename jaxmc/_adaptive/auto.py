@@ -55,7 +55,7 @@ from jaxmc._points.replicated import MAX_LENGTH, fewest_replicates
 from jaxmc._points.sobol import default_for
 from jaxmc._proposals.axis_map import MOST_SPLINE_BINS, SplineMap
 from jaxmc._proposals.mixture import MixtureProposal
-from jaxmc._proposals.power_map import DEPTHS, PowerMap
+from jaxmc._proposals.power_map import DEPTHS
 from jaxmc._proposals.transport import Periodizing, Proposal, Rotated, Rotation
 from jaxmc._statistics.reports import Choice
 from jaxmc._trace.stages import stage
@@ -208,7 +208,7 @@ def _shares(budget: int, is_event: bool) -> tuple[int, int, int, int]:
 
 def _pilot(
     seed: Array, n: int, kernel: Kernel, outline: Outline | None
-) -> tuple[Pilot, PowerMap | None, Cutter | None, int]:
+) -> tuple[Pilot, Cutter | None, int]:
     """What a run of `n` finds of its candidates, its poles and its jumps; and what that spends."""
     space, budget = kernel.space, 3 * n // 8 if n < 2**16 else n // 4 if n < 2**18 else n // 8
     searched = Kernel(outline, space, kernel.plan) if outline else kernel
@@ -244,23 +244,25 @@ def _pilot(
     proposals = {slot: offered[slot] for slot in (*(own.slot for own in candidates), Slot.FACES)}
     bits = ceil_power_of_two(size // REPLICATES * (trials + fits)).bit_length() - 1
     even = EvenPoints(derive(seed, "trials"), space, REPLICATES, bits)
-    race = Race(even, proposals, fitted, size, on_normals)
-    race, seen = run_race(race, kernel, poles, candidates, fits, peaked, trials)
+    race = Race(even, proposals, fitted, size, on_normals, poles)
+    race, seen = run_race(race, kernel, candidates, fits, peaked, trials)
     found = visited, target.is_event, peaked, starts.flags, trial, log_lost
     pilot = Pilot(candidates, race, seen, fits, trials, *found)
-    return pilot, poles, cutter, spent + count * steps + size * len(seen.flags)
+    return pilot, cutter, spent + count * steps + size * len(seen.flags)
 
 
 def _piloted(seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> Design:
     space, plan = kernel.space, kernel.plan
     # A run that may stop early is tuned for a length that it may well reach.
     usual = min(n, max(16 * (plan.first_stage or n), _FEWEST))
-    pilot, poles, cutter, spent = _pilot(seed, usual, kernel, outline)
+    pilot, cutter, spent = _pilot(seed, usual, kernel, outline)
     fewest = fewest_replicates(n, kernel)
     if n >= 2**18 and not plan.first_stage:
         fewest = min(fewest, 16)  # Longer replicates gain more than fewer of them lose.
     length = min(floor_power_of_two(n // fewest), MAX_LENGTH)
-    replicates = (n - spent) // length
+    # A round for poles is set aside even if it was not needed, so that integrands share programs.
+    poles, aside = pilot.race.poles, pilot.race.size * (not pilot.race.on_normals)
+    replicates = (n - spent - aside * (poles is None)) // length
     choice, caveats, winner, concentrated = select(
         pilot, replicates, min(length, usual // replicates), kernel.weighted
     )

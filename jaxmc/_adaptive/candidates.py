@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._adaptive.loop import Learner, adapt, largest_round, one_round
-from jaxmc._adaptive.poles import evaluator_behind
+from jaxmc._adaptive.loop import Learner, adapt, evaluator, largest_round, one_round
 from jaxmc._core.reductions import mean, row_sum
 from jaxmc._distributions.probit import normal_cdf, standard_quantile
 from jaxmc._engine.backend import Backend, on_backend
@@ -292,7 +291,8 @@ def _fit(proposal: Proposal, *round_: Array) -> Proposal:
 class Race(Learner):
     """The `proposals`, of which those in the slots `fitted` learn, in rounds of `size` points.
 
-    If the measure is `on_normals`, it has no faces at which floats run out.
+    If the measure is `on_normals`, it has no faces at which floats run out. The points go
+    last through the map for any `poles`, which the proposals never see.
     """
 
     _static = ("fitted", "size", "on_normals")
@@ -304,9 +304,10 @@ class Race(Learner):
         fitted: tuple[Slot, ...],
         size: int,
         on_normals: bool,
+        poles: PowerMap | None = None,
     ) -> None:
         self.even, self.proposals, self.fitted = even, proposals, fitted
-        self.size, self.on_normals = size, on_normals
+        self.size, self.on_normals, self.poles = size, on_normals, poles
 
     def ask(self, turn: Turn) -> tuple[Self, Points, Any]:
         selector = turn.selector
@@ -316,7 +317,7 @@ class Race(Learner):
         points = _points(self.proposals[Slot.MAP].bounded, x, weights)
         return (
             self,
-            points,
+            points if self.poles is None else self.poles(points),
             jax.tree.map(lambda a: a.reshape(-1, self.size), (v[:-1], x, points.u, weights)),
         )
 
@@ -350,7 +351,6 @@ class Race(Learner):
 def run_race(
     race: Race,
     kernel: Kernel,
-    poles: PowerMap | None,
     candidates: Sequence[Candidate],
     fits: int,
     peaked: Array,
@@ -364,10 +364,8 @@ def run_race(
     dtype, maps = kernel.space.dtype, fits - int(_may_mix(candidates, fits).sum())
     either = (schedule(candidates, fits, trials, each, dtype) for each in (True, False))
 
-    def run(
-        backend: Backend, race: Race, kernel: Kernel, poles: Any, turns: Turn
-    ) -> tuple[Race, Round]:
-        evaluate = evaluator_behind(kernel, poles)
+    def run(backend: Backend, race: Race, kernel: Kernel, turns: Turn) -> tuple[Race, Round]:
+        evaluate = evaluator(kernel)
         if backend.on_cpu:
             return adapt(race, evaluate, turns)
         first, second, rest = (
@@ -386,6 +384,4 @@ def run_race(
         tried = lax.map(trial, rest, batch_size=max(largest_round(kernel) // race.size, 1))
         return race, jax.tree.map(lambda *rows: jnp.concatenate(rows), mapped, mixed, tried)
 
-    return on_backend(
-        run, race, kernel.frozen(), poles, jax.tree.map(partial(jnp.where, peaked), *either)
-    )
+    return on_backend(run, race, kernel.frozen(), jax.tree.map(partial(jnp.where, peaked), *either))

@@ -9,7 +9,7 @@ from jax import Array
 from jaxmc._adaptive.loop import evaluator
 from jaxmc._distributions.probit import standard_quantile
 from jaxmc._engine.design import PointGenerator, Points
-from jaxmc._engine.kernel import Kernel, PilotValues
+from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.random import uniforms
 from jaxmc._proposals.power_map import DEPTHS, PowerMap, toward_faces
 from jaxmc._trace.stages import stage
@@ -26,12 +26,6 @@ class Flattened(PointGenerator):
         return lambda number: self.poles(points(number))
 
 
-def evaluator_behind(kernel: Kernel, poles: PowerMap | None) -> Callable[[Points], PilotValues]:
-    """The `evaluator` of a kernel, whose points first move toward any `poles`."""
-    evaluate = evaluator(kernel)
-    return evaluate if poles is None else lambda points: evaluate(poles(points))
-
-
 def find_poles(seed: Array, kernel: Kernel, shape: tuple[int, int]) -> tuple[PowerMap, Array]:
     """`PowerMap.fit`, from one round. In the `shape` of those of the race, it compiles nothing."""
     dim, dtype = kernel.space.dim, kernel.space.dtype
@@ -39,7 +33,7 @@ def find_poles(seed: Array, kernel: Kernel, shape: tuple[int, int]) -> tuple[Pow
     u, z = (a.reshape(dim, *shape) for a in stage(_probed)(v))
     # A normal draw takes its own variate, which stays where it is: its tails are no poles.
     points = Points(u, jnp.ones_like(u[0]), z=None if kernel.space.bounded else z)
-    seen = stage(evaluator_behind(kernel, PowerMap.identity(dim, dtype)))(points)
+    seen = stage(evaluator(kernel))(points)
     return stage(PowerMap.fit)(seen, dim)
 
 

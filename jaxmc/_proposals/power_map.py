@@ -55,11 +55,6 @@ class PowerMap(NamedTuple):
     log_depths: Array
 
     @classmethod
-    def identity(cls, dim: int, dtype: Any) -> PowerMap:
-        """That of an integrand with no pole."""
-        return cls(jnp.ones((2, dim), dtype), jnp.full((2, dim), -1, dtype))
-
-    @classmethod
     def fit(cls, seen: PilotValues, dim: int) -> tuple[PowerMap, Array]:
         """From the values at `toward_faces`; and for each column, the log of the mass beyond."""
         dtype, columns = seen.values.dtype, len(seen.values)
