@@ -255,4 +255,4 @@ def find_cuts(seed: Array, layout: Layout) -> Cutter:
     whole = simple and not piecewise.switches[Role.HIDDEN] and len(which) < _MOST_TRIED
     last_steps = ends.found & (np.abs(steps) == max(_THRESHOLDS))[:, None]
     complete &= ~(grazed | (last_steps & (jnp.abs(ends.position) < REMOTE)).any())
-    return Cutter(piecewise, rotation, sought, count, complete & whole)
+    return Cutter(piecewise, rotation, sought, count, (complete & whole) | (sides is None))
