@@ -44,9 +44,7 @@ from jaxmc._trace.stages import stage
 # That of a lattice keeps rising, if the integrand is smooth and fades out at the faces. The figures
 # are a rounded regression on some forty integrands.
 _RATES = {False: (0.9, 0.6), True: (0.2, 1.4)}
-_JUMP_RATE = (
-    1.5  # That across a curve in the plane. In more dimensions it is less.
-)
+_JUMP_RATE = 1.5  # That across a curve in the plane. In more dimensions it is less.
 _MOST_LOG = 40.0  # Of a round's unit over the integral. Its square must fit in a float32.
 # For `missed_mass`. Even points gain little where a weight is so many times the mean, and a run may
 # miss the place. It is lost if, holding the whole integral, it would get fewer than so many
