@@ -25,7 +25,7 @@ from jaxmc._adaptive.candidates import (
     run_race,
 )
 from jaxmc._adaptive.cut_lines import COST, TRIAL_SETS, CutLines, placing, try_lines
-from jaxmc._adaptive.lines import Cutter, layout_of
+from jaxmc._adaptive.lines import Cutter, layout_of, piecewise_of
 from jaxmc._adaptive.loop import largest_round
 from jaxmc._adaptive.multistart import (
     NEGLIGIBLE_MODE,
@@ -215,7 +215,8 @@ def _pilot(
     on_normals, spent = is_on_normals(searched), 0
     poles = cutter = trial = None
     # A derivative has lines of its own, and a running estimate must know its counts beforehand.
-    layout = None if outline or kernel.plan.running else layout_of(kernel, budget // 8, kinks=False)
+    piecewise = None if outline or kernel.plan.running else piecewise_of(kernel, kinks=False)
+    layout = layout_of(piecewise, budget // 8)
     if layout and (lines := budget // (8 * COST * layout.size * TRIAL_SETS)) >= 4:
         lines = min(floor_power_of_two(lines), _MOST_LINES, max(largest_round(kernel) // 64, 4))
         cutter, trial = try_lines(seed, kernel, layout, lines)
@@ -282,7 +283,7 @@ def _piloted(seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> De
         points = Flattened(points, poles)
     costly = None if cutter is None else choice.index != winner
     if cutter is not None and costly is not None:
-        bits = (length // (COST * (len(cutter.sought.which) + 1))).bit_length() - 1
+        bits = (length // (COST * cutter.size)).bit_length() - 1
         feet = placing(space)._generator(seed, space, replicates, bits)
         points = Either(costly, CutLines(feet, cutter), points)
     return Design(

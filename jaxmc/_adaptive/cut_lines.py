@@ -49,7 +49,7 @@ class CutLines(PointGenerator):
 
     def _spread(self, number: Array, points: Points) -> Points:
         (piecewise, rotation, sought, used, _), (dim, *shape) = self.cutter, points.u.shape
-        size, bounded = len(sought.which) + 1, piecewise.space.bounded
+        size, bounded = self.cutter.size, piecewise.space.bounded
         feet, along, u = stage(lines_through)(rotation, points.u.reshape(dim, -1))
         cuts = stage(cuts_of)(piecewise, sought, used, feet, along, (COST - 1) * size)
 
@@ -74,7 +74,7 @@ class CutLines(PointGenerator):
         return Points(normal_cdf(z), weights, others, z=z)
 
     def batches(self, width: int) -> Callable[[Array], Points]:
-        size = 1 if self.abreast else len(self.cutter.sought.which) + 1
+        size = 1 if self.abreast else self.cutter.size
         lines, parts = self.lines.batches(max(width // size, 1)), max(size // width, 1)
 
         def points(number: Array) -> Points:

@@ -73,11 +73,8 @@ def _places(piecewise: PiecewiseIntegrand) -> list[tuple[int, int]]:
     return places
 
 
-def layout_of(kernel: Kernel, budget: int, kinks: bool) -> Layout | None:
-    """For a pilot of this `budget`; None if that is too little, or there is nothing to cut at.
-
-    The lines are cut at jumps; or if there are none and `kinks` may serve, at those.
-    """
+def piecewise_of(kernel: Kernel, kinks: bool) -> PiecewiseIntegrand | None:
+    """Its term with the jumps to cut at; or if it has none and `kinks` may serve, with those."""
     space, program = kernel.space, kernel.program.frozen()
     if space.keyed or not space.dim:
         return None
@@ -90,9 +87,14 @@ def layout_of(kernel: Kernel, budget: int, kinks: bool) -> Layout | None:
     piecewise = PiecewiseIntegrand.of_samples(integrand, space, Sought.JUMPS)
     if piecewise is None and kinks:
         piecewise = PiecewiseIntegrand.of_samples(integrand, space, Sought.KINKS)
+    return piecewise
+
+
+def layout_of(piecewise: PiecewiseIntegrand | None, budget: int) -> Layout | None:
+    """For a pilot of this `budget`; None if that is too little, or there is nothing to cut at."""
     if piecewise is None:
         return None
-    places = _places(piecewise)
+    space, places = piecewise.space, _places(piecewise)
     tried = np.array([(*own, sign) for own in places for sign in (1, -1)][:_MOST_TRIED], np.int32).T
     most = min(budget // 8, _MOST_GRADIENTS, _ROOM // (len(set(tried[0])) * space.dim))
     gradients = floor_power_of_two(max(most, _FEWEST_GRADIENTS))
@@ -192,6 +194,11 @@ class Cutter(NamedTuple):
     complete: Array
 
     @property
+    def size(self) -> int:
+        """The points of a line."""
+        return len(self.sought.which) + 1
+
+    @property
     def rounding(self) -> Array:
         """The relative error that the rounding of the rotation and of the roots leaves."""
         space, depth = self.piecewise.space, 1 + jnp.abs(self.sought.start).max()
@@ -201,8 +208,7 @@ class Cutter(NamedTuple):
     @property
     def caveats(self) -> Caveats:
         """Those of a run on its lines. Its weights are bounded, and hide no pole."""
-        size = len(self.sought.which) + 1
-        weight = jnp.where(self.complete, 0, size // 2).astype(self.rounding.dtype)
+        weight = jnp.where(self.complete, 0, self.size // 2).astype(self.rounding.dtype)
         return Caveats(pole_ess=0.0, floors=(Floor(self.rounding),), step_weight=weight)
 
 

@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from jaxmc._adaptive.cut_lines import COST, CutLines, placing
-from jaxmc._adaptive.lines import find_cuts, layout_of
+from jaxmc._adaptive.lines import find_cuts, layout_of, piecewise_of
 from jaxmc._engine.backend import in_turns
 from jaxmc._engine.design import Design, Lines, Space
 from jaxmc._engine.kernel import Kernel
@@ -71,8 +71,8 @@ class Preintegrated(Method):
     def _design_with(self, seed: Array, n: int, kernel: Kernel, outline: Outline | None) -> Design:
         space, plan = kernel.space, kernel.plan
         points, budget = self._for_pilot(space), min(n, 16 * (plan.first_stage or n))
-        own = Kernel(outline, space, plan) if outline else kernel
-        layout = layout_of(own, budget // 16, kinks=True) or layout_of(own, budget // 4, kinks=True)
+        piecewise = piecewise_of(Kernel(outline, space, plan) if outline else kernel, kinks=True)
+        layout = layout_of(piecewise, budget // 16) or layout_of(piecewise, budget // 4)
         lines = layout and (n - layout.spent) // (layout.size * COST)
         if not layout or not lines or lines < max(points._minimum(space), _FEWEST_LINES):
             return points._design(seed, n, kernel)
