@@ -22,6 +22,7 @@ SECTIONS = (
     "poles",
     "peaks",
     "paths",
+    "beyond",
     "search",
     "devices",
     "long_run",

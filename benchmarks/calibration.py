@@ -16,6 +16,7 @@ from scipy import stats
 import jaxmc as mc
 from benchmarks import peers, traps
 from benchmarks.boxes import BOXES
+from benchmarks.functionals import FUNCTIONALS
 from benchmarks.jumps import JUMPS, Jump
 from benchmarks.searches import SEARCHES
 from benchmarks.timing import table
@@ -109,6 +110,9 @@ def cells():
         yield Cell("jump", name, method, 2**17, "float64")
     for name in BOXES:
         yield Cell("box", name, "Sobol", 2**11, "float32")
+    for (name, own), precision in itertools.product(FUNCTIONALS.items(), ("float32", "float64")):
+        n = own.n * (1 if precision == "float32" else 4)
+        yield from (Cell("beyond", name, method, n, precision) for method in own.methods)
     for name, (method, n) in CASES.items():
         yield Cell("case", name, method, n, "float32")
     for name in JUMPS:
@@ -126,7 +130,7 @@ def problem_of(cell):
     if cell.kind == "search":
         return SEARCHES[cell.problem, cell.method].group()[cell.problem]
     others = {"gradient": lambda: JUMPS, "small": small, "case": traps.integrals}
-    others |= {"jump": problems.discontinuous, "box": lambda: BOXES}
+    others |= {"jump": problems.discontinuous, "box": lambda: BOXES, "beyond": lambda: FUNCTIONALS}
     return (GROUPS["easy"]() | (GROUPS | others)[cell.kind]())[cell.problem]
 
 
@@ -155,6 +159,8 @@ def runs(cell, problem):
             est = problem.sensitivity(key, n, **options)
         elif cell.kind == "box":
             est = problem.estimate(key, n)
+        elif cell.kind == "beyond":
+            est = problem.estimate(key, n, **options)
         elif cell.kind == "search":
             est = SEARCHES[cell.problem, cell.method].estimate(key, problem, n)
         else:

@@ -26,14 +26,18 @@ from jaxmc._driver.controls import Controls
 from jaxmc._estimators.box_probability import box_probability
 from jaxmc._estimators.evidence import evidence
 from jaxmc._estimators.fit_proposal import fit_proposal
+from jaxmc._estimators.histogram import histogram
 from jaxmc._estimators.hit_or_miss import hit_or_miss
 from jaxmc._estimators.integrate import expect, integrate
 from jaxmc._estimators.log_expect import log_expect
 from jaxmc._estimators.multilevel import multilevel
+from jaxmc._estimators.nested import nested
 from jaxmc._estimators.probability import probability
 from jaxmc._estimators.quadrature import quadrature
+from jaxmc._estimators.quantile import expected_shortfall, quantile
 from jaxmc._estimators.sample import rejection_sample, sample
 from jaxmc._estimators.self_normalized import log_normalizer, self_normalized
+from jaxmc._estimators.sobol_indices import sobol_indices
 from jaxmc._gradients.compare import compare_sensitivities
 from jaxmc._gradients.differences import FiniteDifference, difference
 from jaxmc._gradients.pathwise import Boundary, Pathwise
@@ -109,17 +113,21 @@ __all__ = [
     "error_bound",
     "evidence",
     "expect",
+    "expected_shortfall",
     "fit_proposal",
+    "histogram",
     "hit_or_miss",
     "integrate",
     "log_expect",
     "log_normalizer",
     "merge",
     "multilevel",
+    "nested",
     "on_host",
     "probability",
     "propagate",
     "quadrature",
+    "quantile",
     "rao_blackwellize",
     "rejection_sample",
     "running",
@@ -127,4 +135,5 @@ __all__ = [
     "sample_size",
     "self_normalized",
     "sensitivity",
+    "sobol_indices",
 ]

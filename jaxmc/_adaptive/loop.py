@@ -31,6 +31,7 @@ from jaxmc._core.numerics import floor_power_of_two
 from jaxmc._engine.backend import on_backend
 from jaxmc._engine.design import Points
 from jaxmc._engine.kernel import Kernel, PilotValues, Term
+from jaxmc._points.plain import Plain
 from jaxmc._trace.stages import long_loop, stage
 
 _LOST_SHARE = 1e-3  # It matters if a proposal has lost this share of the integral.
@@ -94,14 +95,21 @@ def batch_size(given: int | None, footprint: int) -> int:
     return given or floor_power_of_two(_BATCH_ROOM // max(footprint, 1))
 
 
+def _terms(kernel: Kernel, points: Points) -> Term:
+    limit = batch_size(kernel.plan.batch_size, kernel.footprint)
+    term = on_backend(lambda on, own, at: own(at, limit, on.on_cpu), kernel, points)
+    return term._replace(value=term.value[kernel.parts["value"]])
+
+
+def independent_terms(seed: Array, kernel: Kernel, count: int) -> Term:
+    """The kernel at so many independent points, in one replicate, with no derivative."""
+    return stage(_terms)(kernel.frozen(), stage(Plain()._points)(seed, count, kernel.space))
+
+
 def evaluator(kernel: Kernel) -> Callable[[Points], PilotValues]:
     """The `evaluate` of a kernel, with no derivative. The devices of a mesh share the points."""
     kernel, mesh = kernel.frozen(), kernel.plan.mesh
-    limit = batch_size(kernel.plan.batch_size, kernel.footprint)
-
-    def terms(points: Points) -> Term:
-        term = on_backend(lambda on, own, at: own(at, limit, on.on_cpu), kernel, points)
-        return term._replace(value=term.value[kernel.parts["value"]])
+    terms = partial(_terms, kernel)
 
     def evaluate(points: Points) -> PilotValues:
         count = points.u.shape[-1]

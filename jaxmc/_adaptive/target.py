@@ -65,16 +65,27 @@ def has_density(measure: Measure) -> bool:
     return True
 
 
+def _steerable(measure: Measure) -> bool:
+    return not measure._space.keyed or (is_continuous(measure) and has_density(measure))
+
+
+def _dimension(space: Space) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(space.like)) if space.keyed else space.dim
+
+
+def can_search(measure: Measure) -> bool:
+    """Whether it has a `NormalTransform`."""
+    return _steerable(measure) and 0 < _dimension(measure._space) <= _MAX_DIM
+
+
 def _check(measure: Measure, user: str) -> None:
-    space = measure._space
-    if space.keyed and not (is_continuous(measure) and has_density(measure)):
+    if not _steerable(measure):
         raise TypeError(
             f"{user} must steer the samples, but this measure draws them from a key and has no "
             "continuous density. Build it from jaxmc's own distributions, or pass a simulator's "
             "noise as a Normal."
         )
-    dim = sum(leaf.size for leaf in jax.tree.leaves(space.like)) if space.keyed else space.dim
-    if not 0 < dim <= _MAX_DIM:
+    if not 0 < (dim := _dimension(measure._space)) <= _MAX_DIM:
         raise ValueError(f"{user} searches from 1 to {_MAX_DIM:,} dimensions; got {dim:,}.")
 
 

@@ -151,6 +151,14 @@ class Measure(Module):
         raise TypeError(f"{type(self).__name__} has no density, and one is needed here.")
 
     @property
+    def _independent(self) -> bool:
+        """Whether the numbers of a sample are known to be independent of one another.
+
+        If there are as many uniforms, each number then depends on that in its own place alone.
+        """
+        return sum(leaf.size for leaf in jax.tree.leaves(self._space.like)) <= 1
+
+    @property
     def _underlying(self) -> Measure:
         """A measure with the same support, whose density may be easier to have."""
         return self

@@ -43,6 +43,8 @@ def off_zero(parameter: Array) -> Array:
 class Counts(Distribution):
     """Independent int32 counts. A subclass's formulas take its parameters, `given`, as a tuple."""
 
+    _independent = True
+
     @property
     def _given(self) -> Parameters:
         """The parameters, each shaped as a sample."""

@@ -146,6 +146,8 @@ class Indices(Measure):
 class Discrete(Distribution):
     """Independent components, each of which takes the values 0, 1, ... with given probabilities."""
 
+    _independent = True
+
     @property
     def _table(self) -> Array:
         """The probabilities, shaped (*sample shape, values)."""
@@ -291,6 +293,10 @@ class Recast(Distribution):
     @property
     def _space(self) -> Space:
         return self.base._space._replace(like=self.like, atoms=is_real(self.like))
+
+    @property
+    def _independent(self) -> bool:
+        return self.base._independent and not self._one_hot
 
     @property
     def _one_hot(self) -> bool:

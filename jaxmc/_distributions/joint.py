@@ -110,11 +110,17 @@ class Stack(Measure):
         self.measure = measure
 
     @property
+    def _outline(self) -> Measure:
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.measure)
+
+    @property
     def _space(self) -> Space:
         """That of each one."""
-        return jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.measure
-        )._space
+        return self._outline._space
+
+    @property
+    def _independent(self) -> bool:
+        return self._outline._independent
 
 
 class Members(NamedTuple):
@@ -240,6 +246,10 @@ class Joint(Distribution):
         spaces = self._members.spaces
         like = self._structure.unflatten([space.like for space in spaces])
         return common_space(spaces, sum(space.dim for space in spaces), like)
+
+    @property
+    def _independent(self) -> bool:
+        return all(part._independent for part in self.parts)
 
     def _each(self, function: Callable[..., PyTree], x: PyTree, *others: Any) -> list[PyTree]:
         """`function(part, its sample, ...)`, as `Members.map` gives it."""

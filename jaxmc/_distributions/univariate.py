@@ -50,6 +50,10 @@ class Univariate(Distribution):
     _rough_tails: ClassVar[bool] = False  # Whether a tail's mass is known only to within eps.
 
     @property
+    def _independent(self) -> bool:
+        return True
+
+    @property
     def _template(self) -> Array:
         """An array with the shape and type of a sample."""
         return jax.tree.leaves(self)[0]

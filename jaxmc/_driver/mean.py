@@ -220,7 +220,8 @@ def set_up(seed: Array, estimand: Estimand, plan: Plan) -> Setup:
     flags, samples = look_at_rows(seed, kernel, spare - taken, cost)
     found, taken = found._replace(flags=found.flags | flags), taken + samples
     budget -= min(taken, spare)
-    design = method._design_with(seed, budget, kernel._replace(taken=taken), estimand.outline)
+    own = kernel._replace(taken=taken + estimand.spent // cost)
+    design = method._design_with(seed, budget, own, estimand.outline)
     spent = estimand.spent + cost * (found.samples + taken)
     return Setup(seed, estimand, found, kernel, design, spent)
 
@@ -286,15 +287,26 @@ def _exceeds_one(weights: Summary, samples: Array) -> Array:
     return (least > 1 + _WEIGHT_SLACK)[0]
 
 
-class _MeanFinisher(Finisher):
+class MeanFinisher(Finisher):
+    """For the mean of the term; or for what is `derived` from it, and is `like` some other tree.
+
+    The covariances with so many `partners`, the last columns of the value, are kept for that.
+    """
+
     _static = (*Finisher._static, "parts")
 
-    def __init__(self, setup: Setup) -> None:
-        kernel, like = setup.kernel, setup.kernel.program.like
-        accumulator = Mean(*setup.design.table, kernel.columns, kernel.space.dtype)
-        super().__init__(setup, accumulator, like.value if like.raw is None else like.raw)
+    def __init__(self, setup: Setup, like: PyTree = None, partners: int = 0) -> None:
+        kernel, term = setup.kernel, setup.kernel.program.like
+        partners += bool(partners) * (kernel.columns - kernel.parts["value"].stop)
+        accumulator = Mean(*setup.design.table, kernel.columns, kernel.space.dtype, partners)
+        own = term.value if term.raw is None else term.raw
+        super().__init__(setup, accumulator, own if like is None else like)
         self.parts = kernel.parts
         self.empty, self.probability = setup.estimand.empty, setup.estimand.probability
+
+    def derived(self, summary: Summary, moments: Moments) -> Summary:
+        """The summary of the outputs, from that of the term's value."""
+        return summary
 
     def __call__(self, moments: Moments, count: Count, bounds: Array) -> Estimate:
         found, columns = self.found, Columns(self.like)
@@ -334,16 +346,22 @@ class _MeanFinisher(Finisher):
         flags = jnp.where(self.empty, (flags | faults) & FAULTS, flags | faults)
         if self.covariance:
             extras["sampled"] = self.accumulator.correlation(moments, columns.size)
+        summary = self.derived(summary._replace(flags=flags), moments)
         plain = part.get("raw", summary).deviation * lax.rsqrt(samples)
-        summary, tag = self.reported(summary._replace(flags=flags)), tag_of(self.seed)
-        extras |= {"foreseen": faults, "ok": moments.ok}
+        summary, tag = self.reported(summary), tag_of(self.seed)
+        extras |= {
+            "foreseen": faults if np.size(faults) == columns.size else union(faults),
+            "ok": moments.ok,
+        }
         return assemble(summary, columns, count, valid, ess, plain, tag, **extras)
 
 
-def estimate_mean(seed: Array, estimand: Estimand, plan: Plan) -> Outcome:
+def estimate_mean(
+    seed: Array, estimand: Estimand, plan: Plan, finisher: Callable[[Setup], Any] = MeanFinisher
+) -> Outcome:
     """Estimate the mean of `estimand` as `plan` says."""
     setup, space = set_up(seed, estimand, plan), estimand.space
-    design, finish = setup.design, _MeanFinisher(setup)
+    design, finish = setup.design, finisher(setup)
 
     def boundary(moments: Moments, span: Span | None) -> tuple[Array | None, list[Marks]]:
         assert estimand.across is not None

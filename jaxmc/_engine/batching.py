@@ -126,7 +126,8 @@ def _cpu_samples(kernel: Kernel) -> int:
     """
     size, names = kernel.sample_bytes, kernel.program.jaxpr.names
     room = 2**19 if names.isdisjoint(("while", ON_HOST)) else 2**21
-    return max(min(room // size, 2**15 if ON_HOST in names else 8192), min(2**23 // size, 256))
+    least = min(2**23 // size, kernel.least_batch)
+    return max(min(room // size, 2**15 if ON_HOST in names else 8192), least)
 
 
 class _Sizes(NamedTuple):

@@ -39,6 +39,7 @@ class Term(NamedTuple):
         controls: A vector whose mean is known.
         raw: What `value` was before the controls corrected it.
         log_weight: An unnormalised weight that is not within `value`, for ratio estimators.
+        labels: What an accumulator needs to know of the sample, and does not average.
     """
 
     value: PyTree
@@ -48,6 +49,7 @@ class Term(NamedTuple):
     controls: Array | None = None
     raw: PyTree = None
     log_weight: Array | None = None
+    labels: Any = None
 
 
 _AVERAGED = ("value", "raw", "noise", "weight", "controls")  # The order of their columns.
@@ -114,7 +116,7 @@ class Kernel(Module):
     """A function `(u, key) -> Term` on `space`, traced once, and the plan for running it."""
 
     _static = ("space", "taken", "may_vanish")
-    taken = 0  # Samples of its budget that have gone to a check.
+    taken = 0  # Samples of its budget that have gone to a check or a pilot.
     may_vanish = True  # Whether a log weight may be −inf, where its derivative may be NaN.
 
     def __init__(self, term: Callable[[Array, Any], Term], space: Space, plan: Plan) -> None:
@@ -154,6 +156,11 @@ class Kernel(Module):
     def sample_bytes(self) -> int:
         """The bytes of that array."""
         return self.footprint * np.dtype(self.space.dtype).itemsize
+
+    @property
+    def least_batch(self) -> int:
+        """The fewest samples that pay for what a CPU must do once for each batch."""
+        return 256
 
     @property
     def residual_bytes(self) -> int:
@@ -208,7 +215,7 @@ class Kernel(Module):
             finite = jnp.isfinite(columns)
             finite = jnp.append(finite, True) if self.weighted else finite
             ok = term.ok & finite if differentiated else term.ok
-            return Term(columns, ok, log_weight=term.log_weight)
+            return Term(columns, ok, log_weight=term.log_weight, labels=term.labels)
 
         shape = points.u.shape[1:]
         keys = jnp.zeros((2, *shape), np.uint32) if points.keys is None else points.keys

@@ -75,7 +75,8 @@ class Stages(Accumulator):
 def batch_of(start: Array, points: Points, term: Term, batching: Batching) -> Batch:
     """The batch from tile `start`, from its points and what the kernel made of them."""
     number, (length, valid) = start // batching.tiles, batching.length_of(start)
-    placed = points.jacobian, points.stratum_weight, points.labels
+    labels = points.labels if term.labels is None else term.labels
+    placed = points.jacobian, points.stratum_weight, labels
     return Batch(number, length, valid, term.value, jnp.asarray(term.ok), term.log_weight, *placed)
 
 
@@ -98,7 +99,10 @@ def _evaluator(kernel: Kernel, design: Design, batching: Batching) -> Callable[[
             return lax.cond(batching.is_whole(start), wholly, partly, points)
         term = partly(points) if rest else wholly(points)
         # Or an integrand that ends in a cosine is computed again for each statistic.
-        return term if batching.cut else term._replace(value=unfused(start, lambda: term.value))
+        if batching.cut:
+            return term
+        value, labels = unfused(start, lambda: (term.value, term.labels))
+        return term._replace(value=value, labels=labels)
 
     def place(turn: Array) -> tuple[Array, Points]:
         return (start := batching.start_of(turn)), make_points(start)
@@ -234,7 +238,8 @@ def _kept(padded: int, batchings: list[Batching], kernel: Kernel, design: Design
 
     def samples(evaluate: Callable[[Array], Batch], turn: Array) -> Any:
         batch = evaluate(turn)
-        arrays = batch.values, batch.log_weight, batch.jacobian, batch.stratum_weight
+        labels = None if kernel.program.like.labels is None else batch.labels
+        arrays = batch.values, batch.log_weight, batch.jacobian, batch.stratum_weight, labels
         return arrays, batch.masked(batch.ok, True).all()
 
     def filled(kept: Any, batching: Batching) -> Any:
@@ -258,6 +263,5 @@ def _kept(padded: int, batchings: list[Batching], kernel: Kernel, design: Design
         arrays, ok = stage(partial(samples, _evaluator(kernel, design, first)))(zero)
     else:
         arrays, ok = functools.reduce(filled, batchings, None)
-    values, log_weight, jacobian, stratum_weight = arrays
     length, valid = single.length_of(zero)
-    return Batch(zero, length, valid, values, ok, log_weight, jacobian, stratum_weight, None)
+    return Batch(zero, length, valid, arrays[0], ok, *arrays[1:])

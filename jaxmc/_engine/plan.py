@@ -61,12 +61,13 @@ class Tolerance(NamedTuple):
     def judge(self, estimate: Estimate) -> tuple[Array, Array]:
         """Whether the tolerance is met, and whether more samples could change nothing."""
         diagnostics = estimate.diagnostics
-        fields = (estimate.value, estimate.stderr, diagnostics.dof, diagnostics.rounding)
+        seen = diagnostics.dof, diagnostics.rounding, diagnostics.hits
+        fields = map(jax.tree.leaves, (estimate.value, estimate.stderr, *seen))
         met, settled, heard = [], [], []
-        for value, stderr, dof, rounding in zip(*map(jax.tree.leaves, fields), strict=True):
+        for value, stderr, dof, rounding, hits in zip(*fields, strict=True):
             rtol, atol = (jnp.asarray(t).astype(stderr.dtype) for t in self)
             half = half_width(stderr, dof, TOLERANCE_CONFIDENCE)
-            within = half <= jnp.maximum(atol, rtol * jnp.abs(value))
+            within = (half <= jnp.maximum(atol, rtol * jnp.abs(value))) | (hits == 0) & (value == 0)
             met.append(within.all())
             settled.append((within | (stderr <= rounding)).all())
             heard.append(((value != 0) | (stderr > 0)).any())

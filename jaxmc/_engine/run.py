@@ -120,6 +120,7 @@ class Run:
 
     `finish` is also given the kernel's `bounds`.
     A sample costs `cost` evaluations, and `spent` evaluations came before the design was made.
+    If `finish` reads more of the state than its moments, `derivative` gives that its derivatives.
     """
 
     kernel: Kernel
@@ -130,6 +131,7 @@ class Run:
     spent: int = 0
     boundary: BoundaryTerm | None = None
     tunable: Tunable | None = None
+    derivative: Callable[[PyTree, Span | None], tuple[PyTree, list[Marks]]] | None = None
 
     def _count(self, units: Array | None = None, unit: int = 0) -> Count:
         design = self.design
@@ -173,11 +175,14 @@ class Run:
     ) -> tuple[Estimate, list[Marks]]:
         """The estimate from `state` and any known `bounds`, with derivatives and their marks."""
         own = self.kernel, self.design, self.accumulator
-        state, marks = with_derivatives(*own, state, span, self.boundary)
+        if self.derivative and not self.kernel.plan.eager:
+            state, marks = self.derivative(state, span)
+        else:
+            state, marks = with_derivatives(*own, state, span, self.boundary)
         if self.tunable and self.accumulator.has_error_bar and not self.kernel.plan.eager:
             state = with_spread_tangent(self.tunable, *own, state, span)
         finish = partial(_estimate_from, self.finish, state, count)
-        if not self.accumulator.has_error_bar:
+        if self.derivative or not self.accumulator.has_error_bar:
             return finish(self._unbounded), marks
         if bounds is not None or not (self.kernel.plan.eager and self.kernel.plan.in_parts):
             return finish(self.kernel.bounds() if bounds is None else bounds), marks
@@ -191,7 +196,7 @@ class Run:
     def _estimate(self, tolerance: Tolerance | None) -> tuple[Estimate, list[Marks]]:
         """The estimate from the whole design, or from as much of it as `tolerance` needs."""
         kernel, design, accumulator = self.kernel, self.design, self.accumulator
-        if is_small(kernel, design, accumulator):
+        if is_small(kernel, design, accumulator) and not self.derivative:
             return self._small()
         if tolerance is None and not kernel.plan.progress:
             span = None

@@ -15,12 +15,14 @@ from jaxmc._core.columns import as_inexact, to_columns
 from jaxmc._core.module import Module, PyTree, form_of
 from jaxmc._core.numerics import every
 from jaxmc._core.tracing import is_traced
-from jaxmc._distributions.base import Measure
+from jaxmc._distributions.base import Facts, Measure
 from jaxmc._distributions.brownian import Brownian
 from jaxmc._distributions.convert import as_measure, gives_measure
 from jaxmc._distributions.joint import Joint
+from jaxmc._driver.piles import Piles
 from jaxmc._driver.rounding import resolved_facts
 from jaxmc._driver.source import Sampler, may_step
+from jaxmc._engine.design import Space
 from jaxmc._engine.kernel import Term
 from jaxmc._trace.program import Program, trace
 from jaxmc._trace.signature import UnrepeatableError, contents
@@ -96,11 +98,50 @@ def are_nested(pairs: list[tuple[Any, Any]]) -> Any:
     return every(_agree(*pair) for pair in pairs)
 
 
-class Correction(Module):
+class Level(Module):
+    """One term of a telescoping sum. Its `raw` value is the level's own, that of `fine`."""
+
+    @property
+    def fine(self) -> Program:
+        """The user's function whose output is estimated."""
+        raise NotImplementedError
+
+    @property
+    def space(self) -> Space:
+        """What a sample consumes."""
+        raise NotImplementedError
+
+    @property
+    def jumps(self) -> bool:
+        """Whether the term may be discontinuous."""
+        raise NotImplementedError
+
+    def facts(self) -> Facts:
+        """Those of all that it draws from."""
+        raise NotImplementedError
+
+    def term(self, u: Array, key: Array | None) -> Term:
+        """One sample."""
+        raise NotImplementedError
+
+    @property
+    def piles(self) -> Piles | None:
+        """The check that it needs, if draws may pile up where the integrand is singular."""
+        return None
+
+    @property
+    def like(self) -> PyTree:
+        """The shapes and types of the estimate."""
+        return jax.eval_shape(partial(as_inexact, dtype=self.space.dtype), self.fine.like)
+
+
+class Correction(Level):
     """`fine(x) − coarse(coarsen(x))` under `measure`, or `fine(x)` alone on the first level.
 
     `times` are those that must match for the default `coarsen` to be right.
     """
+
+    fine: Any = None
 
     def __init__(
         self,
@@ -114,27 +155,24 @@ class Correction(Module):
         self.coarsen, self.times = coarsen, times
 
     @property
-    def like(self) -> PyTree:
-        """The shapes and types of the estimate."""
-        return jax.eval_shape(partial(as_inexact, dtype=self.measure._space.dtype), self.fine.like)
+    def space(self) -> Space:
+        return self.measure._space
 
     @property
     def jumps(self) -> bool:
-        """Whether the term may be discontinuous."""
         return may_step(self.measure, self.fine, self.coarse, self.coarsen)
 
-    def valid(self) -> Array:
-        """Whether the parameters are in range, and the paths nested."""
-        return resolved_facts(self.measure).valid & are_nested(self.times)
+    def facts(self) -> Facts:
+        facts = resolved_facts(self.measure)
+        return facts._replace(valid=facts.valid & are_nested(self.times))
 
     @property
-    def piles(self) -> bool:
-        """Whether draws may pile up where the integrand is singular."""
-        space = self.measure._space
-        return space.piles and may_diverge(self.fine, len(jax.tree.leaves(space.like)))
+    def piles(self) -> Piles | None:
+        if self.space.piles and may_diverge(self.fine, len(jax.tree.leaves(self.space.like))):
+            return Piles(self.measure, lambda x: Term(self.fine(x)))
+        return None
 
     def term(self, u: Array, key: Array | None) -> Term:
-        """One sample of the difference, with the integrand itself as its `raw` value."""
         drawn = Sampler(self.measure).draw(u, key)
         value = fine = to_columns(drawn.weigh(self.fine(drawn.x), u.dtype), u.dtype)
         if self.coarse and self.coarsen:

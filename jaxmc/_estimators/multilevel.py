@@ -22,18 +22,19 @@ from jaxmc._core.checks import whole_number
 from jaxmc._core.columns import Columns
 from jaxmc._core.module import PyTree
 from jaxmc._core.numerics import floor_power_of_two
-from jaxmc._driver.piles import Piles, pile_flags
+from jaxmc._driver.piles import pile_flags
 from jaxmc._driver.pilot import look_at_rows
 from jaxmc._engine.batching import Span
 from jaxmc._engine.design import Design
-from jaxmc._engine.kernel import Kernel, Term
+from jaxmc._engine.kernel import Kernel
 from jaxmc._engine.loop import fold, fold_start
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, derive, seed_of
 from jaxmc._engine.run import Outcome, outcome_of, with_derivatives
-from jaxmc._estimators.level_corrections import Correction, read_levels
+from jaxmc._estimators.level_corrections import Correction, Level, read_levels
 from jaxmc._estimators.telescoping_sum import (
     Budget,
+    Hierarchy,
     TelescopingSum,
     check_affordable,
     flagged,
@@ -49,6 +50,7 @@ from jaxmc._statistics.status import FAULTS, Status, flag_if, union
 from jaxmc._statistics.tags import tag_of
 from jaxmc._trace.held import StaticValue
 from jaxmc._trace.jaxpr import ON_HOST
+from jaxmc._trace.program import programs_in
 
 _MOST_LEVELS = 32
 # Toward a tolerance, a forecast is trusted for a run this many times as long, and aims at this
@@ -71,21 +73,26 @@ class _Rounds:
     """The levels as kernels, with their designs and their budget."""
 
     def __init__(
-        self, seed: Array, levels: Sequence[Correction], costs: Sequence[float], plan: Plan
+        self, seed: Array, levels: Sequence[Level], hierarchy: Hierarchy, plan: Plan
     ) -> None:
-        spaces = [level.measure._space for level in levels]
+        spaces = [level.space for level in levels]
         hardest = max(spaces, key=lambda space: (space.keyed, space.dim))
         self.seed, self.levels, self.plan = seed, levels, plan
         hardest = hardest._replace(dim=max(space.dim for space in spaces))
         self.method = method_for(plan, hardest)._without_pilot(hardest)
-        self.kernels = [Kernel(level.term, level.measure._space, plan) for level in levels]
+        self.kernels = [Kernel(level.term, level.space, plan) for level in levels]
         sample = self.method._open_ended(seed, spaces[0], 1)
-        self.budget, self.doubling = Budget.of(plan, costs, sample.replicates), sample.doubling
+        self.budget, self.doubling = (
+            Budget.of(plan, hierarchy.costs, sample.replicates),
+            sample.doubling,
+        )
         longest = max(map(np.multiply, self.budget.length, self.budget.most))
         table = sample.replicates, int(longest), sample.contrast, False
         accumulator = Mean(*table, self.kernels[0].columns, spaces[0].dtype)
         self.accumulator = accumulator.correlated() if plan.covariance else accumulator
-        self.series = TelescopingSum(levels, costs, self.accumulator, plan.covariance, tag_of(seed))
+        self.series = TelescopingSum(
+            levels, hierarchy, self.accumulator, plan.covariance, tag_of(seed)
+        )
 
     def _seed(self, number: int, pilot: Any) -> Array:
         return derive(derive(self.seed, f"level {number}"), jnp.asarray(pilot))
@@ -145,7 +152,7 @@ class _Rounds:
         level, design = self.levels[number], self._design(number, False)
 
         def boundary(moments: Moments, span: Span | None) -> Any:
-            seed, space = self._seed(number, False), level.measure._space
+            seed, space = self._seed(number, False), level.space
             setting = Setting(seed, self.plan, design, span, moments.length, moments.mean)
             return boundary_tangent(lambda u, key: level.term(u, key).value, space, setting)
 
@@ -156,20 +163,23 @@ class _Rounds:
 
 
 def estimate_levels(
-    seed: Array, levels: Sequence[Correction], costs: Sequence[float], plan: Plan
+    seed: Array, levels: Sequence[Level], hierarchy: Hierarchy, plan: Plan
 ) -> Outcome:
-    """Estimate the sum of the levels' terms, when one evaluation at each has these `costs`."""
+    """Estimate the sum of the levels' terms."""
     if plan.covariance:
         check_correlated(Columns(levels[0].like).size)
-    first, spare, looks, loss = levels[0], plan.n - least_budget(costs), 0, None
+    first, spare, looks, loss = levels[0], plan.n - least_budget(hierarchy.costs), 0, None
     seen: Array | int = 0
-    if first.piles:
-        loss, looks = Piles(first.measure, lambda x: Term(first.fine(x))).look(seed, plan, spare)
-    if ON_HOST in first.fine.jaxpr.names:
-        kernel = Kernel(first.term, first.measure._space, plan)
-        seen, rows = look_at_rows(seed, kernel, spare - looks)
-        looks += rows
-    rounds, marks = _Rounds(seed, levels, costs, plan._replace(n=plan.n - min(looks, spare))), []
+    if piles := first.piles:
+        loss, looks = piles.look(seed, plan, spare)
+    if any(ON_HOST in program.jaxpr.names for program in programs_in(first)):
+        kernel, cost = Kernel(first.term, first.space, plan), int(hierarchy.costs[0])
+        seen, rows = look_at_rows(seed, kernel, (spare - looks) // cost, cost)
+        looks += cost * rows
+    rounds, marks = (
+        _Rounds(seed, levels, hierarchy, plan._replace(n=plan.n - min(looks, spare))),
+        [],
+    )
     _, states, summaries, done, _, flags = rounds.run()
     flags |= seen
     if not plan.eager:
@@ -186,17 +196,21 @@ def estimate_levels(
     return outcome_of(flagged(estimate, flags), marks, plan)
 
 
-def _costs(cost: Any, levels: int) -> tuple[float, ...]:
+def _hierarchy(cost: Any, levels: int) -> Hierarchy:
     if cost is not None and not callable(cost):
         raise TypeError(f"cost must be a function of the level, as lambda l: 4**l; got {cost!r}.")
     costs = [2**level if cost is None else np.asarray(cost(level))[()] for level in range(levels)]
     if not all(isinstance(each, numbers.Real) and 0 < float(each) < math.inf for each in costs):
         raise ValueError(f"cost must give one positive number for each level; got {costs}.")
-    return tuple(float(each / costs[0]) for each in costs)
+    own = [float(each / costs[0]) for each in costs]
+    # A sample is an evaluation on its level, and one on that below.
+    return Hierarchy(tuple(a + b for a, b in zip(own, [0, *own], strict=False)), own[-1])
 
 
-def _multilevel(plan: Plan, key: Array, levels: list[Correction], costs: StaticValue) -> Outcome:
-    return estimate_levels(seed_of(key), levels, costs.item, plan)
+def _multilevel(
+    plan: Plan, key: Array, levels: list[Correction], hierarchy: StaticValue
+) -> Outcome:
+    return estimate_levels(seed_of(key), levels, hierarchy.item, plan)
 
 
 def multilevel(
@@ -243,7 +257,7 @@ def multilevel(
         0.6 is off by 0.1
     """
     plan = Plan(n, method, rtol, atol, batch_size, mesh, covariance=covariance)
-    costs = _costs(cost, whole_number("levels", levels, 2, _MOST_LEVELS))
-    check_affordable(plan.n, costs)
-    read = read_levels(f, measure, len(costs), coarsen, args)
-    return plan.launch(_multilevel, check_key(key), read, StaticValue(costs))
+    hierarchy = _hierarchy(cost, whole_number("levels", levels, 2, _MOST_LEVELS))
+    check_affordable(plan.n, hierarchy.costs)
+    read = read_levels(f, measure, len(hierarchy.costs), coarsen, args)
+    return plan.launch(_multilevel, check_key(key), read, StaticValue(hierarchy))

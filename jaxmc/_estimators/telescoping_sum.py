@@ -18,7 +18,7 @@ from jaxmc._core.module import stacked
 from jaxmc._core.numerics import ceil_power_of_two, every, floor_power_of_two, in_quadrature
 from jaxmc._engine.plan import Plan, stage_samples
 from jaxmc._engine.run import grown
-from jaxmc._estimators.level_corrections import Correction
+from jaxmc._estimators.level_corrections import Level
 from jaxmc._points.replicated import MAX_LENGTH
 from jaxmc._statistics.assemble import assemble
 from jaxmc._statistics.correlation import normalized, scaled
@@ -68,14 +68,27 @@ class Forecast(NamedTuple):
         return self.variances * units.astype(self.rates.dtype)[:, None] ** -self.rates
 
 
-def sample_costs(costs: Sequence[float]) -> list[float]:
-    """The cost of a sample of each level, which is an evaluation there and one on that below."""
-    return [own + below for own, below in zip(costs, [0, *costs], strict=False)]
+class Hierarchy(NamedTuple):
+    """How the levels differ.
+
+    Attributes:
+        costs: That of a sample of each one's term.
+        finest: That of an evaluation on the last level alone.
+        doublings: How many times the resolution doubles from one to the next.
+        to_limit: Whether the error bar is about the limit of the levels, and not the last.
+        own_tails: Whether a later level may have a heavier tail than the first.
+    """
+
+    costs: tuple[float, ...]
+    finest: float
+    doublings: float = 1.0
+    to_limit: bool = False
+    own_tails: bool = True
 
 
 def least_budget(costs: Sequence[float], samples: int = _FEWEST) -> int:
     """What so many `samples` of each level cost, for the pilot and then for the estimate."""
-    return 2 * sum(math.ceil(samples * cost) for cost in sample_costs(costs))
+    return 2 * sum(math.ceil(samples * cost) for cost in costs)
 
 
 def check_affordable(n: int, costs: Sequence[float], samples: int = _FEWEST) -> None:
@@ -104,12 +117,11 @@ class Budget(NamedTuple):
 
     @classmethod
     def of(cls, plan: Plan, costs: Sequence[float], replicates: int) -> Budget:
-        """For levels whose evaluations have these `costs`, on designs with so many `replicates`."""
+        """For levels whose samples have these `costs`, on designs with so many `replicates`."""
         pilot = plan.n // _PILOT_SHARE
         pilot = pilot if plan.tolerance is None else min(pilot, stage_samples(plan.n))
         least = ceil_power_of_two(-(-_FEWEST // replicates))
         check_affordable(plan.n, costs, least * replicates)
-        costs = sample_costs(costs)
         pilot = min(
             pilot, plan.n // 2 - sum(math.ceil(least * replicates * cost) + 1 for cost in costs)
         )
@@ -174,13 +186,13 @@ def _refuted(terms: Summary, fine: Summary) -> Array:
 
 @dataclass(frozen=True)
 class TelescopingSum:
-    """The `levels`, the `costs` of their evaluations, and the `accumulator` that they share.
+    """The `levels`, their `hierarchy`, and the `accumulator` that they share.
 
     Its summaries have a first axis for the level, and then the columns of the terms and of `f`.
     """
 
-    levels: Sequence[Correction]
-    costs: Sequence[float]
+    levels: Sequence[Level]
+    hierarchy: Hierarchy
     accumulator: Mean
     covariance: bool
     tag: Array
@@ -203,7 +215,7 @@ class TelescopingSum:
         """The summary of each level."""
         accumulator, moments, dtype = self.accumulator, stacked(states), self.accumulator.dtype
         eps = max(precision_of(level.fine.like, dtype) for level in self.levels)
-        crowding = jnp.stack([jnp.asarray(a.measure._facts().crowding, dtype) for a in self.levels])
+        crowding = jnp.stack([jnp.asarray(a.facts().crowding, dtype) for a in self.levels])
         jumps = np.array([level.jumps and accumulator.contrast is None for level in self.levels])
 
         def summarized(own: Moments, crowding: Array, jumps: Any) -> Summary:
@@ -240,7 +252,8 @@ class TelescopingSum:
         terms, fine = self._parts(summaries)
         stderr, rounding = in_quadrature(terms.stderr), terms.rounding.sum(0)
         shares = lax.stop_gradient(safe_divide(terms.stderr, stderr[None]) ** 2)
-        leading = (shares >= _LEADING_LEVEL) | (np.arange(len(shares)) == 0)[:, None]
+        leading = (shares >= _LEADING_LEVEL) & self.hierarchy.own_tails
+        leading |= (np.arange(len(shares)) == 0)[:, None]
         heavy = (leading & (terms.flags & np.int32(Status.HEAVY_TAIL) != 0)).any(0)
         known = to_columns(known_outputs(self.levels[-1].fine), stderr.dtype) == 0
         flags = (
@@ -277,17 +290,21 @@ class TelescopingSum:
             shares = safe_divide(terms.sampling, total.sampling[None])
             extras["sampled"] = normalized(scaled(each, shares).sum(0))
         seen = lax.stop_gradient(terms)
-        extras["bias"] = columns.result(remaining_bias(seen.value, seen.stderr), jnp.hypot)
+        bias = remaining_bias(seen.value, seen.stderr, self.hierarchy.doublings)
+        extras["bias"] = columns.result(bias, jnp.hypot)
+        if self.hierarchy.to_limit:
+            flags |= bias_flag(bias, total.stderr, total.dof)
+            total = total._replace(stderr=in_quadrature(jnp.stack([total.stderr, bias])))
         extras["levels"] = Levels(
             columns.result(seen.value.T),
             columns.result(seen.stderr.T, jnp.hypot),
             columns.result(seen.deviation.T**2, jnp.add),
             samples,
-            jnp.asarray(sample_costs(self.costs), dtype),
+            jnp.asarray(self.hierarchy.costs, dtype),
         )
         # What the finest level alone would give, for one evaluation a sample.
-        alone = total.deviation * lax.rsqrt(count.as_float(dtype) / self.costs[-1])
-        valid = every(level.valid() for level in self.levels)
+        alone = total.deviation * lax.rsqrt(count.as_float(dtype) / self.hierarchy.finest)
+        valid = every(level.facts().valid for level in self.levels)
         total = total._replace(flags=total.flags | flags)
         return assemble(total, columns, count, valid, samples.sum(), alone, self.tag, **extras)
 
@@ -305,11 +322,12 @@ def flagged(estimate: Estimate, flags: Array) -> Estimate:
     return estimate._replace(status=union_of(each), diagnostics=replace(seen, flags=each))
 
 
-def remaining_bias(means: Array, errors: Array) -> Array:
+def remaining_bias(means: Array, errors: Array, doublings: float = 1.0) -> Array:
     """The size of the sum of all further levels' means, from those (levels, columns) so far.
 
     A geometric decay is fitted to the last few (Giles, Acta Numerica 24, 2015). Where they are
-    lost in their noise it is taken as a halving, which is that of Euler's scheme.
+    lost in their noise it is taken as a halving for each of a level's `doublings`, as under
+    Euler's scheme and in a nested mean.
     """
     means, errors = (a[1:][-_FITTED_LEVELS:] for a in (means, errors))
     unit = jnp.maximum(jnp.abs(means), errors).max(0)
@@ -317,11 +335,13 @@ def remaining_bias(means: Array, errors: Array) -> Array:
     doubts = errors**2 + (_DECAY_MISFIT * means) ** 2
     weights = 1 / jnp.maximum(doubts, float(jnp.finfo(means.dtype).eps) ** 2)[None]
     orders = np.linspace(*_DECAY_ORDERS, 40).astype(means.dtype)
-    shapes = np.exp2(np.outer(orders, np.arange(len(means))[::-1])).astype(means.dtype)[..., None]
+    shapes = np.exp2(doublings * np.outer(orders, np.arange(len(means))[::-1])).astype(means.dtype)[
+        ..., None
+    ]
     last = (weights * shapes * means[None]).sum(1) / (weights * shapes**2).sum(1)
     misfit = (weights * (means[None] - last[:, None] * shapes) ** 2).sum(1)
     best = jnp.argmin(misfit + ((orders[:, None] - 1) / _DECAY_PRIOR) ** 2, 0)
     fitted = jnp.abs(jnp.take_along_axis(last, best[None], 0)[0])
     # Means that change sign fit no decay, but the last of them is still there.
     size = jnp.maximum(fitted, jnp.abs(means[-1]) - _SURE_ERRORS * errors[-1])
-    return unit * size / (jnp.exp2(jnp.asarray(orders)[best]) - 1)
+    return unit * size / (jnp.exp2(doublings * jnp.asarray(orders)[best]) - 1)

@@ -68,6 +68,13 @@ class Sampled(Distribution):
         atoms = self.discrete and is_real(self.like)
         return Space(0, self.dtype, self.like, keyed=True, bounded=False, atoms=atoms)
 
+    @property
+    def _independent(self) -> bool:
+        """The library gives a density for each member of a batch."""
+        return (
+            jax.eval_shape(lambda own, x: own._log_terms(x), self, self.like).size == self.like.size
+        )
+
     def _support(self) -> tuple[Any, Any]:
         return tuple(jnp.asarray(end).astype(self.dtype) for end in self.functions["support"]())  # type: ignore[return-value]
 

@@ -216,6 +216,10 @@ class Pushed(Distribution):
             bounded=space.bounded and self.onto,
         )
 
+    @property
+    def _independent(self) -> bool:
+        return self.map.elementwise and self.base._independent
+
     def _draw(self, u: Array, key: Array | None) -> Draw:
         draw = self.base._draw(u, key)
         return draw._replace(x=self.map.forward(draw.x))

@@ -41,6 +41,8 @@ class _Parted(Distribution):
 class Clipped(_Parted):
     """`base`, with what lies beyond each bound moved onto it. Equal bounds make a single atom."""
 
+    _independent = True
+
     def __init__(self, base: Univariate, lower: Array, upper: Array) -> None:
         self.base, self.lower, self.upper = base, lower, upper
 
@@ -76,6 +78,8 @@ class Clipped(_Parted):
 
 class Folded(_Parted):
     """The absolute value of `base`."""
+
+    _independent = True
 
     def __init__(self, base: Univariate) -> None:
         self.base = base

@@ -81,7 +81,7 @@ _MAP_ESS = 25.0
 # estimate by this share of its standard error.
 _NOTABLE_DEVIATIONS, _NOTABLE_ERRORS = 4.0, 0.08
 # With fewer samples than this carrying the variance, it is itself unknown.
-_FEW_ESS = 5.0
+FEW_ESS = 5.0
 # Bounded values have a finite variance, so they get a flag only if their tail looks heavier than
 # this, as that of a pole does which a small constant has softened.
 _BOUNDED_SHAPE = 0.5
@@ -230,21 +230,26 @@ class Summary(NamedTuple):
         return self._replace(**errors)
 
 
+def replicate_dof(deviation: Array) -> Array:
+    """The degrees of freedom of means whose (columns, replicates) lie so far from their own.
+
+    Skewed replicates make a t interval miss too often, by a term in skewness² / count (Edgeworth).
+    """
+    replicates = max(deviation.shape[1], 2)
+    deviation /= jnp.abs(deviation).max(1, keepdims=True)
+    skew_squared = jnp.nan_to_num((deviation**3).mean(1) ** 2 / (deviation**2).mean(1) ** 3)
+    excess = jnp.maximum(skew_squared - _SKEW_NOISE / replicates, 0)
+    dof = 1 / (1 / (replicates - 1) + _SKEW_PENALTY * excess / replicates)
+    least = max(_LEAST_DOF, replicates // _REPLICATES_PER_DOF)
+    return jnp.maximum(dof, min(replicates - 1, least))
+
+
 def _degrees_of_freedom(
     moments: Moments, accumulator: Mean, effective_count: Array, skew_squared: Array
 ) -> Array:
     """`skew_squared` is that of the mean, if the samples are independent."""
-    replicates = accumulator.replicates
     if accumulator.contrast is None:
-        # Skewed replicates make a t interval miss too often, by a term in skewness² / count
-        # (Edgeworth).
-        deviation = moments.replicate_deviations()
-        deviation /= jnp.abs(deviation).max(1, keepdims=True)
-        skew_squared = jnp.nan_to_num((deviation**3).mean(1) ** 2 / (deviation**2).mean(1) ** 3)
-        excess = jnp.maximum(skew_squared - _SKEW_NOISE / replicates, 0)
-        dof = 1 / (1 / (replicates - 1) + _SKEW_PENALTY * excess / replicates)
-        least = max(_LEAST_DOF, replicates // _REPLICATES_PER_DOF)
-        return jnp.maximum(dof, min(replicates - 1, least))
+        return replicate_dof(moments.replicate_deviations())
     # Satterthwaite: a variance that few terms carry is itself uncertain.
     if accumulator.paired:
         ess = moments.spread**2 / moments.quartic
@@ -328,8 +333,8 @@ def _fault_flags(moments: Moments, value: Array) -> Array:
     )
 
 
-def _of_one_replicate(moments: Moments, eps: Any) -> Summary:
-    """Its error is taken to be that of independent draws, by which a bias can still be judged."""
+def rough_summary(moments: Moments, eps: Any) -> Summary:
+    """With faults, but no tails. Its error is that of independent draws, to judge a bias by."""
     value, moments = moments.average(), lax.stop_gradient(moments)
     count, size = jnp.broadcast_to(moments.length, value.shape), jnp.abs(moments.average())
     dof = jnp.maximum(count - 1, 1)
@@ -347,7 +352,7 @@ def summarize(moments: Moments, accumulator: Mean, eps: Any, caveats: Caveats) -
     are for.
     """
     if not accumulator.has_error_bar:
-        return _of_one_replicate(moments, eps)
+        return rough_summary(moments, eps)
     value = moments.average()
     sampling = safe_sqrt(accumulator.covariance(moments)[0]) * moments.scale
     moments = lax.stop_gradient(moments)
@@ -375,7 +380,7 @@ def summarize(moments: Moments, accumulator: Mean, eps: Any, caveats: Caveats) -
     effective_count = jnp.where(varies, jnp.fmin(effective_count, count), count)
     # On a symmetric integrand antithetic points are equal, so a pair counts once in a tail.
     together = 1 if accumulator.paired or not accumulator.contrast else accumulator.replicates
-    few = effective_count < jnp.minimum(together * _FEW_ESS, SMALL_RUN_SHARE * count)
+    few = effective_count < jnp.minimum(together * FEW_ESS, SMALL_RUN_SHARE * count)
     cubes = (jnp.maximum(excess, 0) ** 3).sum(2)
     skew = jnp.where(varies, (cubes[0] - cubes[1]) / square**1.5, 0)
     dof = _degrees_of_freedom(moments, accumulator, effective_count / together, together * skew**2)

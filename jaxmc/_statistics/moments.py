@@ -30,7 +30,8 @@ class Batch(NamedTuple):
         values: The real columns of each sample's term, along a first axis.
         ok: False where an assumption was seen to fail, or one such answer for all.
         log_weight: Unnormalised weights, for ratio estimators.
-        jacobian, stratum_weight, labels: As in the `Points` that the samples came from.
+        jacobian, stratum_weight: As in the `Points` that the samples came from.
+        labels: Those of their `Term`, or else of their `Points`.
     """
 
     number: Array

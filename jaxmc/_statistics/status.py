@@ -14,7 +14,8 @@ class Status(enum.IntFlag):
 
     Attributes:
         NONFINITE: A sample was NaN or infinite.
-        NO_SIGNAL: Every sample of some output was zero, and the program does not show why.
+        NO_SIGNAL: Every sample of some output was zero, and the program does not show why; or
+            none lay beyond a quantile.
         HEAVY_TAIL: The variance looks infinite, or a few samples carry the sum.
         LOW_ESS: A few samples carry nearly all the importance weight.
         NOT_CONVERGED: The tolerance was not met, or `multilevel` needs more levels.
@@ -57,10 +58,11 @@ _ADVICE = {
         "Find where the integrand, a density or a gradient overflows or is undefined, and mend it.",
     ),
     Status.NO_SIGNAL: (
-        "Every sample of an output was zero, so its size is unknown.",
+        "Every sample of an output was zero, or none lay beyond a quantile, so it is unknown.",
         "Unless it is meant to be zero, use probability for a rare event, with a level that rises "
         "toward it; evidence for a likelihood that underflows; method=Auto() or a proposal= from "
-        "fit_proposal for any other integrand; or Boundary() for the gradient of a step.",
+        "fit_proposal for a far quantile or any other integrand; or Boundary() for the gradient "
+        "of a step.",
     ),
     Status.HEAVY_TAIL: (
         "The variance looks infinite or a few samples carry the sum, so the error bar is unsafe.",
@@ -78,8 +80,8 @@ _ADVICE = {
     ),
     Status.NOT_CONVERGED: (
         "The tolerance was not met within n evaluations, or is finer than the precision allows; or "
-        "the bias left at multilevel's finest level exceeds the error bar.",
-        "Raise n, loosen rtol or atol, or work in float64; for a bias, add levels.",
+        "the bias left at the finest level of multilevel or nested exceeds the sampling error.",
+        "Raise n, loosen rtol or atol, or work in float64; for a bias, add levels or raise n.",
     ),
     Status.INVALID: (
         "A parameter was NaN or out of range, or an assumption failed: a proposal missed part of "

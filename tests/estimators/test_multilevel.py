@@ -11,7 +11,7 @@ from scipy import stats
 import jaxmc as mc
 from jaxmc import plot
 from jaxmc._engine.plan import Plan
-from jaxmc._estimators.telescoping_sum import Budget, Forecast, remaining_bias, sample_costs
+from jaxmc._estimators.telescoping_sum import Budget, Forecast, remaining_bias
 from tests.support import (
     KEY,
     SIGMAS,
@@ -112,7 +112,7 @@ def test_the_budget_is_never_passed(n, growth, doubling):
     forecast = Forecast(jnp.ones((4, 1)), jnp.ones((4, 1)))
     units = budget.shared_out(np.ones(4, np.int32), forecast, doubling, -1.0, np.inf)
     samples = (np.asarray(units, int) + 1) * budget.length * (32 if doubling else 1)
-    assert samples @ sample_costs(costs) <= budget.spent(units).as_integer() <= n
+    assert samples @ np.array(costs) <= budget.spent(units).as_integer() <= n
 
 
 def call(w, level):
