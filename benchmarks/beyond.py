@@ -61,8 +61,8 @@ def tails(n=2**18):
                 ("its gradient", partial(jax.grad, argnums=1), gradient),
             ):
                 ways = (
-                    seeded(lambda key, own=how(way), at=(q, shortfall): own(key, weights, *at))
-                    for way in (by_jaxmc, by_sorting)
+                    seeded(lambda key, own=own, at=(q, shortfall): own(key, weights, *at))
+                    for own in map(how, (by_jaxmc, by_sorting))
                 )
                 size = np.sqrt(np.mean(np.square(exact)))
                 both = [(e / size, seconds) for e, seconds in (measured(w, exact) for w in ways)]

@@ -23,7 +23,16 @@ except ImportError as error:
         "jaxmc.plot needs Matplotlib. Install the extra: pip install '.[plot]' in a clone."
     ) from error
 
-__all__ = ["comparison", "convergence", "histogram", "levels", "points", "running", "sensitivities"]
+__all__ = [
+    "comparison",
+    "convergence",
+    "histogram",
+    "levels",
+    "points",
+    "running",
+    "sensitivities",
+    "sobol_indices",
+]
 
 _INK, _ALARM = "0.25", "#d55e00"
 
@@ -118,11 +127,38 @@ def convergence(
     return _legend(ax)
 
 
-def histogram(estimates: Estimate, *, exact: float | None = None, ax: Axes | None = None) -> Axes:
-    """Replicates from `vmap` over keys, against the normal curve that their error bars claim.
+def _bins(estimate: Estimate, bins: Any, exact: Any, ax: Axes | None) -> Axes:
+    value, low, high = (_vector(t, "the bins") for t in (estimate.value, *estimate.interval()))
+    edges = np.arange(len(value) + 1) - 0.5 if bins is None else np.array(bins, float)
+    if edges.shape != (len(value) + 1,):
+        raise ValueError(f"{len(value)} bins have {len(value) + 1} edges; got shape {edges.shape}.")
+    # A bin with no end is drawn as wide as the mean of the others.
+    ends = edges[np.isfinite(edges)] if np.isfinite(edges).any() else np.zeros(1)
+    width = np.ptp(ends) / max(len(ends) - 1, 1) or 1.0
+    ax, edges = _axes(ax), np.clip(edges, ends[0] - width, ends[-1] + width)
+    colour = ax.stairs(value, edges, baseline=None).get_edgecolor()
+    ax.stairs(high, edges, baseline=low, fill=True, color=colour, alpha=0.3, linewidth=0)
+    flagged = np.asarray(estimate.diagnostics.flags) != 0
+    ax.plot((edges[1:] + edges[:-1])[flagged] / 2, value[flagged], "x", color=colour)
+    if exact is not None:
+        ax.stairs(np.broadcast_to(exact, value.shape), edges, baseline=None, **_exact_style(ax))
+    ax.set(xlabel="bin" if bins is None else "output", ylabel="estimate, with 95% band")
+    return _legend(ax)
 
-    The curve has the median standard error, and is centred on `exact` or else on their mean.
+
+def histogram(
+    estimates: Estimate, *, bins: Any = None, exact: Any = None, ax: Axes | None = None
+) -> Axes:
+    """The result of `jaxmc.histogram` over its `bins`; or that of `vmap` over keys.
+
+    Bins have their 95% band, and crosses mark those that are flagged. Estimates from many keys are
+    drawn against the normal curve that their error bars claim. It has the median standard error,
+    and is centred on `exact` or else on their mean.
     """
+    if not np.ndim(estimates.status):
+        return _bins(estimates, bins, exact, ax)
+    if bins is not None:
+        raise ValueError("bins are for one result of jaxmc.histogram. Choose one of this batch.")
     values, errors = (
         _vector(t, "a batch of estimates") for t in (estimates.value, estimates.stderr)
     )
@@ -132,8 +168,9 @@ def histogram(estimates: Estimate, *, exact: float | None = None, ax: Axes | Non
         )
     ax, width = _axes(ax), np.median(errors)
     centre = values.mean() if exact is None else exact
-    bins = min(max(len(values) // 20, 10), 60)
-    ax.hist(values, bins=bins, density=True, alpha=0.6, label="estimates")
+    ax.hist(
+        values, bins=min(max(len(values) // 20, 10), 60), density=True, alpha=0.6, label="estimates"
+    )
     if width > 0:
         z = np.linspace(-4, 4, 200)
         curve = np.exp(-(z**2) / 2) / (width * np.sqrt(2 * np.pi))
@@ -198,6 +235,29 @@ def levels(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
     ax.plot(numbers, variance, marker="s", label="variance")
     ax.plot(numbers, cost, marker="^", label="cost")
     ax.set(yscale="log", xlabel="level", ylabel="of one sample's difference", xticks=numbers)
+    return _legend(ax)
+
+
+def sobol_indices(
+    estimate: Estimate, *, names: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The result of `jaxmc.sobol_indices` as bars, with their 95% intervals.
+
+    The inputs have these `names`, or else their places in a sample.
+    """
+    if not isinstance(estimate.value, dict) or set(estimate.value) != {"first", "total"}:
+        raise ValueError("sobol_indices needs an estimate that jaxmc.sobol_indices made.")
+    high = estimate.interval()[1]
+    rows = {kind: list(entries(own, high[kind])) for kind, own in estimate.value.items()}
+    names = [row[0] for row in rows["first"]] if names is None else list(names)
+    if len(names) != len(rows["first"]):
+        raise ValueError(f"There are {len(rows['first'])} indices, and {len(names)} names.")
+    ax, places = _axes(ax), np.arange(len(names))
+    for kind, label, shift in (("first", "first-order", -0.2), ("total", "total", 0.2)):
+        value, top = np.array([row[1:] for row in rows[kind]], float).T
+        ax.barh(places + shift, value, 0.4, xerr=top - value, capsize=2, label=label)
+    ax.set_yticks(places, list(map(_text, names)))
+    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel="share of the variance, with 95% interval")
     return _legend(ax)
 
 

@@ -98,6 +98,12 @@ ROWS = {
     "a gradient at a jump": Row(
         gradient(partial(on_box, f=in_ball)), None, (1000, np.inf), waits=60
     ),
+    "`histogram`, 1,000 bins": Row(
+        partial(on_box, estimator=mc.histogram, bins=np.linspace(0, 1, 1001)), None, (200, 200)
+    ),
+    "`expected_shortfall`": Row(
+        lambda key, w: mc.expected_shortfall(key, w.dot, mc.Normal([0.0] * 8, 1.0), N, q=0.99)
+    ),
     "`probability`": Row(rare, None, (5500, np.inf), waits=100),
     "`Auto`": Row(partial(on_box, method=mc.Auto()), None, (6200, np.inf), waits=100),
 }

@@ -333,7 +333,7 @@ def heading_of(theta: Theta, moved: Sequence[bool]) -> Theta:
             # Multiples of the golden ratio keep neighbours well apart.
             places = jnp.arange(start, start := start + array.size, dtype=np.uint32)
             paces = (places * np.uint32(0x9E3779B9)).astype(np.float32) * 2.0**-32
-            size = jnp.where(array == 0, 1, jnp.abs(array)).astype(array.dtype)
+            size = jnp.where((array == 0) | jnp.isinf(array), 1, jnp.abs(array)).astype(array.dtype)
             steps[number] = size * paces.reshape(array.shape).astype(array.dtype)
     return steps
 

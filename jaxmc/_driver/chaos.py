@@ -20,7 +20,10 @@ from jaxmc._core.module import Module
 from jaxmc._core.numerics import precise_matmul
 from jaxmc._distributions.probit import standard_quantile
 
-_MOST_TERMS, _SAMPLES_PER_TERM, _HIGHEST_DEGREE = 256, 4, 12
+_MOST_TERMS, _SAMPLES_PER_TERM = 256, 4
+# The highest degree, and product of two; by whether the measure is bounded. If it is not, high
+# degrees live in its tails, where a pilot has no points.
+_HIGHEST = {True: (12, 32), False: (8, 4)}
 _NOISE = 2.5  # A coefficient within so many standard errors of zero is dropped.
 
 
@@ -41,12 +44,15 @@ def _orthonormalizer(bounded: bool, degree: int) -> np.ndarray:
     return np.linalg.inv(np.linalg.cholesky(gram))
 
 
-def _degrees(dim: int, samples: int) -> tuple[int, list[tuple[int, int]]]:
+def _degrees(dim: int, samples: int, bounded: bool) -> tuple[int, list[tuple[int, int]]]:
     """The highest on one axis, and those of two: a hyperbolic cross that `samples` can fit."""
     found: tuple[int, list[tuple[int, int]]] = 0, []
+    highest, widest = _HIGHEST[bounded]
     for reach in range(1, 64):
-        own = range(1, (degree := min(reach, _HIGHEST_DEGREE)) + 1)
-        pairs = [(k, m) for k, m in itertools.product(own, own) if 2 * k * m <= reach]
+        own = range(1, (degree := min(reach, highest)) + 1)
+        pairs = [
+            (k, m) for k, m in itertools.product(own, own) if 2 * k * m <= min(reach, 2 * widest)
+        ]
         terms = dim * degree + dim * (dim - 1) // 2 * len(pairs)
         if terms <= min(samples // _SAMPLES_PER_TERM, _MOST_TERMS):
             found = degree, pairs
@@ -70,7 +76,7 @@ class Chaos(Module):
     def fitted(cls, u: Array, values: Array, bounded: bool) -> Chaos | None:
         """By least squares to `values` (K, m) at `u` (d, m); None if those are too few."""
         (dim, samples), outputs = u.shape, len(values)
-        degree, pairs = _degrees(dim, samples)
+        degree, pairs = _degrees(dim, samples, bounded)
         if not degree:
             return None
         axes = itertools.combinations(range(dim), 2)
@@ -80,9 +86,11 @@ class Chaos(Module):
         rows = jnp.concatenate([basis.reshape(-1, samples), basis[i, k] * basis[j, m]])
         rows -= rows.mean(1, keepdims=True)
         gram = precise_matmul(rows, rows.T) + 1e-4 * samples * np.eye(len(rows), dtype=u.dtype)
-        found = cho_solve(cho_factor(gram), precise_matmul(rows, values.T)).T
+        inverse = cho_solve(cho_factor(gram), np.eye(len(rows), dtype=u.dtype))
+        found = precise_matmul(precise_matmul(values, rows.T), inverse)
         noise = (values - precise_matmul(found, rows)).std(1, keepdims=True)
-        found = jnp.where(jnp.abs(found) * (samples - len(rows)) ** 0.5 < _NOISE * noise, 0, found)
+        errors = noise * jnp.sqrt(jnp.diagonal(inverse) * (samples / (samples - len(rows))))[None]
+        found = jnp.where(jnp.abs(found) < _NOISE * errors, 0, found)
         single, reach = found[:, : dim * degree], int(k.max(initial=0)) + 1
         double = jnp.zeros((outputs, dim, reach, dim, reach), u.dtype)
         double = double.at[:, i, k, j, m].set(found[:, dim * degree :], unique_indices=True)
@@ -94,12 +102,13 @@ class Chaos(Module):
         """(K, d), those of each axis's terms: alone, and with another."""
         return (self.single**2).sum(2), (self.double**2).sum((2, 3, 4))
 
-    def parts(self, a: Array, b: Array) -> tuple[Array, Array, Array]:
-        """Each axis's terms (2, K, d) at the two points: alone, and with another.
+    def parts(self, u: Array) -> tuple[Array, Array, Array]:
+        """Each axis's terms (2, K, d) at the two points in `u`: alone, and with another.
 
-        And (K, d) those with another at `a`, once that axis is taken from `b`.
+        And (K, d) those with another at the first, once that axis is taken from the second.
         """
-        basis = _basis(jnp.stack([a, b], 1), self.bounded, self.single.shape[2])
+        # By a reshape: XLA's CPU backend may never end compiling a stack of slices of the points.
+        basis = _basis(u.reshape(2, -1).T, self.bounded, self.single.shape[2])
         low = basis[:, : self.double.shape[2]]
         alone = jnp.einsum("kdp,dps->skd", self.single, basis, precision="highest")
         factors = jnp.einsum("kdpeq,eqs->skdp", self.double, low, precision="highest")

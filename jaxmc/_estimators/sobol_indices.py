@@ -98,7 +98,7 @@ def _variances(values: Array, chaos: Chaos | None = None, u: Any = None) -> Arra
     known: Any = 0, 0, 0
     plain = (b - a) ** 2 / 2
     if chaos is not None:
-        alone, shared, swapped = chaos.parts(*jnp.split(u, 2))
+        alone, shared, swapped = chaos.parts(u)
         g = (alone + shared / 2).sum(2)
         mixed -= g[0, :, None] + (alone[1] - alone[0]) + (swapped - shared[0])
         a, b = residual = values[:2] - g

@@ -186,7 +186,8 @@ class BinnedMean(Mean):
         if self.paired:
             deviations = parts[:sets] - parts[sets:]
         else:
-            counts = (length // sets + (np.arange(sets, dtype=self.dtype) < length % sets)) / length
+            longer = (np.arange(sets, dtype=self.dtype) < length % sets).astype(self.dtype)
+            counts = (length // sets + longer) / length
             shares = jnp.broadcast_to(counts / apart, len(parts))
             deviations = parts - shares[:, None] * parts.sum(0, keepdims=True)
             deviations *= (len(parts) / max(len(parts) - 1, 1)) ** 0.5

@@ -46,6 +46,31 @@ def test_histogram(ax):
     assert np.trapezoid(*ax.lines[0].get_data()[::-1]) == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
+def test_the_bins_of_a_histogram(ax):
+    edges = [-np.inf, -1, 0, 1, np.inf]
+    est = mc.histogram(KEY, jnp.positive, Z(), 2**10, bins=edges)
+    assert plot.histogram(est, bins=edges, exact=0.25, ax=ax) is ax
+    line, band, _ = (patch.get_data() for patch in ax.patches)
+    np.testing.assert_array_equal(line.edges, [-2, -1, 0, 1, 2])
+    np.testing.assert_array_equal(line.values, est.value)
+    np.testing.assert_array_equal([band.baseline, band.values], est.interval())
+    with pytest.raises(ValueError, match="5 edges"):
+        plot.histogram(est, bins=edges[1:], ax=ax)
+
+
+@pytest.mark.slow
+def test_sobol_indices(ax):
+    est = mc.sobol_indices(
+        KEY, lambda x: x[HOSTILE] * x["b"], mc.Joint({HOSTILE: Z(), "b": Z()}), 512
+    )
+    assert plot.sobol_indices(est, ax=ax) is ax
+    expected = [est.value[kind][name] for kind in ("first", "total") for name in (HOSTILE, "b")]
+    np.testing.assert_array_equal([bar.get_width() for bar in ax.patches], expected)
+    with pytest.raises(ValueError, match="2 indices"):
+        plot.sobol_indices(est, names=["one"], ax=ax)
+
+
 def test_comparison(ax):
     assert plot.comparison(mc.compare(KEY, {HOSTILE: integral, "b": integral}, runs=3), ax=ax) is ax
     assert len(ax.patches) == 2

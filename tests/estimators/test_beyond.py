@@ -1,0 +1,52 @@
+"""What the estimators of more than a mean share with the rest: devices, and flat memory."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc as mc
+from jaxmc._core.tracing import accelerator_path
+from tests.support import KEY, Z, sampled
+
+
+def pair():
+    return mc.Normal(jnp.zeros(2), 1.0)
+
+
+def f(z):
+    return jnp.exp(z[0] / 4) + z[0] * z[1]
+
+
+CALLS = {
+    "quantile": lambda n, **how: mc.quantile(KEY, f, pair(), n, q=[0.2, 0.9], **how),
+    "shortfall": lambda n, **how: mc.expected_shortfall(KEY, f, pair(), n, q=0.9, **how),
+    "histogram": lambda n, **how: mc.histogram(KEY, f, pair(), n, bins=[0, 1, 3], weight=f, **how),
+    "indices": lambda n, **how: mc.sobol_indices(KEY, f, pair(), n, **how),
+    "nested": lambda n, **how: mc.nested(KEY, jnp.hypot, jnp.hypot, Z(), Z(), n, **how),
+}
+
+
+@pytest.mark.parametrize("name", sampled(CALLS, ["shortfall", "histogram", "indices"]))
+@pytest.mark.slow
+def test_a_mesh_and_an_accelerator_give_the_same_estimate(name, x64):
+    def run(**how):
+        est = jax.jit(lambda: CALLS[name](70_001, method=mc.Plain(), **how))()
+        return jax.tree.leaves((est.value, est.stderr, est.status))
+
+    alone = run()
+    with accelerator_path(True):
+        spread = run(mesh=jax.make_mesh((3,), ("a",), devices=jax.devices()[:3]))
+    for a, b in zip(spread, alone, strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", sampled(CALLS, ["shortfall"]))
+@pytest.mark.slow
+def test_memory_is_flat_in_n(name):
+    def memory(n):
+        return (
+            jax.jit(lambda: CALLS[name](n)).lower().compile().memory_analysis().temp_size_in_bytes
+        )
+
+    assert memory(2**35) < min(1.5 * memory(2**32), 2**28)
