@@ -99,7 +99,7 @@ ROWS = {
         gradient(partial(on_box, f=in_ball)), None, (1000, np.inf), waits=60
     ),
     "`histogram`, 1,000 bins": Row(
-        partial(on_box, estimator=mc.histogram, bins=np.linspace(0, 1, 1001)), None, (200, 200)
+        partial(on_box, estimator=mc.histogram, bins=np.linspace(0, 1, 1001)), None, (70, 150)
     ),
     "`expected_shortfall`": Row(
         lambda key, w: mc.expected_shortfall(key, w.dot, mc.Normal([0.0] * 8, 1.0), N, q=0.99)

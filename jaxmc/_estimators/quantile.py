@@ -123,15 +123,17 @@ def _estimate(
         past = still.sign * (y - guess.centre)
         return jnp.maximum(past, 0) if shortfall else (past >= 0).astype(y.dtype)
 
+    def alike(y: Array) -> Array:
+        """In units that make a pilot weigh all the tails alike."""
+        return columns(y) / still.mass
+
     if searches:
         floor = result.error_floor + (transform.dim + 32) * float(jnp.finfo(output.space.dtype).eps)
         caveats = Caveats(result.flags, jumps=may_step(measure, f), floors=(Floor(floor),))
         valid = resolved_facts(measure).valid
-        estimand = Estimand(partial(output.term, columns), output.space, valid, caveats=caveats)
+        estimand = Estimand(partial(output.term, alike), output.space, valid, caveats=caveats)
     else:
-        outline = Program.of(
-            lambda x: columns(f(x).astype(output.space.dtype)), measure._space.like
-        )
+        outline = Program.of(lambda x: alike(f(x).astype(output.space.dtype)), measure._space.like)
         estimand = Integral(outline, sampler, None).estimand()
     estimand = replace(
         estimand,

@@ -33,6 +33,9 @@ class TailFinisher(BinnedFinisher):
     def __init__(
         self, setup: Setup, asked: Asked, shape: Any, weighted: bool, mean: BinnedMean
     ) -> None:
+        if (missed := setup.found.missed) is not None:  # Its columns are over the tails' masses.
+            missed = missed * lax.stop_gradient(asked.tails.mass)
+            setup = setup._replace(found=setup.found._replace(missed=missed))
         like = jax.ShapeDtypeStruct(shape, mean.dtype)
         columns = np.arange(like.size, dtype=np.int32)
         super().__init__(setup, mean, like, columns, weighted or mean.offsets)
