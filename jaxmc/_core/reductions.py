@@ -94,6 +94,11 @@ def mean(array: Array) -> Array:
     return times(array, np.full(array.shape[-1], 1 / array.shape[-1]))
 
 
+def total(array: Array) -> Array:
+    """The sum along the last axis."""
+    return times(array, np.ones(array.shape[-1]))
+
+
 def shares(array: Array) -> Array:
     """`array` over its sum along the last axis."""
     return safe_divide(array, array.sum(-1, keepdims=True))
@@ -123,7 +128,7 @@ def tally(slots: Array, terms: Array, size: int, faint: bool = True) -> Array:
     That rounds a faint slot to zero. So unless `faint` is False, no sum is less than its greatest
     term, which is the same in any order too.
     """
-    (tables, points), total = slots.shape, terms.sum()
+    (tables, points), whole = slots.shape, terms.sum()
     wanted = points // _POINTS_PER_COPY if points > _MOST_IN_ONE_COPY else 1
     copies = max(min(wanted, 2**17 // (tables * size)), 1)
     copy = (jnp.arange(points, dtype=np.int32) % copies)[None]
@@ -136,10 +141,10 @@ def tally(slots: Array, terms: Array, size: int, faint: bool = True) -> Array:
         each = jnp.broadcast_to(numbers, slots.shape).ravel()
         return into(each, mode="promise_in_bounds").reshape(copies, tables, size)
 
-    shares = safe_divide(terms, total)
+    shares = safe_divide(terms, whole)
     counts = scattered(places.add, jnp.round(shares * 2**30).astype(np.int32))
     sums = counts.sum(0, dtype=np.int32).astype(terms.dtype) / 2**30
     if faint:  # Positive floats are in the order of their bits.
         bits = scattered(places.max, shares.astype(np.float32).view(np.int32)).max(0)
         sums = jnp.maximum(sums, bits.view(np.float32).astype(terms.dtype))
-    return sums * total
+    return sums * whole

@@ -18,7 +18,8 @@ from jaxmc._boundary.rule import Setting, boundary_tangent
 from jaxmc._core.autodiff import safe_divide
 from jaxmc._core.columns import Columns
 from jaxmc._core.module import PyTree
-from jaxmc._core.numerics import ceil_power_of_two, in_quadrature
+from jaxmc._core.numerics import ceil_power_of_two
+from jaxmc._core.reductions import total
 from jaxmc._core.tracing import unfused
 from jaxmc._driver.mean import Finisher, Setup, with_missed
 from jaxmc._driver.piles import pile_flags
@@ -208,8 +209,9 @@ class BinnedFinisher(Finisher):
         if self.covariance:
             units = safe_divide(deviations, jnp.abs(deviations).max(1, keepdims=True))
             extras["sampled"] = normalized(products(units, units))
-        mass, norm = jnp.abs(still.sums[0].sum(0)).sum(), in_quadrature(still.norms)
-        ess, tag = safe_divide(mass, norm) ** 2, tag_of(self.seed)
+        mass = total(jnp.abs(still.sums[0].sum(0)))
+        ess = safe_divide(jnp.sign(mass), total(safe_divide(still.norms, mass) ** 2))
+        tag = tag_of(self.seed)
         return assemble(summary, Columns(self.like), count, self.valid, ess, plain, tag, **extras)
 
 

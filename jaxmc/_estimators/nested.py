@@ -38,12 +38,12 @@ from jaxmc._statistics.estimate import Estimate
 from jaxmc._trace.program import Program, trace
 from jaxmc._trace.switches import may_jump, trace_integrand
 
-_GROWTH, _MOST_LEVELS, _MOST_INNER, _FEWEST = 4, 4, 2**16, 2**10
+_GROWTH, _MOST_LEVELS, _MOST_INNER, _FEWEST = 4, 3, 2**16, 2**10
 
 
 def _inner_sizes(n: int) -> list[int]:
-    """The greatest is about √n, so that a bias of one over it is within the sampling error."""
-    top = floor_power_of_two(min(n // 256, math.isqrt(n), _MOST_INNER))
+    """The greatest is about √n/4, so that a bias of one over it is near the sampling error."""
+    top = floor_power_of_two(min(n // 256, math.isqrt(n) // 4, _MOST_INNER))
     return [top // _GROWTH**k for k in reversed(range(_MOST_LEVELS)) if top >= _GROWTH**k]
 
 
@@ -157,8 +157,8 @@ def nested(
 
     An estimate within an estimate is biased unless `g` is linear. This one estimates what bias its
     largest inner sample leaves, as `diagnostics.bias`, and has that in its error bar. If the bias
-    is most of the bar, the estimate is `NOT_CONVERGED`. The keywords not listed here are those of
-    `integrate`.
+    is most of the bar and hardly falls, the estimate is `NOT_CONVERGED`. The keywords not listed
+    here are those of `integrate`.
 
     Args:
         key: A JAX random key.

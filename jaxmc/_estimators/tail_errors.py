@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxmc._core.autodiff import safe_divide, safe_sqrt
 from jaxmc._core.numerics import precise_matmul
+from jaxmc._core.reductions import total
 from jaxmc._driver.binned import BinnedFinisher, Reading
 from jaxmc._driver.mean import Setup
 from jaxmc._statistics.bins import ROUNDINGS, BinnedMean, Bins
@@ -55,13 +56,13 @@ class TailFinisher(BinnedFinisher):
         within = found.share * (found.extent[0] - self.tie / 2) / 2
         rises = jnp.where(above, self.origins[None] - found.value[:, None], 0)
         rises += jnp.where(found.own, within[:, None], 0)
-        return precise_matmul(masses, rises.T) + jnp.where(above[None], offsets[:, None], 0).sum(2)
+        return precise_matmul(masses, rises.T) + total(jnp.where(above[None], offsets[:, None], 0))
 
     def _masses(self, state: Bins, whole: Summary, found: Located, samples: Array) -> Reading:
         """That of the mass beyond each quantile."""
         mass = self.tails.mass
         squares = found.shares * (state.norms[None] / (mass * samples)[:, None]) ** 2
-        count = safe_divide(jnp.ones_like(mass), squares.sum(1))
+        count = safe_divide(jnp.ones_like(mass), total(jnp.where(found.shares > 0, squares, 0)))
         few = (count < _FEW_BEYOND) | (whole.flags & np.int32(Status.HEAVY_TAIL) != 0)
         reading = self.linear(
             state,

@@ -293,7 +293,9 @@ class TelescopingSum:
         bias = remaining_bias(seen.value, seen.stderr, self.hierarchy.doublings)
         extras["bias"] = columns.result(bias, jnp.hypot)
         if self.hierarchy.to_limit:
-            flags |= bias_flag(bias, total.stderr, total.dof)
+            # A sum of further corrections that exceeds the last one is no safe extrapolation.
+            slow = bias > jnp.abs(seen.value[-1])
+            flags |= bias_flag(jnp.where(slow, bias, 0), total.stderr, total.dof)
             total = total._replace(stderr=in_quadrature(jnp.stack([total.stderr, bias])))
         extras["levels"] = Levels(
             columns.result(seen.value.T),

@@ -6,6 +6,7 @@ through the inverse of the estimated distribution function. It needs no density,
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax import Array, lax
 
 from jaxmc._core.autodiff import safe_divide
 from jaxmc._core.numerics import floor_power_of_two, precise_matmul
+from jaxmc._core.reductions import times, total
 from jaxmc._statistics.bins import Bins
 from jaxmc._statistics.error_bar import half_width
 
@@ -26,6 +28,18 @@ _ATOM_HITS, _ATOM_GAP = 8, 4.0
 # this factor, there is a gap in the values, and the error bar must reach across it.
 _CONFIDENCES, _LOPSIDED = (0.95, 0.9999), 1.8
 _UNEVEN_ERRORS = 4.0  # Noise makes neighbouring bins differ in width by up to so many errors.
+
+
+def _running_sums(terms: Array) -> Array:
+    """(2, terms), the sums of those before each, and of those after it.
+
+    By rows, as products with triangles: `cumsum` takes several kernels to compile.
+    """
+    side = math.isqrt(len(terms) - 1) + 1
+    rows, ones = jnp.pad(terms, (0, side**2 - len(terms))).reshape(side, side), np.ones((side,) * 2)
+    triangles = np.stack([np.triu(ones, 1), np.tril(ones, -1)], 1)
+    sums = times(rows, triangles).swapaxes(0, 1) + times(total(rows), triangles)[..., None]
+    return sums.reshape(2, -1)[:, : len(terms)]
 
 
 class Tails(NamedTuple):
@@ -44,15 +58,18 @@ class Guess(NamedTuple):
     @classmethod
     def of(cls, y: Array, weights: Array, tails: Tails) -> Guess:
         """From independent samples, with their importance weights."""
-        usable = jnp.isfinite(y) & (weights > 0)
-        count, limit = usable.sum(dtype=np.int32), float(jnp.finfo(y.dtype).max) / 4
-        below = jnp.where(y == -np.inf, weights, 0).sum()
-        above = jnp.where(y == np.inf, weights, 0).sum()
+        usable, limit = jnp.isfinite(y) & (weights > 0), float(jnp.finfo(y.dtype).max) / 4
+        kinds = jnp.stack([y == -np.inf, usable, y == np.inf]).astype(y.dtype)
+        (below, _, above), count = precise_matmul(kinds, weights), total(kinds[1]).astype(np.int32)
         y, weights = lax.sort_key_val(jnp.where(usable, y, np.inf), jnp.where(usable, weights, 0))
+        lower, upper = _running_sums(weights)
         wanted = (tails.mass * len(y))[:, None]
-        lower = ((below + lax.cumsum(weights))[None] < wanted).sum(1, dtype=np.int32)
-        upper = ((above + lax.cumsum(weights, reverse=True))[None] > wanted).sum(1, dtype=np.int32)
-        rank = jnp.where(tails.sign > 0, upper - 1, lower)
+        passed = jnp.where(
+            tails.sign[:, None] > 0,
+            (above + upper)[None] > wanted,
+            (below + lower + weights)[None] < wanted,
+        )
+        rank = total(passed.astype(y.dtype)).astype(np.int32)
         beyond = jnp.maximum(jnp.minimum(rank, count - rank), 4).astype(y.dtype)
         step = (2 * jnp.sqrt(beyond)).astype(np.int32)
         ranks = jnp.stack([rank, rank - step, rank + step, 0 * rank, 0 * rank + count])
@@ -107,8 +124,7 @@ class Inverse(NamedTuple):
     def of(cls, state: Bins, masses: Array, sign: Array) -> Inverse:
         """From the `masses` of the bins."""
         upper, (_, high, low) = sign[:, None] > 0, state.greatest[:, None]
-        above = jnp.pad(lax.cumsum(masses[1:], reverse=True), (0, 1))
-        below = jnp.pad(lax.cumsum(masses[:-1]), (1, 0))
+        below, above = _running_sums(masses)
         ends = jnp.where(upper, high, low), -jnp.where(upper, low, high)
         before = jnp.where(upper, above[None], below[None])
         return cls(masses[None], before, *ends, state.hits[None] > 0)

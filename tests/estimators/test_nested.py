@@ -52,16 +52,16 @@ def test_an_information_gain_and_its_gradient():
 
 
 def test_a_bias_that_remains_is_in_the_error_bar():
-    """The conditional mean is zero, so all that any level shows is the bias of its inner samples."""
+    """The conditional mean is zero, so a level shows only the bias of its inner samples."""
     noise = mc.Simulator(jax.random.normal)
     estimates = over_keys(lambda key: mc.nested(key, square, lambda x, y: y, Z(), noise, 2**14), 64)
     assert_rate_at_most(misses(estimates, 0.0), 0.07)
-    assert np.median(estimates.diagnostics.bias) == pytest.approx(1 / 64, rel=0.3)
+    assert np.median(estimates.diagnostics.bias) == pytest.approx(1 / 32, rel=0.3)
     assert np.all(estimates.stderr >= estimates.diagnostics.bias)
 
 
 def test_a_bias_that_does_not_fall_is_flagged():
-    """The mean of Cauchy variates is one itself."""
+    """The mean of the squares of Cauchy variates grows with their number."""
     noise = mc.Simulator(jax.random.cauchy)
 
     def run(key):

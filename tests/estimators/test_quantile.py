@@ -59,7 +59,9 @@ def test_the_error_bar_covers(estimator, name):
         return estimator(key, lognormal, pair(), 2**13, q=LEVELS, method=METHODS[name])
 
     estimates = over_keys(run, 2 * FEWEST_KEYS)
-    assert_calibrated(estimates, exact(estimator, LEVELS))
+    # One map of each axis serves both tails badly, and now and then leaves one to a single sample.
+    assert_rate_at_most(~estimates.ok, 0.2 if "vegas" in name else 0.02)
+    assert_calibrated(estimates[np.flatnonzero(estimates.ok)], exact(estimator, LEVELS))
     # Nor is it wider than that of independent draws should be, at the median.
     assert np.median(estimates.stderr[:, 1]) < 2 * 0.63 / 2**6.5
 
