@@ -165,8 +165,10 @@ def _merge(runs: Any, multiplicities: Array, tag: Array) -> Estimate:
         log_normalizer=None if runs._logarithmic else log_mass,
         bias=bias,
     )
-    status = jnp.bitwise_or.reduce(runs.status, axis=0) & ~np.int32(Status.NO_SIGNAL)
-    status |= union_of(flags, status.ndim)
+    before, lead = jnp.bitwise_or.reduce(runs.status, axis=0), runs.status.ndim - 1
+    # The flag of a histogram's sparse bin is in no run's status, and stays out.
+    sparse = np.int32(Status.NO_SIGNAL | Status.HEAVY_TAIL) & ~before
+    status = before & ~np.int32(Status.NO_SIGNAL) | union_of(flags, lead) & ~sparse
     value = log_mass if runs._logarithmic else jax.tree.map(mean, runs.value)
     value = jax.tree.map(nan_if_biased, value, flags)
     diagnostics = finished(diagnostics, tag, (value, stderr))

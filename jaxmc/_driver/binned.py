@@ -133,11 +133,15 @@ def zeros_moving_as(
 
 
 class Reading(NamedTuple):
-    """The `summary` of the outputs, the `deviations` of their groups, and a `plain` error."""
+    """The `summary` of the outputs, the `deviations` of their groups, and a `plain` error.
+
+    Any `bias` is well within one run's error bar, but not within that of many that are merged.
+    """
 
     summary: Summary
     deviations: Array
     plain: Array
+    bias: Array | None = None
 
 
 class BinnedFinisher(Finisher):
@@ -200,12 +204,14 @@ class BinnedFinisher(Finisher):
         whole = rough_summary(still.moments, self.eps)
         if self.uneven:
             whole = summarize(still.moments, self.accumulator, self.eps, self.caveats)
-        summary, deviations, plain = self.read(still, whole)
+        summary, deviations, plain, bias = self.read(still, whole)
         flags = summary.flags | whole.flags & FAULTS
         broken = jnp.where(flags & np.int32(Status.NONFINITE) != 0, np.nan, 0)
         value = summary.value + state.tangent + broken.astype(plain.dtype)
         summary = self.reported(summary._replace(value=value, flags=flags))
         extras: dict[str, Any] = {"choice": self.choice}
+        if bias is not None:
+            extras["bias"] = Columns(self.like).result(bias)
         if self.covariance:
             units = safe_divide(deviations, jnp.abs(deviations).max(1, keepdims=True))
             extras["sampled"] = normalized(products(units, units))

@@ -85,7 +85,7 @@ class _Finisher(BinnedFinisher):
         flags = jnp.where(self.uneven & (count < FEW_ESS), sparse, 0) | whole.flags
         flags = jnp.where(self.empty, 0, flags)
         fields = {"deviation": deviation, "effective_count": count, "hits": state.hits}
-        summary, deviations, plain = self.linear(state, whole, parts, flags=flags, **fields)
+        summary, deviations, plain, _ = self.linear(state, whole, parts, flags=flags, **fields)
         # Rounding moves a share of the points across each edge, and even ones may all miss one.
         step = jnp.where(seen, top, top.max())
         moved = step * self.caveats.crowding + ROUNDINGS * top * state.hits / samples

@@ -91,23 +91,28 @@ class TailFinisher(BinnedFinisher):
             rounding=rounding,
             deviation=own.deviation * slope,
         )
-        return Reading(summary, beyond.deviations * self.tails.sign[:, None], beyond.plain * slope)
+        # An order statistic is off by up to half of a sample.
+        bias = slope * found.top / (2 * state.moments.length * self.accumulator.replicates)
+        deviations = beyond.deviations * self.tails.sign[:, None]
+        return Reading(summary, deviations, beyond.plain * slope, bias)
 
     def _shortfalls(
         self, state: Bins, whole: Summary, found: Located, beyond: Reading, samples: Array
     ) -> Reading:
         mass, own, error = self.tails.mass, beyond.summary, self._quantiles(state, found, beyond)
         shared = {name: getattr(own, name) for name in ("effective_count", "hits", "flags")}
-        excess, deviations, plain = self.linear(state, whole, self.excesses(state, found), **shared)
+        excess, deviations, plain, _ = self.linear(
+            state, whole, self.excesses(state, found), **shared
+        )
         # The quantile's own error costs only its product with that of the mass.
-        least = error.summary.sampling * own.sampling
-        least += found.doubt(error.summary.sampling) * found.mass
+        bias = error.summary.sampling * own.sampling / 2
+        least = 2 * bias + found.doubt(error.summary.sampling) * found.mass
         least += jnp.where(self.jumps, STEP_FLOOR * found.top / samples * excess.value / mass, 0)
         excess = excess._replace(dof=jnp.minimum(excess.dof, whole.dof))
         excess = excess.floored(ROUNDINGS * own.rounding / mass * excess.value).raised(least)
         value = found.value + excess.value / mass
         summary = self.checked(excess, samples).relative_to(mass, value, 0.0)
-        return Reading(summary, deviations, plain / mass)
+        return Reading(summary, deviations, plain / mass, bias / mass)
 
     def read(self, state: Bins, whole: Summary) -> Reading:
         found, samples = self.located(state), state.moments.length * self.accumulator.replicates

@@ -167,8 +167,9 @@ class Diagnostics:
         log_normalizer: Scalar. From `self_normalized`, the log of the target's integral.
         choice: Under `Auto`, what it chose and why: print it, or read its `name` and `forecasts`.
         correlation: What `Estimate.covariance` is made from, if there is one.
-        bias: From `multilevel`, the estimated size of the bias that its finest level leaves.
-        levels: From `multilevel`, the mean, variance and cost of each level: print it.
+        bias: The estimated size of that left by the finest level of `multilevel` or `nested`, or
+            by the order statistics of a quantile or a shortfall.
+        levels: From `multilevel` or `nested`, the mean, variance and cost of each level: print it.
     """
 
     flags: PyTree

@@ -18,7 +18,7 @@ class Status(enum.IntFlag):
             none lay beyond a quantile.
         HEAVY_TAIL: The variance looks infinite, or a few samples carry the sum.
         LOW_ESS: A few samples carry nearly all the importance weight.
-        NOT_CONVERGED: The tolerance was not met, or `multilevel` needs more levels.
+        NOT_CONVERGED: The tolerance was not met, or a bias exceeds the sampling error.
         INVALID: A bad parameter or a broken assumption was met at run time. The value is NaN.
         JUMP: A parameter moves a jump whose part in the derivative could not be added.
 
@@ -80,7 +80,7 @@ _ADVICE = {
     ),
     Status.NOT_CONVERGED: (
         "The tolerance was not met within n evaluations, or is finer than the precision allows; or "
-        "the bias left at the finest level of multilevel or nested exceeds the sampling error.",
+        "the bias of multilevel, of nested or of merged quantiles exceeds the sampling error.",
         "Raise n, loosen rtol or atol, or work in float64; for a bias, add levels or raise n.",
     ),
     Status.INVALID: (

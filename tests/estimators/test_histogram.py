@@ -76,14 +76,15 @@ def test_empty_bins_have_an_error_and_flag_no_other():
 
 @pytest.mark.slow
 def test_under_weights_an_empty_bin_has_a_flag_of_its_own():
-    def run(low):
+    def run(low, key=KEY):
         return mc.histogram(
-            KEY, jnp.positive, UNIT(), 2**12, bins=low + np.arange(3), weight=jnp.exp
+            key, jnp.positive, UNIT(), 2**12, bins=low + np.arange(3), weight=jnp.exp
         )
 
     est = run(-1)
     assert_covers(est, np.array([0, np.e - 1]))
     assert list(map(flags, est)) == [mc.Status.NO_SIGNAL, 0]
+    assert mc.merge(est, run(-1, jax.random.key(1))).ok
     assert flags(run(5)) == mc.Status.NO_SIGNAL
 
 

@@ -129,6 +129,14 @@ def test_a_shortfall_of_infinite_variance_is_flagged():
 
 
 @pytest.mark.slow
+def test_the_bias_of_many_short_runs_is_flagged_once_they_are_merged():
+    runs = over_keys(lambda key: mc.quantile(key, jnp.positive, Z(), 2**8, q=0.9), 2**9)
+    merged = mc.merge(*jax.tree.map(np.asarray, runs))
+    assert abs(merged.value - stats.norm.ppf(0.9)) < merged.diagnostics.bias + 4 * merged.stderr
+    assert mc.Status.NOT_CONVERGED in flags(merged)
+
+
+@pytest.mark.slow
 def test_bad_values():
     def run(q, bad):
         return mc.quantile(KEY, lambda z: jnp.where(z > 1, bad, z), Z(), 2**10, q=q)
