@@ -103,7 +103,7 @@ def indices():
         exact = known.ishigami_indices()
         if name == "borehole":
             exact = np.mean([by_scipy(f, bounds, 2**19, 100 + seed) for seed in range(4)], 0)
-        for samples in (2**8, 2**10, 2**13, 2**15):
+        for samples in (2**8, 2**10, 2**12, 2**14, 2**16):
             n = samples * (len(bounds[0]) + 2)
             ours = seeded(lambda key, n=n, own=(f, bounds): known.indices(*own, key, n).value)
             ways = ours, partial(by_scipy, f, bounds, samples)
@@ -140,7 +140,7 @@ def first_call(name):
     print(clock(calls[name])[1])
 
 
-def first_calls(rounds=3):
+def first_calls(rounds=5):
     names = "expect", "quantile", "expected_shortfall", "histogram", "sobol_indices", "nested"
 
     def fresh(name):

@@ -1,5 +1,6 @@
 """The mean of an `Estimand`: its pilots, its main run, and the statistics of the result."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
@@ -220,7 +221,7 @@ def set_up(seed: Array, estimand: Estimand, plan: Plan) -> Setup:
     flags, samples = look_at_rows(seed, kernel, spare - taken, cost)
     found, taken = found._replace(flags=found.flags | flags), taken + samples
     budget -= min(taken, spare)
-    own = kernel._replace(taken=taken + estimand.spent // cost)
+    own = kernel._replace(taken=taken + math.ceil(estimand.spent / cost))
     design = method._design_with(seed, budget, own, estimand.outline)
     spent = estimand.spent + cost * (found.samples + taken)
     return Setup(seed, estimand, found, kernel, design, spent)
