@@ -39,6 +39,11 @@ from jaxmc._trace.switches import trace_integrand, unread_inputs
 
 KINDS = ("value", "log", "level")
 _MAX_DIM = 1024
+_CURES = {  # For a function that gives several numbers, by its kind.
+    "log": "Sum the terms.",
+    "level": "Take the max for any, or the min for all.",
+    "number": "For several, use jax.vmap over an argument that chooses one.",
+}
 
 
 class Point(NamedTuple):
@@ -160,12 +165,13 @@ class NormalTransform(Module):
 def trace_target(name: str, function: Any, kind: str, like: PyTree, args: Any) -> Program:
     """A user's function, which must give one real number unless its `kind` is "value"."""
 
+    cure = _CURES.get(kind)
+
     def one_real(value: Any) -> Array:
         value = value if isinstance(value, dict | tuple | list | None) else jnp.asarray(value)
         if not isinstance(value, Array) or value.size != 1 or jnp.iscomplexobj(value):
-            cure = "Sum the terms" if kind == "log" else "Take the max for any, or the min for all"
             got = jax.tree.map(lambda a: jax.typeof(a).str_short(), value)
-            raise ValueError(f"{name} must return one real number per sample; got {got}. {cure}.")
+            raise ValueError(f"{name} must return one real number per sample; got {got}. {cure}")
         return value.reshape(())
 
     then = None if kind == "value" else one_real

@@ -38,27 +38,9 @@ from jaxmc._statistics.estimate import Count, Estimate
 from jaxmc._statistics.moments import Mean, Moments, products
 from jaxmc._statistics.status import FAULTS, Status, union
 from jaxmc._statistics.tags import tag_of
-from jaxmc._trace.program import Program
-from jaxmc._trace.switches import trace_integrand
 
 TermOf = Callable[[Array, Any], Term]
 _WIDEST = 2**17  # Samples in a CPU's batch.
-
-
-def trace_number(name: str, function: Any, like: PyTree, args: Any) -> Program:
-    """A user's function, which must give one real number."""
-
-    def one_real(value: Any) -> Array:
-        value = value if isinstance(value, dict | tuple | list | None) else jnp.asarray(value)
-        if not isinstance(value, Array) or value.size != 1 or jnp.iscomplexobj(value):
-            got = jax.tree.map(lambda a: jax.typeof(a).str_short(), value)
-            raise ValueError(
-                f"{name} must return one real number per sample; got {got}. For several, use "
-                "jax.vmap over an argument that chooses one."
-            )
-        return value.reshape(())
-
-    return trace_integrand(name, function, like, args=args, then=one_real)
 
 
 def _searched(edges: Array, y: Array) -> Array:
@@ -160,9 +142,8 @@ class BinnedFinisher(Finisher):
     ) -> None:
         if setup.kernel.plan.covariance:
             check_correlated(like.size)
-        super().__init__(
-            setup._replace(estimand=replace(setup.estimand, known=None)), accumulator, like
-        )
+        setup = setup._replace(estimand=replace(setup.estimand, known=None))
+        super().__init__(setup, accumulator, like)
         self.columns, self.uneven = columns, uneven or setup.design.adapted
 
     def read(self, state: Bins, whole: Summary) -> Reading:

@@ -20,7 +20,7 @@ from jaxmc._core.numerics import even_midpoints, every, in_quadrature, next_up
 from jaxmc._core.tracing import concrete_value, is_traced
 from jaxmc._distributions.base import Facts, Measure
 from jaxmc._driver.mean import Estimand
-from jaxmc._driver.source import Sampler
+from jaxmc._driver.source import Sampler, WeightedDraw
 from jaxmc._engine.kernel import Term
 from jaxmc._engine.random import as_key
 from jaxmc._trace.cache import staged
@@ -86,13 +86,8 @@ def resolved_facts(measure: Measure) -> Facts:
     return facts._replace(valid=facts.valid & is_resolved(measure))
 
 
-def rounding_loss(sampler: Sampler, function: Callable[[PyTree], PyTree]) -> tuple[Array, Array]:
-    """For each column of the integral of `function`: about how far rounding moves it; its size.
-
-    A rounded location or limit shifts all samples by up to half a float, which the mean slope turns
-    into an error. And what varies from one float to the next averages out only over the floats
-    that there are.
-    """
+def _on_neighbours(sampler: Sampler, function: Callable[[WeightedDraw], PyTree]) -> Any:
+    """`function` at draws, and a float and a stride off; a deviation and a stride, in floats."""
     sampler, space = lax.stop_gradient(sampler), sampler.space
     u = jnp.asarray(even_midpoints(space.dim, _POINTS).T.astype(space.dtype))
     keys = jax.vmap(as_key)(np.arange(2 * _POINTS, dtype=np.uint32).reshape(_POINTS, 2))
@@ -116,13 +111,32 @@ def rounding_loss(sampler: Sampler, function: Callable[[PyTree], PyTree]) -> tup
         own, x = jax.tree.map(lambda a: a[point], (drawn, leaves))
         for i, piece in zip(reals, jnp.split(moved, ends), strict=True):
             x[i] = piece.reshape(x[i].shape).astype(x[i].dtype)
-        return to_columns(own.weigh(function(jax.tree.unflatten(structure, x)), u.dtype), u.dtype)
+        return to_columns(function(own._replace(x=jax.tree.unflatten(structure, x))), u.dtype)
 
     values = lax.map(at, np.arange(len(signs) * len(steps) * _POINTS, dtype=np.int32))
     values = lax.stop_gradient(values).reshape(len(signs), len(steps), _POINTS, -1)
     # A neighbour may lie outside the support, where the integrand need have no value.
     values = jnp.where(jnp.isfinite(values), values, values[:, :1])
-    here, above, below, far_above, far_below = jnp.unstack(values, axis=1)
+    return jnp.unstack(values, axis=1), floats, stride
+
+
+def grain_of(measure: Measure, f: Program) -> Array:
+    """About how far one real number `f` moves from a float of its sample to the next."""
+    (_, above, below, _, _), _, _ = _on_neighbours(Sampler(measure), lambda drawn: f(drawn.x))
+    # The few largest steps may be those at a jump.
+    return jnp.nan_to_num(jnp.sort(jnp.abs(above - below), 1)[:, -4].max() / 2)
+
+
+def rounding_loss(sampler: Sampler, function: Callable[[PyTree], PyTree]) -> tuple[Array, Array]:
+    """For each column of the integral of `function`: about how far rounding moves it; its size.
+
+    A rounded location or limit shifts all samples by up to half a float, which the mean slope turns
+    into an error. And what varies from one float to the next averages out only over the floats
+    that there are.
+    """
+    (here, above, below, far_above, far_below), floats, stride = _on_neighbours(
+        sampler, lambda drawn: drawn.weigh(function(drawn.x), sampler.space.dtype)
+    )
     shift = in_quadrature(jnp.abs((far_above - far_below).mean(1))) / (2 * stride * 48**0.5)
     # The few largest bends are those at a jump, which the shift has counted.
     bend = jnp.sort(jnp.abs((above - here) + (below - here)), 1)[:, -4].max(0)

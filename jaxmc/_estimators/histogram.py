@@ -11,20 +11,16 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxmc._adaptive.target import trace_target
 from jaxmc._boundary.rule import Setting
 from jaxmc._core.autodiff import safe_divide, safe_sqrt
 from jaxmc._core.module import Module, PyTree
 from jaxmc._core.tracing import is_traced
 from jaxmc._distributions.discrete import choosing
-from jaxmc._driver.binned import (
-    BinnedFinisher,
-    Reading,
-    run_binned,
-    trace_number,
-    zeros_moving_as,
-)
+from jaxmc._driver.binned import BinnedFinisher, Reading, run_binned, zeros_moving_as
 from jaxmc._driver.integral import Integral
 from jaxmc._driver.mean import Setup, set_up
+from jaxmc._driver.rounding import grain_of, is_coarse
 from jaxmc._driver.source import Sampler
 from jaxmc._engine.doubts import Marks
 from jaxmc._engine.kernel import Term
@@ -45,7 +41,8 @@ _WIDE_BINS = 8  # A pilot sees the bins joined into so many.
 class _Bins(Module):
     """The `weight` of a sample, in that bin between the `edges` where `f` falls."""
 
-    _static = ("density",)
+    _static = ("density", "coarse")
+    coarse = False  # Whether the measure has so few floats that they may matter.
 
     def __init__(self, f: Program, weight: Program | None, edges: Array, density: bool) -> None:
         self.f, self.weight, self.edges, self.density = f, weight, edges, density
@@ -71,9 +68,12 @@ class _Bins(Module):
 
 
 class _Finisher(BinnedFinisher):
-    def __init__(self, setup: Setup, own: _Bins, wide: Any, uneven: bool, mean: BinnedMean) -> None:
+    def __init__(
+        self, setup: Setup, own: _Bins, wide: Any, uneven: bool, grain: Any, mean: BinnedMean
+    ) -> None:
         super().__init__(setup, mean, jax.ShapeDtypeStruct(wide.shape, mean.dtype), wide, uneven)
         self.widths, self.empty = lax.stop_gradient(own.widths), setup.estimand.empty
+        self.blur = jnp.minimum(grain / jnp.diff(lax.stop_gradient(own.edges)), 1)
 
     def read(self, state: Bins, whole: Summary) -> Reading:
         samples = state.moments.length * self.accumulator.replicates
@@ -89,7 +89,12 @@ class _Finisher(BinnedFinisher):
         # Rounding moves a share of the points across each edge, and even ones may all miss one.
         step = jnp.where(seen, top, top.max())
         moved = step * self.caveats.crowding + ROUNDINGS * top * state.hits / samples
-        summary = summary.floored(self.eps * moved).raised(STEP_FLOOR * step / samples)
+        # So does the grain of a measure with few floats, from the bins on either side too.
+        blurred = jnp.pad(self.blur * jnp.abs(summary.value), 1)
+        blurred = jnp.maximum(blurred[1:-1], jnp.maximum(blurred[:-2], blurred[2:]))
+        summary = summary.floored(self.eps * moved + blurred / 2).raised(
+            STEP_FLOOR * step / samples
+        )
         summary = self.checked(summary, samples)
         summary = summary.relative_to(self.widths, summary.value / self.widths, self.eps)
         return Reading(summary, deviations, plain / self.widths)
@@ -125,8 +130,9 @@ def _histogram(plan: Plan, key: Array, own: _Bins, sampler: Sampler) -> Outcome:
     joined = np.searchsorted(kept, np.arange(count), "right").astype(np.int32) - 1
     space = sampler.measure._space
     even = own.weight is None and sampler.proposal is None and (space.probability or space.bounded)
+    grain = grain_of(sampler.measure, own.f) if own.coarse else 0.0
     return run_binned(
-        setup, term, own.edges, partial(_Finisher, setup, own, joined, not even), moving
+        setup, term, own.edges, partial(_Finisher, setup, own, joined, not even, grain), moving
     )
 
 
@@ -190,6 +196,7 @@ def histogram(
     plan = Plan(n, method, rtol, atol, batch_size, mesh, progress, covariance)
     sampler = Sampler.read(measure, proposal)
     like, edges = sampler.measure._space.like, _edges(bins, sampler.space.dtype)
-    weights = None if weight is None else trace_number("weight", weight, like, args)
-    own = _Bins(trace_number("f", f, like, args), weights, edges, bool(density))
+    weights = None if weight is None else trace_target("weight", weight, "number", like, args)
+    own = _Bins(trace_target("f", f, "number", like, args), weights, edges, bool(density))
+    own = own._replace(coarse=bool(is_coarse(sampler.measure)))
     return plan.launch(_histogram, check_key(key), own, sampler)

@@ -18,15 +18,15 @@ from jaxmc._adaptive.auto import Auto
 from jaxmc._adaptive.loop import independent_terms, largest_round
 from jaxmc._adaptive.search import budget_for
 from jaxmc._adaptive.subset import FAR, search_tails
-from jaxmc._adaptive.target import NormalTransform, can_search
+from jaxmc._adaptive.target import NormalTransform, can_search, trace_target
 from jaxmc._boundary.rule import Setting
 from jaxmc._core.tracing import concrete_value, is_traced
 from jaxmc._distributions.convert import read_distribution
 from jaxmc._distributions.probit import standard_quantile
-from jaxmc._driver.binned import run_binned, trace_number
+from jaxmc._driver.binned import run_binned
 from jaxmc._driver.integral import Integral
 from jaxmc._driver.mean import Estimand, set_up
-from jaxmc._driver.rounding import resolved_facts
+from jaxmc._driver.rounding import grain_of, is_coarse, resolved_facts
 from jaxmc._driver.source import Sampler, WeightedDraw, may_step
 from jaxmc._engine.design import Space
 from jaxmc._engine.kernel import Kernel, Term
@@ -46,11 +46,7 @@ from jaxmc._proposals.mixture import DefensiveMixture, staged_draw, staged_log_r
 from jaxmc._statistics.bins import Bins, Label
 from jaxmc._statistics.error_bar import Caveats, Floor
 from jaxmc._statistics.estimate import Estimate
-from jaxmc._statistics.quantiles import (
-    Guess,
-    Tails,
-    origins_of,
-)
+from jaxmc._statistics.quantiles import Guess, Tails, origins_of
 from jaxmc._statistics.status import Status, flag_if
 from jaxmc._trace.held import StaticValue
 from jaxmc._trace.program import Program
@@ -109,7 +105,7 @@ def _pilot(
 def _estimate(
     plan: Plan, key: Array, f: Program, sampler: Sampler, tails: Tails, how: StaticValue
 ) -> Outcome:
-    (shape, shortfall, searches), seed, measure = how.item, seed_of(key), sampler.measure
+    (shape, shortfall, searches, coarse), seed, measure = how.item, seed_of(key), sampler.measure
     output: Output = _Sampled(f, sampler)
     still, spent, guide = lax.stop_gradient(tails), 0, None
     if searches:
@@ -158,7 +154,8 @@ def _estimate(
             return moving_quantiles(solved)
         return moving_shortfalls(solved, finisher.excesses(state, found).sum(0))
 
-    asked = Asked(tails, guess.tie, origins_of(edges) if shortfall else None)
+    grain = grain_of(measure, f) if coarse else 0.0
+    asked = Asked(tails, guess.tie, origins_of(edges) if shortfall else None, grain)
     finisher = partial(TailFinisher, setup, asked, shape, searches or sampler.proposal is not None)
     return run_binned(setup, term, edges, finisher, moving, asked.origins, guide)
 
@@ -185,8 +182,9 @@ def _launch(
     mass, sign = xp.where(upper, 1 - each, each), xp.where(upper, 1, -1)
     far = known is None or np.minimum(1 - known, 1 if shortfall else known).min() <= FAR
     searches = isinstance(plan.method, Auto) and proposal is None and plan.n >= _FEWEST_TO_SEARCH
-    how = StaticValue((q.shape, shortfall, bool(searches and far and can_search(sampler.measure))))
-    program = trace_number("f", f, sampler.measure._space.like, args)
+    searches = bool(searches and far and can_search(sampler.measure))
+    how = StaticValue((q.shape, shortfall, searches, bool(is_coarse(sampler.measure))))
+    program = trace_target("f", f, "number", sampler.measure._space.like, args)
     tails = Tails(mass.astype(dtype), sign.astype(dtype))
     return plan.launch(_estimate, check_key(key), program, sampler, tails, how)
 

@@ -236,7 +236,8 @@ def sobol_indices(
     Example:
         >>> inputs = mc.Joint({"a": mc.Uniform(0.0, 1.0), "b": mc.Uniform(0.0, 1.0)})
         >>> est = mc.sobol_indices(key, lambda x: x["a"] + 2 * x["b"], inputs, 2**12)
-        >>> print(f"{est.value['first']['b']:.2f}")
+        >>> first = est.value["first"]
+        >>> print(f"{first['b']:.2f}")
         0.80
     """
     plan = Plan(n, method, rtol, atol, batch_size, mesh, progress)

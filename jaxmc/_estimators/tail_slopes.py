@@ -89,10 +89,8 @@ class Solved(NamedTuple):
         (outward, inward), share = self.found.extent, self.found.share
 
         def columns(y: Array) -> Array:
-            past = y - t
-            return (1 - share) * jnp.maximum(past - outward, 0) + share * jnp.maximum(
-                past + inward, 0
-            )
+            past, reached = jnp.maximum(y - t - outward, 0), jnp.maximum(y - t + inward, 0)
+            return (1 - share) * past + share * reached
 
         zeros, marks = self._mean(columns)
         return motion((excess + zeros) / self.tails.mass), marks
@@ -144,11 +142,11 @@ def moving_quantiles(solved: Solved) -> Moved:
         rise, fall = (jnp.where(by_step, own[-1], own[0]) for own in (rises, falls))
         known = jnp.isfinite(fall) & (fall != 0)
         slope = -rise / jnp.where(known, fall, 1)
-        unknown = partial(nan_derivative_if, ~known, zeros)
-        lacking = jax.jvp(lambda own: unknown(zero_depending_on(own, t.dtype)), (start,), (moves,))[
-            1
-        ]
-        return marks, (slope + lacking, moved)
+
+        def lacking(own: Any) -> Array:
+            return nan_derivative_if(~known, zeros, zero_depending_on(own, t.dtype))
+
+        return marks, (slope + jax.jvp(lacking, (start,), (moves,))[1], moved)
 
     return _with_rule(solved, value, rule)
 

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxmc as mc
 from jaxmc._core.tracing import accelerator_path
-from tests.support import KEY, Z, sampled
+from tests.support import KEY, Z, assert_covers, sampled
 
 
 def pair():
@@ -39,6 +40,14 @@ def test_a_mesh_and_an_accelerator_give_the_same_estimate(name, x64):
         spread = run(mesh=jax.make_mesh((3,), ("a",), devices=jax.devices()[:3]))
     for a, b in zip(spread, alone, strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_measure_with_few_floats_widens_the_error_bar():
+    """They are 1/16 apart, and the values show that only as atoms."""
+    given, edges = (KEY, lambda x: x - 1e6, mc.Normal(1e6, 1.0), 2**16), np.array([-1, 0, 0.5, 3])
+    assert_covers(mc.quantile(*given, q=0.9), stats.norm.ppf(0.9), within=0.1)
+    assert_covers(mc.histogram(*given, bins=edges), np.diff(stats.norm.cdf(edges)), within=0.05)
 
 
 @pytest.mark.parametrize("name", sampled(CALLS, ["shortfall"]))
