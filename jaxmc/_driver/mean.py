@@ -1,6 +1,5 @@
 """The mean of an `Estimand`: its pilots, its main run, and the statistics of the result."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
@@ -61,6 +60,7 @@ class Estimand:
         empty: Whether the measure has no mass, so that zeros are expected.
         cost: Evaluations per sample.
         spent: Evaluations already spent on a pilot.
+        taken: Those in samples, if they are to cost a replicate and not half of each.
         caveats: What the error bar must know of the term, and of that pilot.
         missed: A term whose mean must be negligible: what a proposal never draws.
         measure_space: What that consumes.
@@ -84,6 +84,7 @@ class Estimand:
     empty: Array | bool = False
     cost: int = 1
     spent: int = 0
+    taken: int = 0
     caveats: Caveats = field(default_factory=Caveats)
     missed: Callable[[Array, Any], Term] | None = None
     measure_space: Space | None = None
@@ -221,7 +222,7 @@ def set_up(seed: Array, estimand: Estimand, plan: Plan) -> Setup:
     flags, samples = look_at_rows(seed, kernel, spare - taken, cost)
     found, taken = found._replace(flags=found.flags | flags), taken + samples
     budget -= min(taken, spare)
-    own = kernel._replace(taken=taken + math.ceil(estimand.spent / cost))
+    own = kernel._replace(taken=taken + estimand.taken)
     design = method._design_with(seed, budget, own, estimand.outline)
     spent = estimand.spent + cost * (found.samples + taken)
     return Setup(seed, estimand, found, kernel, design, spent)

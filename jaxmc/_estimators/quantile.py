@@ -135,6 +135,7 @@ def _estimate(
         estimand,
         valid=estimand.valid & (still.mass > 0).all(),
         spent=spent + count,
+        taken=spent + count,
         caveats=estimand.caveats.added(faults),
         held=(output, tails),
     )

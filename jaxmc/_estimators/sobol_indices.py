@@ -196,8 +196,8 @@ def _indices(plan: Plan, key: Array, f: Program, sampler: Sampler) -> Outcome:
 
     if fit.chaos is not None:
         estimand = replace(estimand, term=term, across=lambda u, key: term(u, key).value)
-    caveats = estimand.caveats.added(faults)
-    estimand = replace(estimand, cost=_size(like) + 2, spent=spent, caveats=caveats)
+    caveats, cost = estimand.caveats.added(faults), _size(like) + 2
+    estimand = replace(estimand, cost=cost, spent=spent, taken=-(-spent // cost), caveats=caveats)
 
     return estimate_mean(seed, estimand, plan, partial(_Finisher, f.like, like, fit))
 
