@@ -20,6 +20,7 @@ from jaxmc._adaptive.vegas import most_pairs, train
 from jaxmc._core.autodiff import safe_divide
 from jaxmc._core.checks import whole_number
 from jaxmc._core.columns import to_columns
+from jaxmc._core.module import size_of
 from jaxmc._core.numerics import floor_power_of_two
 from jaxmc._core.reductions import tally
 from jaxmc._distributions.base import Measure, is_continuous
@@ -307,7 +308,7 @@ class GaussianMixture(Family):
         object.__setattr__(self, "components", whole_number("components", self.components, 1, 64))
 
     def _fit(self, seed: Array, f: Program, kind: str, measure: Measure, plan: Plan) -> Fitted:
-        dim = sum(leaf.size for leaf in jax.tree.leaves(measure._space.like))
+        dim = size_of(measure._space.like)
         if not is_continuous(measure) or dim > _MAX_DIM:
             raise ValueError(
                 f"GaussianMixture needs a continuous measure of at most {_MAX_DIM} dimensions. "

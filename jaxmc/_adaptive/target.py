@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxmc._adaptive.loop import batch_size
 from jaxmc._core.autodiff import motion, safe_divide
 from jaxmc._core.columns import to_columns
-from jaxmc._core.module import Module, PyTree
+from jaxmc._core.module import Module, PyTree, size_of
 from jaxmc._core.numerics import ceil_power_of_two
 from jaxmc._distributions.base import Measure, is_continuous, spread_out
 from jaxmc._distributions.normal import LOG_ROOT_TWO_PI, Normal
@@ -75,7 +75,7 @@ def _steerable(measure: Measure) -> bool:
 
 
 def _dimension(space: Space) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(space.like)) if space.keyed else space.dim
+    return size_of(space.like) if space.keyed else space.dim
 
 
 def can_search(measure: Measure) -> bool:

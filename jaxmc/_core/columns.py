@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.module import Module, PyTree
+from jaxmc._core.module import Module, PyTree, size_of
 from jaxmc._core.tracing import is_traced
 
 MANY_LEAVES = 8
@@ -103,7 +103,7 @@ def checked_output(value: Any, name: str = "f") -> PyTree:
         raise TypeError(
             f"{name} must return numbers, or a pytree of them; got {value!r}."
         ) from error
-    if not sum(leaf.size for leaf in jax.tree.leaves(value)):
+    if not size_of(value):
         raise ValueError(f"{name} must return at least one number; got {value!r}.")
     return value
 

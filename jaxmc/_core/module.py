@@ -24,6 +24,11 @@ def is_real(leaf: Any) -> bool:
     return shaped and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
+def size_of(tree: PyTree) -> int:
+    """How many numbers its arrays hold, or its shapes stand for."""
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
 def arrays_apart(tree: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
     """The JAX arrays in `tree`, and a function that holds none and puts others in their place."""
     leaves, structure = jax.tree.flatten(tree)

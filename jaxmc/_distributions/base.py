@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.autodiff import forbid_gradient, motion, nudge
-from jaxmc._core.module import Module, PyTree, is_real
+from jaxmc._core.module import Module, PyTree, is_real, size_of
 from jaxmc._core.numerics import even_midpoints, every, next_up
 from jaxmc._distributions.probit import normal_cdf, standard_quantile, uniform_rounding_share
 from jaxmc._engine.design import Space, even_edges
@@ -156,7 +156,7 @@ class Measure(Module):
 
         If there are as many uniforms, each number then depends on that in its own place alone.
         """
-        return sum(leaf.size for leaf in jax.tree.leaves(self._space.like)) <= 1
+        return size_of(self._space.like) <= 1
 
     @property
     def _underlying(self) -> Measure:

@@ -73,7 +73,7 @@ class Chain(Distribution):
                 members.append(member._read())
             else:
                 members.append(trace(f"link {number} of Chain", member, *likes, then=_read_link))
-            likes.append(_outline(members[-1])._space.like)
+            likes.append(outline_of(members[-1])._space.like)
         return self._replace(members=members)
 
     def _lumped(self) -> Self:
@@ -91,7 +91,9 @@ class Chain(Distribution):
     @property
     def _space(self) -> Space:
         unread = any(isinstance(member, UserObject) for member in self.members)
-        spaces = [_outline(member)._space for member in (self._read() if unread else self).members]
+        spaces = [
+            outline_of(member)._space for member in (self._read() if unread else self).members
+        ]
         return common_space(spaces, sum(s.dim for s in spaces), tuple(s.like for s in spaces))
 
     def _facts(self) -> Facts:
@@ -178,7 +180,9 @@ class Chain(Distribution):
         dtype = self._space.dtype
 
         def locate(x: PyTree) -> Array:
-            if not all(is_continuous(_outline(m)) for m in self.members if isinstance(m, Program)):
+            if not all(
+                is_continuous(outline_of(m)) for m in self.members if isinstance(m, Program)
+            ):
                 raise TypeError(
                     "Bins cannot be fitted on a Chain with a discrete link, since its atoms move "
                     "from one sample to the next. Use method=Vegas()."
@@ -198,6 +202,6 @@ class Chain(Distribution):
         )
 
 
-def _outline(member: Any) -> Measure:
+def outline_of(member: Any) -> Measure:
     """A member, or for a link, the shape of what it returns."""
     return member.like if isinstance(member, Program) else member

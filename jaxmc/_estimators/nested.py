@@ -20,6 +20,7 @@ from jaxmc._core.columns import as_inexact, to_columns
 from jaxmc._core.module import Module, PyTree
 from jaxmc._core.numerics import every, floor_power_of_two
 from jaxmc._distributions.base import Facts, Measure
+from jaxmc._distributions.chain import outline_of
 from jaxmc._distributions.convert import gives_measure, read_distribution
 from jaxmc._distributions.joint import common_space, draw_from, member_key
 from jaxmc._driver.rounding import is_resolved
@@ -63,11 +64,6 @@ class _Problem(Module):
     def __init__(self, g: Program, f: Program, outer: Sampler, inner: Measure | Program) -> None:
         self.g, self.f, self.outer, self.inner = g, f, outer, inner
 
-    @property
-    def outline(self) -> Measure:
-        """The inner measure, or its shape if it depends on x."""
-        return self.inner.like if isinstance(self.inner, Program) else self.inner
-
     def given(self, x: PyTree) -> Measure:
         """The inner measure."""
         return self.inner(x) if isinstance(self.inner, Program) else self.inner
@@ -87,7 +83,7 @@ class _Correction(Level):
 
     @property
     def space(self) -> Space:
-        spaces = self.problem.outer.space, self.problem.outline._space
+        spaces = self.problem.outer.space, outline_of(self.problem.inner)._space
         return common_space(spaces, sum(space.dim for space in spaces), None)
 
     @property
@@ -187,7 +183,7 @@ def nested(
         return read_distribution(measure, "nested's inner")
 
     law: Any = trace("inner", inner, like, then=read) if gives_measure(inner) else read(inner)
-    space = (law.like if isinstance(law, Program) else law)._space
+    space = outline_of(law)._space
     program = trace("f", f, like, space.like, args=args)
     dtype = np.result_type(sampler.space.dtype, space.dtype)
     mean = jax.eval_shape(lambda a: as_inexact(a, dtype), program.like)

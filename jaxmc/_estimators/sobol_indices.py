@@ -23,7 +23,7 @@ from jax.sharding import Mesh
 from jaxmc._adaptive.loop import independent_terms, largest_round
 from jaxmc._core.autodiff import safe_divide, safe_sqrt
 from jaxmc._core.columns import to_columns
-from jaxmc._core.module import Module, PyTree
+from jaxmc._core.module import Module, PyTree, size_of
 from jaxmc._distributions.base import Measure
 from jaxmc._distributions.convert import read_distribution
 from jaxmc._distributions.joint import Joint
@@ -47,10 +47,6 @@ from jaxmc._trace.switches import trace_integrand
 _MOST_INPUTS, _MOST_OUTPUTS, _FEWEST_SAMPLES = 1024, 1024, 8
 
 
-def _size(like: PyTree) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(like))
-
-
 def _by_leaf(table: np.ndarray, like: PyTree, axis: int) -> list[np.ndarray]:
     return np.split(table, np.cumsum([leaf.size for leaf in jax.tree.leaves(like)])[:-1], axis)
 
@@ -72,7 +68,7 @@ class _Fit(Module):
 def _evaluated(f: Program, fit: _Fit, pair: tuple[PyTree, PyTree]) -> Array:
     """(2 + d, K), `f` in the fit's units at A, at B and at each ABᵢ."""
     (first, structure), second = jax.tree.flatten(pair[0]), jax.tree.leaves(pair[1])
-    dim, dtype = _size(first), fit.scale.dtype
+    dim, dtype = size_of(first), fit.scale.dtype
     taken = np.concatenate(
         [np.zeros((1, dim), bool), np.ones((1, dim), bool), np.eye(dim, dtype=bool)]
     )
@@ -123,7 +119,7 @@ class _Finisher(MeanFinisher):
         super().__init__(setup, {"first": like, "total": like}, partners=2 * len(fit.scale))
         self.offsets = jnp.abs(fit.centre) / fit.scale
         # The place among the (K, d) columns of each number of the leaves, end to end.
-        table = np.arange(_size(like), dtype=np.int32).reshape(len(fit.scale), -1)
+        table = np.arange(size_of(like), dtype=np.int32).reshape(len(fit.scale), -1)
         blocks = (_by_leaf(rows, inputs, 1) for rows in _by_leaf(table, outputs, 0))
         order = np.concatenate([block.ravel() for row in blocks for block in row])
         self.order = np.append(order, order + len(order))
@@ -164,7 +160,7 @@ class _Finisher(MeanFinisher):
 def _pilot(seed: Array, f: Program, sampler: Sampler, plan: Plan) -> tuple[_Fit, Array, int]:
     """The fit, the faults that its samples met, and their number."""
     space = sampler.space
-    by_uniforms = sampler.proposal is None and not space.keyed and space.dim == _size(space.like)
+    by_uniforms = sampler.proposal is None and not space.keyed and space.dim == size_of(space.like)
 
     def term(u: Array, key: Any) -> Term:
         drawn = sampler.draw(u, key)
@@ -196,7 +192,7 @@ def _indices(plan: Plan, key: Array, f: Program, sampler: Sampler) -> Outcome:
 
     if fit.chaos is not None:
         estimand = replace(estimand, term=term, across=lambda u, key: term(u, key).value)
-    caveats, cost = estimand.caveats.added(faults), _size(like) + 2
+    caveats, cost = estimand.caveats.added(faults), size_of(like) + 2
     estimand = replace(estimand, cost=cost, spent=spent, taken=-(-spent // cost), caveats=caveats)
 
     return estimate_mean(seed, estimand, plan, partial(_Finisher, f.like, like, fit))
@@ -250,7 +246,7 @@ def sobol_indices(
             "make any correlated ones from those within f."
         )
     program = trace_integrand("f", f, like, args=args)
-    inputs, outputs = _size(like), _size(program.like)
+    inputs, outputs = size_of(like), size_of(program.like)
     if any(map(jnp.iscomplexobj, jax.tree.leaves((like, program.like)))):
         raise TypeError(
             "sobol_indices needs real numbers. Give the two parts of a complex one apart."

@@ -13,7 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxmc._core.module import PyTree
+from jaxmc._core.module import PyTree, size_of
 from jaxmc._core.tracing import is_traced
 from jaxmc._engine.plan import Plan
 from jaxmc._gradients.differences import FiniteDifference
@@ -74,7 +74,7 @@ class SensitivityReport(Tabular):
             yield [name, label, with_error(value, stderr), *cost, remarks]
 
     def _advice(self, names: list[str]) -> Iterator[str]:
-        if sum(leaf.size for leaf in jax.tree.leaves(self.estimates["common"].value)) > MAX_ROWS:
+        if size_of(self.estimates["common"].value) > MAX_ROWS:
             yield f"Only the first {MAX_ROWS} entries of each are shown."
         yield from (f"{name} disagrees: {_CAUSES[name]}." for name in names if self.disagrees[name])
         costs = {name: _cost(self.estimates[name]) for name in names if not self.disagrees[name]}

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc._core.columns import Columns
-from jaxmc._core.module import Module, PyTree, is_array
+from jaxmc._core.module import Module, PyTree, is_array, size_of
 from jaxmc._core.tracing import is_traced
 from jaxmc._statistics.correlation import Correlation, per_column, scaled
 from jaxmc._statistics.error_bar import half_width
@@ -104,7 +104,7 @@ def _outputs(estimate: Any, pick: Any, pick_one: Any) -> tuple[Any, Array]:
     """`pick` takes the outputs from a batch of estimates, and `pick_one` from a single one."""
     seen, lead = estimate.diagnostics, np.ndim(estimate.status)
     value = pick(estimate.value)
-    if not sum(leaf.size for leaf in jax.tree.leaves(value)):
+    if not size_of(value):
         raise IndexError("That index selects none of this estimate's numbers.")
     like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[lead:], a.dtype), estimate.value)
     halves = (pick_one(tree) for tree in Columns(like).places())
@@ -352,7 +352,7 @@ class Estimate(Module):
     def _rows(self, show: Callable[[Any, Any], str] = with_error) -> list[list[str]]:
         shown = itertools.islice(entries(self.value, self.stderr), MAX_ROWS)
         rows = [[label, show(value, stderr)] for label, value, stderr in shown]
-        hidden = sum(leaf.size for leaf in jax.tree.leaves(self.value)) - len(rows)
+        hidden = size_of(self.value) - len(rows)
         rows += [["...", f"and {hidden:,} more"]] if hidden else []
         return rows if any(label for label, _ in rows) else [row[1:] for row in rows]
 

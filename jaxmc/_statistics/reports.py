@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxmc._core.module import Module, PyTree, is_array
+from jaxmc._core.module import Module, PyTree, is_array, size_of
 from jaxmc._core.tracing import is_traced
 
 MAX_ROWS = 12
@@ -175,6 +175,6 @@ class Levels(Tabular, Module):
             [str(level), with_error(mean, stderr), f"{variance:.2g}", f"{cost:g}", f"{n:,.0f}"]
             for level, ((_, mean, stderr, variance), n, cost) in enumerate(seen)
         ]
-        several = sum(leaf.size for leaf in jax.tree.leaves(self.mean)) > count
+        several = size_of(self.mean) > count
         notes = ["These are the first number's. Index the estimate for another."] * several
         return [["level", "mean", "variance", "cost", "samples"], *rows], notes
