@@ -127,7 +127,7 @@ class Level(Module):
     @property
     def piles(self) -> Piles | None:
         """The check that it needs, if draws may pile up where the integrand is singular."""
-        return None
+        raise NotImplementedError
 
     @property
     def like(self) -> PyTree:

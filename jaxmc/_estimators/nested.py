@@ -20,9 +20,10 @@ from jaxmc._core.columns import as_inexact, to_columns
 from jaxmc._core.module import Module, PyTree
 from jaxmc._core.numerics import every, floor_power_of_two
 from jaxmc._distributions.base import Facts, Measure
-from jaxmc._distributions.chain import outline_of
+from jaxmc._distributions.chain import Chain, outline_of
 from jaxmc._distributions.convert import gives_measure, read_distribution
 from jaxmc._distributions.joint import common_space, draw_from, member_key
+from jaxmc._driver.piles import Piles, piles_of
 from jaxmc._driver.rounding import is_resolved
 from jaxmc._driver.source import Sampler, may_step
 from jaxmc._engine.design import Space
@@ -92,6 +93,19 @@ class _Correction(Level):
         moving = isinstance(own.inner, Program) and may_jump(own.inner)
         fixed = isinstance(own.inner, Measure) and may_step(own.inner)
         return moving or fixed or may_step(own.outer.proposal or own.outer.measure, own.f, own.g)
+
+    @property
+    def piles(self) -> Piles | None:
+        own = self.problem
+        both = Chain(own.outer.measure)._replace(members=[own.outer.measure, own.inner])
+
+        def alone(sample: tuple[PyTree, PyTree]) -> PyTree:
+            """`f`, and `g` as one inner point would give it."""
+            mean = as_inexact(own.f(*sample), self.space.dtype)
+            return mean, own.g(sample[0], mean)
+
+        program = Program.of(alone, both._space.like)
+        return next(iter(piles_of(Sampler(both), program, lambda x: Term(program(x)))), None)
 
     def facts(self) -> Facts:
         outer, inner = self.problem.outer, self.problem.inner

@@ -99,6 +99,15 @@ def test_faults_within_are_not_passed_over():
     assert np.isnan([nan.value, invalid.value]).all()
 
 
+def test_inner_draws_that_pile_up_where_f_is_singular_are_caught():
+    def run(shape):
+        return mc.nested(KEY, square, lambda x, y: jnp.log(y), Z(), mc.Gamma(shape), 2**12)
+
+    sound, piled = jax.vmap(run)(jnp.array([2.0, 0.02]))
+    assert_covers(sound, (1 - np.euler_gamma) ** 2)
+    assert mc.Status.INVALID in flags(piled) and np.isnan(piled.value)
+
+
 @pytest.mark.parametrize(
     ("changes", "error", "words"),
     [
