@@ -20,6 +20,7 @@ from jaxmc._distributions.discrete import choosing
 from jaxmc._driver.binned import BinnedFinisher, Reading, run_binned, zeros_moving_as
 from jaxmc._driver.integral import Integral
 from jaxmc._driver.mean import Setup, set_up
+from jaxmc._driver.piles import piles_of
 from jaxmc._driver.rounding import grain_of, is_coarse
 from jaxmc._driver.source import Sampler
 from jaxmc._engine.doubts import Marks
@@ -113,7 +114,15 @@ def _histogram(plan: Plan, key: Array, own: _Bins, sampler: Sampler) -> Outcome:
     wide = own._replace(edges=own.edges[kept], density=False)
     estimand = Integral(Program.of(wide.columns, like), sampler, None).estimand()
     valid = estimand.valid & (own.edges[1:] > own.edges[:-1]).all()
-    setup = set_up(seed_of(key), replace(estimand, valid=valid, held=(own, sampler)), plan)
+
+    def position(x: PyTree) -> Term:
+        """If this is singular on a pile, the pile's mass belongs in other bins."""
+        y = own.at(x)[0]
+        return Term(jnp.where((y < own.edges[0]) | (y >= own.edges[-1]), 0, y))
+
+    piles = estimand.piles + piles_of(sampler, own.f, position)
+    estimand = replace(estimand, valid=valid, piles=piles, held=(own, sampler))
+    setup = set_up(seed_of(key), estimand, plan)
 
     def term(u: Array, key: Any) -> Term:
         drawn = sampler.draw(u, key)

@@ -26,6 +26,7 @@ from jaxmc._distributions.probit import standard_quantile
 from jaxmc._driver.binned import run_binned
 from jaxmc._driver.integral import Integral
 from jaxmc._driver.mean import Estimand, set_up
+from jaxmc._driver.piles import piles_of
 from jaxmc._driver.rounding import grain_of, is_coarse, resolved_facts
 from jaxmc._driver.source import Sampler, WeightedDraw, may_step
 from jaxmc._engine.design import Space
@@ -131,8 +132,11 @@ def _estimate(
     else:
         outline = Program.of(lambda x: alike(f(x).astype(output.space.dtype)), measure._space.like)
         estimand = Integral(outline, sampler, None).estimand()
+    # A pile on which f is singular passes for an atom, and the tails' columns are flat there.
+    kept, false_atoms = len(estimand.piles), piles_of(sampler, f, lambda x: Term(f(x)))
     estimand = replace(
         estimand,
+        piles=estimand.piles + false_atoms,
         valid=estimand.valid & (still.mass > 0).all(),
         spent=spent + count,
         taken=spent + count,
@@ -140,6 +144,8 @@ def _estimate(
         held=(output, tails),
     )
     setup, edges = set_up(seed, estimand, plan), stage(Guess.edges)(guess)
+    piled = sum(loss.shares.max() for loss in setup.found.piled[kept:]) > 1 / plan.n
+    setup = setup._replace(found=setup.found._replace(piled=setup.found.piled[:kept]))
 
     def term(u: Array, key: Any) -> Term:
         drawn = output.draw(u, key)
@@ -156,7 +162,7 @@ def _estimate(
         return moving_shortfalls(solved, finisher.excesses(state, found).sum(0))
 
     grain = grain_of(measure, f) if coarse else 0.0
-    asked = Asked(tails, guess.tie, origins_of(edges) if shortfall else None, grain)
+    asked = Asked(tails, guess.tie, origins_of(edges) if shortfall else None, grain, piled)
     finisher = partial(TailFinisher, setup, asked, shape, searches or sampler.proposal is not None)
     return run_binned(setup, term, edges, finisher, moving, asked.origins, guide)
 

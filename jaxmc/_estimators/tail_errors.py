@@ -23,13 +23,15 @@ _FEW_BEYOND = 10.0  # With fewer effective samples in the tail, its error is far
 class Asked(NamedTuple):
     """The `tails`, the `tie` of their `Guess`, and for shortfalls the `origins` of the bins.
 
-    `grain` is the step in the output's values, if the measure has few floats.
+    `grain` is the step in the output's values, if the measure has few floats. If `piled`, draws
+    pile up where the output is singular, so an atom may be none.
     """
 
     tails: Tails
     tie: Array
     origins: Any
     grain: Array | float
+    piled: Array | bool
 
 
 class TailFinisher(BinnedFinisher):
@@ -44,7 +46,7 @@ class TailFinisher(BinnedFinisher):
         like = jax.ShapeDtypeStruct(shape, mean.dtype)
         columns = np.arange(like.size, dtype=np.int32)
         super().__init__(setup, mean, like, columns, weighted or mean.offsets)
-        self.tails, self.tie, self.origins, self.grain = lax.stop_gradient(asked)
+        self.tails, self.tie, self.origins, self.grain, self.piled = lax.stop_gradient(asked)
         self.jumps = setup.estimand.caveats.jumps
 
     def _inverse(self, state: Bins) -> Inverse:
@@ -129,6 +131,7 @@ class TailFinisher(BinnedFinisher):
         # Of what lies past the last sample nothing is known, and that sample would be plausible.
         own, unseen = reading.summary, found.hits < 1
         flags = flag_if(~jnp.isfinite(own.value), Status.NONFINITE) | own.flags
+        flags |= flag_if(self.piled & found.atom, Status.INVALID)
         flags = jnp.where(unseen, own.flags & FAULTS | np.int32(Status.NO_SIGNAL), flags)
         own = own.floored(self.eps * jnp.abs(own.value) + self.grain / 2)
         own = own.raised(jnp.where(unseen, np.inf, 0))

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxmc as mc
 from jaxmc._core.tracing import accelerator_path
-from tests.support import KEY, Z, assert_covers, sampled
+from tests.support import KEY, Z, assert_covers, flags, sampled
 
 
 def pair():
@@ -48,6 +48,18 @@ def test_a_measure_with_few_floats_widens_the_error_bar():
     given, edges = (KEY, lambda x: x - 1e6, mc.Normal(1e6, 1.0), 2**16), np.array([-1, 0, 0.5, 3])
     assert_covers(mc.quantile(*given, q=0.9), stats.norm.ppf(0.9), within=0.1)
     assert_covers(mc.histogram(*given, bins=edges), np.diff(stats.norm.cdf(edges)), within=0.05)
+
+
+@pytest.mark.slow
+def test_a_pile_of_draws_is_no_atom():
+    """A sixth of this law lies below the least float, whose logarithm is −87."""
+    given = KEY, jnp.log, mc.Gamma(0.02), 2**13
+    low, median = mc.quantile(*given, q=[0.1, 0.5])
+    assert mc.Status.INVALID in flags(low) and np.isnan(low.value)
+    assert_covers(median, stats.loggamma.median(0.02))
+    edges = np.array([-20.0, -10, 0])
+    assert_covers(mc.histogram(*given, bins=edges), np.diff(stats.loggamma.cdf(edges, 0.02)))
+    assert mc.Status.INVALID in flags(mc.histogram(*given, bins=10 * edges))
 
 
 @pytest.mark.parametrize("name", sampled(CALLS, ["shortfall"]))
