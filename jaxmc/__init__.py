@@ -16,6 +16,7 @@ from jaxmc._distributions.counts import Poisson
 from jaxmc._distributions.custom import AbstractDistribution, InverseCDF, Simulator
 from jaxmc._distributions.discrete import Bernoulli, Categorical, Indices
 from jaxmc._distributions.gamma import Beta, Gamma, StudentT
+from jaxmc._distributions.geometry import Ball, Simplex, Sphere
 from jaxmc._distributions.joint import Joint, Mixture
 from jaxmc._distributions.normal import LogNormal, MultivariateNormal, Normal
 from jaxmc._distributions.rejection import Rejection
@@ -24,7 +25,6 @@ from jaxmc._distributions.truncated import Truncated
 from jaxmc._distributions.univariate import Cauchy, Exponential, PowerLaw, Uniform
 from jaxmc._driver.controls import Controls
 from jaxmc._estimators.box_probability import box_probability
-from jaxmc._estimators.evidence import evidence
 from jaxmc._estimators.fit_proposal import fit_proposal
 from jaxmc._estimators.histogram import histogram
 from jaxmc._estimators.hit_or_miss import hit_or_miss
@@ -32,6 +32,7 @@ from jaxmc._estimators.integrate import expect, integrate
 from jaxmc._estimators.log_expect import log_expect
 from jaxmc._estimators.multilevel import multilevel
 from jaxmc._estimators.nested import nested
+from jaxmc._estimators.posterior import Posterior, evidence, posterior
 from jaxmc._estimators.probability import probability
 from jaxmc._estimators.quadrature import quadrature
 from jaxmc._estimators.quantile import expected_shortfall, quantile
@@ -45,6 +46,7 @@ from jaxmc._gradients.rao_blackwell import rao_blackwellize
 from jaxmc._gradients.score import Score
 from jaxmc._gradients.sensitivity import sensitivity
 from jaxmc._interop import translation as _translation  # noqa: F401
+from jaxmc._interop.model import from_numpyro
 from jaxmc._points.latin import LatinHypercube
 from jaxmc._points.lattice import Lattice
 from jaxmc._points.plain import Antithetic, Plain
@@ -62,6 +64,7 @@ __all__ = [
     "AbstractPointSet",
     "Antithetic",
     "Auto",
+    "Ball",
     "Bernoulli",
     "Beta",
     "Binned",
@@ -91,13 +94,16 @@ __all__ = [
     "Pathwise",
     "Plain",
     "Poisson",
+    "Posterior",
     "PowerLaw",
     "Preintegrated",
     "Rejection",
     "Score",
     "Separable",
+    "Simplex",
     "Simulator",
     "Sobol",
+    "Sphere",
     "Status",
     "Stratified",
     "StudentT",
@@ -115,6 +121,7 @@ __all__ = [
     "expect",
     "expected_shortfall",
     "fit_proposal",
+    "from_numpyro",
     "histogram",
     "hit_or_miss",
     "integrate",
@@ -124,6 +131,7 @@ __all__ = [
     "multilevel",
     "nested",
     "on_host",
+    "posterior",
     "probability",
     "propagate",
     "quadrature",

@@ -22,6 +22,7 @@ from jaxmc._distributions.counts import Poisson
 from jaxmc._distributions.custom import InverseCDF, Simulator
 from jaxmc._distributions.discrete import Bernoulli, Categorical, Indices
 from jaxmc._distributions.gamma import Beta, Gamma, StudentT
+from jaxmc._distributions.geometry import Ball, Simplex, Sphere
 from jaxmc._distributions.joint import Joint, Mixture
 from jaxmc._distributions.normal import LogNormal, MultivariateNormal, Normal
 from jaxmc._distributions.rejection import Rejection
@@ -58,6 +59,7 @@ _MEASURES = (
     *(Bernoulli, Beta, Box, Brownian, Categorical, Cauchy, Chain, Exponential, Gamma, Indices),
     *(InverseCDF, Joint, LogNormal, Mixture, MultivariateNormal, Normal, Poisson, PowerLaw),
     *(Rejection, Simulator, StudentT, Tabulated, Truncated, Uniform),
+    *(Ball, Simplex, Sphere),
 )
 _CLASSES: dict[str, type] = {
     **_RESULTS,

@@ -25,7 +25,7 @@ def whole_number(name: str, value: Any, minimum: int, maximum: int = MAX_EVALUAT
     number: Any = value
     if not minimum <= number <= maximum or number != int(number):
         raise ValueError(
-            f"{name} must be a whole number from {minimum} to {maximum:,}; got {name}={value}."
+            f"{name} must be a whole number from {minimum} to {maximum:,}; got {value}."
         )
     return int(number)
 
@@ -33,7 +33,7 @@ def whole_number(name: str, value: Any, minimum: int, maximum: int = MAX_EVALUAT
 def check_function(name: str, value: Any) -> Any:
     """`value`, which must be callable."""
     if not callable(value):
-        raise TypeError(f"{name} must be a function of one sample; got {type(value).__name__}.")
+        raise TypeError(f"{name} must be a function; got {type(value).__name__}.")
     return value
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc._core.module import Module, PyTree, size_of
+from jaxmc._core.module import Module, PyTree, is_array, size_of
 from jaxmc._core.tracing import is_traced
 
 MANY_LEAVES = 8
@@ -95,16 +96,22 @@ class Columns:
         return Packed(form.grouped(group), form, columns.ndim - 1)
 
 
+def _described(value: Any) -> str:
+    """A pytree as its repr, with the type and shape of each array."""
+    shown = jax.tree.map(lambda a: jax.typeof(a).str_short() if is_array(a) else a, value)
+    return re.sub(r"'(\w+\[[\d,]*\])'", r"\1", repr(shown))
+
+
 def checked_output(value: Any, name: str = "f") -> PyTree:
     """A user's function's output, which must be a pytree of numbers, as arrays."""
     try:
         value = jax.tree.map(jnp.asarray, value)
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"{name} must return numbers, or a pytree of them; got {value!r}."
+            f"{name} must return numbers, or a pytree of them; got {_described(value)}."
         ) from error
     if not size_of(value):
-        raise ValueError(f"{name} must return at least one number; got {value!r}.")
+        raise ValueError(f"{name} must return at least one number; got {_described(value)}.")
     return value
 
 

@@ -220,6 +220,10 @@ class Measure(Module):
         """Every sample of a discrete measure, stacked, and their masses; None for any other."""
         return None
 
+    def _unnormalized_member(self) -> tuple[str, Measure] | None:
+        """For an error: the place of a member that is no distribution, and that member."""
+        return None
+
     def _read(self) -> Self:
         """The measure with each function of the user's traced as it is now, ready to be staged."""
         return self._with_parts(lambda part: part._read())

@@ -1,6 +1,6 @@
 """Measures that each depend on the samples of those before."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
 
 import jax
@@ -58,12 +58,26 @@ class Chain(Distribution):
         0.659
     """
 
+    _static = ("_names",)
+    _names: tuple[str, ...] | None = None  # With these, a sample is a dict.
+
     def __init__(self, first: Any, *links: Callable[..., Any]) -> None:
         self.members: list[Any] = [as_measure(first, "Chain's first")]
         for link in links:
             self.members.append(
                 UserObject(link) if gives_measure(link) else as_measure(link, "each link of Chain")
             )
+
+    @classmethod
+    def _named(cls, members: dict[str, Any]) -> Self:
+        """Of members and links that have been read."""
+        return object.__new__(cls)._replace(members=list(members.values()), _names=tuple(members))
+
+    def _whole(self, parts: Iterable[PyTree]) -> PyTree:
+        return dict(zip(self._names, parts, strict=True)) if self._names else tuple(parts)
+
+    def _parts(self, x: PyTree) -> tuple[PyTree, ...]:
+        return tuple(x[name] for name in self._names) if self._names else x
 
     def _read(self) -> Self:
         members: list[Any] = []
@@ -86,6 +100,7 @@ class Chain(Distribution):
 
     def _along(self, x: PyTree) -> Iterator[tuple[Measure, PyTree]]:
         """Each member at the earlier parts of `x`, and its own part."""
+        x = self._parts(x)
         return ((self._member(number, x[:number]), own) for number, own in enumerate(x))
 
     @property
@@ -94,7 +109,15 @@ class Chain(Distribution):
         spaces = [
             outline_of(member)._space for member in (self._read() if unread else self).members
         ]
-        return common_space(spaces, sum(s.dim for s in spaces), tuple(s.like for s in spaces))
+        like = self._whole(space.like for space in spaces)
+        return common_space(spaces, sum(space.dim for space in spaces), like)
+
+    def _unnormalized_member(self) -> tuple[str, Measure] | None:
+        pairs = enumerate(zip(self.members, map(outline_of, self._read().members), strict=True))
+        for number, (given, read) in pairs:
+            if not read._space.probability:
+                return f"[{number}]", given if isinstance(given, Measure) else read
+        return None
 
     def _facts(self) -> Facts:
         # The others' parameters differ from one sample to the next, and each draw checks them.
@@ -114,7 +137,8 @@ class Chain(Distribution):
             checks += [draw.ok, member._facts().valid]
         weight = gathered(weights, variates.dtype).prod() if weights else None
         return Placed(
-            Draw(tuple(x), weight, every(checks)), gathered(rounding_shares, variates.dtype).max()
+            Draw(self._whole(x), weight, every(checks)),
+            gathered(rounding_shares, variates.dtype).max(),
         )
 
     def _draw(self, u: Array, key: Array | None) -> Draw:
@@ -129,10 +153,10 @@ class Chain(Distribution):
 
     def _summed(self, log_density: Callable[[Measure, PyTree], Array], x: PyTree) -> Array:
         """Past a part with no density, a link may be undefined, and is given a typical sample."""
-        dtype, safe = self._space.dtype, typical(self)
+        dtype, safe = self._space.dtype, self._parts(typical(self))
         earlier: list[PyTree] = []
         total = jnp.zeros((), dtype)
-        for number, own in enumerate(x):
+        for number, own in enumerate(self._parts(x)):
             lost = lax.stop_gradient(total) == -np.inf
             given = jax.tree.map(
                 lambda a, b, lost=lost: jnp.where(lost, a, b), safe[:number], tuple(earlier)
@@ -147,7 +171,7 @@ class Chain(Distribution):
         return self._summed(lambda member, own: member._log_density(own), x)
 
     def _snap(self, x: PyTree) -> PyTree:
-        return tuple(member._snap(own) for member, own in self._along(x))
+        return self._whole(member._snap(own) for member, own in self._along(x))
 
     def _sign(self, x: PyTree) -> Array:
         return gathered(
@@ -161,11 +185,11 @@ class Chain(Distribution):
         def carry(x: PyTree) -> tuple[PyTree, Array]:
             moved: list[PyTree] = []
             stretches = []
-            for number, own in enumerate(x):
+            for number, own in enumerate(self._parts(x)):
                 own, stretch = self._member(number, moved)._motion().carry(own)
                 moved.append(own)
                 stretches.append(stretch)
-            return tuple(moved), gathered(stretches, self._space.dtype).sum()
+            return self._whole(moved), gathered(stretches, self._space.dtype).sum()
 
         def score(x: PyTree, key: Array | None) -> Array:
             scores = (

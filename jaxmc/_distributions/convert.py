@@ -22,6 +22,7 @@ class Converter(NamedTuple):
     read: Callable[[Any], Measure]
 
 
+_NORMALIZED = {"Box": "Use Uniform in its place", "Indices": "Use Categorical in its place"}
 CONVERTERS: list[Converter] = []  # `_interop` fills it as it is imported.
 
 
@@ -53,11 +54,22 @@ def as_measure(item: Any, name: str = "measure") -> Measure:
     return converter.wrap(item)
 
 
+def not_normalized(item: Any) -> str:
+    """What `item` is, which member gives it a mass other than one, and what to write for that."""
+    culprit, place = as_measure(item), ""
+    while (member := culprit._unnormalized_member()) is not None:
+        place, culprit = place + member[0], member[1]
+    kind = type(culprit).__name__
+    what = f"{type(item).__name__}, whose member {place} is a {kind}" if place else kind
+    return f"{what}. {_NORMALIZED.get(kind, 'Give it normalize=True')}"
+
+
 def _checked_distribution(measure: Measure, item: Any, name: str) -> Measure:
     if not measure._space.probability:
         raise TypeError(
-            f"{name} must be a probability distribution; got {type(item).__name__}. Use Uniform in "
-            "place of a box and Categorical in place of Indices, or call integrate."
+            f"{name} must be a probability distribution; got {not_normalized(item)}"
+            + ", or call integrate" * name.endswith("measure")
+            + "."
         )
     return measure
 

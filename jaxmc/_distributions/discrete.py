@@ -92,7 +92,7 @@ class Indices(Measure):
 
     def __init__(self, shape: int | Sequence[int]) -> None:
         def size(number: Any) -> int:
-            return whole_number("each size in Indices' shape", number, 1, 2**24)
+            return whole_number("Each size of Indices", number, 1, 2**24)
 
         self.shape: Any = size(shape) if np.ndim(shape) == 0 else tuple(map(size, shape))  # type: ignore[arg-type]
         self._dtype = default_float()

@@ -251,6 +251,14 @@ class Joint(Distribution):
     def _independent(self) -> bool:
         return all(part._independent for part in self.parts)
 
+    def _unnormalized_member(self) -> tuple[str, Measure] | None:
+        places = jax.tree.leaves_with_path(self._structure.unflatten(self._places))
+        for part, (number, *_) in zip(*self._members, strict=True):
+            if not part._space.probability:
+                member = part._outline if isinstance(part, Stack) else part
+                return jax.tree_util.keystr(places[number][0]), member
+        return None
+
     def _each(self, function: Callable[..., PyTree], x: PyTree, *others: Any) -> list[PyTree]:
         """`function(part, its sample, ...)`, as `Members.map` gives it."""
         return self._members.map(function, self._structure.flatten_up_to(x), *others)

@@ -140,7 +140,10 @@ def instead_of(item: Any) -> str:
     if isinstance(item, list | tuple) and len(item) == 2 and all(map(is_array, item)):
         return " For two corners, write mc.Box(lower, upper)."
     if isinstance(item, list | tuple):
-        return " Put independent measures in mc.Joint, and dependent limits in mc.Chain."
+        return (
+            " Put alternatives, such as several proposals, in mc.Mixture(weights, components); "
+            "independent measures in mc.Joint; and dependent limits in mc.Chain."
+        )
     if type(item).__module__.startswith("scipy.stats") and (line := _scipy_line(item)):
         return f" JAX cannot trace a scipy.stats distribution. Write {line}."
     return ""

@@ -14,6 +14,7 @@ from jaxmc._core.checks import whole_number
 from jaxmc._core.module import PyTree
 from jaxmc._core.numerics import ceil_power_of_two
 from jaxmc._core.tracing import is_traced
+from jaxmc._distributions.convert import not_normalized
 from jaxmc._distributions.normal_box import TruncatedNormal
 from jaxmc._distributions.rejection import MIN_ACCEPTANCE, Envelope
 from jaxmc._driver.source import Sampler
@@ -113,8 +114,8 @@ def sample(
         raise ValueError("Draws from a proposal need their weights. Pass weights=True.")
     if not weights and not sampler.space.probability:
         raise TypeError(
-            f"dist must be a probability distribution; got {type(dist).__name__}. Use Uniform in "
-            "place of Box and Categorical in place of Indices, or pass weights=True."
+            f"dist must be a probability distribution; got {not_normalized(dist)}, or pass "
+            "weights=True."
         )
     method = check_method(method) or Plain()
     draw: Any = _sample_box if in_box else _sample

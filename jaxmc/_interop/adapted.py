@@ -14,7 +14,9 @@ from jaxmc._distributions.base import (
     Distribution,
     Draw,
     Facts,
+    Measure,
     Motion,
+    Placed,
     interior,
     strictly_between,
     typical,
@@ -142,6 +144,36 @@ class Sampled(Distribution):
         check_terms(len(atoms), limit)
         atoms = atoms.astype(self.like.dtype)
         return atoms, jnp.exp(jax.vmap(self._log_density)(atoms))
+
+
+class Mapped(Sampled):
+    """Drawn as `function(a sample of base, *numbers)`. The library gives its density."""
+
+    _static = (*Sampled._static, "function")
+
+    def __init__(
+        self, dist: Any, like: PyTree, base: Measure, function: Function, *numbers: Array
+    ) -> None:
+        super().__init__(dist, like)
+        self.base, self.function, self.numbers = base, function, numbers
+
+    def _drawing(self) -> dict[Function, tuple[Any, ...]]:
+        return {}
+
+    @property
+    def _space(self) -> Space:
+        own = self.base._space
+        return super()._space._replace(dim=own.dim, keyed=False, bounded=own.bounded)
+
+    def _image(self, draw: Draw) -> Draw:
+        return draw._replace(x=self.function(draw.x, *self.numbers).astype(self.like.dtype))
+
+    def _draw(self, u: Array, key: Array | None) -> Draw:
+        return self._image(self.base._draw(u, key))
+
+    def _from_normals(self, z: Array) -> Placed:
+        placed = self.base._from_normals(z)
+        return placed._replace(draw=self._image(placed.draw))
 
 
 class Inverted(Sampled, Univariate):

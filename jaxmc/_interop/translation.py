@@ -28,7 +28,7 @@ from jaxmc._distributions.univariate import Cauchy, Exponential, Uniform, Univar
 from jaxmc._engine.design import Space
 from jaxmc._engine.random import key_like
 from jaxmc._interop import bijectors, libraries
-from jaxmc._interop.adapted import Inverted, Sampled, Tailed
+from jaxmc._interop.adapted import Inverted, Mapped, Sampled, Tailed
 from jaxmc._interop.bijectors import pushed
 from jaxmc._interop.calls import Refusal, result_like
 from jaxmc._interop.compound import Blended, Clipped, Dirichlet, Folded
@@ -36,6 +36,8 @@ from jaxmc._interop.formulas import FORMULAS
 from jaxmc._trace.held import UserObject
 
 _MAX_SIZE = 2**20  # No method lays out more uniforms, so a larger sample is drawn from a key.
+
+_MOST_LISTED = 2**12  # One float32 uniform cannot choose evenly among more.
 
 
 class _Node(NamedTuple):
@@ -215,6 +217,66 @@ def _steps_of_uniforms(node: _Node) -> Measure:
     return _blended(node, jax.nn.softmax(logits), [Uniform(ends[..., :-1], ends[..., 1:])], True)
 
 
+def _walk(steps: Array) -> Array:
+    return jnp.cumsum(steps, -1)
+
+
+def _random_walk(node: _Node) -> Measure:
+    steps = Normal(*node.full(0, jnp.asarray(node.dist.scale)[..., None]))
+    return Mapped(_expanded(node), node.like, steps, _walk)
+
+
+def _correlation_factor(shares: Array) -> Array:
+    """The Cholesky factor whose partial correlations, row by row, are 2 `shares` − 1."""
+    size = math.isqrt(2 * shares.shape[-1]) + 1
+    places, below = np.zeros((size, size), np.int32), np.tri(size, k=-1, dtype=bool)
+    places[below] = np.arange(shares.shape[-1])
+    shares = shares[..., places]
+    below, diagonal = (np.broadcast_to(a, shares.shape) for a in (below, np.eye(size, dtype=bool)))
+    kept = jnp.where(below, 4 * shares * (1 - shares), 1)
+    left = jnp.concatenate([jnp.ones_like(kept[..., :1]), jnp.cumprod(kept[..., :-1], -1)], -1)
+    return jnp.where(below, 2 * shares - 1, diagonal.astype(shares.dtype)) * jnp.sqrt(left)
+
+
+def _correlations(shares: Array) -> Array:
+    factor = _correlation_factor(shares)
+    product = (factor[..., :, None, :] * factor[..., None, :, :]).sum(-1)
+    return jnp.where(
+        np.broadcast_to(np.eye(factor.shape[-1], dtype=bool), factor.shape), 1, product
+    )
+
+
+def _vine(function: Callable[[Array], Array]) -> Callable[[_Node], Measure]:
+    """By the C-vine of Lewandowski, Kurowicka and Joe (J. Multivar. Anal. 100, 2009)."""
+
+    def rule(node: _Node) -> Measure:
+        columns = np.tril_indices(size := node.shape[-1], -1)[1]
+        whole = (*node.batch, len(columns))
+        own = shaped(jnp.asarray(node.dist.concentration)[..., None], whole, node.dtype)
+        shape = own + shaped((size - 2 - columns) / 2, whole, node.dtype)
+        return Mapped(_expanded(node), node.like, Beta(shape, shape), function)
+
+    return rule
+
+
+def _listed(index: Array, values: Array) -> Array:
+    return values[index]
+
+
+def _enumerated(node: _Node) -> Measure:
+    """By a table of its values, if they are known and few."""
+    try:
+        if jax.eval_shape(lambda: node.dist.enumerate_support(False)).size > _MOST_LISTED:
+            return _as_it_is(node)
+    except (NotImplementedError, jax.errors.ConcretizationTypeError):
+        return _as_it_is(node)
+    values = node.dist.enumerate_support(False)
+    masses = jnp.moveaxis(jnp.exp(node.dist.log_prob(values)), 0, -1)
+    index = Categorical(shaped(masses, (*node.shape, len(values)), node.dtype))
+    dist = _expanded(node)
+    return Mapped(dist, _like(dist), index, _listed, values.ravel())
+
+
 _Rule = Callable[[_Node], Measure]
 _bernoulli = _whole(lambda node: Coin(*_chances(node)))
 _BOTH: dict[str, _Rule] = {
@@ -253,6 +315,10 @@ _RULES: dict[str | None, dict[str, _Rule]] = {
         "Delta": lambda node: _point(node, node.dist.v),
         "FoldedDistribution": _folded,
         "HurdleProbs": _hurdle,
+        "GaussianRandomWalk": _random_walk,
+        "LKJCholesky": _vine(_correlation_factor),
+        "LKJ": _vine(_correlations),
+        **dict.fromkeys(("DiscreteUniform", "BetaBinomial"), _enumerated),
         "TransformedDistribution": lambda n: _transformed(
             n, n.dist.base_dist, list(n.dist.transforms)
         ),
@@ -279,7 +345,7 @@ _RULES: dict[str | None, dict[str, _Rule]] = {
             lambda node: node.part(node.dist.base_dist),
         ),
         # These are transformed laws that declare their own support.
-        **dict.fromkeys(("Wishart", "InverseWishart", "LKJ", "CirculantNormal"), _as_it_is),
+        **dict.fromkeys(("Wishart", "InverseWishart", "CirculantNormal"), _as_it_is),
     },
     "distrax": {
         **_BOTH,

@@ -72,6 +72,12 @@ class Program(Module):
         inner = tuple(program.static for program in programs_in(shapes))
         return cls(_Static(jaxpr, jax.tree.structure(shapes), inner), values)
 
+    def __reduce__(self) -> Any:
+        raise TypeError(
+            "A traced function cannot be pickled, and a Posterior and the prior of from_numpyro "
+            "hold some. Store estimates and draws instead."
+        )
+
     @property
     def jaxpr(self) -> Jaxpr:
         """Its equations."""
