@@ -75,5 +75,6 @@ def models():
         "eight schools, non-centred": Model(schools, (EFFECTS, False)),
         "logistic regression": Model(logistic, _logistic_data(rng, 500, 25)),
         "hierarchical regression": Model(hierarchical, _grouped_data(rng, 25, 8, 1.0)),
+        "hierarchical, sharp data": Model(hierarchical, _grouped_data(rng, 25, 8, 0.1)),
         "two-mode mixture": Model(mixture, (two,)),
     }

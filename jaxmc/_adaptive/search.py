@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxmc._adaptive.centring import Centring, refitted, uninformed
 from jaxmc._adaptive.loop import adapt, missed_mass
 from jaxmc._adaptive.multistart import (
     Multistart,
@@ -19,10 +21,12 @@ from jaxmc._adaptive.multistart import (
 )
 from jaxmc._adaptive.pmc import VARIANTS, Population
 from jaxmc._adaptive.smc import MOVES, Chains, cluster, run_chains
-from jaxmc._adaptive.target import Evaluations, Target
+from jaxmc._adaptive.target import Evaluations, NormalTransform, Target
+from jaxmc._core.reductions import shares
 from jaxmc._engine.backend import in_turns
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
+from jaxmc._proposals.gaussians import tempered
 from jaxmc._proposals.mixture import DefensiveMixture
 from jaxmc._statistics.status import FAULTS, Status, flag_if
 from jaxmc._trace.stages import stage
@@ -33,6 +37,8 @@ _MOST_BUDGET, _MOST_STARTS, _STARTS_ROOM = 2**18, 2**17, 2**22
 _SELDOM, _NEVER = 300.0, 3000.0
 # If rounding moves more of the answer than this, any amount may lie beyond the last float.
 _COARSE_SHARE = 0.05
+_CENTRING_POINTS = 256  # Effective ones. Its precisions are then right to about a tenth.
+_MASS_ERRORS = 3.0  # Two searches disagree if intervals of so many standard errors do not meet.
 
 
 class Budget(NamedTuple):
@@ -108,6 +114,48 @@ def search(seed: Array, target: Target, budget: int, components: int | None = No
         return in_turns(lambda: _search(seed, target, Budget.within(budget, most), components))
 
 
+def search_posterior(
+    seed: Array,
+    target_in: Callable[[NormalTransform], Target],
+    transform: NormalTransform,
+    budget: int,
+) -> tuple[SearchResult, Centring]:
+    """`search`; or for a hierarchical prior two, the first of which gives the second a centring.
+
+    The result then has no `last` round.
+    """
+    if not (first := uninformed(transform.measure)):
+        return search(seed, target_in(transform), budget), ()
+    prior, spent = lax.stop_gradient(transform.measure), []
+
+    def once(centring: Centring, seed: Array) -> tuple[Centring, Any]:
+        found = search(seed, target_in(transform._replace(centring=centring)), budget // 2)
+        spent.append(2 * found.spent)
+        weights, mass = _weighed(found.last)
+        kept = found._replace(last=None, spent=None), centring  # type: ignore[arg-type]
+        return refitted(centring, prior, found.last.seen.z, weights), (kept, mass)
+
+    seeds = jnp.stack([derive(seed, "centring"), seed])
+    found, centring = _second(*lax.scan(once, first, seeds)[1])
+    return found._replace(spent=spent[0]), centring
+
+
+@stage
+def _weighed(last: Population) -> tuple[Array, Array]:
+    """Weights to fit by, and bounds on the log of the mass that the round has found."""
+    weights = tempered(last.weights, jnp.ones_like(last.weights)[None], _CENTRING_POINTS)[0]
+    error = _MASS_ERRORS * jnp.sqrt((shares(last.weights) ** 2).sum())
+    return shares(weights), last.log_total + jnp.log1p(jnp.stack([-jnp.fmin(error, 1), error]))
+
+
+@stage
+def _second(both: tuple[SearchResult, Centring], masses: Array) -> tuple[SearchResult, Centring]:
+    """The second of two searches, with the faults of the first, and flagged if that found more."""
+    found, centring = jax.tree.map(lambda a: a[1], both)
+    flags = both[0].flags[0] & FAULTS | flag_if(masses[0, 0] > masses[1, 1], Status.HEAVY_TAIL)
+    return found._replace(flags=found.flags | flags), centring
+
+
 def _search(seed: Array, target: Target, budget: Budget, components: int | None) -> SearchResult:
     seed, dim = derive(seed, "search"), target.transform.dim
     # As many normals as a round has points to fit, and as the main run can afford.
@@ -119,6 +167,8 @@ def _search(seed: Array, target: Target, budget: Budget, components: int | None)
         derive(seed, "rounds"), starts, chains, most, shifted, nothing
     )
     last, _ = adapt(first, target.evaluator(gradients=not target.is_event), budget.rounds)
+    if target.transform.centring:
+        log_shares = _by_last_round(log_shares, last)
     mixture, floor, flags = _checked(starts, last, log_shares, shifted, components is None)
     return SearchResult(mixture, last, floor, flags, budget.spent)
 
@@ -134,22 +184,34 @@ def _first_population(
 
 
 @stage
+def _by_last_round(log_shares: Array, last: Population) -> Array:
+    """The chains' shares, and no more than their densities would have beside the last round's.
+
+    Those shares take the particles to have arrived, and in a funnel they have not. What this lets
+    pass is a wide, low mode that the mixture has lost, for which two searches check each other.
+    """
+    logs, weights = last.past.rows(-1).log_density, shares(last.weights)
+    usual = jnp.where(weights > 0, weights * last.seen.log_density, 0).sum()
+    return jnp.fmin(log_shares, logs - usual - math.log(len(logs)))
+
+
+@stage
 def _checked(
     starts: Multistart, last: Population, log_shares: Array, shifted: bool, may_stand_alone: bool
 ) -> tuple[DefensiveMixture, Array, Array]:
     """The `mixture`, `error_floor` and `flags` of a `SearchResult`."""
     mixture = last.selected(may_stand_alone)
-    visited, shares = last.past.rows(-1), jnp.exp(log_shares)
+    visited, masses = last.past.rows(-1), jnp.exp(log_shares)
     if shifted:
         visited = visited.joined(starts.best)
-        shares = jnp.append(shares, unshifted(starts.best, mixture.shifts, last.log_total))
+        masses = jnp.append(masses, unshifted(starts.best, mixture.shifts, last.log_total))
     logs = visited.log_ratio - jax.vmap(mixture.log_ratio)(visited.z) - last.log_total
-    missed = missed_mass(logs[None], shares[None], _SELDOM, _NEVER)
+    missed = missed_mass(logs[None], masses[None], _SELDOM, _NEVER)
     if not visited.is_event:  # A start that ended on a mode of its own was still finding new mass.
         ends = starts.best
         logs = ends.log_ratio - jax.vmap(mixture.log_ratio)(ends.z) - last.log_total
-        shares = jnp.exp(starts.log_masses - last.log_total)
-        missed = missed.worse(missed_mass(logs[:, None], shares[:, None], _SELDOM, _NEVER))
+        masses = jnp.exp(starts.log_masses - last.log_total)
+        missed = missed.worse(missed_mass(logs[:, None], masses[:, None], _SELDOM, _NEVER))
     rounding = jnp.where(last.weights.any(), jnp.exp(last.log_rounding), 0)
     unsafe = missed.lost | (rounding > _COARSE_SHARE)
     flags = starts.flags | last.flags | flag_if(unsafe, Status.HEAVY_TAIL)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxmc._adaptive.centring import Centring, placed_with
 from jaxmc._adaptive.loop import batch_size
 from jaxmc._core.autodiff import motion, safe_divide
 from jaxmc._core.columns import to_columns
@@ -98,11 +99,13 @@ class NormalTransform(Module):
     """The isoprobabilistic transform x = F⁻¹(Φ(z)), by the measure's own map (Rosenblatt, 1952).
 
     A measure that draws from a key has none. Its samples are then `centre + spread · sinh(z)`, for
-    the median and spread of a few of its draws, and are weighted by its density.
+    the median and spread of a few of its draws, and are weighted by its density. That of a
+    hierarchical prior may be given a `centring`.
     """
 
     def __init__(self, measure: Measure) -> None:
         self.measure, self.centre, self.spread = measure, None, None
+        self.centring: Centring = ()
 
     @classmethod
     def of(cls, measure: Measure, user: str) -> NormalTransform:
@@ -129,9 +132,9 @@ class NormalTransform(Module):
         """The sample that `z` stands for."""
         measure = self.measure
         if self.centre is None or self.spread is None:
-            (x, weight, ok), rounding_share = measure._from_normals(z)
+            ((x, weight, ok), rounding_share), moved = placed_with(self.centring, measure, z)
             log_weight = jnp.zeros((), z.dtype) if weight is None else jnp.log(jnp.abs(weight))
-            return Point(x, log_weight.astype(z.dtype), ok, rounding_share)
+            return Point(x, log_weight.astype(z.dtype) + moved, ok, rounding_share)
         zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, z.dtype), measure._space.like)
         x = ravel_pytree(zeros)[1](self.centre + self.spread * jnp.sinh(z))
         x = jax.tree.map(lambda a, like: a.astype(like.dtype), x, measure._space.like)

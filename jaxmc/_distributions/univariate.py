@@ -60,8 +60,8 @@ class Univariate(Distribution):
 
     @property
     def _space(self) -> Space:
-        facts = {"bounded": self._bounded, "everywhere": self._everywhere, "piles": self._piles}
-        return array_space(self._template, **facts)
+        facts = {"bounded": self._bounded, "everywhere": self._everywhere}
+        return array_space(self._template, piles=self._piles and "_even" not in vars(self), **facts)
 
     def _valid(self) -> Array | bool:
         """Whether the parameters are in range."""

@@ -16,8 +16,9 @@ from jaxmc._core.autodiff import safe_divide
 from jaxmc._core.columns import to_columns
 from jaxmc._core.module import PyTree, is_real
 from jaxmc._core.numerics import every, next_up
+from jaxmc._core.tracing import is_traced
 from jaxmc._distributions.base import Measure, typical
-from jaxmc._distributions.univariate import lump_width
+from jaxmc._distributions.univariate import Univariate, lump_width
 from jaxmc._driver.pilot import pilot_run
 from jaxmc._driver.source import Sampler, toward_ends
 from jaxmc._engine.kernel import Kernel, Term
@@ -140,6 +141,21 @@ class Piles(NamedTuple):
         singular = seen.value[:, 0] > 0
         log_mass = jnp.where(singular.any(1), seen.log_weight, -np.inf).max()
         return Loss(jnp.where(singular.any(0), shares, 0), log_mass), 2 * _COST
+
+
+def without_needless_piles(measure: Measure) -> Measure:
+    """`measure`, where a part whose density is known to be bounded asks for no check.
+
+    A check takes seconds to compile. But one key then gives other points if `jit` traces the
+    parameters, so this is only for a search, which has no such promise to keep.
+    """
+
+    def marked(part: Any) -> Any:
+        powers = isinstance(part, Univariate) and part._edge_powers()
+        bounded = powers and not is_traced(powers) and min(map(np.min, powers)) >= 1
+        return part._replace(_even=None) if bounded else part
+
+    return jax.tree.map(marked, measure, is_leaf=lambda part: isinstance(part, Univariate))
 
 
 def piles_of(sampler: Sampler, f: Program, term: Callable[[PyTree], Term]) -> tuple[Piles, ...]:

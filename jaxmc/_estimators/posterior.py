@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxmc._adaptive.search import budget_for, search
+from jaxmc._adaptive.centring import Centring
+from jaxmc._adaptive.search import budget_for, search_posterior
 from jaxmc._adaptive.target import NormalTransform, Target, trace_target
 from jaxmc._core.autodiff import forbid_gradient
 from jaxmc._core.checks import whole_number
@@ -22,7 +24,7 @@ from jaxmc._core.tracing import is_traced
 from jaxmc._distributions.base import Measure
 from jaxmc._distributions.convert import read_distribution
 from jaxmc._driver.mean import Estimand
-from jaxmc._driver.piles import piles_of
+from jaxmc._driver.piles import piles_of, without_needless_piles
 from jaxmc._driver.ratio import estimate_ratio
 from jaxmc._driver.rounding import resolved_facts
 from jaxmc._driver.source import Sampler, may_step
@@ -53,18 +55,24 @@ class _Fit(Module):
         self,
         log_likelihood: Program,
         prior: Measure,
+        centring: Centring,
         mixture: DefensiveMixture,
         error_floor: Array,
         flags: Array,
     ) -> None:
-        self.log_likelihood, self.prior = log_likelihood, prior
+        self.log_likelihood, self.prior, self.centring = log_likelihood, prior, centring
         self.mixture, self.error_floor, self.flags = mixture, error_floor, flags
+
+    @property
+    def transform(self) -> NormalTransform:
+        """From the mixture's variates to the prior's samples."""
+        return NormalTransform.of(self.prior, "posterior")._replace(centring=self.centring)
 
 
 def _weighted_mean(plan: Plan, key: Array, fit: _Fit, f: Program | None, spent: int = 0) -> Outcome:
     """The posterior mean of `f`; with none, the log evidence."""
     prior, log_likelihood = fit.prior, fit.log_likelihood
-    transform, dtype = NormalTransform.of(prior, "posterior"), prior._space.dtype
+    transform, dtype = fit.transform, prior._space.dtype
 
     def term(u: Array, key: Any) -> Term:
         z = staged_draw(fit.mixture, u)
@@ -94,12 +102,13 @@ def _weighted_mean(plan: Plan, key: Array, fit: _Fit, f: Program | None, spent: 
 
 def _searched(
     plan: Plan, key: Array, log_likelihood: Program, prior: Measure, user: StaticValue
-) -> tuple[Outcome, DefensiveMixture, Array]:
-    transform = NormalTransform.of(prior, user.item)
-    target = Target.of(log_likelihood, "log", transform, plan.batch_size)
-    found = search(plan.piloting(seed_of(key)), target, budget_for(plan, user.item))
-    fit = _Fit(log_likelihood, prior, found.mixture, found.error_floor, found.flags)
-    return _weighted_mean(plan, key, fit, None, found.spent), found.mixture, found.error_floor
+) -> tuple[Outcome, tuple[Centring, DefensiveMixture, Array]]:
+    transform, budget = NormalTransform.of(prior, user.item), budget_for(plan, user.item)
+    target_in = partial(Target.of, log_likelihood, "log", batch=plan.batch_size)
+    found, centring = search_posterior(plan.piloting(seed_of(key)), target_in, transform, budget)
+    fitted = centring, found.mixture, found.error_floor
+    fit = _Fit(log_likelihood, prior, *fitted, found.flags)
+    return _weighted_mean(plan, key, fit, None, found.spent), fitted
 
 
 def _draws(key: Array, fit: _Fit, log_evidence: Array, sizes: StaticValue) -> Any:
@@ -109,7 +118,7 @@ def _draws(key: Array, fit: _Fit, log_evidence: Array, sizes: StaticValue) -> An
         zero_depending_on((fit.prior, fit.log_likelihood), np.float32), _NO_SLOPE
     )
     fit, log_evidence = lax.stop_gradient((fit, log_evidence))
-    transform = NormalTransform.of(fit.prior, "posterior")
+    transform = fit.transform
     target = Target.of(fit.log_likelihood, "log", transform, None)
     held = resampled(seed_of(key), target, fit.mixture, log_evidence, int(np.prod(shape)), most)
     x = jax.vmap(transform.at)(held.z + cause.astype(held.z.dtype)).x
@@ -216,12 +225,12 @@ class Posterior(Module):
 def _posterior(
     user: str, plan: Plan, key: Array, log_likelihood: Any, prior: Any, args: Any
 ) -> Posterior:
-    prior = read_distribution(prior, f"{user}'s prior")
+    prior = without_needless_piles(read_distribution(prior, f"{user}'s prior"))
     program = trace_target("log_likelihood", log_likelihood, "log", prior._space.like, args)
-    log_evidence, mixture, error_floor = plan.launch(
+    log_evidence, fitted = plan.launch(
         _searched, check_key(key), program, prior, StaticValue(user), differentiates=True
     )
-    return Posterior(log_evidence, _Fit(program, prior, mixture, error_floor, log_evidence.status))
+    return Posterior(log_evidence, _Fit(program, prior, *fitted, log_evidence.status))
 
 
 def posterior(

@@ -1,5 +1,6 @@
-"""Laws that other libraries have and we do not export: clipped, folded, blended and Dirichlet."""
+"""Laws that other libraries have and we do not export: clipped, folded, half, blended, Dirichlet."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxmc._core.autodiff import forbid_gradient, log_where, nudge
+from jaxmc._core.autodiff import forbid_gradient, log_complement, log_where, nudge
 from jaxmc._core.module import PyTree, is_real
 from jaxmc._core.numerics import every, summed_to
 from jaxmc._distributions.base import (
@@ -23,11 +24,13 @@ from jaxmc._distributions.base import (
     is_at,
     log_mixed,
     nearest,
+    strictly_between,
 )
 from jaxmc._distributions.discrete import choosing, cumulative, valid_weights
 from jaxmc._distributions.gamma import Gamma
 from jaxmc._distributions.joint import common_facts, common_space, draw_from
-from jaxmc._distributions.univariate import Univariate, lump_width
+from jaxmc._distributions.normal import Normal
+from jaxmc._distributions.univariate import Cauchy, Univariate, lump_width
 from jaxmc._engine.design import Space
 
 
@@ -111,6 +114,40 @@ class Folded(_Parted):
 
     def _motion(self) -> Motion:
         return super()._motion().pinned(self.base._motion().edges, "a folded distribution")
+
+
+class Half(Univariate):
+    """The positive half of a normal or Cauchy law about zero. It compiles sooner than a `Cut`."""
+
+    def __init__(self, whole: Normal | Cauchy) -> None:
+        self.whole = whole
+
+    def _valid(self) -> Array:
+        return every([jnp.isfinite(self.whole.scale), self.whole.scale > 0])
+
+    def _support(self) -> tuple[Any, Any]:
+        return 0.0, np.inf
+
+    def _quantile(self, u: Array) -> Array:
+        return self._near_zero(u, -self.whole._quantile((1 - u) / 2))
+
+    def _near_zero(self, below: Array, x: Array) -> Array:
+        """`x`; or where the mass `below` it is too small to be taken from 1, its series."""
+        linear = below * jnp.exp(-self._log_pdf(jnp.zeros_like(x)))
+        x = jnp.where(below < float(jnp.finfo(x.dtype).eps) ** (1 / 3), linear, x)
+        return strictly_between(x, jnp.zeros_like(x), jnp.full_like(x, np.inf))
+
+    def _tail_quantile(self, log_mass: Array, upper: Array) -> Array:
+        above = jnp.where(upper, log_mass, log_complement(jnp.where(upper, -1, log_mass)))
+        x = self.whole._tail_quantile(above - math.log(2), jnp.ones_like(upper))
+        return self._near_zero(jnp.where(upper, -jnp.expm1(log_mass), jnp.exp(log_mass)), x)
+
+    def _log_pdf(self, x: Array) -> Array:
+        return jnp.where(x < 0, -np.inf, math.log(2) + self.whole._log_pdf(x))
+
+    def _log_tail(self, x: Array, upper: Array) -> Array:
+        above = math.log(2) + self.whole._log_tail(jnp.maximum(x, 0), jnp.ones_like(upper))
+        return jnp.where(upper, above, log_where((x > 0) & (above < 0), -jnp.expm1(above)))
 
 
 class Blended(_Parted):

@@ -23,7 +23,7 @@ from jaxmc._distributions.gamma import Beta, Gamma, StudentT
 from jaxmc._distributions.joint import Joint
 from jaxmc._distributions.normal import LogNormal, Normal
 from jaxmc._distributions.parameters import float_type, shaped
-from jaxmc._distributions.truncated import Cut, Truncated
+from jaxmc._distributions.truncated import Truncated
 from jaxmc._distributions.univariate import Cauchy, Exponential, Uniform, Univariate
 from jaxmc._engine.design import Space
 from jaxmc._engine.random import key_like
@@ -31,7 +31,7 @@ from jaxmc._interop import bijectors, libraries
 from jaxmc._interop.adapted import Inverted, Mapped, Sampled, Tailed
 from jaxmc._interop.bijectors import pushed
 from jaxmc._interop.calls import Refusal, result_like
-from jaxmc._interop.compound import Blended, Clipped, Dirichlet, Folded
+from jaxmc._interop.compound import Blended, Clipped, Dirichlet, Folded, Half
 from jaxmc._interop.formulas import FORMULAS
 from jaxmc._trace.held import UserObject
 
@@ -98,8 +98,8 @@ def _family(measure: Callable[..., Measure], *values: Any) -> Callable[[_Node], 
     return lambda node: measure(*node.full(*values))
 
 
-def _half(measure: Callable[..., Univariate]) -> Callable[[_Node], Measure]:
-    return lambda node: Cut(measure(*node.full(0, "scale")), *node.full(0, np.inf))
+def _half(measure: Callable[..., Normal | Cauchy]) -> Callable[[_Node], Measure]:
+    return lambda node: Half(measure(*node.full(0, "scale")))
 
 
 def _truncated(node: _Node) -> Measure:
