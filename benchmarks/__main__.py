@@ -24,11 +24,22 @@ SECTIONS = (
     "paths",
     "beyond",
     "search",
+    "bayes",
     "devices",
     "long_run",
     "calibration",
 )
-PACKAGES = ("jax", "numpy", "scipy", "vegas", "qmcpy", "torchquad", "openturns", "dynesty")
+PACKAGES = (
+    "jax",
+    "numpy",
+    "scipy",
+    "vegas",
+    "qmcpy",
+    "torchquad",
+    "openturns",
+    "dynesty",
+    "numpyro",
+)
 
 
 def main():

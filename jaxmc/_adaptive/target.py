@@ -19,6 +19,7 @@ from jaxmc._core.autodiff import motion, safe_divide
 from jaxmc._core.columns import to_columns
 from jaxmc._core.module import Module, PyTree, size_of
 from jaxmc._core.numerics import ceil_power_of_two
+from jaxmc._core.primitives import nan_derivative_if, zero_depending_on
 from jaxmc._distributions.base import Measure, is_continuous, spread_out
 from jaxmc._distributions.normal import LOG_ROOT_TWO_PI, Normal
 from jaxmc._distributions.probit import normal_cdf, standard_quantile
@@ -155,9 +156,13 @@ class NormalTransform(Module):
         log_density = measure._log_density(x).astype(z.dtype)
         change = motion(jnp.where(jnp.isfinite(log_density), log_density, 0))
         change += jnp.asarray(log_jacobian).astype(z.dtype)
-        if not measure._space.keyed:  # A singular normal has no density, and must be followed.
-            x = jax.tree.map(partial(jnp.where, jnp.isnan(log_density)), self.at(z).x, x)
-            change = jnp.where(jnp.isnan(log_density), 0, change)
+        # A singular normal has no density, and must be followed. That would move a discrete choice.
+        singular = jnp.isnan(log_density)
+        if not is_continuous(measure):
+            change = nan_derivative_if(singular, change, zero_depending_on(measure, z.dtype))
+        elif not measure._space.keyed:
+            x = jax.tree.map(partial(jnp.where, singular), self.at(z).x, x)
+            change = jnp.where(singular, 0, change)
         return point._replace(x=x, log_weight=point.log_weight + change)
 
     def followed(self, z: Array) -> Point:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -51,6 +52,8 @@ _NO_SLOPE = "Draws of a posterior have no derivative. Differentiate Posterior.ex
 class _Fit(Module):
     """A model, and what its search found; the last three are as in `SearchResult`."""
 
+    log_scale: Array  # The log evidence, once it is known.
+
     def __init__(
         self,
         log_likelihood: Program,
@@ -79,9 +82,12 @@ def _weighted_mean(plan: Plan, key: Array, fit: _Fit, f: Program | None, spent: 
         point = transform.at(z) if plan.eager else transform.held(z)
         log_weight = point.log_weight - staged_log_ratio(fit.mixture, z)
         log_weight += log_likelihood(point.x).astype(dtype)
-        # Far out in the prior, f may overflow where no weight is left.
-        values = jnp.where(log_weight == -np.inf, 0, to_columns(f and f(point.x), dtype))
-        return Term(values, point.ok, log_weight=log_weight)
+        if f is None:
+            return Term(jnp.zeros(0, dtype), point.ok, log_weight=log_weight)
+        # Far out in a wide prior, f may overflow where its weight has underflowed twice over.
+        live = ~(log_weight <= fit.log_scale + 2 * math.log(jnp.finfo(dtype).tiny))
+        x = point.x if plan.eager else prior._or_typical(live, point.x)
+        return Term(jnp.where(live, to_columns(f(x), dtype), 0), point.ok, log_weight=log_weight)
 
     def piled(x: PyTree) -> Term:
         return Term(1.0 if f is None else [f(x), 1.0], log_weight=log_likelihood(x))
@@ -111,16 +117,16 @@ def _searched(
     return _weighted_mean(plan, key, fit, None, found.spent), fitted
 
 
-def _draws(key: Array, fit: _Fit, log_evidence: Array, sizes: StaticValue) -> Any:
+def _draws(key: Array, fit: _Fit, sizes: StaticValue) -> Any:
     """The draws, how many of them differ, and the faults that were met."""
     shape, most = sizes.item
     cause = forbid_gradient(
         zero_depending_on((fit.prior, fit.log_likelihood), np.float32), _NO_SLOPE
     )
-    fit, log_evidence = lax.stop_gradient((fit, log_evidence))
+    fit = lax.stop_gradient(fit)
     transform = fit.transform
     target = Target.of(fit.log_likelihood, "log", transform, None)
-    held = resampled(seed_of(key), target, fit.mixture, log_evidence, int(np.prod(shape)), most)
+    held = resampled(seed_of(key), target, fit.mixture, fit.log_scale, math.prod(shape), most)
     x = jax.vmap(transform.at)(held.z + cause.astype(held.z.dtype)).x
     distinct = jnp.where((held.numbers >= 0).all(), held.distinct, 0)
     faults = held.flags | fit.flags
@@ -141,10 +147,10 @@ class Posterior(Module):
     def __init__(self, log_evidence: Estimate, fit: _Fit) -> None:
         self.log_evidence, self._fit = log_evidence, fit
 
-    @property
-    def _doubts(self) -> Array:
-        """The flags that are of the model and the proposal, and not of one run's tolerance."""
-        return self.log_evidence.status & ~np.int32(Status.NOT_CONVERGED | Status.JUMP)
+    def _checked_fit(self) -> _Fit:
+        """With the flags that are of the model and the proposal, and not of one run."""
+        flags = self.log_evidence.status & ~np.int32(Status.NOT_CONVERGED | Status.JUMP)
+        return self._fit._replace(flags=flags, log_scale=lax.stop_gradient(self.log_evidence.value))
 
     def __repr__(self) -> str:
         size = size_of(self._fit.prior._space.like)
@@ -174,8 +180,7 @@ class Posterior(Module):
         """
         plan = Plan(n, method, rtol, atol, batch_size, mesh, progress, covariance)
         program = trace_integrand("f", f, self._fit.prior._space.like, args=args)
-        fit = self._fit._replace(flags=self._doubts)
-        return plan.launch(_weighted_mean, check_key(key), fit, program)
+        return plan.launch(_weighted_mean, check_key(key), self._checked_fit(), program)
 
     def sample(
         self,
@@ -203,11 +208,12 @@ class Posterior(Module):
         shape: tuple[int, ...] = (whole_number("n", n, 1, _MAX_DRAWS),)
         if chains is not None:
             shape = (whole_number("chains", chains, 1, _MAX_DRAWS // shape[0]), *shape)
-        count = int(np.prod(shape))
+        count = math.prod(shape)
         most = min(max(1000 * count, 2**20), 2**31 - 1) if evaluations is None else evaluations
         sizes = StaticValue((shape, whole_number("evaluations", most, count, 2**31 - 1)))
-        fit = self._fit._replace(flags=self._doubts if check else self._doubts & FAULTS)
-        x, distinct, faults = staged(_draws, check_key(key), fit, self.log_evidence.value, sizes)
+        fit = self._checked_fit()
+        fit = fit if check else fit._replace(flags=fit.flags & FAULTS)
+        x, distinct, faults = staged(_draws, check_key(key), fit, sizes)
         if not is_traced(faults) and faults:
             anyway = ["To have the draws anyway, pass check=False."] * (not faults & FAULTS)
             raise EstimateError(

@@ -76,7 +76,8 @@ def _is_possible(site: Site) -> Any:
     (law, counts), data = _unmasked(site["fn"]), site["value"]
     if not np.size(data) or law.support is None or "Dependent" in type(law.support).__name__:
         return True
-    within = law.support(data if is_traced(data) else np.asarray(data))
+    # NumPyro checks NumPy's arrays with NumPy, and JAX's with JAX.
+    within = law.support((jnp if is_traced(data, law.support) else np).asarray(data))
     possible = (_by_element(within, law) | (counts ^ True)).all()
     if not is_traced(possible) and not possible:
         raise ValueError(
@@ -90,7 +91,8 @@ def _log_term(site: Site, less: float = 0.0) -> Array:
     """The site's part of NumPyro's log density, `less` so many times its own log probability."""
     possible = _is_latent(site) or _is_possible(site)
     scale = 1.0 if site["scale"] is None else site["scale"]
-    return jnp.where(possible, ((scale - less) * site["fn"].log_prob(site["value"])).sum(), -np.inf)
+    logs = site["fn"].log_prob(jnp.asarray(site["value"]))
+    return jnp.where(possible, ((scale - less) * logs).sum(), -np.inf)
 
 
 def _law(site: Site) -> Any:
@@ -101,7 +103,10 @@ def _fills_its_space(site: Site, law: Measure) -> bool:
     from numpyro.distributions import biject_to
 
     shape = law._space.like.shape
-    return is_continuous(law) and biject_to(site["fn"].support).inverse_shape(shape) == shape
+    try:
+        return is_continuous(law) and biject_to(site["fn"].support).inverse_shape(shape) == shape
+    except NotImplementedError:  # No map from the reals reaches a sphere.
+        return False
 
 
 def _laws(sites: dict[str, Site]) -> dict[str, Measure]:

@@ -47,6 +47,32 @@ def test_samples_and_density_are_scipys(name, dtype):
     np.testing.assert_allclose(log_prob, reference.logpdf(np.asarray(x[:50], float)), atol=2e-4)
 
 
+# The volume, and the law of each coordinate.
+DOMAINS = {
+    "circle": (mc.Sphere, 2, 2 * np.pi, stats.beta(0.5, 0.5, -1, 2)),
+    "sphere": (mc.Sphere, 3, 4 * np.pi, stats.uniform(-1, 2)),
+    "sphere7": (mc.Sphere, 7, 16 * np.pi**3 / 15, stats.beta(3, 3, -1, 2)),
+    "ball1": (mc.Ball, 1, 2.0, stats.uniform(-1, 2)),
+    "ball6": (mc.Ball, 6, np.pi**3 / 6, stats.beta(3.5, 3.5, -1, 2)),
+    "simplex": (mc.Simplex, 4, 1 / 24, stats.beta(1, 4)),
+}
+
+
+@pytest.mark.parametrize("name", DOMAINS)
+def test_a_domain_is_uniform_and_has_its_volume(name, dtype):
+    kind, dim, volume, marginal = DOMAINS[name]
+    x, weights = mc.sample(KEY, kind(dim), 20_000, weights=True)
+    assert x.dtype == dtype and x.shape == (20_000, dim)
+    np.testing.assert_allclose(weights, volume / 20_000, rtol=1e-6)
+    # A slanted axis also sees how the coordinates depend on each other.
+    slanted = 1 - x.sum(1) if kind is mc.Simplex else x.sum(1) / dim**0.5
+    for column in np.asarray([*x.T, slanted], float):
+        assert stats.kstest(column, marginal.cdf).pvalue > RISK / dim
+    log_prob = jax.vmap(kind(dim, normalize=True).log_prob)(x.at[0].set(1.0 + x[0] ** 2))
+    np.testing.assert_allclose(log_prob[1:], -np.log(volume), atol=1e-6)
+    assert log_prob[0] == -np.inf
+
+
 @pytest.mark.fast
 @pytest.mark.parametrize("quantile", [standard_quantile, _by_polynomial], ids=["cpu", "elsewhere"])
 def test_the_normal_quantile_is_accurate_in_both_tails(quantile, dtype):

@@ -23,8 +23,10 @@ def blocks(page, language):
 @pytest.mark.slow
 def test_the_manual_runs(page):
     names = {"jax": jax, "jnp": jnp, "mc": mc, "key": jax.random.key(0)}
-    with jax.numpy_dtype_promotion("standard"):
-        exec("\n".join(blocks(page, "python")), names)
+    code = "\n".join(blocks(page, "python"))
+    ranks = "allow" if "numpyro" in code and pytest.importorskip("numpyro") else "raise"
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion(ranks):
+        exec(code, names)
     estimates = [item for item in names.values() if isinstance(item, mc.Estimate)]
     assert any(estimate.ok.all() for estimate in estimates)
 

@@ -102,3 +102,13 @@ def test_a_discrete_latent_is_trained():
     with jax.numpy_dtype_promotion("standard"):  # For Optax.
         patterns = np.asarray(train(KEY)[0]["patterns"])
     np.testing.assert_allclose(patterns[np.argsort(-patterns[:, 0])], PATTERNS, atol=0.2)
+
+
+@pytest.mark.slow
+def test_the_light_past_an_occluder_has_lamberts_slope():
+    from examples.occluder import exact, irradiance
+    from tests.support import assert_unbiased, over_keys
+
+    both = over_keys(lambda key: jax.value_and_grad(irradiance, 1)(key, 1.0, 2**14), 16)
+    assert_unbiased(np.transpose(both), np.array(jax.value_and_grad(exact)(1.0)), slack=1e-5)
+    assert np.std(both[1]) < np.mean(both[1]) / 10  # Or the check above would say little.

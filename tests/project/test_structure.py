@@ -61,7 +61,7 @@ def test_no_imports_run_in_a_circle():
 def describe(name, item):
     if inspect.isclass(item) and issubclass(item, enum.Enum):
         return f"{name}: {', '.join(f'{flag.name}={flag.value}' for flag in item)}"
-    if item in (mc.Estimate, mc.EstimateError, mc.JumpWarning):  # Users do not build these.
+    if item in (mc.Estimate, mc.EstimateError, mc.JumpWarning, mc.Posterior):  # Never built.
         return name
     signature = inspect.signature(item)
     bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
