@@ -10,6 +10,7 @@ nav:
   - methods.md
   - jumps.md
   - search.md
+  - bayes.md
   - beyond.md
   - gradients.md
   - losses.md

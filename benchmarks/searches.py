@@ -3,8 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
+
 import jaxmc as mc
 from benchmarks import traps
+from benchmarks.models import SCHOOLS, Model, models
 from jaxmc import problems
 
 
@@ -22,6 +26,21 @@ def probability(key, problem, n):
 
 def evidence(key, problem, n):
     return mc.evidence(key, problem.f, problem.measure, n)
+
+
+class Means(NamedTuple):
+    model: Model
+    exact: np.ndarray
+
+
+def schools():
+    exact = np.array([SCHOOLS["mu"], SCHOOLS["tau"]])
+    return {name: Means(own, exact) for name, own in models().items() if "schools" in name}
+
+
+def posterior_means(key, problem, n):
+    post = mc.posterior(key, *mc.from_numpyro(problem.model.model, *problem.model.data), n)
+    return post.expect(key, lambda sites: jnp.stack([sites["mu"], sites["tau"]]), n // 2)
 
 
 def by_mixture(components, fitted_on, target):
@@ -58,6 +77,7 @@ SEARCHES = {
         (name, "hidden"): Search(traps.hidden, evidence, n)
         for name, n in (("spike20", 2**15), ("narrow_mode", 2**15), ("many_modes", 2**17))
     },
+    **{(name, "posterior"): Search(schools, posterior_means, keys=200) for name in schools()},
     ("narrow_mode", "hidden, large n"): Search(traps.hidden, evidence, 2**19),
     **{(name, "probability"): Search(RARE, probability) for name in ("plane100", "two_planes100")},
     **{

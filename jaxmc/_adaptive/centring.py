@@ -1,7 +1,7 @@
 """Coordinates for a hierarchical prior, in which its posterior is no funnel.
 
-The normal variates of a link x ~ N(loc, scale²) are its non-centred parametrisation. Data that pin x
-then pin them to a curve, which moves with the earlier members and which no few normals can follow.
+The normal variates of a link x ~ N(loc, scale²) are its non-centred parametrisation. Data that fix
+x then hold them to a curve, which moves with the earlier members and which few normals cannot fit.
 The centred one has the opposite fault (Papaspiliopoulos, Roberts and Sköld, Stat. Sci. 22, 2007).
 
 So the likelihood of each element is taken to be a normal pseudo-observation, as in efficient
@@ -74,7 +74,7 @@ class PseudoObservation(NamedTuple):
                 (offsets + slope * variances) ** 2 + variances
             )
 
-        def halve(log: Array, step: Array) -> tuple[Array, None]:
+        def halve(log: Array, step: Any) -> tuple[Array, None]:
             return log + jnp.where(matched(log)[1] > variance, step, -step), None
 
         steps = ((_TIGHTEST - _LOOSEST) / 4 / 2.0 ** np.arange(_HALVINGS)).astype(x.dtype)
@@ -94,7 +94,8 @@ def uninformed(measure: Measure) -> Centring:
     def first(member: Any) -> PseudoObservation | None:
         if isinstance(member, Measure) or not isinstance(link := outline_of(member), Normal):
             return None
-        return PseudoObservation(*[np.zeros(link._space.dim, link._space.dtype)] * 5)
+        zeros: Any = np.zeros(link._space.dim, link._space.dtype)
+        return PseudoObservation(zeros, zeros, zeros, zeros, zeros)
 
     serves = isinstance(measure, Chain) and not measure._space.keyed
     centring = tuple(map(first, measure.members)) if serves else ()  # type: ignore[attr-defined]
@@ -125,5 +126,5 @@ def refitted(centring: Centring, chain: Any, z: Array, weights: Array) -> Centri
         pairs = zip(centring, along, strict=True)
         return [own and tuple(map(jnp.ravel, (x, m.loc, m.scale))) for own, (m, x) in pairs]
 
-    fit = jax.vmap(PseudoObservation.fit, (1, 1, 1, None))
+    fit: Any = jax.vmap(PseudoObservation.fit, (1, 1, 1, None))
     return tuple(own and fit(*own, weights) for own in jax.vmap(links)(z))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -151,7 +151,7 @@ class AbstractDistribution(UserModule, Distribution):
         18
     """
 
-    _static = ("dim",)
+    _static: ClassVar[tuple[str, ...]] = ("dim",)
     dim: int
 
     def from_uniform(self, u: Array) -> PyTree:

@@ -172,7 +172,7 @@ class Sphere(_UnitDomain):
     """Area on the unit sphere |x| = 1. A proposal for it must draw on it too.
 
     Args:
-        dim: The length of a sample, from 2 for a circle to 4,096. A sample takes `dim − 1` uniforms.
+        dim: The length of a sample, from 2 for a circle to 4,096.
         normalize: Divide by the area, for the uniform distribution.
 
     Example:

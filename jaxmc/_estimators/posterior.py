@@ -222,8 +222,8 @@ class Posterior(Module):
         if not is_traced(distinct) and 2 * distinct < count:
             raise EstimateError(
                 f"Only {int(distinct):,} of the {count:,} draws are distinct after {int(most):,} "
-                "evaluations. Raise evaluations, or ask for fewer draws; or give posterior a larger "
-                "n, for a closer proposal."
+                "evaluations. Raise evaluations, or ask for fewer draws; or give posterior a "
+                "larger n, for a closer proposal."
             )
         return x
 
@@ -233,10 +233,12 @@ def _posterior(
 ) -> Posterior:
     prior = without_needless_piles(read_distribution(prior, f"{user}'s prior"))
     program = trace_target("log_likelihood", log_likelihood, "log", prior._space.like, args)
-    log_evidence, fitted = plan.launch(
+    log_evidence, (centring, mixture, floor) = plan.launch(
         _searched, check_key(key), program, prior, StaticValue(user), differentiates=True
     )
-    return Posterior(log_evidence, _Fit(program, prior, *fitted, log_evidence.status))
+    return Posterior(
+        log_evidence, _Fit(program, prior, centring, mixture, floor, log_evidence.status)
+    )
 
 
 def posterior(

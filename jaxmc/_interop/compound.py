@@ -1,4 +1,4 @@
-"""Laws that other libraries have and we do not export: clipped, folded, half, blended, Dirichlet."""
+"""Laws of other libraries that we do not export: clipped, folded, half, blended and Dirichlet."""
 
 import math
 from collections.abc import Callable

@@ -33,7 +33,7 @@ def outputs_of(program: Program, like: dict[str, PyTree]) -> dict[Hashable, Outp
         structure = jax.tree.structure(shapes)
 
         def function(given: dict[str, PyTree]) -> PyTree:
-            return structure.unflatten(run(*(given[name] for name in names)))
+            return jax.tree.unflatten(structure, run(*(given[name] for name in names)))
 
         return Output(function, frozenset(names))
 

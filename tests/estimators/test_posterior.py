@@ -69,13 +69,12 @@ def test_too_few_distinct_draws_raise_or_are_nan(post):
 
 
 def test_a_posterior_keeps_the_data_that_it_was_given():
-    posts = [
-        mc.posterior(KEY, lambda x: norm.logpdf(y, x, 1.0), mc.Normal(0.0, WIDE), N)
-        for y in (2.0, 5.0)
-    ]  # noqa: B023
-    assert_covers(posts[0].expect(KEY, lambda x: jnp.stack([x, jnp.exp(x)]), N)[0], MEAN)
+    y = 2.0
+    post = mc.posterior(KEY, lambda x: norm.logpdf(y, x, 1.0), mc.Normal(0.0, WIDE), N)
+    y = 5.0
+    assert_covers(post.expect(KEY, lambda x: jnp.stack([x, jnp.exp(x)]), N)[0], MEAN)
     with pytest.raises(TypeError, match="Store estimates and draws"):
-        pickle.dumps(posts[0])
+        pickle.dumps(post)
 
 
 def test_a_proposal_that_does_not_fit_is_flagged_with_advice():
