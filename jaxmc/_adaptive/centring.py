@@ -32,27 +32,27 @@ _LOOSEST, _TIGHTEST, _HALVINGS = -6.0, 3.0, 12
 
 
 class PseudoObservation(NamedTuple):
-    """The log-likelihood slope·(x − centre) − (sharpness·(x − centre))²/2, of each element."""
+    """The log-likelihood gradient·d − (root_precision·d)²/2 of each element, for d = x − centre."""
 
     centre: Array
-    slope: Array
-    sharpness: Array
-    usual_mean: Array
-    usual_log_spread: Array
+    gradient: Array
+    root_precision: Array
+    reference_mean: Array
+    reference_log_spread: Array
 
     def conditional(self, loc: Array, scale: Array) -> tuple[Array, Array]:
         """The m and s of the variates of a link with these parameters."""
-        spread = 1 / jnp.hypot(1, self.sharpness * scale)
-        pull = self.slope - self.sharpness * (self.sharpness * (loc - self.centre))
-        return pull * (scale * spread) * spread, spread
+        spread = 1 / jnp.hypot(1, self.root_precision * scale)
+        score = self.gradient - self.root_precision * (self.root_precision * (loc - self.centre))
+        return score * (scale * spread) * spread, spread
 
     def moved(self, link: Normal, z: Array) -> tuple[Array, Array]:
         """The link's own variates, and the log weight of taking `z` to be standard instead."""
         mean, spread = self.conditional(jnp.ravel(link.loc), jnp.ravel(link.scale))
-        log_slope = jnp.log(spread) - self.usual_log_spread
-        own = mean + jnp.exp(log_slope) * (z.astype(mean.dtype) - self.usual_mean)
-        own, log_slope = own.astype(z.dtype), log_slope.astype(z.dtype)
-        return own, (log_slope + (z - own) * (z + own) / 2).sum()
+        log_jacobian = jnp.log(spread) - self.reference_log_spread
+        own = mean + jnp.exp(log_jacobian) * (z.astype(mean.dtype) - self.reference_mean)
+        own, log_jacobian = own.astype(z.dtype), log_jacobian.astype(z.dtype)
+        return own, (log_jacobian + (z - own) * (z + own) / 2).sum()
 
     @classmethod
     def fit(cls, x: Array, loc: Array, scale: Array, weights: Array) -> PseudoObservation:
@@ -65,13 +65,13 @@ class PseudoObservation(NamedTuple):
         centre = mean_of(x)
         variance, zero = mean_of((x - centre) ** 2), jnp.zeros_like(centre)
 
-        def matched(log_sharpness: Array) -> tuple[PseudoObservation, Array]:
-            own = cls(centre, zero, jnp.exp(log_sharpness) * lax.rsqrt(variance), zero, zero)
+        def matched(log_root_precision: Array) -> tuple[PseudoObservation, Array]:
+            own = cls(centre, zero, jnp.exp(log_root_precision) * lax.rsqrt(variance), zero, zero)
             mean, spread = own.conditional(loc, scale)
             offsets, variances = loc - centre + scale * mean, (scale * spread) ** 2
-            slope = -mean_of(offsets) / mean_of(variances)
-            return own._replace(slope=slope), mean_of(
-                (offsets + slope * variances) ** 2 + variances
+            gradient = -mean_of(offsets) / mean_of(variances)
+            return own._replace(gradient=gradient), mean_of(
+                (offsets + gradient * variances) ** 2 + variances
             )
 
         def halve(log: Array, step: Any) -> tuple[Array, None]:
@@ -80,7 +80,9 @@ class PseudoObservation(NamedTuple):
         steps = ((_TIGHTEST - _LOOSEST) / 4 / 2.0 ** np.arange(_HALVINGS)).astype(x.dtype)
         own, _ = matched(lax.scan(halve, zero + (_TIGHTEST + _LOOSEST) / 2, steps)[0])
         mean, spread = own.conditional(loc, scale)
-        own = own._replace(usual_mean=mean_of(mean), usual_log_spread=mean_of(jnp.log(spread)))
+        own = own._replace(
+            reference_mean=mean_of(mean), reference_log_spread=mean_of(jnp.log(spread))
+        )
         sound = jnp.isfinite(jnp.stack(own)).all()
         return jax.tree.map(lambda a: jnp.where(sound, a, 0), own)
 

@@ -131,17 +131,17 @@ def search_posterior(
     def once(centring: Centring, seed: Array) -> tuple[Centring, Any]:
         found = search(seed, target_in(transform._replace(centring=centring)), budget // 2)
         spent.append(2 * found.spent)
-        weights, mass = _weighed(found.last)
+        weights, mass = _weights_and_log_mass(found.last)
         kept = found._replace(last=None, spent=None), centring  # type: ignore[arg-type]
         return refitted(centring, prior, found.last.seen.z, weights), (kept, mass)
 
     seeds = jnp.stack([derive(seed, "centring"), seed])
-    found, centring = _second(*lax.scan(once, first, seeds)[1])
+    found, centring = _checked_against_first(*lax.scan(once, first, seeds)[1])
     return found._replace(spent=spent[0]), centring
 
 
 @stage
-def _weighed(last: Population) -> tuple[Array, Array]:
+def _weights_and_log_mass(last: Population) -> tuple[Array, Array]:
     """Weights to fit by, and bounds on the log of the mass that the round has found."""
     weights = tempered(last.weights, jnp.ones_like(last.weights)[None], _CENTRING_POINTS)[0]
     error = _MASS_ERRORS * jnp.sqrt((shares(last.weights) ** 2).sum())
@@ -149,7 +149,9 @@ def _weighed(last: Population) -> tuple[Array, Array]:
 
 
 @stage
-def _second(both: tuple[SearchResult, Centring], masses: Array) -> tuple[SearchResult, Centring]:
+def _checked_against_first(
+    both: tuple[SearchResult, Centring], masses: Array
+) -> tuple[SearchResult, Centring]:
     """The second of two searches, with the faults of the first, and flagged if that found more."""
     found, centring = jax.tree.map(lambda a: a[1], both)
     flags = both[0].flags[0] & FAULTS | flag_if(masses[0, 0] > masses[1, 1], Status.HEAVY_TAIL)

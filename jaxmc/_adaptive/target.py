@@ -139,8 +139,8 @@ class NormalTransform(Module):
         zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, z.dtype), measure._space.like)
         x = ravel_pytree(zeros)[1](self.centre + self.spread * jnp.sinh(z))
         x = jax.tree.map(lambda a, like: a.astype(like.dtype), x, measure._space.like)
-        log_slopes = jnp.log(self.spread * jnp.cosh(z)) + z * z / 2 + LOG_ROOT_TWO_PI
-        log_weight = measure._log_density(x).astype(z.dtype) + log_slopes.sum()
+        log_jacobians = jnp.log(self.spread * jnp.cosh(z)) + z * z / 2 + LOG_ROOT_TWO_PI
+        log_weight = measure._log_density(x).astype(z.dtype) + log_jacobians.sum()
         return Point(measure._or_typical(log_weight != -np.inf, x), log_weight, True, 0.0)
 
     def held(self, z: Array) -> Point:
@@ -161,8 +161,11 @@ class NormalTransform(Module):
         if not is_continuous(measure):
             change = nan_derivative_if(singular, change, zero_depending_on(measure, z.dtype))
         elif not measure._space.keyed:
-            x = jax.tree.map(partial(jnp.where, singular), self.at(z).x, x)
-            change = jnp.where(singular, 0, change)
+            followed = self.at(z)
+            x = jax.tree.map(partial(jnp.where, singular), followed.x, x)
+            change = jnp.where(
+                singular, motion(followed.log_weight) if self.centring else 0, change
+            )
         return point._replace(x=x, log_weight=point.log_weight + change)
 
     def followed(self, z: Array) -> Point:

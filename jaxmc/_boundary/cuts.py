@@ -67,8 +67,8 @@ def margin(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps) ** 0.75
 
 
-def _step(old: Iterate, height: Array, slope: Array) -> tuple[Array, Array]:
-    """The way to where the parabola through this height and the last two slopes rises through zero.
+def _step(old: Iterate, residual: Array, slope: Array) -> tuple[Array, Array]:
+    """The way to where the parabola through this residual and the last two slopes rises past zero.
 
     If it has no root, go to its vertex. Near a tangent, where Newton's steps would only halve the
     error, these keep their order of 1 + √2. The second result is the parabola's curvature.
@@ -76,22 +76,24 @@ def _step(old: Iterate, height: Array, slope: Array) -> tuple[Array, Array]:
     s = old.position
     bend = (slope - old.slope) / (s - old.last)
     bend = jnp.where(jnp.isfinite(bend), bend, old.curvature)
-    square = slope**2 - 2 * height * bend
+    square = slope**2 - 2 * residual * bend
     root = jnp.sqrt(jnp.maximum(square, 0))
-    step = jnp.where((slope > 0) & (square >= 0), -2 * height, root - slope)
+    step = jnp.where((slope > 0) & (square >= 0), -2 * residual, root - slope)
     step /= jnp.where((slope > 0) & (square >= 0), slope + root, bend)
     # Where the limit state is flat, or has no value, only its sign can tell the way.
     lost = jnp.isnan(step) | ((slope <= 0) & (bend == 0))
-    blind = jnp.where(jnp.isnan(height), -jnp.sign(s), jnp.where(height > 0, -1, 1).astype(s.dtype))
+    blind = jnp.where(
+        jnp.isnan(residual), -jnp.sign(s), jnp.where(residual > 0, -1, 1).astype(s.dtype)
+    )
     return jnp.clip(jnp.where(lost, blind, step), -_LONGEST_STEP, _LONGEST_STEP), bend
 
 
-def _improved(old: Iterate, height: Array, slope: Array, step: Array, bend: Array) -> Iterate:
+def _improved(old: Iterate, residual: Array, slope: Array, step: Array, bend: Array) -> Iterate:
     """After that step; or if it leaves a bracket that is known, after a bisection."""
-    s, square = old.position, slope**2 - 2 * height * bend
-    tolerance = float(jnp.finfo(height.dtype).eps) ** 0.5
-    below, above = jnp.where(height < 0, s, old.below), jnp.where(height > 0, s, old.above)
-    found = (jnp.abs(step) <= tolerance) & (square >= 0) & ((step != 0) | (height == 0))
+    s, square = old.position, slope**2 - 2 * residual * bend
+    tolerance = float(jnp.finfo(residual.dtype).eps) ** 0.5
+    below, above = jnp.where(residual < 0, s, old.below), jnp.where(residual > 0, s, old.above)
+    found = (jnp.abs(step) <= tolerance) & (square >= 0) & ((step != 0) | (residual == 0))
     astray = (below < above) & ~found & ((square < 0) | (s + step <= below) | (s + step >= above))
     position = jnp.clip(jnp.where(astray, (below + above) / 2, s + step), -_REACH, _REACH)
     missed = (square < -4 * slope**2) & (jnp.abs(step) < _NEAR_VERTEX) & ~astray
@@ -105,11 +107,11 @@ def search(signed: Callable[[Array], Array], start: Array, curvature: Array, tur
     def turn(state: tuple[Array, Iterate]) -> tuple[Array, Iterate]:
         number, own = state
         own = own._replace(done=own.done | (number >= turns))
-        height, slope = unfused(
+        residual, slope = unfused(
             number, lambda: jax.jvp(signed, (own.position,), (jnp.ones_like(start),))
         )
-        step, bend = unfused(number, lambda: _step(own, height, slope))
-        return number + 1, _improved(own, height, slope, step, bend)
+        step, bend = unfused(number, lambda: _step(own, residual, slope))
+        return number + 1, _improved(own, residual, slope, step, bend)
 
     def going(state: tuple[Array, Iterate]) -> Array:
         wanted = ~state[1].done.all() & (state[0] < turns)

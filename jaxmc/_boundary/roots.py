@@ -24,7 +24,7 @@ from jaxmc._trace.stages import stage
 REACH = 9.0  # Standard deviations.
 DEPTH = 12  # Halvings of a cell.
 _FEW_CELLS, _MANY_CELLS = 2, 16
-_WARP = 2.5
+_SINH_SCALE = 2.5
 _TRUSTED = 8  # After so many secant steps, every second step halves the bracket.
 _MAX_TURNS = 160
 
@@ -51,7 +51,7 @@ class _Drawn(NamedTuple):
     Attributes:
         below, above: Positions on either side of it, where the outcome is short of `target` or not.
         lowest, thresholds: Those between the two, of which the coin will choose the target.
-        claim, total: Its claim to be drawn, were it the only one in its cell; and that of them all.
+        mass, total: Its weight in that draw, were it alone in its cell; and that of them all.
         depth: See `Root`.
         coin: A uniform that is still independent of all this.
     """
@@ -60,7 +60,7 @@ class _Drawn(NamedTuple):
     above: Array
     lowest: Array
     thresholds: Array
-    claim: Array
+    mass: Array
     total: Array
     depth: Array
     coin: Array
@@ -79,7 +79,7 @@ class _Search(NamedTuple):
     Attributes:
         drawn: The root, whose bracket narrows once the walk is over.
         last, ends: The outcome at the last point of the grid, and at the ends of the walk's cell.
-        older, newer: The last two points near the root, as (position, height above the target).
+        older, newer: The last two points near the root, as (position, limit state less the target).
     """
 
     drawn: _Drawn
@@ -100,18 +100,18 @@ def _either(first: Array, a: Any, b: Any) -> Any:
 
 def _edge(number: Array, cells: Array) -> Array:
     """Cells are finest where the mass is."""
-    return REACH / math.sinh(_WARP) * jnp.sinh(_WARP * (2 * number / cells - 1))
+    return REACH / math.sinh(_SINH_SCALE) * jnp.sinh(_SINH_SCALE * (2 * number / cells - 1))
 
 
 def _offered(drawn: _Drawn, start: Any, end: Any, stands_for: Array, depth: Array) -> _Drawn:
     """`drawn`, after the roots between two points (position, outcome) have competed for it."""
-    count, claim = jnp.abs(end[1] - start[1]), density(start[0]) + density(end[0])
+    count, mass = jnp.abs(end[1] - start[1]), density(start[0]) + density(end[0])
     count = lax.select(jnp.isfinite(count), count, jnp.zeros_like(count))
-    total = drawn.total + count * stands_for * claim
+    total = drawn.total + count * stands_for * mass
     share = safe_divide(total - drawn.total, total)
     taken, lowest = drawn.coin < share, jnp.minimum(start[1], end[1]) + 1
     below, above = _either(end[1] > start[1], (start[0], end[0]), (end[0], start[0]))
-    new = _Drawn(below, above, lowest, count, claim, total, depth, drawn.coin / share)
+    new = _Drawn(below, above, lowest, count, mass, total, depth, drawn.coin / share)
     coin = jnp.minimum((drawn.coin - share) / (1 - share), 1 - float(jnp.finfo(share.dtype).epsneg))
     return _either(taken, new, drawn._replace(total=total, coin=coin))
 
@@ -196,10 +196,10 @@ def draw_root(
         drawn, reached = search.drawn, there.outcome(strict) >= search.drawn.target
         ends = _either(reached, (drawn.below, s), (s, drawn.above))
         below, above = _either(unsettled(search), ends, (drawn.below, drawn.above))
-        height, points = there.gap + (there.number - drawn.target), (search.older, search.newer)
+        residual, points = there.gap + (there.number - drawn.target), (search.older, search.newer)
         # A flat part tells nothing of the slope, and nor does a step within the rounding.
-        telling = (height != 0) & (height != search.newer[1]) & unsettled(search)
-        older, newer = _either(telling, (search.newer, (s, height)), points)
+        telling = (residual != 0) & (residual != search.newer[1]) & unsettled(search)
+        older, newer = _either(telling, (search.newer, (s, residual)), points)
         return search._replace(
             drawn=drawn._replace(below=below, above=above), older=older, newer=newer
         )
@@ -225,4 +225,4 @@ def draw_root(
     end = stage(lambda: lax.while_loop(going, one_turn, (zero, start))[1])()
     drawn = end.drawn
     position = lax.select(_fits(end, tolerance), _secant(end), (drawn.below + drawn.above) / 2)
-    return Root(position, safe_divide(drawn.total, drawn.claim), drawn.depth, ~unsettled(end))
+    return Root(position, safe_divide(drawn.total, drawn.mass), drawn.depth, ~unsettled(end))

@@ -32,7 +32,7 @@ from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import derive
 from jaxmc._points.sobol import Sobol
 from jaxmc._proposals.mixture import DefensiveMixture
-from jaxmc._trace.derivatives import slopes
+from jaxmc._trace.derivatives import is_narrow, slopes
 from jaxmc._trace.elements import element
 from jaxmc._trace.program import Program, shape_of
 from jaxmc._trace.switches import Role, Switch, listed, survey
@@ -65,8 +65,7 @@ class Setting(NamedTuple):
 
 
 def _at_least_single(array: Array) -> Array:
-    narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 4
-    return array.astype(np.float32) if narrow else array
+    return array.astype(np.float32) if is_narrow(array.dtype) else array
 
 
 def _with(theta: Theta, changed: Moves) -> Theta:
@@ -81,7 +80,7 @@ def _total(tangents: Iterable[Array]) -> Array:
     return sum((t.real.sum().astype(np.float32) for t in tangents), jnp.zeros((), np.float32))
 
 
-def _nan_slope(lacking: Array, like: Array, theta: Theta, moves: Moves) -> Array:
+def _nan_derivative(lacking: Array, like: Array, theta: Theta, moves: Moves) -> Array:
     """A tangent along `moves` that is NaN in the rows that are `lacking`, and zero in the rest."""
     lacking = lacking[:, None] if like.ndim else lacking
 
@@ -198,7 +197,7 @@ class _Rule:
             if order == 1 and boundary.found is not None:
                 term = self._summed(boundary, trial, moves, setting, [*theta, *first])
         before = _total(first).astype(term.dtype)
-        term += before * _nan_slope(lacking, term, primals[:count], moves)
+        term += before * _nan_derivative(lacking, term, primals[:count], moves)
         rule = partial(self._higher, sorted({*along, *moves}), count, order + 1)
         tangent = before * _total(moves.values()).astype(term.dtype)
         return [term + vanishing(rule, [*primals[:-2], jumps, jumps], [tangent], term)]
@@ -221,13 +220,13 @@ class _Rule:
         if boundary := self._boundary(theta, moves, setting)[0]:
             if boundary.found is not None:
                 slope = self._summed(boundary, theta, moves, setting)
-            slope += _nan_slope(boundary.incomplete, zeros, theta, moves)
+            slope += _nan_derivative(boundary.incomplete, zeros, theta, moves)
             own, doubts = marks_of(boundary, self.lines), [boundary.cornered, boundary.jumps]
             numbers = {doubt: zero + own.get(doubt, 0) for doubt, zero in marks.numbers.items()}
             marks = marks._replace(numbers=lax.stop_gradient(numbers))
             moved = moved._replace(
                 numbers=moved.numbers | dict.fromkeys(own, raised(moves)),
-                jumps=_nan_slope(boundary.jumps.any(), marks.jumps, theta, moves),
+                jumps=_nan_derivative(boundary.jumps.any(), marks.jumps, theta, moves),
             )
         higher = partial(self._higher, list(moves), len(theta), 1)
         slope += vanishing(higher, [*theta, *arrays, *doubts], list(moves.values()), zeros)

@@ -52,7 +52,7 @@ class Facts(NamedTuple):
         valid: Whether they are in range.
         normalized: Whether `_log_density` has the right constant.
         sign: The sign of the total mass: −1 for a reversed box, 0 for an empty one.
-        crowding: That of the uniforms behind a draw, if a fitted map moves them; see `Caveats`.
+        crowding: That of the uniforms behind a draw, if a map gathers them; see `Caveats`.
     """
 
     valid: Array | bool = True

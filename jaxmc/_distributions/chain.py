@@ -1,6 +1,7 @@
 """Measures that each depend on the samples of those before."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
 from typing import Any, Self
 
 import jax
@@ -122,7 +123,8 @@ class Chain(Distribution):
     def _facts(self) -> Facts:
         # The others' parameters differ from one sample to the next, and each draw checks them.
         fixed = [member._facts() for member in self.members if isinstance(member, Measure)]
-        return fixed[0]._replace(valid=every(facts.valid for facts in fixed))
+        crowding = reduce(jnp.maximum, (facts.crowding for facts in fixed))
+        return fixed[0]._replace(valid=every(facts.valid for facts in fixed), crowding=crowding)
 
     def _placed(self, by: Placing, variates: Array, key: Array | None) -> Placed:
         x: list[PyTree] = []

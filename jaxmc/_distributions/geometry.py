@@ -12,18 +12,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._core.checks import whole_number
-from jaxmc._distributions.base import Distribution, Draw, InverseMap, Measure
+from jaxmc._distributions.base import Distribution, Draw, Facts, InverseMap, Measure
 from jaxmc._distributions.custom import AbstractDistribution
 from jaxmc._distributions.parameters import default_float
 from jaxmc._engine.design import Space
 
 _MAX_DIM = 4096
 # Samples keep so many roundings from a boundary, so that sqrt(1 − x @ x) and the like are numbers.
-_MARGIN = 8
+_MARGIN = 4
 _LEAST_VOLUME = 0.75  # As a power of the least float. The rest is room for the integrand.
 
 
-def _broken_stick(u: Array, shapes: np.ndarray) -> tuple[Array, Array]:
+def _stick_breaking(u: Array, shapes: np.ndarray) -> tuple[Array, Array]:
     """Pieces of a unit length, each a Beta(1, shape) share of what is left; and the remainder."""
     logs = jnp.log1p(-u) / shapes.astype(u.dtype)
     left = jnp.exp(jnp.pad(jnp.cumsum(logs), (1, 0)))
@@ -38,7 +38,7 @@ def _direction(u: Array) -> Array:
     coordinate, which is uniform, as Archimedes showed.
     """
     pairs, odd = divmod(dim := len(u) + 1, 2)
-    pieces, last = _broken_stick(u[odd : odd + pairs - 1], dim / 2 - np.arange(1, pairs))
+    pieces, last = _stick_breaking(u[odd : odd + pairs - 1], dim / 2 - np.arange(1, pairs))
     lengths = jnp.sqrt(jnp.append(pieces, last * 4 * u[0] * (1 - u[0]) if odd else last))
     angles = 2 * math.pi * u[-pairs:]
     height = jnp.sqrt(last) * (2 * u[:odd] - 1)
@@ -106,7 +106,7 @@ class UniformSimplex(_Uniform):
         return -math.lgamma(self.size + 1)
 
     def from_uniform(self, u: Array) -> Array:
-        x, _ = _broken_stick(u, np.arange(self.size, 0, -1))
+        x, _ = _stick_breaking(u, np.arange(self.size, 0, -1))
         most = 1 - _MARGIN * float(jnp.finfo(u.dtype).eps)
         return x * lax.stop_gradient(jnp.minimum(most / x.sum(), 1))
 
@@ -137,6 +137,10 @@ class Domain(Measure):
     def _log_density(self, x: Array) -> Array:
         log = self.uniform._log_density(x) + (self.log_mass or 0.0)
         return jnp.where(log == -np.inf, np.nan, log) if self.surface else log
+
+    def _facts(self) -> Facts:
+        # The mass within the margin is drawn on its edge. Below 1, a rounding is two floats.
+        return Facts(crowding=1.0 if self.surface else 2.0 * _MARGIN * self._space.dim)
 
     def _inverse(self) -> InverseMap:
         return super()._inverse()._replace(log_density=self.uniform._log_density)

@@ -56,7 +56,7 @@ def trace_log_target(log_target: Any, proposal: Measure, args: Any = ()) -> Prog
 
 
 class Trial(NamedTuple):
-    """A proposed sample, the log of its chance of acceptance, the verdict, and any fault."""
+    """A proposed sample, the log of its chance of acceptance, whether it was, and any fault."""
 
     x: PyTree
     log_chance: Array
@@ -113,11 +113,11 @@ def _survey(envelope: Envelope) -> tuple[Array, ...]:
     """On fixed points: the rate, its error, whether the envelope held, and the share of zeros."""
     seeds = jnp.stack([jnp.arange(_SURVEY, dtype=np.uint32), jnp.ones(_SURVEY, np.uint32)], 1)
 
-    def verdict(seed: Array) -> tuple[Array, Array]:
+    def tried(seed: Array) -> tuple[Array, Array]:
         trial = envelope._try_with(seed, np.int32(0))
         return trial.log_chance, trial.ok
 
-    log_chance, ok = lax.map(verdict, seeds, batch_size=1024)
+    log_chance, ok = lax.map(tried, seeds, batch_size=1024)
     chance = jnp.exp(log_chance)
     zeros = (log_chance == -np.inf).mean(dtype=chance.dtype)
     return chance.mean(), chance.std() / _SURVEY**0.5, ok.all(), zeros

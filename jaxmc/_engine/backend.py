@@ -30,7 +30,7 @@ from jaxmc._core.module import PyTree, arrays_apart
 from jaxmc._core.numerics import full_precision
 from jaxmc._core.tracing import accelerator_path, is_stepwise, is_traced
 from jaxmc._trace.eager import placed
-from jaxmc._trace.jaxpr import ESTIMATOR, ON_HOST, PASS, read_body, without_dead_code
+from jaxmc._trace.jaxpr import ESTIMATOR, ON_HOST, PASS, is_inexact, read_body, without_dead_code
 from jaxmc._trace.program import Program
 
 # Bytes in the largest array of all the members of a vmap that run at once: on a CPU, and elsewhere.
@@ -124,7 +124,7 @@ def in_turns(pilot: Callable[[], PyTree]) -> PyTree:
 def _derivative(primals: Any, tangents: Any, *, jaxpr: Any, own: _Pass) -> tuple[Any, Any]:
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
     results, count = _pass.bind(*primals, jaxpr=jaxpr, own=own), len(primals)
-    floats = [i for i, a in enumerate(jaxpr.out_avals) if jnp.issubdtype(a.dtype, jnp.inexact)]
+    floats = [i for i, a in enumerate(jaxpr.out_avals) if is_inexact(a)]
 
     def pushed(backend: Backend, *operands: Array) -> list[Array]:
         def moved(*changed: Array) -> list[Array]:

@@ -46,7 +46,7 @@ from jaxmc._trace.program import Program
 from jaxmc._trace.switches import trace_integrand
 
 _MAX_DRAWS = 2**22
-_NO_SLOPE = "Draws of a posterior have no derivative. Differentiate Posterior.expect instead."
+_NO_DERIVATIVE = "Draws of a posterior have no derivative. Differentiate Posterior.expect instead."
 
 
 class _Fit(Module):
@@ -118,20 +118,20 @@ def _searched(
 
 
 def _draws(key: Array, fit: _Fit, sizes: StaticValue) -> Any:
-    """The draws, how many of them differ, and the faults that were met."""
+    """The draws, the faults that were met, and what `Reservoirs` says of their number."""
     shape, most = sizes.item
     cause = forbid_gradient(
-        zero_depending_on((fit.prior, fit.log_likelihood), np.float32), _NO_SLOPE
+        zero_depending_on((fit.prior, fit.log_likelihood), np.float32), _NO_DERIVATIVE
     )
     fit = lax.stop_gradient(fit)
     transform = fit.transform
     target = Target.of(fit.log_likelihood, "log", transform, None)
     held = resampled(seed_of(key), target, fit.mixture, fit.log_scale, math.prod(shape), most)
     x = jax.vmap(transform.at)(held.z + cause.astype(held.z.dtype)).x
-    distinct = jnp.where((held.numbers >= 0).all(), held.distinct, 0)
     faults = held.flags | fit.flags
-    x = spoiled(x, (2 * distinct >= len(held.z)) & (faults == 0))
-    return jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), x), distinct, faults
+    counts = held.enough, held.distinct, held.effective
+    x = spoiled(x, held.enough & (faults == 0))
+    return jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), x), faults, counts
 
 
 class Posterior(Module):
@@ -210,20 +210,20 @@ class Posterior(Module):
             shape = (whole_number("chains", chains, 1, _MAX_DRAWS // shape[0]), *shape)
         count = math.prod(shape)
         most = min(max(1000 * count, 2**20), 2**31 - 1) if evaluations is None else evaluations
-        sizes = StaticValue((shape, whole_number("evaluations", most, count, 2**31 - 1)))
+        sizes = StaticValue((shape, whole_number("evaluations", most, 1, 2**31 - 1)))
         fit = self._checked_fit()
         fit = fit if check else fit._replace(flags=fit.flags & FAULTS)
-        x, distinct, faults = staged(_draws, check_key(key), fit, sizes)
+        x, faults, (enough, distinct, effective) = staged(_draws, check_key(key), fit, sizes)
         if not is_traced(faults) and faults:
             anyway = ["To have the draws anyway, pass check=False."] * (not faults & FAULTS)
             raise EstimateError(
                 "\n".join(["The posterior is flagged.", *explain(int(faults)), *anyway])
             )
-        if not is_traced(distinct) and 2 * distinct < count:
+        if not is_traced(enough) and not enough:
             raise EstimateError(
-                f"Only {int(distinct):,} of the {count:,} draws are distinct after {int(most):,} "
-                "evaluations. Raise evaluations, or ask for fewer draws; or give posterior a "
-                "larger n, for a closer proposal."
+                f"Too few points carry the weight: {float(effective):,.0f} in effect, for which "
+                f"{int(distinct):,} of the {count:,} draws are distinct. Raise evaluations from "
+                f"{int(most):,}, or ask for fewer draws; or give posterior a larger n."
             )
         return x
 

@@ -34,14 +34,14 @@ from jaxmc._engine.kernel import Kernel, Term
 from jaxmc._engine.plan import Plan
 from jaxmc._engine.random import check_key, derive, seed_of
 from jaxmc._engine.run import Outcome
-from jaxmc._estimators.tail_errors import Asked, TailFinisher
-from jaxmc._estimators.tail_slopes import (
+from jaxmc._estimators.tail_derivatives import (
     Moved,
     Output,
     Solved,
     moving_quantiles,
     moving_shortfalls,
 )
+from jaxmc._estimators.tail_errors import Asked, TailFinisher
 from jaxmc._points.base import Method
 from jaxmc._proposals.mixture import DefensiveMixture, staged_draw, staged_log_ratio
 from jaxmc._statistics.bins import Bins, Label

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc._adaptive.target import Target, uniforms_like
-from jaxmc._core.numerics import ceil_power_of_two
 from jaxmc._engine.random import derive
 from jaxmc._proposals.mixture import DefensiveMixture
 from jaxmc._statistics.status import union
@@ -22,6 +21,7 @@ from jaxmc._statistics.status import union
 # The stream ends at this many effective points for each place, when about 95% of the draws are
 # distinct; and at no fewer than this in all, for the sake of the bias.
 _PER_PLACE, _FEWEST = 10, 2**12
+_FEWEST_ALLOWED = 256.0  # If the evaluations run out first.
 # A float32 running sum, and one uniform, choose evenly enough among no more points than this.
 _BATCH = 2**14
 
@@ -31,15 +31,15 @@ class Reservoirs(NamedTuple):
 
     Attributes:
         z: (n, dim), their normal variates.
-        numbers: (n,), their places in the stream.
-        turn: How many batches have come.
+        indices: (n,), their places in the stream.
+        batches: How many batches have come.
         log_sum, log_squares: Those of all the weights.
         flags: The faults of all the points.
     """
 
     z: Array
-    numbers: Array
-    turn: Array
+    indices: Array
+    batches: Array
     log_sum: Array
     log_squares: Array
     flags: Array
@@ -52,35 +52,41 @@ class Reservoirs(NamedTuple):
     @property
     def distinct(self) -> Array:
         """How many of the draws differ."""
-        return 1 + (jnp.diff(jnp.sort(self.numbers)) != 0).sum(dtype=np.int32)
+        return 1 + (jnp.diff(jnp.sort(self.indices)) != 0).sum(dtype=np.int32)
+
+    @property
+    def enough(self) -> Array:
+        """Whether each place is filled, half of them differ, and their bias is slight."""
+        varied = (self.indices >= 0).all() & (2 * self.distinct >= len(self.indices))
+        return varied & (self.effective >= _FEWEST_ALLOWED)
 
 
 def resampled(
     seed: Array, target: Target, mixture: DefensiveMixture, log_scale: Array, n: int, most: int
 ) -> Reservoirs:
     """`n` draws of `target`, whose mass is near exp(`log_scale`), from at `most` so many points."""
-    size = min(_BATCH, ceil_power_of_two(most + 1) // 2)
+    size = min(_BATCH, most)
     batch, dtype = target.unevaluated(size).z, target.transform.space.dtype
 
     def unfinished(held: Reservoirs) -> Array:
         few = held.effective < float(max(_PER_PLACE * n, _FEWEST))
-        return few & (held.turn < most // size) & (held.flags == 0)
+        return few & (held.batches < most // size) & (held.flags == 0)
 
-    def offer(held: Reservoirs) -> Reservoirs:
-        z = jax.vmap(mixture.draw)(uniforms_like(derive(seed, "points"), held.turn, batch))
+    def update(held: Reservoirs) -> Reservoirs:
+        z = jax.vmap(mixture.draw)(uniforms_like(derive(seed, "points"), held.batches, batch))
         values = target.evaluator(gradients=False)(z)
         logs = (values.evaluations.value - log_scale) - jax.vmap(mixture.log_ratio)(z)
         own = jax.nn.logsumexp(logs)
         log_sum = jnp.logaddexp(held.log_sum, own)
-        coin, place = uniforms_like(derive(seed, "places"), held.turn, held.z[:, :1]).T
+        coin, place = uniforms_like(derive(seed, "places"), held.batches, held.z[:, :1]).T
         ends = jnp.cumsum(jnp.exp(logs - own))
         rows = jnp.searchsorted(ends, place * ends[-1]).astype(np.int32)
         # A parallel sum may rise by a rounding at a point that has no weight.
         taken = (coin < jnp.exp(own - log_sum)) & (logs[rows] > -np.inf)
         return Reservoirs(
             jnp.where(taken[:, None], z[rows], held.z),
-            jnp.where(taken, held.turn * size + rows, held.numbers),
-            held.turn + 1,
+            jnp.where(taken, held.batches * size + rows, held.indices),
+            held.batches + 1,
             log_sum,
             jnp.logaddexp(held.log_squares, jax.nn.logsumexp(2 * logs)),
             held.flags | union(values.flags),
@@ -88,4 +94,4 @@ def resampled(
 
     none, zero = jnp.full((), -np.inf, dtype), jnp.zeros((), np.int32)
     empty = Reservoirs(target.unevaluated(n).z, jnp.full(n, -1, np.int32), zero, none, none, zero)
-    return lax.while_loop(unfinished, offer, empty)
+    return lax.while_loop(unfinished, update, empty)

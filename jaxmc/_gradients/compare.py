@@ -119,12 +119,12 @@ def _judge(estimates: dict[str, Estimate], coarse: Estimate) -> dict[str, Array]
         half = half_width(_flat(estimate.stderr), _flat(estimate.diagnostics.dof), level)
         return half + bias if name in ("common", "independent") else half
 
-    def conflict(name: str, witness: str) -> Array:
-        if name not in estimates or witness not in estimates:
+    def conflict(name: str, reference: str) -> Array:
+        if name not in estimates or reference not in estimates:
             return jnp.zeros((), bool)
         # Margins add, since estimates on one key may be correlated either way.
-        apart = jnp.abs(values[name] - values[witness]) > margin(name) + margin(witness)
-        return (apart & (_flat(estimates[witness].diagnostics.flags) == 0)).any()
+        apart = jnp.abs(values[name] - values[reference]) > margin(name) + margin(reference)
+        return (apart & (_flat(estimates[reference].diagnostics.flags) == 0)).any()
 
     marks = {"conditioned": conflict("conditioned", "common")}
     if "score" in estimates:

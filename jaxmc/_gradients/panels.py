@@ -34,7 +34,7 @@ _RULES = np.concatenate(
         _AT_ENDS * (1 - NODES[-1]),
     ]
 )
-_WARP = 1.5  # Panels start out narrowest where the mass is.
+_SINH_SCALE = 1.5  # Panels start out narrowest where the mass is.
 _KINK, _DIP, _JUMP = 1, 2, 3
 # A panel is split if its error is this share of the whole integral of |f|, in float32 and in
 # float64. That error is of a rule of half the degree, so a smooth integrand is left with far less.
@@ -220,7 +220,7 @@ def partition(line: Line, first: int, most: int, dtype: Any) -> tuple[Panels, Ar
     """From so many panels at `first`, the `most` rows: how many are used, and if that is enough."""
     # The shift keeps the ends off round numbers, where roots so often are.
     even = np.linspace(-1, 1, first + 1) + np.pad(np.full(first - 1, 0.2137 / first), 1)
-    edges = (reach(dtype) * np.sinh(_WARP * even) / np.sinh(_WARP)).astype(dtype)
+    edges = (reach(dtype) * np.sinh(_SINH_SCALE * even) / np.sinh(_SINH_SCALE)).astype(dtype)
     ends = np.stack([edges[:-1], edges[1:]], 1)
     panels, z, values = jax.vmap(lambda ends: _panel(line, ends, jnp.zeros(2, bool)))(ends)
     peak = jnp.abs(values).max((0, 1))

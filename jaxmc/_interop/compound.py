@@ -116,6 +116,11 @@ class Folded(_Parted):
         return super()._motion().pinned(self.base._motion().edges, "a folded distribution")
 
 
+def _series_reach(like: Array) -> float:
+    """The mass u at which a linear term's error, about u², equals that of rounding 1 − u."""
+    return float(jnp.finfo(like.dtype).eps) ** (1 / 3)
+
+
 class Half(Univariate):
     """The positive half of a normal or Cauchy law about zero. It compiles sooner than a `Cut`."""
 
@@ -123,18 +128,21 @@ class Half(Univariate):
         self.whole = whole
 
     def _valid(self) -> Array:
-        return every([jnp.isfinite(self.whole.scale), self.whole.scale > 0])
+        return self.whole._valid() & every([self.whole.scale > 0])
 
     def _support(self) -> tuple[Any, Any]:
         return 0.0, np.inf
+
+    @property
+    def _peak(self) -> Array:
+        return jnp.exp(self._log_pdf(jnp.zeros_like(self.whole.scale)))
 
     def _quantile(self, u: Array) -> Array:
         return self._near_zero(u, -self.whole._quantile((1 - u) / 2))
 
     def _near_zero(self, below: Array, x: Array) -> Array:
         """`x`; or where the mass `below` it is too small to be taken from 1, its series."""
-        linear = below * jnp.exp(-self._log_pdf(jnp.zeros_like(x)))
-        x = jnp.where(below < float(jnp.finfo(x.dtype).eps) ** (1 / 3), linear, x)
+        x = jnp.where(below < _series_reach(x), below / self._peak, x)
         return strictly_between(x, jnp.zeros_like(x), jnp.full_like(x, np.inf))
 
     def _tail_quantile(self, log_mass: Array, upper: Array) -> Array:
@@ -147,10 +155,12 @@ class Half(Univariate):
 
     def _log_tail(self, x: Array, upper: Array) -> Array:
         above = math.log(2) + self.whole._log_tail(jnp.maximum(x, 0), jnp.ones_like(upper))
-        return jnp.where(upper, above, log_where((x > 0) & (above < 0), -jnp.expm1(above)))
+        linear = x * self._peak
+        below = jnp.where(linear < _series_reach(x), linear, -jnp.expm1(above))
+        return jnp.where(upper, above, log_where(below > 0, below))
 
 
-class Blended(_Parted):
+class BatchedMixture(_Parted):
     """A batch of mixtures, each of which makes its own choice.
 
     `weights` is shaped (*batch, k). `parts` are the k components, each shaped as a sample; or one

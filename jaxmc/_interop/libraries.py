@@ -15,7 +15,7 @@ from jaxmc._distributions.parameters import float_type
 
 _LIBRARIES = ("numpyro", "distrax")
 _TFP = "tensorflow_probability"  # Distrax wraps its distributions.
-_WRAPPERS = ("Independent", "ExpandedDistribution")
+WRAPPERS = ("Independent", "ExpandedDistribution")
 _CONSTANTS = (type(None), bool, int, float, str, np.dtype)
 _LAW = ("sample", "_sample_n", "log_prob", "icdf")  # A class that gives one may change the law.
 _CHOICES = ("Categorical", "Bernoulli", "Quantized", "Multinomial")
@@ -77,18 +77,18 @@ def is_data(owner: Any) -> bool:
 
 def _elementwise(dist: Any) -> Any:
     """`dist` without the wrappers that only reshape it."""
-    while type(dist).__name__ in _WRAPPERS:
+    while type(dist).__name__ in WRAPPERS:
         dist = dist.base_dist if library(dist) == "numpyro" else dist.distribution
     return dist
 
 
-def _nested(dist: Any) -> Iterator[Any]:
+def nested(dist: Any) -> Iterator[Any]:
     """`dist` and the distributions that it is made of."""
     yield dist
     for field in vars(dist).values():
         for item in jax.tree.leaves(field, is_leaf=lambda node: library(node) is not None):
             if library(item):
-                yield from _nested(item)
+                yield from nested(item)
 
 
 def is_reparameterized(dist: Any) -> bool:
@@ -102,7 +102,7 @@ def is_reparameterized(dist: Any) -> bool:
         # Distrax does not say. Its samplers are differentiable unless a choice is made inside.
         return not any(choice in name for name in _names(part) for choice in (*_CHOICES, "Mixture"))
 
-    return all(map(own, _nested(dist)))
+    return all(map(own, nested(dist)))
 
 
 def is_discrete(dist: Any) -> bool:
@@ -191,7 +191,7 @@ def extent(dist: Any) -> tuple[Any, Any]:
 
 def inner_supports(dist: Any) -> list[tuple[Any, Any]]:
     """The bounds of the distributions that `dist` is made of."""
-    return [support(part) for part in list(_nested(_elementwise(dist)))[1:]]
+    return [support(part) for part in list(nested(_elementwise(dist)))[1:]]
 
 
 def _has_total(dist: Any, x: Array) -> Array | bool:
@@ -241,7 +241,7 @@ def within_reach(dist: Any, x: Array) -> Array | None:
     """
     parts = [
         part
-        for part in _nested(dist)
+        for part in nested(dist)
         if any("Poisson" in name or "Binomial" in name for name in _names(part))
         or (_is_tfp(part) and "Multinomial" in type(part).__name__)
     ]

@@ -18,6 +18,7 @@ from jaxmc._distributions.convert import read_measure
 from jaxmc._distributions.joint import Joint
 from jaxmc._engine.design import Space
 from jaxmc._engine.random import key_like
+from jaxmc._interop import libraries
 from jaxmc._trace.outputs import Output, outputs_of
 from jaxmc._trace.program import Program, trace
 
@@ -52,11 +53,7 @@ def _drawn(key: Array, site: Site) -> Array | None:
 def _unmasked(dist: Any) -> tuple[Any, Any]:
     """The law within `dist`, and whether each element of a sample counts; True if all do."""
     counts: Any = True
-    while (kind := type(dist).__name__) in (
-        "Independent",
-        "ExpandedDistribution",
-        "MaskedDistribution",
-    ):
+    while (kind := type(dist).__name__) in (*libraries.WRAPPERS, "MaskedDistribution"):
         if kind == "MaskedDistribution" and dist._mask is not True:
             counts &= _by_element(dist._mask, dist)
         dist = dist.base_dist
@@ -87,15 +84,21 @@ def _is_possible(site: Site) -> Any:
     return possible
 
 
-def _log_term(site: Site, less: float = 0.0) -> Array:
-    """The site's part of NumPyro's log density, `less` so many times its own log probability."""
+def _log_terms(site: Site, less: float = 0.0) -> Array:
+    """The site's terms of NumPyro's log density, `less` so many times its own log probability."""
     possible = _is_latent(site) or _is_possible(site)
     scale = 1.0 if site["scale"] is None else site["scale"]
     logs = site["fn"].log_prob(jnp.asarray(site["value"]))
-    return jnp.where(possible, ((scale - less) * logs).sum(), -np.inf)
+    return jnp.where(possible, (scale - less) * logs, -np.inf)
 
 
 def _law(site: Site) -> Any:
+    for part in libraries.nested(_unmasked(site["fn"])[0]):
+        if any(word in type(part).__name__ for word in ("Masked", "Censored", "Delta")):
+            raise TypeError(
+                f"The prior of the site {site['name']!r} holds a {type(part).__name__}, whose "
+                "log_prob is not the density of its draws. Use deterministic and factor for that."
+            )
     return site["fn"].expand_by(site["kwargs"]["sample_shape"])
 
 
@@ -127,15 +130,15 @@ def _laws(sites: dict[str, Site]) -> dict[str, Measure]:
 def _densities(sites: dict[str, Site]) -> dict[str, Any]:
     """All that is wanted of one run of the model, but for the laws."""
     samples = [site for site in sites.values() if site["type"] == "sample"]
-    observed = [_log_term(site) for site in samples if not _is_latent(site)]
+    observed = [_log_terms(site) for site in samples if not _is_latent(site)]
     latent = list(filter(_is_latent, samples))
-    scaled = [_log_term(site, 1.0) for site in latent if site["scale"] is not None]
+    scaled = [_log_terms(site, 1.0) for site in latent if site["scale"] is not None]
     masks = {site["name"]: _unmasked(site["fn"])[1] for site in latent}
     masks = {name: mask for name, mask in masks.items() if mask is not True}
     return {
-        "likelihood": sum(observed + scaled, jnp.zeros(())),
+        "likelihood": sum(map(jnp.sum, observed + scaled), jnp.zeros(())),
         "deterministic": {k: s["value"] for k, s in sites.items() if s["type"] == "deterministic"},
-        "masked": (masks, [*observed, *map(_log_term, latent)] if masks else []),
+        "masked": (masks, [*observed, *map(_log_terms, latent)] if masks else []),
     }
 
 
@@ -147,7 +150,8 @@ def _masked_in_use(prior: Measure, masked: Output) -> dict[str, Array]:
 
         def same(name: str) -> Array:
             _, moved = masked.function(x | {name: jnp.where(masks[name], x[name], other[name])})
-            return jnp.allclose(jnp.stack(terms), jnp.stack(moved), 1e-6, 0, equal_nan=True)
+            pairs = zip(terms, moved, strict=True)
+            return every(jnp.isclose(a, b, 1e-6, 0, equal_nan=True) for a, b in pairs)
 
         return {name: ~same(name) for name in masks}
 
@@ -253,7 +257,7 @@ def from_numpyro(
         raise ValueError("This model has no latent site, so there is nothing to integrate over.")
     inputs = like | {_KEY: key_like()}
     whole = trace("model", second, inputs, then=with_laws)
-    outputs = outputs_of(whole, inputs)
+    outputs = outputs_of(whole, inputs, with_effects="likelihood")
     if any(_KEY in output.reads for output in outputs.values()):
         raise ValueError(
             "This model's density depends on a random key, by prng_key, a subsample or the first "

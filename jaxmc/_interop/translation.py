@@ -27,11 +27,11 @@ from jaxmc._distributions.truncated import Truncated
 from jaxmc._distributions.univariate import Cauchy, Exponential, Uniform, Univariate
 from jaxmc._engine.design import Space
 from jaxmc._engine.random import key_like
-from jaxmc._interop import bijectors, libraries
+from jaxmc._interop import bijectors, constructions, libraries
 from jaxmc._interop.adapted import Inverted, Mapped, Sampled, Tailed
 from jaxmc._interop.bijectors import pushed
 from jaxmc._interop.calls import Refusal, result_like
-from jaxmc._interop.compound import Blended, Clipped, Dirichlet, Folded, Half
+from jaxmc._interop.compound import BatchedMixture, Clipped, Dirichlet, Folded, Half
 from jaxmc._interop.formulas import FORMULAS
 from jaxmc._trace.held import UserObject
 
@@ -123,20 +123,20 @@ def _multivariate_normal(node: _Node) -> Measure:
     return pushed(Normal(*node.full(0, 1)), linear, onto=True)
 
 
-def _blended(node: _Node, weights: Any, parts: list[Measure], stacked: bool = False) -> Measure:
+def _mixture(node: _Node, weights: Any, parts: list[Measure], stacked: bool = False) -> Measure:
     weights = shaped(weights, (*node.batch, np.shape(weights)[-1]), node.dtype)
     likes = [part._space.like for part in parts]
     dtype = node.dtype if any(map(is_real, likes)) else likes[0].dtype
-    return Blended(weights, parts, jax.ShapeDtypeStruct(node.shape, dtype), stacked)
+    return BatchedMixture(weights, parts, jax.ShapeDtypeStruct(node.shape, dtype), stacked)
 
 
 def _same_family(node: _Node, weights: Any, components: Any) -> Measure:
     shape = (*node.batch, np.shape(weights)[-1], *components.event_shape)
-    return _blended(node, weights, [node.part(components, shape)], stacked=True)
+    return _mixture(node, weights, [node.part(components, shape)], stacked=True)
 
 
 def _one_of_two(node: _Node, chance: Any, first: Measure, second: Measure) -> Measure:
-    return _blended(
+    return _mixture(
         node, jnp.stack([jnp.asarray(chance), 1 - jnp.asarray(chance)], -1), [first, second]
     )
 
@@ -214,67 +214,47 @@ def _steps_of_uniforms(node: _Node) -> Measure:
     ends = shaped(
         low[..., None] + (high - low)[..., None] * shares, (*node.shape, len(shares)), node.dtype
     )
-    return _blended(node, jax.nn.softmax(logits), [Uniform(ends[..., :-1], ends[..., 1:])], True)
-
-
-def _walk(steps: Array) -> Array:
-    return jnp.cumsum(steps, -1)
+    return _mixture(node, jax.nn.softmax(logits), [Uniform(ends[..., :-1], ends[..., 1:])], True)
 
 
 def _random_walk(node: _Node) -> Measure:
     steps = Normal(*node.full(0, jnp.asarray(node.dist.scale)[..., None]))
-    return Mapped(_expanded(node), node.like, steps, _walk)
-
-
-def _correlation_factor(shares: Array) -> Array:
-    """The Cholesky factor whose partial correlations, row by row, are 2 `shares` − 1."""
-    size = math.isqrt(2 * shares.shape[-1]) + 1
-    places, below = np.zeros((size, size), np.int32), np.tri(size, k=-1, dtype=bool)
-    places[below] = np.arange(shares.shape[-1])
-    shares = shares[..., places]
-    below, diagonal = (np.broadcast_to(a, shares.shape) for a in (below, np.eye(size, dtype=bool)))
-    kept = jnp.where(below, 4 * shares * (1 - shares), 1)
-    left = jnp.concatenate([jnp.ones_like(kept[..., :1]), jnp.cumprod(kept[..., :-1], -1)], -1)
-    return jnp.where(below, 2 * shares - 1, diagonal.astype(shares.dtype)) * jnp.sqrt(left)
-
-
-def _correlations(shares: Array) -> Array:
-    factor = _correlation_factor(shares)
-    product = (factor[..., :, None, :] * factor[..., None, :, :]).sum(-1)
-    return jnp.where(
-        np.broadcast_to(np.eye(factor.shape[-1], dtype=bool), factor.shape), 1, product
-    )
+    return Mapped(_expanded(node), node.like, steps, constructions.walk)
 
 
 def _vine(function: Callable[[Array], Array]) -> Callable[[_Node], Measure]:
-    """By the C-vine of Lewandowski, Kurowicka and Joe (J. Multivar. Anal. 100, 2009)."""
+    """A partial correlation is Beta(ν/2, ν/2) on (−1, 1), so its tangent is Student's t over √ν."""
 
     def rule(node: _Node) -> Measure:
         columns = np.tril_indices(size := node.shape[-1], -1)[1]
         whole = (*node.batch, len(columns))
         own = shaped(jnp.asarray(node.dist.concentration)[..., None], whole, node.dtype)
-        shape = own + shaped((size - 2 - columns) / 2, whole, node.dtype)
-        return Mapped(_expanded(node), node.like, Beta(shape, shape), function)
+        df = 2 * own + shaped(size - 2 - columns, whole, node.dtype)
+        return Mapped(_expanded(node), node.like, StudentT(df, 0, df**-0.5), function)
 
     return rule
 
 
-def _listed(index: Array, values: Array) -> Array:
-    return values[index]
+def _enumerated(masses: Callable[[_Node, int], Any]) -> Callable[[_Node], Measure]:
+    """The rule for a table of so many values with these `masses`, if they are known and few."""
 
-
-def _enumerated(node: _Node) -> Measure:
-    """By a table of its values, if they are known and few."""
-    try:
-        if jax.eval_shape(lambda: node.dist.enumerate_support(False)).size > _MOST_LISTED:
+    def rule(node: _Node) -> Measure:
+        try:
+            count = jax.eval_shape(lambda: node.dist.enumerate_support(False)).size
+        except (NotImplementedError, jax.errors.ConcretizationTypeError):
             return _as_it_is(node)
-    except (NotImplementedError, jax.errors.ConcretizationTypeError):
-        return _as_it_is(node)
-    values = node.dist.enumerate_support(False)
-    masses = jnp.moveaxis(jnp.exp(node.dist.log_prob(values)), 0, -1)
-    index = Categorical(shaped(masses, (*node.shape, len(values)), node.dtype))
-    dist = _expanded(node)
-    return Mapped(dist, _like(dist), index, _listed, values.ravel())
+        if count > _MOST_LISTED:
+            return _as_it_is(node)
+        dist, values = _expanded(node), node.dist.enumerate_support(False).ravel()
+        index = Categorical(shaped(masses(node, count), (*node.shape, count), node.dtype))
+        return Mapped(dist, _like(dist), index, constructions.listed, values)
+
+    return rule
+
+
+def _beta_binomial_masses(node: _Node, count: int) -> Array:
+    shapes = node.full("concentration1", "concentration0")
+    return constructions.beta_binomial_masses(shapes[0], shapes[1], count - 1)
 
 
 _Rule = Callable[[_Node], Measure]
@@ -316,16 +296,17 @@ _RULES: dict[str | None, dict[str, _Rule]] = {
         "FoldedDistribution": _folded,
         "HurdleProbs": _hurdle,
         "GaussianRandomWalk": _random_walk,
-        "LKJCholesky": _vine(_correlation_factor),
-        "LKJ": _vine(_correlations),
-        **dict.fromkeys(("DiscreteUniform", "BetaBinomial"), _enumerated),
+        "LKJCholesky": _vine(constructions.correlation_factor),
+        "LKJ": _vine(constructions.correlations),
+        "DiscreteUniform": _enumerated(lambda node, count: 1),
+        "BetaBinomial": _enumerated(_beta_binomial_masses),
         "TransformedDistribution": lambda n: _transformed(
             n, n.dist.base_dist, list(n.dist.transforms)
         ),
         "MixtureSameFamily": lambda n: _same_family(
             n, n.dist.mixing_distribution.probs, n.dist.component_distribution
         ),
-        "MixtureGeneral": lambda n: _blended(
+        "MixtureGeneral": lambda n: _mixture(
             n, n.dist.mixing_distribution.probs, list(map(n.part, n.dist.component_distributions))
         ),
         **dict.fromkeys(("MultivariateNormal", "LowRankMultivariateNormal"), _multivariate_normal),

@@ -18,7 +18,9 @@ from jaxmc._statistics.estimate import Count, Diagnostics, Estimate
 from jaxmc._statistics.status import BIASED, Status, union_of
 from jaxmc._statistics.tags import tagged
 
-_NO_SLOPE = "rounding tail_index effective_count variance_reduction ess coefficients bias levels"
+_NO_DERIVATIVE = (
+    "rounding tail_index effective_count variance_reduction ess coefficients bias levels"
+)
 # Fewer effective samples than this are too few for a normal interval.
 _ENOUGH_WEIGHTS = 100.0
 
@@ -115,7 +117,7 @@ def finished(diagnostics: Diagnostics, tag: Array, causes: PyTree) -> Diagnostic
         tagged(lax.stop_gradient(diagnostics), tag),
         zero_depending_on(causes, np.float32),
     )
-    unknown = {name: getattr(still, name) for name in _NO_SLOPE.split()}
+    unknown = {name: getattr(still, name) for name in _NO_DERIVATIVE.split()}
     return replace(
         still, **moving, **jax.tree.map(lambda a: nan_derivative_if(True, a, cause), unknown)
     )
@@ -123,6 +125,6 @@ def finished(diagnostics: Diagnostics, tag: Array, causes: PyTree) -> Diagnostic
 
 def without_nans(diagnostics: Diagnostics) -> Diagnostics:
     """For `jax.debug_nans`, which would stop at an unknown tail index or an unknown derivative."""
-    still = lax.stop_gradient({name: getattr(diagnostics, name) for name in _NO_SLOPE.split()})
+    still = lax.stop_gradient({name: getattr(diagnostics, name) for name in _NO_DERIVATIVE.split()})
     still["tail_index"] = jax.tree.map(jnp.nan_to_num, still["tail_index"])
     return replace(diagnostics, **still)

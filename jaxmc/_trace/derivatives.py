@@ -38,14 +38,15 @@ _SCATTERS: Any = {
 NO_DERIVATIVE = (TypeError, ValueError, NotImplementedError)
 
 
-def _is_narrow(dtype: Any) -> bool:
+def is_narrow(dtype: Any) -> bool:
+    """Whether it is a float of less than single precision."""
     return (
         isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
     )
 
 
 def _any_narrow(items: Sequence[Any]) -> bool:
-    return any(_is_narrow(getattr(item, "dtype", None)) for item in items)
+    return any(is_narrow(getattr(item, "dtype", None)) for item in items)
 
 
 def _has_narrow(jaxpr: Jaxpr) -> bool:
@@ -73,10 +74,10 @@ def _step(eqn: Equation, bodies: Sequence[Body], operands: Sequence[Any]) -> Seq
     ):
         pairs = zip(operands, eqn.inputs, strict=True)
         narrow = [
-            jnp.asarray(a).astype(like.dtype) if _is_narrow(like.dtype) else a for a, like in pairs
+            jnp.asarray(a).astype(like.dtype) if is_narrow(like.dtype) else a for a, like in pairs
         ]
         return _wide(bind(eqn, bodies, narrow))
-    wider = {name: np.dtype(np.float32) for name, value in params.items() if _is_narrow(value)}
+    wider = {name: np.dtype(np.float32) for name, value in params.items() if is_narrow(value)}
     return bind(eqn._replace(params=params | wider), bodies, operands)
 
 

@@ -54,6 +54,13 @@ def test_no_sample_reaches_the_boundary(kind, dim, dtype):
     assert np.all((x * x if kind is mc.Ball else x).sum(1) < 1)
 
 
+@pytest.mark.long
+def test_the_error_bar_allows_for_the_margin_at_a_pole_on_the_boundary():
+    simplex = mc.Simplex(3, normalize=True)
+    est = over_keys(lambda key: mc.expect(key, lambda x: (1 - x.sum()) ** -0.3, simplex, 2**19), 32)
+    assert_calibrated(est, 6 / (0.7 * 1.7 * 2.7))
+
+
 @pytest.mark.slow
 def test_they_serve_with_proposals_and_as_proposals():
     sphere, f, _ = EXACT["sphere"]

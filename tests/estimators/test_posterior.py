@@ -61,11 +61,13 @@ def test_draws_follow_the_posterior_in_no_order_and_nearly_all_differ(post):
 
 def test_too_few_distinct_draws_raise_or_are_nan(post):
     def few(post):
-        return post.sample(KEY, 4000, evaluations=4000)
+        return post.sample(KEY, 4000, evaluations=1000)
 
     with pytest.raises(mc.EstimateError, match=r"of the 4,000 draws are distinct"):
         few(post)
     assert np.isnan(jax.jit(few)(post)).all()
+    with pytest.raises(mc.EstimateError, match="Too few points"):
+        post.sample(KEY, 1, evaluations=8)
 
 
 def test_a_posterior_keeps_the_data_that_it_was_given():
@@ -149,6 +151,24 @@ def test_data_that_pin_a_hierarchy_leave_no_funnel():
     exact = np.log(np.trapezoid(density * stats.norm.pdf(logs), logs))
     assert_covers(post.log_evidence, exact, within=0.01, ok=False)
     assert post.log_evidence.diagnostics.ess > 2**14
+
+
+@pytest.mark.long
+def test_a_hierarchy_whose_data_may_be_outliers_keeps_both_kinds_of_mode():
+    # Each element is either held to its datum or left to the prior: no one pseudo-observation fits.
+    y, sharp, wide = np.float32([-1.0, 0.5, 4.0]), 0.1, 5.0
+    prior = mc.Chain(mc.LogNormal(0.0, 0.7), lambda spread: mc.Normal(jnp.zeros(3), spread))
+
+    def log_likelihood(s):
+        return jnp.logaddexp(*(norm.logpdf(y, s[1], noise) for noise in (sharp, wide))).sum()
+
+    logs = np.linspace(-6, 6, 2001)
+    each = sum(stats.norm.pdf(y, 0, np.hypot(np.exp(logs)[:, None], s)) for s in (sharp, wide))
+    exact = np.log(np.trapezoid(each.prod(1) * stats.norm.pdf(logs, 0, 0.7), logs))
+    keys = jax.random.split(KEY, FEWEST_KEYS)
+    assert_calibrated(
+        stacked([mc.evidence(key, log_likelihood, prior, 2**16) for key in keys]), exact
+    )
 
 
 def test_a_discrete_latent_and_a_gradient_to_numpyros_data(their_promotion_rules):

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxmc as mc
 from tests.interop.zoo import nd
-from tests.support import KEY, RISK
+from tests.support import KEY, RISK, assert_covers
 
 numpyro = pytest.importorskip("numpyro")
 from numpyro import handlers, plate, sample  # noqa: E402
@@ -106,6 +106,22 @@ def test_a_sample_holds_the_latent_sites_and_gives_the_deterministic_ones():
     assert prior.deterministic({"mean": 1.0, "x_decentered": 3.0}) == {"x": 7.0}
 
 
+def test_a_model_may_print():
+    def model():
+        jax.debug.print("{}", sample("y", nd.Normal(sample("x", nd.Normal()), 1.0)))
+
+    assert repr(mc.from_numpyro(model)[1]) == "Prior(x[], y[])"
+
+
+@pytest.mark.slow
+def test_extreme_shapes_keep_their_digits():
+    table = mc.Joint(nd.BetaBinomial(1e6, 2e6, 20))._read().parts[0].base.probs
+    np.testing.assert_allclose(table, stats.betabinom.pmf(range(21), 20, 1e6, 2e6), rtol=1e-4)
+    # The square of that entry is Beta(0.2, 1/2).
+    est = mc.expect(KEY, lambda factor: 2 * jnp.log(factor[1, 1]), nd.LKJCholesky(2, 0.2), 2**12)
+    assert_covers(est, special.digamma(0.2) - special.digamma(0.7), within=0.03)
+
+
 def test_missing_data_are_drawn_from_their_own_law():
     def model():
         with plate("item", 3):
@@ -157,6 +173,7 @@ def noisy():
         (flat(nd.ImproperUniform(nd.constraints.real, (), ())), "'bad' is improper"),
         (flat(nd.Normal().mask(False)), "'bad' is improper"),
         (flat(nd.Normal().expand([3]).mask(SEEN).to_event(1)), "'bad' is improper"),
+        (flat(nd.Delta(1.0, log_density=2.0)), "'bad' holds a Delta"),
         (subsampled, "'bad' is subsampled"),
         (markov, "'bad' depends on itself"),
         (observing(nd.Normal, np.float32([1, np.nan])), "'bad' are NaN"),
@@ -188,3 +205,4 @@ def test_a_half_law_keeps_its_digits_in_both_tails(half, reference):
     exact = np.where(z > 0, reference.isf(stats.norm.sf(z)), reference.ppf(stats.norm.cdf(z)))
     exact[0] = stats.norm.cdf(-9) / reference.pdf(0)
     np.testing.assert_allclose(x, 2 * exact, rtol=1e-4)
+    np.testing.assert_allclose(jax.jit(law._to_normals)(x), z, atol=1e-4)
