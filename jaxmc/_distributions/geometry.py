@@ -139,8 +139,9 @@ class Domain(Measure):
         return jnp.where(log == -np.inf, np.nan, log) if self.surface else log
 
     def _facts(self) -> Facts:
-        # The mass within the margin is drawn on its edge. Below 1, a rounding is two floats.
-        return Facts(crowding=1.0 if self.surface else 2.0 * _MARGIN * self._space.dim)
+        # The mass within the margin is drawn on its edge. Below 1 a rounding is two floats, and a
+        # pole whose variance is just finite needs three times that allowance.
+        return Facts(crowding=1.0 if self.surface else 6.0 * _MARGIN * self._space.dim)
 
     def _inverse(self) -> InverseMap:
         return super()._inverse()._replace(log_density=self.uniform._log_density)
