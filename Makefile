@@ -3,24 +3,31 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8
 
-.PHONY: demo test test-slow test-exhaustive test-fast lint docs notebooks benchmarks h100
+.PHONY: demo test test-slow test-exhaustive test-sample test-fast lint docs notebooks benchmarks h100
 
 demo: $(VENV)/.core
 	$(BIN)/python -m jaxmc
 
 test: $(VENV)/.test,ecosystem
-	$(PYTEST) -m "not slow and not long" --quick-compiler
+	$(PYTEST) -m "not slow and not long and not exhaustive" --quick-compiler
 
 test-slow: $(VENV)/.test,ecosystem
 	$(PYTEST) -m "slow and not long and not exhaustive" --quick-compiler
-	$(PYTEST) -m long
+	$(PYTEST) -m "long and not exhaustive"
 
 test-exhaustive: $(VENV)/.test,ecosystem
-	$(PYTEST) -m exhaustive --quick-compiler
+	$(PYTEST) -m "exhaustive and not long" --quick-compiler
+	$(PYTEST) -m "exhaustive and long"
+
+test-sample: $(VENV)/.test,ecosystem
+	rm -rf .pytest_cache && mkdir .pytest_cache && : > tests/exhaustive.txt
+	$(PYTEST) -p tools.sample_tests -m "not long and not exhaustive" --quick-compiler
+	$(PYTEST) -p tools.sample_tests -m "long and not exhaustive"
+	$(BIN)/python -m tools.sample_tests
 
 test-fast: $(VENV)/.test
-	$(PYTEST) -m "fast and not long" --quick-compiler
-	$(PYTEST) -m "fast and long"
+	$(PYTEST) -m "fast and not long and not exhaustive" --quick-compiler
+	$(PYTEST) -m "fast and long and not exhaustive"
 
 lint: $(VENV)/.test,lint
 	$(BIN)/ruff check .
@@ -45,10 +52,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+	$(BIN)/python -m pip install -q --no-compile -e .
 	touch $@
 
 # A stamp is named for the extras that it stands for.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]"
+	$(BIN)/python -m pip install -q --no-compile -e ".[$*]"
 	touch $@

@@ -34,6 +34,16 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """Mark the tests that `tools/sample_tests.py` has left out of CI."""
+    listed = (config.rootpath / "tests" / "exhaustive.txt").read_text(encoding="utf-8")
+    left_out = set(listed.splitlines())
+    for item in items:
+        if item.nodeid in left_out:
+            item.add_marker("exhaustive")
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _path(request):
     with accelerator_path(request.config.option.accelerator_path):

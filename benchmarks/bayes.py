@@ -33,7 +33,7 @@ HEADER = (
         "seconds",
         "cold",
     ),
-    *("lead", "sooner from cold below", "NUTS's bias, in its errors"),
+    *("lead", "NUTS to our error, from cold", "NUTS's bias, in its errors"),
 )
 
 
@@ -87,9 +87,8 @@ def row(name, model):
     error, peer = (np.sqrt(np.mean(((own - truth) / unit) ** 2)) for own in (values, means))
     bias = np.sqrt(np.mean((means.mean(0) - truth) ** 2 / means.var(0, ddof=1) * KEYS))
     first, peer_first = cold("ours", name), cold("nuts", name)
-    # The error that NUTS has reached by the time that our first call ends, if it falls as 1/√draws.
-    draws = DRAWS + (first - peer_first) / theirs * (WARMUP + DRAWS)
-    reached = peer * np.sqrt(DRAWS / max(draws, DRAWS))
+    # What NUTS would take to reach our error, if its own fell as one over the root of its draws.
+    needed = peer_first + theirs * ((peer / error) ** 2 - 1) * DRAWS / (WARMUP + DRAWS)
     return (
         *(
             name,
@@ -101,7 +100,7 @@ def row(name, model):
         ),
         *(f"{peer:.2g}", f"{theirs:.2g}", f"{peer_first:.0f}"),
         f"{peer**2 * theirs / (error**2 * seconds):,.0f}",
-        f"{reached:.1g}" + " (by a larger n)" * bool(reached < error),
+        f"{needed:,.0f}",
         f"{bias:.1f}",
     )
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
+from jax.scipy.special import erfc, gammaln
 
 from jaxmc._core.autodiff import forbid_gradient, log_complement, log_where, nudge
 from jaxmc._core.module import PyTree, is_real
@@ -32,6 +32,8 @@ from jaxmc._distributions.joint import common_facts, common_space, draw_from
 from jaxmc._distributions.normal import Normal
 from jaxmc._distributions.univariate import Cauchy, Univariate, lump_width
 from jaxmc._engine.design import Space
+
+_FARTHEST = 12.0  # Deviations. The normal tail beyond this is near the least float32.
 
 
 class _Parted(Distribution):
@@ -139,6 +141,18 @@ class Half(Univariate):
 
     def _quantile(self, u: Array) -> Array:
         return self._near_zero(u, -self.whole._quantile((1 - u) / 2))
+
+    def _from_normal(self, z: Array) -> Array:
+        # A search compiles this several times, so it is spared the logarithms of the general way.
+        near = jnp.clip(z, -_FARTHEST, _FARTHEST)
+        below, above = (erfc(sign * 0.5**0.5 * near) / 2 for sign in (-1, 1))
+        x = self._near_zero(below, -self.whole._quantile(above / 2))
+        if isinstance(self.whole, Cauchy):
+            return x
+        # Φ(−x) = Φ(−z)/2, by the first terms of Mills's ratio.
+        squares, twice = jnp.maximum(z, _FARTHEST) ** 2, 2 * math.log(2)
+        far = jnp.sqrt(squares + twice * (1 - 1 / (squares + 3 + twice / 2)))
+        return jnp.where(z > _FARTHEST, self.whole.scale * far, x)
 
     def _near_zero(self, below: Array, x: Array) -> Array:
         """`x`; or where the mass `below` it is too small to be taken from 1, its series."""

@@ -106,6 +106,14 @@ def test_a_sample_holds_the_latent_sites_and_gives_the_deterministic_ones():
     assert prior.deterministic({"mean": 1.0, "x_decentered": 3.0}) == {"x": 7.0}
 
 
+def test_a_half_normal_reaches_beyond_the_least_mass():
+    z = np.float32([11.9, 12.1, 40])
+    x = jax.jit(mc.Joint(nd.HalfNormal(np.ones(3, np.float32)))._read()._from_normals)(z).draw.x
+    np.testing.assert_allclose(
+        x, -special.ndtri_exp(special.log_ndtr(-z.astype(float)) - np.log(2)), rtol=1e-6
+    )
+
+
 def test_a_model_may_print():
     def model():
         jax.debug.print("{}", sample("y", nd.Normal(sample("x", nd.Normal()), 1.0)))
