@@ -23,6 +23,10 @@ def run(path, save, flags):
         env=os.environ | quick
     )
     if save:
+        for cell in notebook.cells:  # A library's warning names the machine's own paths.
+            cell.get("outputs", [])[:] = [
+                o for o in cell.get("outputs", []) if o.get("name") != "stderr"
+            ]
         nbformat.write(notebook, path)
     return f"{path.name}: {time.perf_counter() - start:.0f} s"
 
