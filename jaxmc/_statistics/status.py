@@ -71,14 +71,14 @@ _ADVICE = {
         "singularity, and one from fit_proposal for a tail or for peaks, which Vegas may lose; "
         "raise n if the integrand is bounded, a search was made or a propagated function is far "
         "from linear across the error bars, and use float64 if a far tail is drawn through "
-        "uniforms. For a posterior, write a hierarchy in its centred form and sum out discrete "
-        "latents; if the flag stays, use MCMC.",
+        "uniforms; for a posterior, write a hierarchy in its centred form and sum out discrete "
+        "latents, or else use MCMC.",
     ),
     Status.LOW_ESS: (
         "A few samples carry nearly all the importance weight.",
         "Use evidence for a marginal likelihood, and posterior for its means; or raise n, or use a "
-        "closer proposal with tails at least as heavy. If a search was made, write a hierarchy in "
-        "its centred form and sum out discrete latents; if the flag stays, use MCMC.",
+        "closer proposal with tails at least as heavy; after a search, write a hierarchy in its "
+        "centred form and sum out discrete latents, or else use MCMC.",
     ),
     Status.NOT_CONVERGED: (
         "The tolerance was not met within n evaluations, or is finer than the precision allows; or "
