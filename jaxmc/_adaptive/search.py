@@ -169,9 +169,8 @@ def _search(seed: Array, target: Target, budget: Budget, components: int | None)
         derive(seed, "rounds"), starts, chains, most, shifted, nothing
     )
     last, _ = adapt(first, target.evaluator(gradients=not target.is_event), budget.rounds)
-    if target.transform.centring:
-        log_shares = _by_last_round(log_shares, last)
-    mixture, floor, flags = _checked(starts, last, log_shares, shifted, components is None)
+    kinds = shifted, components is None, bool(target.transform.centring)
+    mixture, floor, flags = _checked(starts, last, log_shares, *kinds)
     return SearchResult(mixture, last, floor, flags, budget.spent)
 
 
@@ -185,25 +184,31 @@ def _first_population(
     return Population(seed, chains.past, clusters, shifts, nothing), clusters.log_shares
 
 
-@stage
-def _by_last_round(log_shares: Array, last: Population) -> Array:
-    """The chains' shares, and no more than their densities would have beside the last round's.
+def _by_density(points: Evaluations, last: Population, above: float = 0.0) -> Array:
+    """The mass of a mode at each of `points`, over the last round's, if it were no wider.
 
-    Those shares take the particles to have arrived, and in a funnel they have not. What this lets
-    pass is a wide, low mode that the mixture has lost, for which two searches check each other.
+    In a funnel the particles have not arrived and no mode is round, so the usual guesses at a share
+    are far too large, and this bounds them. It lets pass a wide, low mode that two searches lose.
     """
-    logs, weights = last.past.rows(-1).log_density, shares(last.weights)
+    weights = shares(last.weights)
     usual = jnp.where(weights > 0, weights * last.seen.log_density, 0).sum()
-    return jnp.fmin(log_shares, logs - usual - math.log(len(logs)))
+    return jnp.exp(points.log_density - above - usual)
 
 
 @stage
 def _checked(
-    starts: Multistart, last: Population, log_shares: Array, shifted: bool, may_stand_alone: bool
+    starts: Multistart,
+    last: Population,
+    log_shares: Array,
+    shifted: bool,
+    may_stand_alone: bool,
+    hierarchical: bool,
 ) -> tuple[DefensiveMixture, Array, Array]:
     """The `mixture`, `error_floor` and `flags` of a `SearchResult`."""
     mixture = last.selected(may_stand_alone)
     visited, masses = last.past.rows(-1), jnp.exp(log_shares)
+    if hierarchical:
+        masses = jnp.fmin(masses, _by_density(visited, last) / len(masses))
     if shifted:
         visited = visited.joined(starts.best)
         masses = jnp.append(masses, unshifted(starts.best, mixture.shifts, last.log_total))
@@ -213,6 +218,8 @@ def _checked(
         ends = starts.best
         logs = ends.log_ratio - jax.vmap(mixture.log_ratio)(ends.z) - last.log_total
         masses = jnp.exp(starts.log_masses - last.log_total)
+        if hierarchical:  # A normal's peak lies dim/2 above the log density of its usual points.
+            masses = jnp.fmin(masses, _by_density(ends, last, ends.z.shape[1] / 2))
         missed = missed.worse(missed_mass(logs[:, None], masses[:, None], _SELDOM, _NEVER))
     rounding = jnp.where(last.weights.any(), jnp.exp(last.log_rounding), 0)
     unsafe = missed.lost | (rounding > _COARSE_SHARE)
