@@ -106,12 +106,16 @@ class SearchResult(NamedTuple):
         return self.flags & FAULTS == 0
 
 
+def _shared_out(budget: int, dim: int, is_event: bool) -> Budget:
+    # A narrow mode is found only by a start in its basin, whereas a level leads to its event.
+    return Budget.within(budget, 0 if is_event else min(_MOST_STARTS, _STARTS_ROOM // dim))
+
+
 def search(seed: Array, target: Target, budget: int, components: int | None = None) -> SearchResult:
     """Find where `target` lives. With so many `components` at least, the mixture has no shifts."""
-    # A narrow mode is found only by a start in its basin, whereas a level leads to its event.
-    most = 0 if target.is_event else min(_MOST_STARTS, _STARTS_ROOM // target.transform.dim)
+    shared = _shared_out(budget, target.transform.dim, target.is_event)
     with jax.default_matmul_precision("highest"):
-        return in_turns(lambda: _search(seed, target, Budget.within(budget, most), components))
+        return in_turns(lambda: _search(seed, target, shared, components))
 
 
 def search_posterior(
@@ -126,18 +130,17 @@ def search_posterior(
     """
     if not (first := uninformed(transform.measure)):
         return search(seed, target_in(transform), budget), ()
-    prior, spent = lax.stop_gradient(transform.measure), []
+    prior, half = lax.stop_gradient(transform.measure), budget // 2
 
     def once(centring: Centring, seed: Array) -> tuple[Centring, Any]:
-        found = search(seed, target_in(transform._replace(centring=centring)), budget // 2)
-        spent.append(2 * found.spent)
+        found = search(seed, target_in(transform._replace(centring=centring)), half)
         weights, mass = _weights_and_log_mass(found.last)
         kept = found._replace(last=None, spent=None), centring  # type: ignore[arg-type]
         return refitted(centring, prior, found.last.seen.z, weights), (kept, mass)
 
     seeds = jnp.stack([derive(seed, "centring"), seed])
     found, centring = _checked_against_first(*lax.scan(once, first, seeds)[1])
-    return found._replace(spent=spent[0]), centring
+    return found._replace(spent=2 * _shared_out(half, transform.dim, False).spent), centring
 
 
 @stage

@@ -163,9 +163,7 @@ class NormalTransform(Module):
         elif not measure._space.keyed:
             followed = self.at(z)
             x = jax.tree.map(partial(jnp.where, singular), followed.x, x)
-            change = jnp.where(
-                singular, motion(followed.log_weight) if self.centring else 0, change
-            )
+            change = jnp.where(singular, motion(followed.log_weight), change)
         return point._replace(x=x, log_weight=point.log_weight + change)
 
     def followed(self, z: Array) -> Point:

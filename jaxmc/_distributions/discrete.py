@@ -28,7 +28,7 @@ from jaxmc._distributions.parameters import Numbers, default_float, parameters
 from jaxmc._engine.design import Space
 from jaxmc._trace.scopes import CHOICE
 
-_FINE = 2**12  # One float32 uniform cannot choose evenly among more indices than this.
+MOST_CHOICES = 2**12  # One float32 uniform cannot choose evenly among more indices than this.
 
 
 def cumulative(weights: Array) -> Array:
@@ -103,7 +103,7 @@ class Indices(Measure):
 
     @property
     def _space(self) -> Space:
-        coarse = self._dtype == np.float32 and self._sizes.max(initial=0) > _FINE
+        coarse = self._dtype == np.float32 and self._sizes.max(initial=0) > MOST_CHOICES
         like = jax.ShapeDtypeStruct(self._sizes.shape, np.int32)
         return Space(like.size * (2 if coarse else 1), self._dtype, like, probability=False)
 

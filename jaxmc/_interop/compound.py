@@ -1,4 +1,4 @@
-"""Laws of other libraries that we do not export: clipped, folded, half, blended and Dirichlet."""
+"""Laws of other libraries that we do not export: clipped, folded, half, mixed and Dirichlet."""
 
 import math
 from collections.abc import Callable

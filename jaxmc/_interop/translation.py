@@ -18,7 +18,7 @@ from jaxmc._core.module import is_real
 from jaxmc._distributions.base import Distribution, Measure
 from jaxmc._distributions.convert import CONVERTERS, Converter
 from jaxmc._distributions.counts import Binomial, Geometric, NegativeBinomial, Poisson
-from jaxmc._distributions.discrete import Categorical, Coin, Recast
+from jaxmc._distributions.discrete import MOST_CHOICES, Categorical, Coin, Recast
 from jaxmc._distributions.gamma import Beta, Gamma, StudentT
 from jaxmc._distributions.joint import Joint
 from jaxmc._distributions.normal import LogNormal, Normal
@@ -36,8 +36,6 @@ from jaxmc._interop.formulas import FORMULAS
 from jaxmc._trace.held import UserObject
 
 _MAX_SIZE = 2**20  # No method lays out more uniforms, so a larger sample is drawn from a key.
-
-_MOST_LISTED = 2**12  # One float32 uniform cannot choose evenly among more.
 
 
 class _Node(NamedTuple):
@@ -243,7 +241,7 @@ def _enumerated(masses: Callable[[_Node, int], Any]) -> Callable[[_Node], Measur
             count = jax.eval_shape(lambda: node.dist.enumerate_support(False)).size
         except (NotImplementedError, jax.errors.ConcretizationTypeError):
             return _as_it_is(node)
-        if count > _MOST_LISTED:
+        if count > MOST_CHOICES:
             return _as_it_is(node)
         dist, values = _expanded(node), node.dist.enumerate_support(False).ravel()
         index = Categorical(shaped(masses(node, count), (*node.shape, count), node.dtype))
