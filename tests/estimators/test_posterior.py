@@ -190,3 +190,21 @@ def test_a_discrete_latent_and_a_gradient_to_numpyros_data(their_promotion_rules
     slopes, est = jax.grad(share, (0, 1), has_aux=True)(2.0, 0.3)
     assert_covers(est, float(exact(2.0, 0.3)), within=3e-3)
     np.testing.assert_allclose(slopes, jax.grad(exact, (0, 1))(2.0, 0.3), atol=SIGMAS / 20_000**0.5)
+
+
+def test_the_gradient_follows_a_hierarchy_that_holds_a_singular_normal():
+    def log_evidence(spread):
+        prior = mc.Chain(
+            mc.Normal(0.0, 1.0), mc.Normal(0.5, 0.0), lambda a, b: mc.Normal(a + b, spread)
+        )
+        est = mc.evidence(KEY, lambda s: norm.logpdf(3.0, s[2], 0.5), prior, 2**16)
+        return est.value, est
+
+    def exact(spread):
+        return norm.logpdf(3.0, 0.5, jnp.sqrt(1.25 + spread**2))
+
+    slope, est = jax.grad(log_evidence, has_aux=True)(1.0)
+    assert_covers(est, float(exact(1.0)), within=2e-3)
+    assert est.n <= 2**16
+    # Its terms have a deviation under 3, over some 25,000 effective samples.
+    assert slope == pytest.approx(float(jax.grad(exact)(1.0)), abs=SIGMAS * 3 / 25_000**0.5)
