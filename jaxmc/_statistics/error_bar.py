@@ -57,6 +57,9 @@ _CARRYING_ERRORS = 0.25
 # Near a Pareto shape of 1/4 the variance of the variance diverges. Across this range, the inverse
 # of the degrees of freedom grows by so much per unit of shape, to leave about two at the end.
 _DOUBTFUL_SHAPES, _TAIL_PENALTY = (0.2, 0.4), 2.0
+# Replicates that follow their largest samples are as skewed as those, and the runs that miss show
+# none of it. For an exponential tail, Edgeworth's term adds about 2/replicates to 1/dof.
+_EXTREME_PENALTY = 2.5
 # The weight of the replicates' squared skewness in the degrees of freedom. The runs that miss are
 # those that understate their skewness, so it counts for more than Edgeworth's term.
 _SKEW_PENALTY = 3.0
@@ -312,6 +315,16 @@ def _dof_under_tail(dof: Array, shapes: Array, carries: Array) -> Array:
     return jnp.maximum(dof / (1 + _TAIL_PENALTY * doubt * dof), 1)
 
 
+def _dof_under_extremes(dof: Array, deviation: Array, extremes: Array, carries: Array) -> Array:
+    """Fewer, by the share of the replicates' variance that their own extremes explain."""
+    replicates = deviation.shape[1]
+    tops = extremes.reshape(2, *deviation.shape, -1).max(3)
+    tops, means = tops - tops.mean(2, keepdims=True), jnp.stack([deviation, -deviation])
+    correlation = (tops * means).sum(2) * lax.rsqrt((tops**2).sum(2)) * lax.rsqrt((means**2).sum(2))
+    explained = jnp.where(carries & (correlation > 0), jnp.minimum(correlation, 1), 0).max(0) ** 2
+    return dof / (1 + _EXTREME_PENALTY / replicates * explained * dof)
+
+
 def _one_point_error(
     tail: Tail, reach: Array, notable: Array, accumulator: Mean, jumps: Array | bool
 ) -> Array:
@@ -392,7 +405,10 @@ def summarize(moments: Moments, accumulator: Mean, eps: Any, caveats: Caveats) -
     heavy = _heavy_tailed(tails, notable, carried, room / reach, *seen)
     if accumulator.paired or accumulator.contrast is None:
         shapes = jnp.where((effective_count < caveats.pole_ess)[None], own.shape, tail.shape)
-        dof = _dof_under_tail(dof, shapes, notable & (carried > _CARRYING_ERRORS))
+        carries = notable & (carried > _CARRYING_ERRORS)
+        if accumulator.contrast is None:
+            dof = _dof_under_extremes(dof, moments.replicate_deviations(), extremes, carries)
+        dof = _dof_under_tail(dof, shapes, carries)
     unseen = _one_point_error(tail, reach, notable, accumulator, caveats.jumps)
     if moments.bare is not None:  # Weights may hide how large a step of the integrand itself is.
         span = jnp.where(caveats.step_weight > 1, STEP_FLOOR * own.shoulder.sum(0), 0)

@@ -43,6 +43,21 @@ def test_hard_problems_seldom_miss_silently(name):
     assert_rate_at_most(misses(estimates, p.exact) & estimates.ok, 0.08)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("method", [mc.Sobol, mc.Lattice])
+def test_few_replicates_cover_a_mild_pole(method):
+    def poles(x):
+        return jnp.stack([jnp.log(x[0]), x[1] ** -0.1, (1 - x[2]) ** -0.3])
+
+    few = method(replicates=8)  # As many as a large n has by default.
+    estimates = over_keys(lambda k: mc.integrate(k, poles, cube(3), 2**14, method=few), 2000)
+    silent = misses(estimates, np.array([-1, 1 / 0.9, 1 / 0.7])) & (
+        estimates.diagnostics.flags == 0
+    )
+    for column in silent.T:
+        assert_rate_at_most(column, 0.07)
+
+
 def test_the_tail_index_is_the_pareto_shape():
     powers = np.array([0.2, 0.5, 0.8], np.float32)
     estimates = over_keys(
