@@ -123,7 +123,8 @@ class Chain(Distribution):
     def _facts(self) -> Facts:
         # The others' parameters differ from one sample to the next, and each draw checks them.
         fixed = [member._facts() for member in self.members if isinstance(member, Measure)]
-        crowding = reduce(jnp.maximum, (facts.crowding for facts in fixed))
+        members = (member for member, _ in self._along(typical(self)))
+        crowding = reduce(jnp.maximum, (member._facts().crowding for member in members))
         return fixed[0]._replace(valid=every(facts.valid for facts in fixed), crowding=crowding)
 
     def _placed(self, by: Placing, variates: Array, key: Array | None) -> Placed:

@@ -62,6 +62,16 @@ def test_the_error_bar_allows_for_the_margin_at_a_pole_on_the_boundary():
 
 
 @pytest.mark.slow
+def test_a_link_of_a_chain_keeps_the_allowance_for_the_margin():
+    ball, one = mc.Ball(3), lambda s: 1.0
+    fixed, linked = (
+        mc.integrate(KEY, one, mc.Chain(mc.Box(0.0, 1.0), second), 2**8).diagnostics.rounding
+        for second in (ball, lambda t: ball)
+    )
+    assert linked == fixed > 1e-6 * 4 * np.pi
+
+
+@pytest.mark.slow
 def test_they_serve_with_proposals_and_as_proposals():
     sphere, f, _ = EXACT["sphere"]
     assert_covers(mc.integrate(KEY, f, sphere, 2**10, proposal=Tilted()), SPHERE, within=1e-4)
