@@ -434,8 +434,8 @@ def warn_of_fixed_keys(program: Program, name: str, samples: int) -> None:
             f"{name} calls an estimator whose key does not vary with the sample. Every sample then "
             "has the same inner error, which the outer error bar leaves out, so the estimate is "
             "flagged. Write the two as one integral with Chain, as in Chain(Box(0.0, 1.0), lambda "
-            "y: Box(0.0, y)), or give each sample a key of its own with Joint and Simulator(lambda "
-            "key: key)."
+            "y: Box(0.0, y)), or use nested for a nonlinear function of the inner mean. To nest by "
+            "hand, give each sample a key of its own with Joint and Simulator(lambda key: key)."
         )
         warnings.warn(message, stacklevel=users_stacklevel())
 
