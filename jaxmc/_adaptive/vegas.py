@@ -41,6 +41,7 @@ _LOST_ERRORS = 3.0
 _SUMMIT = 1.0
 # A point of a map with more weight than this lies where even points come nearly as often.
 _COMMON_WEIGHT = 0.1
+_NEIGHBOURS = 8  # The place of a point of the training may hold so many times its own share.
 
 
 class _Mapped(PointGenerator):
@@ -181,19 +182,49 @@ class _Climb(Learner):
         return self._replace(u=u, logs=jnp.fmax(logs, self.logs)), None
 
 
-def _is_lost(seed: Array, trained: Training, seen: _Round, n: int, kernel: Kernel | None) -> Array:
+class _Reweighted(NamedTuple):
+    """The points `u` (dim, points) of all rounds. The rest are (rounds, points).
+
+    Attributes:
+        shares: The share of the integral that each stands for.
+        logs: The log of the integrand there, over the integral.
+        log_weights: That of its weighted value under the final map, over the integral.
+    """
+
+    u: Array
+    shares: Array
+    logs: Array
+    log_weights: Array
+
+
+def _reweighted(axis_map: AxisMap, seen: _Round) -> _Reweighted:
+    u = seen.u.swapaxes(0, 1).reshape(seen.u.shape[1], -1)
+    sizes = seen.sizes * jnp.exp(seen.log_total - seen.log_total[-1])[:, None]
+    logs = jnp.log(sizes) - jnp.log(seen.weights)
+    log_weights = logs - axis_map.log_prob(u).reshape(logs.shape)
+    return _Reweighted(u, sizes / sizes.shape[1], logs, log_weights)
+
+
+def _largest_term(axis_map: AxisMap, met: _Reweighted, cells: Cells, n: int) -> Array:
+    """The most that a point of the training would add to the sum of the run, over the mean.
+
+    A map may leave a jump within a wide bin, where the few pairs of a cell all fall on one side.
+    """
+    terms = jnp.exp(met.log_weights).ravel() * cells.weight_at(axis_map.inverse(met.u))
+    return jnp.nanmax(jnp.minimum(terms, _NEIGHBOURS * float(n) * met.shares.ravel()), initial=0)
+
+
+def _is_lost(
+    seed: Array, trained: Training, seen: _Round, met: _Reweighted, n: int, kernel: Kernel | None
+) -> Array:
     """Whether the map has turned away from part of the integral that a round of training met.
 
     A point that even points might have met may be on the flank of a peak, so it counts however low
     it is, and with a `kernel` the most suspect climb. The rest count by their share.
     """
     log_total, limit = seen.log_total[-1], _LOST_ERRORS * math.sqrt(n) * seen.spread[-1]
-    u = seen.u.swapaxes(0, 1).reshape(trained.space.dim, -1)
-    sizes = seen.sizes * jnp.exp(seen.log_total - log_total)[:, None]
-    logs = jnp.log(sizes) - jnp.log(seen.weights)
-    log_weights = logs - trained.axis_map.log_prob(u).reshape(logs.shape)
-    common = seen.map_weights > _COMMON_WEIGHT
-    lost = missed_mass(log_weights, jnp.where(common, 1, sizes / sizes.shape[1]), limit, limit).lost
+    (u, shares, logs, log_weights), common = met, seen.map_weights > _COMMON_WEIGHT
+    lost = missed_mass(log_weights, jnp.where(common, 1, shares), limit, limit).lost
     if kernel is None:
         return lost
     suspects = jnp.nan_to_num(jnp.where(common, 2 * log_weights - logs, -np.inf), nan=-np.inf)
@@ -278,11 +309,14 @@ class Vegas(Method):
         # On an unbounded measure, uphill often leads out to where there is no mass.
         climbs = space.bounded and n >= 16 * _CLIMBERS * _CLIMB_STEPS
         spent = 2 * pairs * rounds + _CLIMBERS * _CLIMB_STEPS * climbs
+        left, met = n - spent, _reweighted(trained.axis_map, seen)
         if self.points is None:
-            design = trained.cells(seed).design((n - spent) // (2 * pairs))
+            cells = trained.cells(seed)
+            design = cells.design(left // (2 * pairs))
+            term = _largest_term(trained.axis_map, met, cells, left)
         else:
-            design = self.points._design(seed, n - spent, kernel)
-        lost = _is_lost(derive(seed, "climb"), trained, seen, n - spent, kernel if climbs else None)
+            design, term = self.points._design(seed, left, kernel), None
+        lost = _is_lost(derive(seed, "climb"), trained, seen, met, left, kernel if climbs else None)
         # No point goes below eps². A pole that the points follow so far is cut off, and looks tame.
         cut = seen.pole[-1] < _POLE_REACH * n * float(np.finfo(space.dtype).eps) ** 2
         flags = trained.flags | flag_if(lost | cut, Status.HEAVY_TAIL)
@@ -292,5 +326,5 @@ class Vegas(Method):
             adapted=True,
             aligned=False,
             spent=spent,
-            caveats=Caveats(flags, crowding(trained.axis_map.edges)),
+            caveats=Caveats(flags, crowding(trained.axis_map.edges), pilot_term=term),
         )

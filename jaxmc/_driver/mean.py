@@ -252,6 +252,7 @@ class Finisher(Module):
             crowding=adapted.crowding * own.crowding,
             bounds=own.bounds,
             jumps=own.jumps and design.aligned,
+            pilot_term=adapted.pilot_term if own.jumps else None,
             defensive=adapted.defensive | own.defensive | estimand.space.searched,
         )
         # What a pilot has fitted moves with every parameter, and has no derivative.

@@ -102,6 +102,15 @@ class Cells(PointGenerator):
             spent=spent,
         )
 
+    def weight_at(self, u: Array) -> Array:
+        """The weight that the `table` gives to points `u` (dim, points)."""
+        assert self.table is not None
+        counts = np.array(self.counts, np.int32)[:, None]
+        corner = jnp.clip((u * counts.astype(u.dtype)).astype(np.int32), 0, counts - 1)
+        cell = (corner * (counts.cumprod(0, np.int32) // counts)).sum(0, np.int32)
+        pairs = jnp.zeros(math.prod(self.counts), np.int32).at[self.table[0]].add(1)
+        return self.round_size / len(pairs) / pairs[cell].astype(u.dtype)
+
     def _position(self, batch_number: Array, width: int) -> Array:
         """Each index's place in its round. `round_size` is a power of two, or the only round."""
         index = indices_of(batch_number, width)[0]

@@ -96,6 +96,12 @@ class AxisMap(Proposal):
     def log_prob(self, x: Array, setting: Any = 0.0) -> Array:
         return -row_sum(jnp.log(self.bins * self._coefficients(self._slots_of_image(x))[1]))
 
+    def inverse(self, u: Array) -> Array:
+        """The uniforms that a linear map sends to `u` (dim, ...)."""
+        slots = self._slots_of_image(u)
+        edge, width = self._coefficients(slots)
+        return (slots.astype(u.dtype) + safe_divide(u - edge, width)) / self.bins
+
     def _equalized(self, mass: Array) -> Array:
         """The edges that share out evenly a `mass` (axes, bins), which is even within each bin."""
         ends = jnp.pad(jnp.cumsum(mass, 1), [(0, 0), (1, 0)])

@@ -158,6 +158,8 @@ class Caveats(NamedTuple):
         bounds: (2, columns), the most that each column can be, and minus the least.
         step_weight: The weight of a point that might have met a jump which all have missed; zero
             if they lie on lines that are cut at every jump.
+        pilot_term: The most that a point of a pilot would add to the sum, over the mean. If the
+            values jump, all the pairs of that point's cell may have missed it.
     """
 
     flags: Array | int = 0
@@ -168,6 +170,7 @@ class Caveats(NamedTuple):
     floors: tuple[Floor, ...] = ()
     bounds: Array | float = np.inf
     step_weight: Array | float = 1.0
+    pilot_term: Array | None = None
 
     def added(self, flags: Array | int = 0, *floors: Floor) -> Caveats:
         """With further flags and floors."""
@@ -413,6 +416,8 @@ def summarize(moments: Moments, accumulator: Mean, eps: Any, caveats: Caveats) -
     if moments.bare is not None:  # Weights may hide how large a step of the integrand itself is.
         span = jnp.where(caveats.step_weight > 1, STEP_FLOOR * own.shoulder.sum(0), 0)
         unseen = caveats.step_weight * jnp.maximum(unseen, span)
+    if caveats.pilot_term is not None:
+        unseen = jnp.maximum(unseen, STEP_FLOOR * caveats.pilot_term * jnp.abs(mean))
 
     unsafe = varies & (heavy | few)
     if not accumulator.adapted:

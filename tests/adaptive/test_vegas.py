@@ -5,6 +5,7 @@ import pytest
 
 import jaxmc as mc
 from jaxmc import problems
+from jaxmc._points.stratified import Cells, allocate
 from tests.support import (
     KEY,
     UNIT,
@@ -108,6 +109,25 @@ def test_the_map_leaves_no_sliver_of_a_step_in_its_widest_bin():
     p = problems.classic()["tail3"]
     estimates = over_keys(lambda k: mc.expect(k, p.f, p.measure, 2**16, method=mc.Vegas()), 200)
     assert_calibrated(estimates, p.exact, 0.06)
+
+
+@pytest.mark.slow
+def test_the_error_bar_allows_for_a_step_that_no_pair_straddles():
+    p = problems.classic()["tail3"]
+    est = over_keys(lambda k: mc.expect(k, p.f, p.measure, 2**13, method=mc.Vegas()), 1000)
+    # Student's t on five degrees of freedom exceeds 5 in 0.4% of runs.
+    assert_rate_at_most(est.ok & (np.abs(est.value - p.exact) > 5 * est.stderr), 0.004)
+    assert_rate_at_most(~est.ok, 0.05)
+    assert np.median(est.stderr) < 2 * np.std(est.value[est.ok])
+
+
+def test_a_point_has_the_weight_that_its_cell_is_drawn_with():
+    space, counts = mc.Box(jnp.zeros(3), 1.0)._space, (4, 1, 3)
+    table = allocate(jnp.arange(12.0) ** 2, 64, 0.02)
+    cells = Cells(jnp.zeros(2, np.uint32), space, counts, 64, table)
+    drawn = jax.jit(cells.batches(64))(np.int32(0))
+    found = jax.jit(cells.weight_at)(drawn.u.reshape(3, -1))
+    np.testing.assert_allclose(found, drawn.jacobian.ravel(), rtol=1e-6)
 
 
 @pytest.mark.long
